@@ -1,0 +1,1 @@
+"""Bayesian discrete conditional transformation models."""

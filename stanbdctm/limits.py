@@ -1,0 +1,33 @@
+"""Sizes past which input is refused at once, by name."""
+
+from dataclasses import dataclass
+
+from stanbdctm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The most that is accepted of something."""
+
+    what: str
+    most: int
+
+    def check(self, size: float, where: str, advice: str = "") -> None:
+        """Refuse `size` if it is past the limit."""
+        if size > self.most:
+            raise InputError(
+                f"{where}: {size:,.0f} is past the limit of {self.most:,} {self.what}. "
+                f"{advice}".strip()
+            )
+
+
+CATEGORIES = Limit("response categories", 500)
+FACTOR_LEVELS = Limit("levels in a factor", 1_000)
+BASIS_SIZE = Limit("basis functions for one covariate", 100)
+DESIGN_COLUMNS = Limit("design columns", 3_000)
+GROUP_COLUMNS = Limit("correlated effects in a group term", 10)
+FORMULA_LENGTH = Limit("characters in a formula", 20_000)
+FORMULA_NESTING = Limit("levels of nesting in a formula", 20)
+LARGEST_COUNT = Limit("for a count", 10**12)
+TABLE_CELLS = Limit("cells in a table of predictions", 250_000_000)
+UNPACKED_BYTES = Limit("bytes in an unpacked file", 8 * 2**30)
