@@ -1,0 +1,170 @@
+"""Read a column of text as numbers, truth values or labels."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stanbdctm.errors import some, warn
+from stanbdctm.files.decoding import ADVICE, UNREADABLE
+from stanbdctm.files.options import Options
+
+MISSING = (
+    *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "\\n", "none"),
+    *("missing", ".", "..", "-", "--", "\u2013", "\u2014", "?"),
+)
+_OTHER = {".": ",", ",": "."}
+_SPACERS = " '\u2019\u00a0\u202f\u2009"
+_WITH_UNIT = r"^(-?\p{Sc}\s*-?[\d., ]+|-?[\d., ]+\p{Zs}?[%\p{Sc}])$"
+
+
+def _number(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}([{_OTHER[mark]}{_SPACERS}]\d{{3}})+"
+    indian = r"|[1-9]\d?(,\d\d)+,\d{3}" if mark == "." else ""
+    digits = rf"(\d+|{grouped}{indian})([{mark}]\d*)?|[{mark}]\d+"
+    return rf"(?i)^[+\-\x{{2212}}]?(({digits})(e[+-]?\d+)?|inf|infinity)$"
+
+
+def _matches(values: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(values, pattern).to_numpy(zero_copy_only=False)
+
+
+class Column:
+    """A column as its distinct spellings, so that each is examined once."""
+
+    def __init__(self, name: str, cells: pa.Array, lines: np.ndarray, options: Options) -> None:
+        self.name, self.lines, self.options = name, lines, options
+        encoded = cells.dictionary_encode()
+        self.values, self.codes = encoded.dictionary, encoded.indices.to_numpy()
+        self.declared = self._among(self.values, ["", *options.na])
+        self.missing = self.declared | self._among(pc.utf8_lower(self.values), list(MISSING))
+
+    @cached_property
+    def fits(self) -> dict[str, np.ndarray]:
+        """For each decimal mark, the spellings that it makes a number."""
+        return {mark: _matches(self.values, _number(mark)) & ~self.missing for mark in _OTHER}
+
+    def evident_mark(self) -> str | None:
+        """The decimal mark, if only one makes the whole column numbers."""
+        marks = [mark for mark, fits in self.fits.items() if (fits | self.missing).all()]
+        return marks[0] if len(marks) == 1 else None
+
+    def read(self, sep: str | None, lossy: bool, marks: Callable[[], set]) -> pd.Series:
+        """The column's values. `marks` gives the decimal marks evident in the whole file."""
+        if lossy and self.options.uses(self.name):
+            unreadable = _matches(self.values, UNREADABLE)
+            if unreadable.any():
+                raise self._error(unreadable, f"has unreadable bytes. {ADVICE}")
+        if self.name in self.options.text_columns:
+            return self._labels()
+        if self.missing.all():
+            return pd.Series(np.full(len(self.codes), np.nan))
+        lower = pc.utf8_lower(self.values)
+        if (self._among(lower, ["true", "false"]) | self.missing).all():
+            truth = self._expand(pc.equal(lower, "true"), self.missing)
+            return truth.astype("boolean" if self.missing.any() else bool)
+        numeric = self.fits["."] | self.fits[","]
+        words = ~numeric & ~self.missing
+        if words.sum() > numeric.sum():
+            if _matches(self.values.filter(words), _WITH_UNIT).all():
+                first = self.values.filter(words)[0].as_py()
+                self._warn(f"is read as labels. For numbers, remove the unit from {first!r}.")
+            return self._labels()
+        mark = self.options.decimal or self._mark(sep, marks)
+        return self._numbers(mark) if mark else self._expand(self.values, self.missing)
+
+    def _mark(self, sep: str | None, marks: Callable[[], set]) -> str | None:
+        point, comma = self.fits["."], self.fits[","]
+        best = "," if comma.sum() > point.sum() else "."
+        either = point & comma & _matches(self.values, "[.,]")
+        if not either.any():
+            return best
+        present = {
+            mark for mark in _OTHER if _matches(self.values.filter(either), f"[{mark}]").any()
+        }
+        if point.sum() != comma.sum():
+            # One mistyped "1,5" must not turn every 1.234 into a thousand.
+            sure = self.values.filter(self.fits[best] & ~either)
+            if present == {best} or _matches(sure, f"[{_OTHER[best]}]").any():
+                return best
+        elif present == {"."} and (sep in (",", None) or (sep != ";" and "," not in marks())):
+            return "."
+        elif len(present) == 1 and marks() == present:
+            return present.pop()
+        if self.options.uses(self.name):
+            raise self._error(
+                either,
+                "may hold a decimal mark or a thousands separator. "
+                "Give the decimal mark, '.' or ',', as decimal= (--decimal).",
+            )
+        return None
+
+    def _numbers(self, mark: str) -> pd.Series:
+        fits, missing = self.fits[mark], self.missing
+        plain = pc.replace_substring_regex(self.values, rf"^\+|[{_OTHER[mark]}{_SPACERS}]", "")
+        plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
+        digits = pc.if_else(fits, plain, "0")
+        numbers = digits.cast(pa.float64()).to_numpy()
+        for code in self.options.na:
+            with suppress(ValueError):
+                missing = missing | (fits & (numbers == float(code)))
+        if not (fits | missing).all():
+            # A word that recurs, such as "3+", suggests categories, and "NA" may be one of them.
+            recurs = (~fits & ~missing)[self.codes].sum() > 1
+            doubtful = recurs | _matches(self.values, "(?i)^none$")
+            self._warn_of(self.missing & ~self.declared & doubtful, "missing")
+            return self._expand(pc.if_else(fits, plain, self.values), missing)
+
+        whole = _matches(digits, r"^-?\d+$").all()
+        exact = pa.array(numbers)
+        if whole and not missing.any():
+            with suppress(pa.ArrowInvalid):
+                exact = digits.cast(pa.int64())
+        if whole:
+            known = pd.Series(exact.to_numpy())[~missing]
+            at_risk = _matches(digits, r"^-?(0\d|\d{16})")[~missing]
+            merged = known.isin(known[at_risk]) & known.duplicated(keep=False)
+            if merged.any():
+                same = self.values.take(known.index[known == known[merged].iloc[0]].to_numpy())
+                self._warn(f"is kept as labels: {some(same.to_pylist())} would be one number.")
+                # Plain text that looks like numbers would be merged by whoever converts it next.
+                return self._expand(self.values, missing).astype("category")
+        return self._expand(exact, missing)
+
+    def _labels(self) -> pd.Series:
+        self._warn_of(
+            self.missing & ~self.declared & ~_matches(self.values, "(?i)^none$"), "a category"
+        )
+        return self._expand(self.values, self.declared)
+
+    def _expand(self, values: pa.Array, missing: np.ndarray) -> pd.Series:
+        return values.take(pa.array(self.codes, mask=missing[self.codes])).to_pandas()
+
+    def _warn_of(self, spellings: np.ndarray, reading: str) -> None:
+        if spellings.any():
+            self._warn(
+                f"has {some(self.values.filter(spellings).to_pylist())}, first on line "
+                f"{self._line(spellings)}, read as {reading}. "
+                "List a spelling in na= (--na) to make it a missing value."
+            )
+
+    def _warn(self, problem: str) -> None:
+        if self.options.uses(self.name):
+            warn(f"{self.options.where}: column {self.name!r} {problem}")
+
+    def _error(self, spellings: np.ndarray, problem: str) -> Exception:
+        value = self.values[int(spellings.argmax())].as_py()[:60]
+        return self.options.error(
+            f"{value!r} in column {self.name!r} {problem}", self._line(spellings)
+        )
+
+    def _line(self, spellings: np.ndarray) -> int:
+        return int(self.lines[spellings[self.codes].argmax()])
+
+    @staticmethod
+    def _among(values: pa.Array, choices: list[str]) -> np.ndarray:
+        return pc.is_in(values, pa.array(choices, values.type)).to_numpy(zero_copy_only=False)

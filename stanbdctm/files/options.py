@@ -1,0 +1,51 @@
+"""What the caller says about a file."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from stanbdctm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table`, and the file's name for messages."""
+
+    where: str
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+    header_row: int | None
+    na: frozenset[str]
+    text_columns: frozenset[str]
+    columns: frozenset[str] | None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal= (--decimal) is '.' or ',', not {self.decimal!r}.")
+        row = self.header_row
+        if row is not None and not (isinstance(row, Integral) and row >= 1):
+            raise InputError(f"header_row= (--header-row) counts lines from 1, not {row!r}.")
+
+    def uses(self, name: str) -> bool:
+        return self.columns is None or name in self.columns
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.where}{f', line {line}' if line else ''}: {problem}")
+
+    def distinct(self, names: list[str], line: int | None = None) -> list[str]:
+        """Number the repeats of a name, unless the caller would have to choose among them."""
+        taken, seen, result = set(names), dict[str, int](), []
+        for position, name in enumerate(names, 1):
+            if seen.setdefault(name, position) != position:
+                if self.uses(name):
+                    raise self.error(
+                        f"columns {seen[name]} and {position} are both named {name!r}. Rename one, "
+                        "or give header_row= (--header-row) if this is not the header.",
+                        line,
+                    )
+                while name in taken:
+                    name = f"{name}.{position}"
+                taken.add(name)
+            result.append(name)
+        return result

@@ -1,0 +1,229 @@
+import gzip
+import io
+import random
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from stanbdctm import limits
+from stanbdctm.errors import BdctmWarning, InputError
+from stanbdctm.files import read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CLEAN = "y,dose,city\n3,0.5,Zürich\n0,-1250.25,None\n12,2.0,New York\n"
+TABLE = {"y": [3, 0, 12], "dose": [0.5, -1250.25, 2.0], "city": ["Zürich", "None", "New York"]}
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+ROWS = [list(TABLE), *zip(*TABLE.values(), strict=True)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def listed(column):
+    return [None if pd.isna(value) else value for value in column]
+
+
+SAVED = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "unmarked utf-16": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "decomposed accent": CLEAN.replace("ü", "u\u0308"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "decimal commas": GERMAN,
+    "thousands": GERMAN.replace("-1250", "\u22121.250"),
+    "sep line": "sep=;\r\n" + GERMAN,
+    "titles": "Trial, first wave\nExported,2024\n\n" + CLEAN,
+    "padded title": "Trial;;\n;;\n" + GERMAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
+    "padding": CLEAN.replace("None", '"None" ').replace(",", " , "),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "aligned": 'A one dose trial\n y  dose city\n 3 .5\tZürich\n0 -1250.25 None\n12 2 "New York"',
+    "excel": workbook(data=ROWS),
+    "excel offset": workbook(data=[["Trial"], [], *([None, *row] for row in ROWS)]),
+    "parquet": pd.DataFrame(TABLE).to_parquet(),
+    "parquet with an index": pd.DataFrame(TABLE, index=[7, 7, 1]).to_parquet(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_each_way_of_saving_gives_the_clean_result(read, form):
+    pd.testing.assert_frame_equal(read(SAVED[form]).reset_index(drop=True), pd.DataFrame(TABLE))
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "expected"),
+    [
+        ("x\né\n".encode("cp1252"), "line 2.*--encoding", {"encoding": "cp1252"}, ["é"]),
+        ('x,y\n5,1\n"1,234",2\n', "line 3: '1,234'.*--decimal", {"decimal": "."}, [5, 1234]),
+        ("x;y\n1.234;2\n", "line 2: '1.234'.*--decimal", {"decimal": ","}, [1234]),
+        ("x\ty\n1.234\t2,5\n", "'1.234'.*--decimal", {"decimal": "."}, [1.234]),
+        ('x,y\n1.234,1\n"1,5",2\n', "'1.234'.*--decimal", {"decimal": "."}, ["1.234", "1,5"]),
+        ("Trial\n\nx\n1\n", "line 1: 'Trial'.*--header-row", {"header_row": 3}, [1]),
+        (workbook(a=[["z"], [1]], b=[["x"], [2]]), "'a', 'b'.*--sheet", {"sheet": "b"}, [2]),
+    ],
+    ids=range(7),
+)
+def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, options, expected):
+    with pytest.raises(InputError, match=message):
+        read(content)
+    assert read(content, **options)["x"].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("x,y\n", {}, "no rows"),
+        ("1,2\n3,4\n", {}, "only numbers"),
+        ("x,y\n1,2\n3\n4,5\n", {}, "line 3: '3' has 1 cell"),
+        ("x,y\n1,2,5\n3,4,5\n", {}, "line 2.*3 cell"),
+        ('x,y\n1,"a\n2,"b"\n', {}, "line 2.*quotation"),
+        ("first name,b\nA B,c,d\nC D,e\n", {}, "line 2.*3 cell"),
+        ("x,x\n1,2\n", {}, "columns 1 and 2 are both named 'x'"),
+        ("é,y\n1,2\n".encode("cp1252"), {"columns": ["é"]}, "line 1.*--encoding"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "old .xls"),
+        (gzip.compress(CLEAN.encode()), {}, "compressed"),
+        (CLEAN, {"encoding": "klingon"}, "klingon"),
+        (CLEAN, {"sep": "::"}, "one character"),
+        (CLEAN, {"decimal": ";"}, "--decimal"),
+        (CLEAN, {"header_row": 0}, "from 1"),
+        (SAVED["excel"], {"sheet": "dta"}, "Did you mean 'data'"),
+    ],
+    ids=range(16),
+)
+def test_refusals_name_the_cause(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("x\n1,5\n2,25\n", [1.5, 2.25]),
+        (
+            "x\nagree\nstrongly agree\nstrongly disagree\n",
+            ["agree", "strongly agree", "strongly disagree"],
+        ),
+        ("my count\n1\n2\n", [1, 2]),
+        ('x\n1\n""\n2\n', [1, None, 2]),
+        ('"x"\n"1" 5\n"2" 6\n', [5, 6]),
+        ('"y" "x"\n"a" 1 "say \\"no\\""\n"b" 2 "c d"\n', ['say "no"', "c d"]),
+        (",x\n0,5\n1,6\n", [5, 6]),
+        ("y,x\na,\nb,\nc,4\n", [None, None, 4]),
+        ("y;x\n0,5;1,234\n", [1.234]),
+        ("y,x\n1,NA\n2,None\n3,.\n4,#N/A\n5,7\n", [None, None, None, None, 7]),
+        ("y;x\n1;0,5\n2;NA\n3;oops\n4;2\n", ["0.5", None, "oops", "2"]),
+        ("y,x\n1,TRUE\n2,false\n3,NA\n", [True, False, None]),
+        ("y,x\n1,9007199254740993\n2,01\n", [9007199254740993, 1]),
+    ],
+)
+def test_the_last_column_reads_as(read, content, expected):
+    assert listed(read(content).iloc[:, -1]) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "expected"),
+    [
+        ("y,x\n1,EU\n2,NA\n3,\n", "'NA', first on line 3.*--na", ["EU", "NA", None]),
+        ("x\nNone\n1\n2\n3+\n", "'None'.*missing", [None, "1", "2", "3+"]),
+        ("x\n007\n7\n", "'007', '7'", ["007", "7"]),
+        (f"x\n{10**20}\n{10**20 + 1}\n", "one number", [str(10**20), str(10**20 + 1)]),
+        ("x\n5%\n7.5%\n", "unit from '5%'", ["5%", "7.5%"]),
+        ("x\n1\n\n2\n", "line 3: empty lines", [1, 2]),
+        ("y,x\na,1\nTotal,1\n", "line 3.*'Total'", [1, 1]),
+    ],
+)
+def test_a_doubtful_reading_warns(read, content, message, expected):
+    with pytest.warns(BdctmWarning, match=message):
+        assert listed(read(content)["x"]) == expected
+
+
+@pytest.mark.parametrize("form", ["to_csv", "to_parquet"])
+def test_na_and_text_columns(read, form):
+    frame = pd.DataFrame({"a": ["NA", "EU"], "b": [-99.0, 2.5], "c": [1, 2]})
+    table = read(getattr(frame, form)(index=False), na=["NA", -99], text_columns=["c", "absent"])
+    assert [listed(table[name]) for name in table] == [[None, "EU"], [None, 2.5], ["1", "2"]]
+
+
+def test_unused_columns_neither_raise_nor_warn(read):
+    content = "y;a;a;é;c;d\n1;1,234;NA;é;007;5%\n2;5;EU;e;7;6%\n".encode("cp1252")
+    table = read(content, columns={"y", "absent"})
+    assert table.shape == (2, 6)
+    assert table["y"].tolist() == [1, 2]
+
+
+def test_the_index_is_the_line(read):
+    index = read('sep=,\nTitle\nx,y\n1,"a\nb"\n\n2,c\n').index
+    assert (index.name, index.tolist()) == ("line", [4, 7])
+    assert read(SAVED["excel offset"]).index.tolist() == [4, 5, 6]
+
+
+def test_floats_round_trip(read):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=2000) * 10.0 ** rng.integers(-300, 300, 2000)
+    assert read(pd.DataFrame({"x": x}).to_csv())["x"].tolist() == x.tolist()
+
+
+def test_a_decimal_comma_leaves_a_sheets_own_numbers_alone(read):
+    assert read(workbook(a=[["x"], [1.234], ["2,5"]]), decimal=",")["x"].tolist() == [1.234, 2.5]
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
+    assert read_table("-").to_dict("list") == TABLE
+
+
+def test_an_absent_file(tmp_path):
+    with pytest.raises(InputError, match="Cannot read .*absent.csv"):
+        read_table(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize("form", ["excel", "parquet"])
+def test_the_unpacked_size_is_limited(read, monkeypatch, form):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", limits.Limit("unpacked bytes", 50))
+    with pytest.raises(InputError, match="limit of 50 unpacked"):
+        read(SAVED[form])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_bytes_end_in_a_table_or_an_input_error(read, seed):
+    rng = random.Random(seed)
+    samples = [form.encode() if isinstance(form, str) else form for form in SAVED.values()]
+    pieces = [bytes([byte]) for byte in b',;\t \n\r".-e019#\\\0\xff'] + [b"NA", b"1,234", b""]
+    tables = 0
+    for _ in range(150):
+        data = bytearray(rng.choice(samples))
+        for _ in range(rng.randint(1, 5)):
+            at = rng.randrange(len(data) + 1)
+            data[at : at + rng.choice([0, 1, 1, 9])] = rng.choice(pieces)
+        soup = b"".join(rng.choices(pieces[:-5] + pieces[-3:], k=rng.randrange(20)))
+        content = rng.choice([data, data, soup, rng.randbytes(rng.randrange(40))])
+        options = rng.choice([{}, {}, {"columns": ["y"]}, {"header_row": 2}, {"decimal": ","}])
+        with warnings.catch_warnings(action="ignore", category=BdctmWarning), suppress(InputError):
+            assert read(content, **options).index.name == "line"
+            tables += 1
+    assert tables > 10
