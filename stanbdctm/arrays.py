@@ -1,0 +1,29 @@
+"""Array types, and grouping of identical rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Draws = Mapping[str, Array]
+"""Posterior draws by Stan's parameter name, with the draw on the first axis."""
+
+
+def distinct_rows(*matrices: Array) -> tuple[Array, Array]:
+    """The first position of each distinct row, and each row's number among those."""
+    number = np.zeros(len(matrices[0]), dtype=np.int64)
+    for matrix in matrices:
+        for column in matrix.T if matrix.ndim == 2 else [matrix]:
+            codes, values = pd.factorize(column)
+            number = pd.factorize(number * len(values) + codes)[0]
+    return np.unique(number, return_index=True)[1], number
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """The Kronecker product of each pair of rows; `right`'s columns vary fastest."""
+    products = left[:, :, None] * right[:, None, :]
+    return products.reshape(len(left), left.shape[1] * right.shape[1])

@@ -1,0 +1,65 @@
+"""What terms are given when they learn from training rows, and when they read new ones."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.priors import PriorBook
+from stanbdctm.formula.expression import Expression
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training rows, while one part of the model is being learned.
+
+    In a cross-validation fold the held-out rows have weight zero. They contribute their factor
+    levels and nothing else, and a column that the fold happens to leave constant is tolerated.
+    """
+
+    frame: pd.DataFrame
+    weights: Array
+    priors: PriorBook
+    fold: bool = False
+    part: str = ""
+    names: set[str] = field(default_factory=set)
+
+    def expression(self, source: str) -> Expression:
+        """An expression that has learned from these rows."""
+        return Expression.learn(source, self.frame, self.weights)
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean over rows."""
+        return np.asarray(self.weights @ values / self.weights.sum())
+
+    def label(self, text: str) -> str:
+        """A label that says which part of the model it belongs to."""
+        return f"{self.part}: {text}" if self.part else text
+
+    def identifier(self, kind: str, *words: str) -> str:
+        """An unused stem for Stan names.
+
+        Words lose their underscores and each kind has a fixed number of them, so that no stem
+        followed by a suffix can equal another.
+        """
+        plain = [re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", w))[:20] for w in words]
+        stem = "_".join(filter(None, [self.part, kind, *(word or "x" for word in plain)]))
+        name, number = stem, 1
+        while name in self.names:
+            number += 1
+            name = f"{stem}{number}"
+        self.names.add(name)
+        return name
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Rows to be evaluated, what to do about new groups, and what to tell the user."""
+
+    frame: pd.DataFrame
+    new_groups: str = "error"
+    seed: int = 0
+    notes: dict[str, str] = field(default_factory=dict)

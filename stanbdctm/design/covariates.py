@@ -1,0 +1,92 @@
+"""One covariate as the training rows showed it: numbers with a range, or a factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanbdctm import limits
+from stanbdctm.arrays import Array
+from stanbdctm.design.context import Reading, Training
+from stanbdctm.errors import FormulaError, InputError, some, suggest
+from stanbdctm.formula import table
+from stanbdctm.formula.expression import Coded, Expression
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """One or more columns of numbers."""
+
+    expression: Expression
+    low: Array
+    high: Array
+
+    @classmethod
+    def learn(cls, expression: Expression, training: Training, single: bool = False) -> "Numeric":
+        """Learn the range."""
+        values = expression.numbers(training.frame)[training.weights > 0]
+        if single and values.shape[1] != 1:
+            raise FormulaError(f"{expression.source} has several columns, where one is needed.")
+        return cls(expression, values.min(axis=0), values.max(axis=0))
+
+    @property
+    def width(self) -> int:
+        """How many columns `inputs` gives."""
+        return len(self.low)
+
+    def inputs(self, reading: Reading) -> Array:
+        """The numbers, with a note of any beyond the training range."""
+        values = self.expression.numbers(reading.frame)
+        outside = ((values < self.low) | (values > self.high)).any(axis=1)
+        if self.width == 1 and outside.any():
+            reading.notes[self.expression.source] = (
+                f"{self.expression.source} is outside its training range, {self.low[0]:g} to "
+                f"{self.high[0]:g}, in {table.rows(reading.frame.index, outside)}. There linear "
+                "terms continue, and smooths keep their value at the edge."
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Labels with a fixed list of levels."""
+
+    expression: Expression
+    levels: tuple[table.Label, ...]
+    width = 1
+
+    def inputs(self, reading: Reading) -> Array:
+        """Each row's level, by position."""
+        values = self.expression.labels(reading.frame)
+        codes = table.codes_of(values, self.levels)
+        if (codes < 0).any():
+            unseen = table.levels_of(values[codes < 0])
+            raise InputError(
+                f"{self.expression.source} has the level {some(unseen)} "
+                f"({table.rows(reading.frame.index, codes < 0)}), which the model was not "
+                f"trained on.{suggest(unseen[0], self.levels)}"
+            )
+        return codes[:, None].astype(float)
+
+
+def learn_covariate(source: str, training: Training) -> Numeric | Factor:
+    """Numbers are numeric; text, booleans, categoricals and `C()` are factors."""
+    expression = training.expression(source)
+    result = expression.evaluate(training.frame)
+    if not isinstance(result, Coded) and table.looks_numeric(result):
+        return Numeric.learn(expression, training)
+    levels = table.levels_of(expression.labels(training.frame))
+    if isinstance(result, Coded) and result.levels is not None:
+        if not isinstance(result.levels, list):
+            raise FormulaError(f"In {source}, levels must be a list.")
+        levels = [table.label(level) for level in result.levels]
+        if len(set(map(table.text, levels))) < len(levels):
+            raise FormulaError(f"{source} lists a level twice.")
+    limits.FACTOR_LEVELS.check(len(levels), source, f"A group term, (1 | {source}), has no limit.")
+    if len(levels) < 2:
+        raise InputError(f"{source} is constant, always {some(levels)}. Remove it.")
+    return Factor(expression, tuple(levels))
+
+
+def split_inputs(covariates: "tuple[Numeric | Factor, ...]", inputs: Array) -> list[Array]:
+    """Undo the joining of several covariates' inputs."""
+    return np.split(inputs, np.cumsum([covariate.width for covariate in covariates])[:-1], axis=1)

@@ -1,0 +1,111 @@
+"""The parameters that a design declares, and the priors with a learned scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.priors import Prior
+
+OMEGA_GRID = np.linspace(0.05, 0.95, 11)
+GUIDE_SD = 0.5
+"""How closely the guide follows logit(omega); see `Penalty`."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One declaration in Stan's parameters block.
+
+    A shrunk vector is a priori normal with `prior_sd`, a function of earlier parameters. Those
+    are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
+    has two penalties.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    kind: Literal["real", "positive", "correlation", "shrunk"] = "real"
+    hyper: bool = False
+    prior_sd: Callable[[Draws], Array] | None = None
+    by_group: bool = False
+    guided: bool = False
+
+    @property
+    def size(self) -> int:
+        """Its dimension on the unconstrained scale."""
+        if self.kind == "correlation":
+            return self.shape[0] * (self.shape[0] - 1) // 2
+        return int(np.prod(self.shape, dtype=int))
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A Gaussian prior with a learned scale, on coefficients whitened against the penalty.
+
+    With two penalties, `share` is the first one's part in each coefficient's precision, which is
+    2 (omega share + (1 - omega) (1 - share)) / sd^2. Omega is summed out. A continuous guide,
+    normal around logit(omega), tells the sampler how wide each coefficient currently is; it
+    integrates to one, so it leaves the posterior of everything else as it was.
+    """
+
+    name: str
+    size: int
+    prior: Prior
+    share: Array | None = None
+
+    def parameters(self) -> list[Parameter]:
+        """The scale, the guide if there are two penalties, and the coefficients."""
+        scales = [Parameter(f"{self.name}_sd", kind="positive", hyper=True)]
+        if self.share is not None:
+            scales.append(Parameter(f"{self.name}_guide", hyper=True))
+        name, guided = f"{self.name}_coef", self.share is not None
+        return [*scales, Parameter(name, (self.size,), "shrunk", False, self._width, guided=guided)]
+
+    def _width(self, draws: Draws) -> Array:
+        sd = draws[f"{self.name}_sd"][:, None]
+        if self.share is None:
+            return sd
+        omega = 0.03 + 0.94 / (1 + np.exp(-draws[f"{self.name}_guide"]))
+        return sd / np.sqrt(self._precision(omega))
+
+    def _precision(self, omega: Array) -> Array:
+        share = np.asarray(self.share)
+        return 2 * (np.outer(omega, share) + np.outer(1 - omega, 1 - share))
+
+    def _log_determinants(self) -> Array:
+        return np.log(self._precision(OMEGA_GRID)).sum(axis=1)
+
+    def stan_data(self) -> dict[str, Any]:
+        """The size, and for two penalties the shares and log determinants."""
+        data: dict[str, Any] = {f"{self.name}_K": self.size}
+        if self.share is not None:
+            data[f"{self.name}_share"] = self.share
+            data[f"{self.name}_log_det"] = self._log_determinants()
+            data["omega"] = OMEGA_GRID
+        return data
+
+    def omega_probabilities(self, draws: Draws) -> Array:
+        """For each draw, the conditional probability of each point of the grid."""
+        squares = (draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]) ** 2
+        away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
+        log = self._log_determinants() - squares @ self._precision(OMEGA_GRID).T
+        log = 0.5 * (log - (away / GUIDE_SD) ** 2)
+        odds = np.exp(log - log.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def summary(self, draws: Draws, label: str) -> dict[str, Array]:
+        """The scale's draws, and omega's."""
+        rows = {f"sd({label})": draws[f"{self.name}_sd"]}
+        if self.share is not None:
+            # A fixed stream turns the conditional probabilities into draws, the same each time.
+            below = self.omega_probabilities(draws).cumsum(axis=1)[:, :-1]
+            uniform = np.random.default_rng(0).random((len(below), 1))
+            rows[f"omega({label})"] = OMEGA_GRID[(below < uniform).sum(axis=1)]
+        return rows
+
+
+def slab_probability(prior: Prior, sd: Array) -> Array:
+    """For each draw of a scale with a spike-and-slab prior, the probability of the slab."""
+    spike, slab = prior.arguments
+    return 1 / (1 + slab / spike * np.exp(-0.5 * sd**2 * (spike**-2 - slab**-2)))

@@ -1,0 +1,160 @@
+"""Default priors, the paper's, and users' replacements by label."""
+
+import ast
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from stanbdctm.errors import InputError, suggest
+from stanbdctm.formula import syntax
+from stanbdctm.formula.parse import label_key
+
+# For each distribution, which of its arguments must be positive.
+_ON_THE_LINE = {
+    "flat": (),
+    "normal": (False, True),
+    "student_t": (True, False, True),
+    "cauchy": (False, True),
+    "logistic": (False, True),
+    "double_exponential": (False, True),
+}
+_POSITIVE = {
+    "exponential": (True,),
+    "gamma": (True, True),
+    "inv_gamma": (True, True),
+    "lognormal": (False, True),
+    "variance_inv_gamma": (True, True),
+}
+_ALLOWED = {
+    "real": _ON_THE_LINE,
+    "positive": _ON_THE_LINE | _POSITIVE,
+    "correlation": {"lkj": (True,)},
+}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution by Stan's name, with its arguments."""
+
+    family: str
+    arguments: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.family}({self.listed})" if self.arguments else self.family
+
+    @property
+    def listed(self) -> str:
+        """The arguments, separated by commas."""
+        return ", ".join(f"{a:.12g}" if abs(a) < 1e9 else f"{a:.12e}" for a in self.arguments)
+
+
+FLAT = Prior("flat")
+SPIKE_AND_SLAB = Prior("spike_and_slab", (0.03, 1))
+"""On a term's scale: an even mixture of half-normals with these two scales."""
+
+_PAPER_SCALE = Prior("variance_inv_gamma", (1, 0.001))
+_PAPER_RIDGE = Prior("normal", (0, 1000))
+
+# role: (support, default, the paper's)
+ROLES = {
+    "coefficient": ("real", Prior("student_t", (7, 0, 2.5)), FLAT),
+    "scale coefficient": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
+    "specific coefficient": ("real", Prior("normal", (0, 1)), _PAPER_RIDGE),
+    "log rise": ("real", Prior("normal", (2, 1)), FLAT),
+    "log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
+    "hurdle gap": ("positive", Prior("lognormal", (0, 1.5)), FLAT),
+    "baseline sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
+    "smooth sd": ("positive", Prior("student_t", (7, 0, 1)), _PAPER_SCALE),
+    "shape sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
+    "group sd": ("positive", Prior("student_t", (7, 0, 2)), _PAPER_SCALE),
+    "correlation": ("correlation", Prior("lkj", (2,)), Prior("lkj", (2,))),
+    "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),
+}
+
+
+class PriorBook:
+    """Hands out priors while a design is built, and notices labels that nothing asked for."""
+
+    def __init__(
+        self, priors: str | Mapping[str, str] | None, select: bool | Sequence[str]
+    ) -> None:
+        given = dict(priors) if isinstance(priors, Mapping) else {"default": priors or "default"}
+        base = given.pop("default", "default")
+        if base not in ("default", "paper"):
+            raise InputError(
+                'priors= is "paper", or a dict from labels to priors such as '
+                f'{{"x": "normal(0, 1)"}}. Got {base!r}.'
+            )
+        self.paper = base == "paper"
+        self.chosen: dict[str, Prior] = {}
+        self._given = {_key(label): (label, text) for label, text in given.items()}
+        self._select_all = select is True
+        self._select = {} if isinstance(select, bool) else {_key(s): s for s in select}
+        self._selectable: list[str] = []
+
+    def replaced(self, label: str) -> bool:
+        """Whether the user gave this label a prior."""
+        return _key(label) in self._given
+
+    def selected(self, label: str) -> bool:
+        """Whether this term gets the spike-and-slab prior."""
+        self._selectable.append(label)
+        if _key(label) in self._select and self.replaced(label):
+            raise InputError(f"{label} is in both select= and priors=. Keep one.")
+        return _key(label) in self._select or (self._select_all and not self.replaced(label))
+
+    def get(self, label: str, role: str, selected: bool = False) -> Prior:
+        """The prior for `label`."""
+        support, default, paper = ROLES[role]
+        prior = SPIKE_AND_SLAB if selected else paper if self.paper else default
+        if self.replaced(label):
+            prior = _read(label, self._given[_key(label)][1], support)
+        self.chosen[label] = prior
+        return prior
+
+    def check_all_used(self) -> None:
+        """Refuse labels that name nothing in the model."""
+        given = {key: label for key, (label, _) in self._given.items()}
+        for argument, asked, known in (
+            ("priors", given, list(self.chosen)),
+            ("select", self._select, self._selectable),
+        ):
+            for key in sorted(asked.keys() - set(map(_key, known))):
+                hint = suggest(asked[key], known)
+                raise InputError(f"{argument}= names {asked[key]!r}, which is no term here.{hint}")
+
+
+def _key(label: object) -> str:
+    """Treats `sd(s(x))` as `s(x)`, and `sd(1 | g)` and `1 | g` as `(1 | g)`."""
+    part, key = "", label_key(str(label))
+    for prefix in ("hurdle:", "scale:"):
+        if key.startswith(prefix):
+            part, key = prefix, key.removeprefix(prefix)
+    if key.startswith(("sd(", "(")) and key.endswith(")"):
+        key = key[key.index("(") + 1 : -1]
+    return part + key
+
+
+def _read(label: str, text: object, support: str) -> Prior:
+    allowed = _ALLOWED[support]
+    try:
+        node = syntax.tree(str(text).strip())
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        family = syntax.call_parts(call)[0]
+        arguments = tuple(float(ast.literal_eval(argument)) for argument in call.args)
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(
+            f'Cannot read the prior {text!r} for {label}. Write it as in Stan: "normal(0, 1)".'
+        ) from None
+    if family not in allowed:
+        raise InputError(f"{family} cannot be the prior for {label}.{suggest('', allowed)}")
+    positive = allowed[family]
+    if (
+        call.keywords
+        or len(arguments) != len(positive)
+        or not all(map(math.isfinite, arguments))
+        or any(must and value <= 0 for must, value in zip(positive, arguments, strict=True))
+    ):
+        wanted = ", ".join("positive number" if must else "number" for must in positive)
+        raise InputError(f"The prior for {label} must be {family}({wanted}), not {text!r}.")
+    return Prior(family, arguments)

@@ -1,0 +1,99 @@
+"""What passes between the package and an engine."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from stanbdctm.arrays import Array
+
+STATISTICS = ("lp", "accept_stat", "stepsize", "treedepth", "n_leapfrog", "divergent", "energy")
+MAX_TREEDEPTH = 10
+
+KEEPS_METRIC = 150
+"""With fewer warm-up iterations than this, only the step size adapts."""
+
+Progress = Callable[[int, int], None]
+"""Told a chain's number and how many iterations it has finished."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One run of NUTS. The chains' starting points are given on both of Stan's scales."""
+
+    seed: int
+    draws: int
+    warmup: int
+    adapt_delta: float
+    step_size: float
+    inv_metric: Array
+    inits: list[dict[str, Any]]
+    unconstrained_inits: Array
+    threads: int = 1
+
+    @property
+    def chains(self) -> int:
+        """How many chains run."""
+        return len(self.inits)
+
+    @property
+    def parallel_chains(self) -> int:
+        """How many chains run at once."""
+        return max(1, min(self.chains, cores() // self.threads))
+
+    @property
+    def metric(self) -> str:
+        """Stan's name for the kind of metric."""
+        return "dense_e" if self.inv_metric.ndim == 2 else "diag_e"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Parameters and sampler statistics by name, each with chains and draws as its first axes."""
+
+    draws: dict[str, Array]
+    statistics: dict[str, Array]
+
+
+class Engine(Protocol):
+    """A way to run Stan."""
+
+    @property
+    def name(self) -> str:
+        """What `engine=` calls it."""
+
+    @property
+    def version(self) -> str:
+        """The software and its version, for people."""
+
+    def sample(
+        self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
+    ) -> Samples:
+        """Run the chains."""
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def progress_bar(settings: Settings, shown: bool) -> Iterator[Progress | None]:
+    """One bar on standard error for all the chains."""
+    if not shown:
+        yield None
+        return
+    from tqdm import tqdm
+
+    done: dict[int, int] = {}
+    total = settings.chains * (settings.warmup + settings.draws)
+    pause = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
+    with tqdm(total=total, desc="Sampling", file=sys.stderr, mininterval=pause, ncols=80) as bar:
+
+        def advance(chain: int, iterations: int) -> None:
+            done[chain] = iterations
+            bar.update(sum(done.values()) - bar.n)
+
+        yield advance

@@ -1,0 +1,137 @@
+"""What an expression in a formula may contain. A formula is data: Python never runs it."""
+
+import ast
+import operator
+import warnings
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stanbdctm import limits
+from stanbdctm.errors import FormulaError, suggest
+
+_ONE_ARGUMENT = "abs arcsin arctan ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt"
+ELEMENTWISE = {
+    **dict.fromkeys([*_ONE_ARGUMENT.split(), "cbrt", "round", "square", "tan", "tanh"], 1),
+    **dict.fromkeys(["maximum", "minimum", "power"], 2),
+    **dict.fromkeys(["clip", "where"], 3),
+}
+"""NumPy's functions, written with or without `np.`, and how many arguments each takes."""
+
+SUMMARIES = ("max", "mean", "median", "min", "std")
+TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc")
+CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+FUNCTIONS = ("C", "I", "Q", *ELEMENTWISE, *SUMMARIES, *TRANSFORMS, *CONTRASTS)
+SPECIAL_TERMS = ("s", "te", "cs", "offset")
+CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
+OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+@lru_cache(maxsize=1024)
+def tree(source: str) -> ast.expr:
+    """The syntax tree of one expression, not yet checked."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"Cannot read {source!r} in the formula. Write a name with spaces or symbols "
+            'as Q("the name").'
+        ) from None
+
+
+def columns_in(source: str) -> list[str]:
+    """The columns that an expression reads. Anything that is not allowed is refused."""
+    return list(dict.fromkeys(_columns(tree(source), source, depth=1)))
+
+
+def call_parts(node: ast.Call) -> tuple[str, list[ast.expr]]:
+    """A call's function and arguments, reading `np.log(x)` and `x.mean()` as plain calls."""
+    function = node.func
+    if isinstance(function, ast.Name):
+        return function.id, node.args
+    if isinstance(function, ast.Attribute):
+        if _is_numpy(function.value) and function.attr in (*ELEMENTWISE, *SUMMARIES):
+            return function.attr, node.args
+        if function.attr in SUMMARIES:
+            return function.attr, [function.value, *node.args]
+        return f"{getattr(function.value, 'id', '')}.{function.attr}", node.args
+    return "an expression", node.args
+
+
+def _is_numpy(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and node.id in ("np", "numpy")
+
+
+def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
+    # A sum of many columns is a deep tree with no nesting that a reader would see.
+    limits.FORMULA_NESTING.check(depth // 10, "The formula")
+    match node:
+        case ast.Name(id=name):
+            yield name
+            return
+        case ast.Constant(value=str() | int() | float() | None):
+            return
+        case ast.Attribute(value=owner, attr=name) if _is_numpy(owner) and name in CONSTANTS:
+            return
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            yield name
+            return
+        case ast.Call():
+            children = _call_children(node, source)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
+            children = [left, right]
+        case ast.UnaryOp(op=unary, operand=operand) if type(unary) in OPERATORS:
+            children = [operand]
+        case ast.Compare(left=left, ops=[test], comparators=[right]) if type(test) in OPERATORS:
+            children = [left, right]
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            children = items
+        case _:
+            piece = ast.get_source_segment(source, node)
+            hint = ' Write a name with a dot as Q("a.b").' if type(node) is ast.Attribute else ""
+            raise FormulaError(f"{piece!r} is not allowed in a formula.{hint}")
+    for child in children:
+        yield from _columns(child, source, depth + 1)
+
+
+def _call_children(node: ast.Call, source: str) -> list[ast.expr]:
+    name, arguments = call_parts(node)
+    if name in SPECIAL_TERMS:
+        raise FormulaError(
+            f"{name}() must be a term of its own, joined to the others by +. "
+            "For a smooth that differs by a factor, write s(x, by=g)."
+        )
+    if name not in FUNCTIONS:
+        raise FormulaError(
+            f"{source!r} calls {name}, which is not allowed in a formula."
+            + suggest(name.removeprefix("np."), (*SPECIAL_TERMS, *FUNCTIONS))
+        )
+    if name == "Q" or any(keyword.arg is None for keyword in node.keywords):
+        raise FormulaError(f'Cannot read the arguments in {source!r}. Q takes one "name".')
+    children = [*arguments, *(keyword.value for keyword in node.keywords)]
+    if name == "C":
+        children[1:] = [c for c in children[1:] if getattr(c, "id", None) not in CONTRASTS]
+    return children

@@ -1,0 +1,188 @@
+"""The columns that a model uses, in plain types, with missing values accounted for."""
+
+import numbers
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.errors import InputError, some, suggest
+
+Label = str | int | float | bool
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas table from a pandas, polars or Arrow table, or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+        if isinstance(frame, pd.DataFrame):
+            return frame
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
+    raise InputError(f"Expected a pandas, polars or Arrow table, not {type(data).__name__}.")
+
+
+def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns alone, not yet cleaned."""
+    frame = as_frame(data)
+    # Python's parser normalizes identifiers, so a name is also looked up in that form.
+    spelt = [unicodedata.normalize("NFKC", str(column)) for column in frame.columns]
+    columns = {}
+    for name in names:
+        found = [i for i, column in enumerate(frame.columns) if str(column) == name]
+        found = found or [i for i, column in enumerate(spelt) if column == name]
+        if not found:
+            raise InputError(f"The table has no column {name!r}.{suggest(name, frame.columns)}")
+        if len(found) > 1:
+            raise InputError(f"The table has {len(found)} columns named {name!r}. Rename one.")
+        columns[name] = frame.iloc[:, found[0]].reset_index(drop=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
+
+
+def complete_rows(frame: pd.DataFrame) -> tuple[Array, str]:
+    """Which rows have no missing value, and a description of the others."""
+    complete = np.ones(len(frame), dtype=bool)
+    reports = []
+    for name, column in frame.items():
+        absent = column.isna().to_numpy()
+        if pd.api.types.is_float_dtype(column.dtype):
+            # Nullable and Arrow floats can hold a NaN that they do not count as missing.
+            absent = np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+        if absent.any():
+            complete &= ~absent
+            reports.append(f"{absent.sum()} in {name!r} ({rows(frame.index, absent)})")
+    return complete, "; ".join(reports)
+
+
+def clean(frame: pd.DataFrame) -> pd.DataFrame:
+    """Complete columns as int64, float64, bool, text or a categorical of plain labels."""
+    columns = {str(name): _plain(column) for name, column in frame.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
+
+
+def _plain(column: pd.Series) -> Any:
+    dtype, types = column.dtype, pd.api.types
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        import pyarrow
+
+        return _plain(pyarrow.chunked_array(pyarrow.array(column)).to_pandas().rename(column.name))
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = _alike([label(value) for value in dtype.categories])
+        return pd.Categorical.from_codes(column.cat.codes, categories, ordered=dtype.ordered)
+    if types.is_bool_dtype(dtype):
+        return column.to_numpy(dtype=bool)
+    if types.is_integer_dtype(dtype) and (len(column) == 0 or column.max() < 2**63):
+        return column.to_numpy(dtype=np.int64)
+    if types.is_float_dtype(dtype):
+        return column.to_numpy(dtype=float)
+    if dtype.kind in "mMc":
+        raise InputError(
+            f"Column {column.name!r} holds {dtype} values. Convert it to numbers, such as "
+            "days since a start, or to text."
+        )
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"Column {column.name!r} holds lists or other compound values.") from None
+    return pd.Series(_alike([label(value) for value in values])).to_numpy()[codes]
+
+
+def _alike(labels: list[Label]) -> list[Label]:
+    """The labels as they are if all are numbers, and otherwise all as text."""
+    if any(isinstance(value, str) for value in labels):
+        labels = [str(value) for value in labels]
+    elif not all(isinstance(value, bool) for value in labels):
+        labels = [int(value) if isinstance(value, bool) else value for value in labels]
+    return labels
+
+
+def label(value: Any) -> Label:
+    """A category's value as a plain Python scalar."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        return int(value) if abs(int(value)) < 2**63 else str(value)
+    if isinstance(value, numbers.Number) and not isinstance(value, complex):
+        return float(value)  # type: ignore[arg-type]
+    return str(value)
+
+
+def text(value: Label) -> str:
+    """A label as people write it, so that 3.0, 3 and "3" are one level."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def rows(index: pd.Index, bad: Array) -> str:
+    """The first bad rows, for a message."""
+    word = "line" if index.name == "line" else "row"
+    return f"{word}{'s' if bad.sum() > 1 else ''} {some(index[bad])}"
+
+
+def levels_of(values: Any) -> list[Label]:
+    """The values that occur: in declared order for a categorical, and otherwise sorted."""
+    if isinstance(values, pd.Categorical):
+        return [label(value) for value in values.remove_unused_categories().categories]
+    return sorted(label(value) for value in pd.unique(values))
+
+
+def codes_of(values: Any, levels: Sequence[Label]) -> Array:
+    """Each value's position among `levels`, or -1."""
+    position: dict[Label, int] = {text(level): i for i, level in enumerate(levels)}
+    position |= {level: i for i, level in enumerate(levels)}
+    codes, found = pd.factorize(values)
+    known = [position.get(value, position.get(text(value), -1)) for value in map(label, found)]
+    return np.array(known, dtype=np.int64)[codes]
+
+
+def _parsed(values: Any) -> tuple[Array, Array, Array]:
+    """Each value's code, the distinct values, and those as numbers or NaN."""
+    codes, found = pd.factorize(values)
+    found = np.asarray(found, dtype=object)
+    return codes, found, np.array([_number(value) for value in found], dtype=float)
+
+
+def _number(value: Any) -> float:
+    try:
+        return np.nan if "_" in str(value) else float(value)
+    except ValueError:
+        return np.nan
+
+
+def is_text(values: Any) -> bool:
+    """Whether the values are held as labels rather than as numbers."""
+    return isinstance(values, pd.Categorical) or np.asarray(values).dtype.kind in "OUS"
+
+
+def looks_numeric(values: Any) -> bool:
+    """Whether these are numbers, or text that is mostly numbers and no codes such as 007."""
+    if isinstance(values, pd.Categorical) or values.dtype == bool:
+        return False
+    if not is_text(values):
+        return True
+    codes, found, parsed = _parsed(values)
+    if any(len(word) > 1 and word.isdigit() and word[0] == "0" for word in map(str, found)):
+        return False
+    return bool(np.mean(~np.isnan(parsed)[codes]) > 0.5)
+
+
+def as_numbers(values: Any, name: str, index: pd.Index) -> Array:
+    """The values as floats. A word among them is an error that names it."""
+    if not is_text(values):
+        return np.asarray(values, dtype=float)
+    codes, found, parsed = _parsed(np.atleast_1d(values) if np.ndim(values) == 0 else values)
+    words = np.isnan(parsed)
+    if words.any():
+        where = f" ({rows(index, words[codes])})" if len(codes) == len(index) else ""
+        raise InputError(
+            f"{name} should hold numbers, but has {some(found[words])}{where}. "
+            f"Correct those values, or write C({name}) if it is a factor."
+        )
+    return parsed[codes]

@@ -1,0 +1,1 @@
+"""From a design to a Stan program and its data."""

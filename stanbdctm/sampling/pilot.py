@@ -1,0 +1,96 @@
+"""The pilot: a Laplace approximation that learns how much the data say about each coefficient.
+
+A coefficient with a learned prior scale samples badly when centred if the data say little, and
+when non-centred if they say much. The program places each one by its approximate conditional
+posterior instead, from hints found here. That placement's Jacobian integrates the coefficients
+out approximately, so the mode cannot run to a scale of zero as a centred model's does.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.parameters import Parameter
+from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.errors import EngineError
+from stanbdctm.sampling.curvature import Curvature
+from stanbdctm.sampling.space import Hints, Space, prior_precision
+
+ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The hints, and the mode and curvature in the space that they define."""
+
+    space: Space
+    mode: Array
+    curvature: Curvature
+
+
+def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> Pilot:
+    """Alternate between finding the mode and reading hints off its curvature."""
+    fixed = as_json(data)[:-1]
+    shrunk = [parameter for parameter in parameters if parameter.kind == "shrunk"]
+    space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in shrunk})
+    point = np.zeros(space.size)
+    for parameter in parameters:
+        point[space.slices[parameter.name]] = _start(parameter)
+
+    rounds = ROUNDS + 1 if shrunk and not data["prior_only"] else 0
+    for number in range(rounds + 1):
+        hints = as_json(space.stan_data())[1:]
+        density = Density(code, fixed + (", " if shrunk else "") + hints)
+        if number or not rounds:
+            point = density.climb(point)
+        if not np.isfinite(density(point)[0]):
+            raise EngineError(
+                "Stan's log density is not finite at the starting values. An offset far beyond "
+                "the link's scale is the usual cause: an exposure enters as offset(np.log(x))."
+            )
+        curvature = Curvature.at(density, point, space)
+        del density
+        if number < rounds:
+            hinted = Space(parameters, _hints(space, point, curvature, number > 0))
+            space, point = hinted, hinted.carry(point, space)
+    return Pilot(space, point, curvature)
+
+
+def _start(parameter: Parameter) -> float:
+    if parameter.name == "log_rise":
+        return 1.5
+    return -1.0 if parameter.hyper and parameter.kind == "positive" else 0.0
+
+
+def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
+    """Each shrunk coefficient's precision from the data, with the scales held fixed."""
+    draws = space.constrain(point[None])
+    fixed = np.zeros(space.size, dtype=bool)
+    for parameter in space.parameters:
+        fixed[space.slices[parameter.name]] = parameter.hyper
+    free = ~fixed[curvature.core]
+    values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
+    marginal = np.zeros(space.size)
+    marginal[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
+
+    hints = {}
+    for parameter in space.parameters:
+        if parameter.kind == "shrunk":
+            # Groups are compared with each other, so the uncertainty of their common level,
+            # which the intercept shares, must not count against them.
+            found = curvature.diagonal() if parameter.by_group else marginal
+            multiplier = space.placement(parameter, draws)[1][0]
+            prior = prior_precision(parameter, draws)[0]
+            precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)
+            mean = draws[parameter.name][0] * (precision + prior) * at_mode
+            mean = np.clip(mean, -CLIP * np.sqrt(precision * (1 + precision / prior)), CLIP * np.sqrt(precision * (1 + precision / prior)))
+            hints[parameter.name] = _rounded(np.array([precision, mean]))
+    return hints
+
+CLIP = 3
+
+def _rounded(values: Array) -> Array:
+    """Four digits, so that the data file is short and the same on most machines."""
+    return np.array([float(f"{value:.4g}") for value in values.ravel()]).reshape(values.shape)

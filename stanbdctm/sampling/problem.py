@@ -1,0 +1,99 @@
+"""A model's program and data, made ready for an engine."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stanbdctm.design.design import Design
+from stanbdctm.engines.base import Settings
+from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.errors import InputError, some
+from stanbdctm.program.data import Collapsed, stan_data
+from stanbdctm.program.outline import Outline
+from stanbdctm.program.render import render
+from stanbdctm.sampling.pilot import Pilot, run_pilot
+
+WARMUP = 125
+"""Enough for the step size. The metric comes from the pilot."""
+
+DIAGONAL_WARMUP = 300
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to sample: the posterior of a design given its rows, or its prior."""
+
+    design: Design
+    rows: Collapsed = field(repr=False)
+    prior_only: bool = False
+
+    def __post_init__(self) -> None:
+        flat = [label for label, prior in self.design.priors.items() if prior.family == "flat"]
+        if self.prior_only and flat:
+            raise InputError(f"The prior cannot be sampled: it is flat for {some(flat)}.")
+
+    @property
+    def outline(self) -> Outline:
+        """The outline of the program for one thread."""
+        return Outline(self.design, self.rows.kinds)
+
+    def code(self, threads: int = 1) -> str:
+        """The Stan program."""
+        return render(replace(self.outline, threaded=threads > 1))
+
+    def data(self, threads: int = 1) -> dict[str, Any]:
+        """Its data, as arrays."""
+        return self._unhinted_data(threads) | self.pilot.space.stan_data()
+
+    def _unhinted_data(self, threads: int = 1) -> dict[str, Any]:
+        data = stan_data(replace(self.outline, threaded=threads > 1), self.rows)
+        if threads > 1:
+            data["slice_size"] = -(-data["N"] // threads)
+        return {"prior_only": int(self.prior_only), **data}
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        """The Laplace approximation, always found by the embedded Stan."""
+        # Threads only slow down algebra this small, and would make its rounding vary.
+        with threadpool_limits(1):
+            return run_pilot(self.code(), self._unhinted_data(), self.design.parameters())
+
+    def density(self) -> Density:
+        """The log density in the pilot's space."""
+        return Density(self.code(), as_json(self.data()))
+
+    def settings(
+        self,
+        seed: int,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int | None = None,
+        adapt_delta: float | None = None,
+        threads: int = 1,
+    ) -> Settings:
+        """Start the chains apart, at draws of the approximation, with its covariance as metric."""
+        pilot = self.pilot
+        with threadpool_limits(1):
+            normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
+            points = pilot.mode + pilot.curvature.deviations(normal)
+            inv_metric = pilot.curvature.inverse_metric()
+        values = pilot.space.constrain(points)
+        if warmup is None:
+            warmup = WARMUP if inv_metric.ndim == 2 else DIAGONAL_WARMUP
+        return Settings(
+            seed=seed,
+            draws=draws,
+            warmup=warmup,
+            adapt_delta=self._adapt_delta() if adapt_delta is None else adapt_delta,
+            step_size=0.25,
+            inv_metric=inv_metric,
+            inits=[{name: values[name][chain] for name in values} for chain in range(chains)],
+            unconstrained_inits=points,
+            threads=threads,
+        )
+
+    def _adapt_delta(self) -> float:
+        return 0.9

@@ -1,0 +1,86 @@
+"""Stan's unconstrained space for a design, and the way from it to the parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.parameters import Parameter
+
+Hints = dict[str, Array]
+"""For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """The parameters in the program's order, with the hints that place the shrunk ones."""
+
+    parameters: list[Parameter]
+    hints: Hints
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter lies in an unconstrained vector."""
+        ends = np.cumsum([parameter.size for parameter in self.parameters]).tolist()
+        return {p.name: slice(e - p.size, e) for p, e in zip(self.parameters, ends, strict=True)}
+
+    @property
+    def size(self) -> int:
+        """The dimension."""
+        return sum(parameter.size for parameter in self.parameters)
+
+    def stan_data(self) -> dict[str, Array]:
+        """The hints, by their names in Stan."""
+        return {f"{name}_hint": hint for name, hint in self.hints.items()}
+
+    def placement(self, parameter: Parameter, draws: dict[str, Array]) -> tuple[Array, Array]:
+        """A shrunk vector's offset and multiplier: `likely_mean` and `likely_sd` in Stan."""
+        precision, weighted_mean = self.hints[parameter.name]
+        total = precision + prior_precision(parameter, draws)
+        return weighted_mean / total, total**-0.5
+
+    def constrain(self, points: Array) -> dict[str, Array]:
+        """The parameters at each row of `points`."""
+        draws: dict[str, Array] = {}
+        for parameter in self.parameters:
+            values = points[:, self.slices[parameter.name]]
+            if parameter.kind == "positive":
+                values = np.exp(values)
+            elif parameter.kind == "correlation":
+                values = _correlation_factor(values, parameter.shape[0])
+            elif parameter.kind == "shrunk":
+                offset, multiplier = self.placement(parameter, draws)
+                values = offset + multiplier * values
+            draws[parameter.name] = values.reshape(len(points), *parameter.shape)
+        return draws
+
+    def carry(self, point: Array, source: "Space") -> Array:
+        """The point here that has the same parameters as `point` in `source`."""
+        draws, moved = source.constrain(point[None]), point.copy()
+        for parameter in self.parameters:
+            if parameter.kind == "shrunk":
+                offset, multiplier = self.placement(parameter, draws)
+                moved[self.slices[parameter.name]] = ((draws[parameter.name] - offset) / multiplier)[0]
+        return moved
+
+
+def prior_precision(parameter: Parameter, draws: dict[str, Array]) -> Array:
+    """A shrunk vector's prior precision at each draw."""
+    if parameter.prior_sd is None:
+        raise TypeError(f"{parameter.name} is not shrunk")
+    return parameter.prior_sd(draws) ** -2.0
+
+
+def _correlation_factor(values: Array, size: int) -> Array:
+    """Stan's map from free values to the Cholesky factor of a correlation matrix."""
+    partial = iter(np.tanh(values).T)
+    factor = np.zeros((len(values), size, size))
+    for row in range(size):
+        left = np.ones(len(values))
+        for column in range(row):
+            correlation = next(partial)
+            factor[:, row, column] = correlation * np.sqrt(left)
+            left = left * (1 - correlation**2)
+        factor[:, row, row] = np.sqrt(left)
+    return factor
