@@ -1,0 +1,1 @@
+"""One program for each contender; each reads a job file and reports its calls."""
