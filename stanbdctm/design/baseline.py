@@ -71,6 +71,7 @@ class CountBaseline:
 
     Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
     for each further count, so the tail is geometric or lighter and the mean is finite.
+    `informed` is roughly the share of the rows that each gap affects.
     """
 
     template: ClassVar[str] = "count"
@@ -80,6 +81,7 @@ class CountBaseline:
     log_scale: bool
     knots: Array
     walk: Array
+    informed: Array
     intercept_prior: Prior
     rise_prior: Prior
     penalty: Penalty
@@ -113,6 +115,7 @@ class CountBaseline:
             log,
             knots,
             walk,
+            informed / informed.sum(),
             priors.get("intercept", "coefficient"),
             priors.get("baseline rise", "log rise"),
             Penalty("baseline", size - 2, priors.get("baseline", "baseline sd")),

@@ -43,8 +43,8 @@ class Parameter:
 class Penalty:
     """A Gaussian prior with a learned scale, on coefficients whitened against the penalty.
 
-    With two penalties, `share` is the first one's part in each coefficient's precision, which is
-    2 (omega share + (1 - omega) (1 - share)) / sd^2. Omega is summed out. A continuous guide,
+    With two penalties, the matrix `share` is the first one's part in the precision, which is
+    2 (omega share + (1 - omega) (I - share)) / sd^2. Omega is summed out. A continuous guide,
     normal around logit(omega), tells the sampler how wide each coefficient currently is; it
     integrates to one, so it leaves the posterior of everything else as it was.
     """
@@ -67,14 +67,11 @@ class Penalty:
         if self.share is None:
             return sd
         omega = 0.03 + 0.94 / (1 + np.exp(-draws[f"{self.name}_guide"]))
-        return sd / np.sqrt(self._precision(omega))
-
-    def _precision(self, omega: Array) -> Array:
-        share = np.asarray(self.share)
-        return 2 * (np.outer(omega, share) + np.outer(1 - omega, 1 - share))
+        return sd / np.sqrt(_mixed(omega, np.diag(self.share)))
 
     def _log_determinants(self) -> Array:
-        return np.log(self._precision(OMEGA_GRID)).sum(axis=1)
+        shares = np.linalg.eigvalsh(np.asarray(self.share))
+        return np.log(_mixed(OMEGA_GRID, shares)).sum(axis=1)
 
     def stan_data(self) -> dict[str, Any]:
         """The size, and for two penalties the shares and log determinants."""
@@ -87,9 +84,11 @@ class Penalty:
 
     def omega_probabilities(self, draws: Draws) -> Array:
         """For each draw, the conditional probability of each point of the grid."""
-        squares = (draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]) ** 2
+        standard = draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]
+        first = np.sum(standard @ self.share * standard, axis=1, keepdims=True)
+        second = np.sum(standard**2, axis=1, keepdims=True) - first
         away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
-        log = self._log_determinants() - squares @ self._precision(OMEGA_GRID).T
+        log = self._log_determinants() - 2 * (OMEGA_GRID * first + (1 - OMEGA_GRID) * second)
         log = 0.5 * (log - (away / GUIDE_SD) ** 2)
         odds = np.exp(log - log.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
@@ -103,6 +102,10 @@ class Penalty:
             uniform = np.random.default_rng(0).random((len(below), 1))
             rows[f"omega({label})"] = OMEGA_GRID[(below < uniform).sum(axis=1)]
         return rows
+
+
+def _mixed(omega: Array, share: Array) -> Array:
+    return 2 * (np.outer(omega, share) + np.outer(1 - omega, 1 - share))
 
 
 def slab_probability(prior: Prior, sd: Array) -> Array:

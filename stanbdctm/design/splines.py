@@ -5,6 +5,7 @@ import numpy as np
 from stanbdctm.arrays import Array
 
 DEGREE = 3
+INFORMED = 0.01
 
 
 def padded_knots(inner: Array) -> Array:
@@ -42,6 +43,19 @@ def penalty_eigen(size: int, order: int) -> tuple[Array, Array]:
 def principal_axes(gram: Array) -> Array:
     """The rotation that makes `gram` diagonal, largest entry first."""
     return fixed_signs(np.linalg.eigh(gram)[1][:, ::-1])
+
+
+def two_penalty_axes(gram: Array, share: Array) -> tuple[Array, Array]:
+    """A rotation for coefficients with two penalties, and the first one's share after it.
+
+    It makes `gram` diagonal in the directions that the data inform, and the penalties diagonal
+    in the rest, so that each coefficient is nearly independent of the others a posteriori.
+    """
+    axes = principal_axes(gram)
+    weak = np.sum(axes * (gram @ axes), axis=0) < INFORMED * np.trace(gram)
+    rest = axes[:, weak]
+    axes[:, weak] = rest @ principal_axes(rest.T @ (share[:, None] * rest))
+    return axes, axes.T @ (share[:, None] * axes)
 
 
 def fixed_signs(vectors: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Parameter
+from stanbdctm.design.parameters import OMEGA_GRID, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
@@ -28,11 +28,12 @@ class Pilot:
     space: Space
     mode: Array
     curvature: Curvature
+    stretch: Array
 
 
 def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> Pilot:
     """Alternate between finding the mode and reading hints off its curvature."""
-    fixed = as_json(data)[:-1]
+    fixed = as_json(data | _even_penalties(parameters))[:-1]
     shrunk = [parameter for parameter in parameters if parameter.kind == "shrunk"]
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in shrunk})
     point = np.zeros(space.size)
@@ -51,11 +52,39 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
                 "the link's scale is the usual cause: an exposure enters as offset(np.log(x))."
             )
         curvature = Curvature.at(density, point, space)
-        del density
         if number < rounds:
             hinted = Space(parameters, _hints(space, point, curvature, number > 0))
             space, point = hinted, hinted.carry(point, space)
-    return Pilot(space, point, curvature)
+    return Pilot(space, point, curvature, _stretch(density, space, point, curvature))
+
+
+def _stretch(density: Density, space: Space, mode: Array, curvature: Curvature) -> Array:
+    """How much wider than its curvature says each scale's posterior is, by quadrature.
+
+    A log scale has a long left tail where the data allow a term to vanish.
+    """
+    stretch, steps = np.ones(space.size), np.linspace(-7, 3, 21)
+    sd = np.sqrt(np.sum(curvature.core_root() ** 2, axis=1))
+    for parameter in space.parameters:
+        if parameter.hyper and parameter.kind == "positive":
+            for i in range(space.size)[space.slices[parameter.name]]:
+                own = sd[np.searchsorted(curvature.core, i)]
+                unit, along = min(own, 1.0), np.arange(space.size) == i
+                log = np.array([density(mode + step * unit * along)[0] for step in steps])
+                spread = np.sqrt(np.cov(steps, aweights=np.exp(log - log.max()), ddof=0)) * unit
+                stretch[i] = np.clip(spread / own, min(1, 1 / own), 3)
+    return stretch
+
+
+def _even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
+    """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
+    data = {}
+    for parameter in parameters:
+        if parameter.guided:
+            stem = parameter.name.removesuffix("_coef")
+            data[f"{stem}_share"] = np.eye(parameter.size) / 2
+            data[f"{stem}_log_det"] = np.zeros(len(OMEGA_GRID))
+    return data
 
 
 def _start(parameter: Parameter) -> float:

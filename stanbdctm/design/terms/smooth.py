@@ -128,14 +128,14 @@ class Smooth(Term):
             own = gram[copy * size : (copy + 1) * size, copy * size : (copy + 1) * size]
             parts.append(_split_basis(spec.sizes, own, basis, scaled=not book.paper))
         free, penalized = (_block_diagonal([part[i] for part in parts]) for i in (0, 1))
-        share = np.concatenate([part[2] for part in parts]) if len(spec.sizes) == 2 else None
+        share = _block_diagonal([part[2] for part in parts]) if len(spec.sizes) == 2 else None
 
         selected = training.part != "scale" and book.selected(label)
         prior = book.get(label, "shape sd" if training.part == "scale" else "smooth sd", selected)
         role = "scale coefficient" if training.part == "scale" else "coefficient"
         free_prior = None if selected else book.get(f"{label} linear", role)
         if selected and share is not None:
-            share = np.concatenate([np.full(free.shape[1], 0.5), share])
+            share = _block_diagonal([np.eye(free.shape[1]) / 2, share])
         transform = np.hstack([free, penalized])
         n_free = 0 if selected else free.shape[1]
         words = [margin.expression.columns[0] for margin in basis.margins]
@@ -208,12 +208,15 @@ def _split_basis(
     penalized -= null @ (null.T @ rows @ penalized)
     spread = penalized.T @ rows @ penalized
     if len(sizes) == 1:
-        penalized = penalized @ splines.principal_axes(spread)
+        axes, share = splines.principal_axes(spread), np.eye(len(spread))
+    else:
+        axes, share = splines.two_penalty_axes(spread, first[reached] / total[reached])
+    penalized = penalized @ axes
     if scaled:
         penalized /= np.sqrt(np.trace(spread))
     if not isinstance(basis.by, Numeric):
         null = null[:, 1:]  # The thresholds hold the constant.
-    return null, penalized, first[reached] / total[reached]
+    return null, penalized, share
 
 
 def _block_diagonal(blocks: list[Array]) -> Array:

@@ -56,7 +56,7 @@ class SpecificLinear(Term):
         across = vectors / np.sqrt((walk + 1) / 2)
         across /= np.sqrt(np.sum(across**2) / gaps)
         prior = book.get(spec.label, "shape sd", selected)
-        penalty = Penalty(name, size, prior, np.repeat(walk / (walk + 1), len(design.unit)))
+        penalty = Penalty(name, size, prior, np.diag(np.repeat(walk / (walk + 1), len(design.unit))))
         return cls(spec.label, name, design, gaps, across.T, prior, False, penalty)
 
     def growth(self, draws: Draws) -> Array:

@@ -48,7 +48,10 @@ class SpecificSmooth(Term):
             # A change of all gaps alike is penalized too, though less than any other.
             first = np.repeat(np.maximum(walk / walk[1], 0.25), len(values))
             total = first + np.tile(values / values[1], gaps)
-            transform, share = np.kron(across, along) / np.sqrt(total / 2), first / total
+            transform = np.kron(across, along) / np.sqrt(total / 2)
+            rows = np.kron(np.diag(baseline.informed), gram)
+            axes, share = splines.two_penalty_axes(transform.T @ rows @ transform, first / total)
+            transform = transform @ axes
         elif book.paper and not selected:
             blocks = [along[:, :1], along[:, 1:] / np.sqrt(values[1:])]
             transform, free = np.hstack([np.kron(np.eye(gaps), b) for b in blocks]), gaps
