@@ -82,7 +82,9 @@ def _additive(predictor: parse.Predictor, training: Training) -> tuple[Columns, 
     """The terms that add up to one predictor."""
     columns = Columns.learn(predictor.linear, training)
     terms: list[Term] = list(Linear.learn(columns, training))
-    terms += [_SHIFT_KINDS[s.kind](s, training) for s in predictor.special if s.kind in _SHIFT_KINDS]
+    terms += [
+        _SHIFT_KINDS[s.kind](s, training) for s in predictor.special if s.kind in _SHIFT_KINDS
+    ]
     others = [c.expression for c in columns.covariates]
     others += [factor for term in terms if isinstance(term, Group) for factor in term.factors]
     named = {column for expression in others for column in expression.columns}
@@ -104,7 +106,12 @@ def _median(low: Array, weights: Array) -> int:
 
 
 def _count_baseline(
-    spec: Specification, response: Response, low: Array, high: Array, anchor: int, training: Training
+    spec: Specification,
+    response: Response,
+    low: Array,
+    high: Array,
+    anchor: int,
+    training: Training,
 ) -> CountBaseline:
     cuts = np.concatenate([low - 1, high])
     weights = np.tile(training.weights[training.weights > 0], 2)

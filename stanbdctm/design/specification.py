@@ -1,5 +1,6 @@
 """A model's arguments, checked, apart from its table."""
 
+import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -21,10 +22,19 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> None:
 
 def whole_number(value: Any, name: str, least: int, most: float = float("inf")) -> int:
     """An argument that must be a whole number in a range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"at least {least}" if most == float("inf") else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
+
+
+def seed_of(seed: Any) -> int:
+    """The given seed, or a fresh one that owes nothing to any global random state."""
+    return secrets.randbelow(2**31) if seed is None else whole_number(seed, "seed", 0, 2**32 - 1)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.parameters import Parameter
 
 STATISTICS = ("lp", "accept_stat", "stepsize", "treedepth", "n_leapfrog", "divergent", "energy")
 MAX_TREEDEPTH = 10
@@ -55,6 +56,10 @@ class Samples:
 
     draws: dict[str, Array]
     statistics: dict[str, Array]
+
+    def merged(self, parameters: list[Parameter]) -> dict[str, Array]:
+        """The parameters' draws, one chain after another."""
+        return {p.name: self.draws[p.name].reshape(-1, *p.shape) for p in parameters}
 
 
 class Engine(Protocol):

@@ -103,7 +103,10 @@ class _Runner:
         self.stopped = False
 
     def chain(self, chain: int) -> None:
-        command = [os.fspath(self.executable), *arguments(self.settings, chain, f"chain_{chain}.csv")]
+        command = [
+            os.fspath(self.executable),
+            *arguments(self.settings, chain, f"chain_{chain}.csv"),
+        ]
         with self.lock:
             if self.stopped:
                 return

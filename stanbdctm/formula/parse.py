@@ -74,8 +74,7 @@ def parse(formula: str) -> tuple[Outcome, Predictor]:
         arguments, options = _arguments(sides[0])
         if len(arguments) != 2 or options:
             raise FormulaError(
-                "Write censored(y, 10), censored(y, flag) or interval(low, high), "
-                f"not {sides[0]}."
+                f"Write censored(y, 10), censored(y, flag) or interval(low, high), not {sides[0]}."
             )
         outcome = Outcome(syntax.call_parts(node)[0], tuple(arguments))
     outcome.columns()

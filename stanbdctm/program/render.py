@@ -73,7 +73,9 @@ def _comment(text: str, indent: int = 0, margin: str = "") -> str:
     plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     plain = re.sub(r"[^ -~]|#", "?", " ".join(plain.split()))
     start = f"// {margin}"
-    return textwrap.fill(plain, WIDTH - indent, initial_indent=start, subsequent_indent=start + "  ")
+    return textwrap.fill(
+        plain, WIDTH - indent, initial_indent=start, subsequent_indent=start + "  "
+    )
 
 
 def _listed(items: Iterable[str], indent: int) -> str:

@@ -114,11 +114,17 @@ def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> H
             prior = prior_precision(parameter, draws)[0]
             precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)
             mean = draws[parameter.name][0] * (precision + prior) * at_mode
-            mean = np.clip(mean, -CLIP * np.sqrt(precision * (1 + precision / prior)), CLIP * np.sqrt(precision * (1 + precision / prior)))
+            mean = np.clip(
+                mean,
+                -CLIP * np.sqrt(precision * (1 + precision / prior)),
+                CLIP * np.sqrt(precision * (1 + precision / prior)),
+            )
             hints[parameter.name] = _rounded(np.array([precision, mean]))
     return hints
 
+
 CLIP = 3
+
 
 def _rounded(values: Array) -> Array:
     """Four digits, so that the data file is short and the same on most machines."""

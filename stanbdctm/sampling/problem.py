@@ -80,7 +80,9 @@ class Problem:
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
             inv_metric = pilot.curvature.inverse_metric()
-        inv_metric *= np.outer(pilot.stretch, pilot.stretch) if inv_metric.ndim == 2 else pilot.stretch**2
+        inv_metric *= (
+            np.outer(pilot.stretch, pilot.stretch) if inv_metric.ndim == 2 else pilot.stretch**2
+        )
         values = pilot.space.constrain(points)
         if warmup is None:
             warmup = WARMUP if inv_metric.ndim == 2 else DIAGONAL_WARMUP

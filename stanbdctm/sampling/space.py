@@ -61,7 +61,9 @@ class Space:
         for parameter in self.parameters:
             if parameter.kind == "shrunk":
                 offset, multiplier = self.placement(parameter, draws)
-                moved[self.slices[parameter.name]] = ((draws[parameter.name] - offset) / multiplier)[0]
+                moved[self.slices[parameter.name]] = (
+                    (draws[parameter.name] - offset) / multiplier
+                )[0]
         return moved
 
 

@@ -27,6 +27,10 @@ class Term(ABC):
     def inputs(self, reading: Reading) -> Array:
         """A few numbers for each row, from which the term's value follows."""
 
+    def prepare(self, draws: Draws) -> Draws:
+        """The draws that `value` and `effect` take, with what all rows share worked out once."""
+        return draws
+
     @abstractmethod
     def value(self, inputs: Array, draws: Draws) -> Array:
         """The term's value: rows by draws, and by gaps for a term that changes h's shape."""

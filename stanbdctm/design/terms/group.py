@@ -202,7 +202,9 @@ class Group(Term):
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         effects = self._effects(np.arange(len(self.groups)), draws) @ self.to_user_units().T
-        grid = pd.DataFrame({":".join(f.name for f in self.factors): self.group_labels * self.width})
+        grid = pd.DataFrame(
+            {":".join(f.name for f in self.factors): self.group_labels * self.width}
+        )
         if self.slopes:
             grid["coefficient"] = np.repeat(self.effect_names, len(self.groups))
         return grid, effects.transpose(2, 0, 1).reshape(len(grid), -1)

@@ -40,8 +40,11 @@ class SplineBasis:
             if count < (2 if training.fold else 4):
                 raise InputError(
                     f"{spec.label} needs 4 distinct values of {source}, and there "
-                    + (f"are {count}. Write {source} or C({source}) instead." if count > 1 else
-                       "is one. Remove the term.")
+                    + (
+                        f"are {count}. Write {source} or C({source}) instead."
+                        if count > 1
+                        else "is one. Remove the term."
+                    )
                 )
             margins.append(margin)
             knots.append(splines.even_knots(0, 1, size))
@@ -156,10 +159,12 @@ class Smooth(Term):
     def inputs(self, reading: Reading) -> Array:
         return self.basis.inputs(reading)
 
-    def value(self, inputs: Array, draws: Draws) -> Array:
+    def prepare(self, draws: Draws) -> Draws:
         names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
-        coefficients = np.hstack([draws[name] for name in names])
-        return self.basis.matrix(inputs) @ self.transform @ coefficients.T
+        return {"weights": self.transform @ np.hstack([draws[name] for name in names]).T}
+
+    def value(self, inputs: Array, draws: Draws) -> Array:
+        return self.basis.matrix(inputs) @ draws["weights"]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         first, number = distinct_rows(inputs)

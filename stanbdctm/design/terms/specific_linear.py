@@ -56,7 +56,9 @@ class SpecificLinear(Term):
         across = vectors / np.sqrt((walk + 1) / 2)
         across /= np.sqrt(np.sum(across**2) / gaps)
         prior = book.get(spec.label, "shape sd", selected)
-        penalty = Penalty(name, size, prior, np.diag(np.repeat(walk / (walk + 1), len(design.unit))))
+        penalty = Penalty(
+            name, size, prior, np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
+        )
         return cls(spec.label, name, design, gaps, across.T, prior, False, penalty)
 
     def growth(self, draws: Draws) -> Array:
@@ -65,11 +67,14 @@ class SpecificLinear(Term):
         growth = flat.reshape(len(flat), self.gaps, -1).transpose(0, 2, 1)
         return growth if self.across is None else growth @ self.across
 
+    def prepare(self, draws: Draws) -> Draws:
+        return {"growth": self.growth(draws).transpose(1, 0, 2).copy()}
+
     def inputs(self, reading: Reading) -> Array:
         return self.design.columns.inputs(reading)
 
     def value(self, inputs: Array, draws: Draws) -> Array:
-        return np.tensordot(self.design.matrix(inputs), self.growth(draws), axes=(1, 1))
+        return np.tensordot(self.design.matrix(inputs), draws["growth"], axes=1)
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_X": self.design.matrix(inputs)}
@@ -95,4 +100,4 @@ class SpecificLinear(Term):
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         grid, matrix = self.design.grid(self.design.columns.terms[0])
-        return grid, np.tensordot(matrix, self.growth(draws), axes=(1, 1))
+        return grid, np.tensordot(matrix, draws["growth"], axes=1)

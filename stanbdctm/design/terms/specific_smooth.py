@@ -60,7 +60,9 @@ class SpecificSmooth(Term):
             along = along @ splines.principal_axes(along.T @ gram @ along)
             transform = np.kron(np.eye(gaps), along)
         if not free:
-            transform /= np.sqrt(np.sum(transform * (np.kron(np.eye(gaps), gram) @ transform)) / gaps)
+            transform /= np.sqrt(
+                np.sum(transform * (np.kron(np.eye(gaps), gram) @ transform)) / gaps
+            )
         name = training.identifier("css", basis.margins[0].expression.columns[0])
         prior = book.get(spec.label, "shape sd", selected)
         free_prior = book.get(f"{spec.label} linear", "specific coefficient") if free else None
@@ -70,14 +72,15 @@ class SpecificSmooth(Term):
     def inputs(self, reading: Reading) -> Array:
         return self.basis.inputs(reading)
 
-    def multipliers(self, draws: Draws) -> Array:
-        """exp(F): draws by gaps by splines."""
+    def prepare(self, draws: Draws) -> Draws:
         names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
         flat = np.hstack([draws[name] for name in names]) @ self.transform.T
-        return np.exp(flat).reshape(len(flat), self.gaps, -1)
+        return {
+            "multipliers": np.exp(flat).reshape(len(flat), self.gaps, -1).transpose(2, 0, 1).copy()
+        }
 
     def value(self, inputs: Array, draws: Draws) -> Array:
-        return np.tensordot(self.basis.matrix(inputs), self.multipliers(draws), axes=(1, 2))
+        return np.tensordot(self.basis.matrix(inputs), draws["multipliers"], axes=1)
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_basis": self.basis.matrix(inputs)}

@@ -1,0 +1,1 @@
+"""How well a fit describes data: residuals, scores, LOO and cross-validation."""

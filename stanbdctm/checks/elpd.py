@@ -1,0 +1,109 @@
+"""Estimates of the expected log predictive density, and comparisons between them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.checks.observations import Observations, log_mean_exp
+from stanbdctm.errors import InputError, warn
+from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
+from stanbdctm.posterior.transformation import Posterior
+
+
+@dataclass(frozen=True, repr=False)
+class Elpd:
+    """An estimate of out-of-sample log predictive density. Larger is better.
+
+    `pointwise` has one unit's `elpd` and the `weight` of each row, and for LOO its `pareto_k`.
+    """
+
+    method: str
+    pointwise: pd.DataFrame
+    warning: str | None
+    _rows: str = field(compare=False)
+
+    @property
+    def elpd(self) -> float:
+        """The sum over all units."""
+        return float(self.pointwise["weight"] @ self.pointwise["elpd"])
+
+    @property
+    def se(self) -> float:
+        """The standard error of that sum."""
+        return sum_error(self.pointwise["elpd"].to_numpy(), self.pointwise["weight"].to_numpy())
+
+    @property
+    def p(self) -> float:
+        """The effective number of parameters; NaN for cross-validation."""
+        return float(self.pointwise["weight"] @ self.pointwise["p"])
+
+    def __repr__(self) -> str:
+        text = f"{self.method}: elpd {self.elpd:.1f} (se {self.se:.1f}), p {self.p:.1f}"
+        return f"{text}, on {self.pointwise['weight'].sum():,} units" + (
+            f"\n{self.warning}" if self.warning else ""
+        )
+
+
+def sum_error(values: Array, weights: Array) -> float:
+    """The standard error of a sum over units."""
+    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
+
+
+def estimate(posterior: Posterior, observations: Observations, method: str) -> Elpd:
+    """PSIS-LOO or WAIC. What is left out is one unit, never a whole weighted row."""
+    if posterior.size < 50:
+        raise InputError(f"{method} needs at least 50 draws, and the fit has {posterior.size}.")
+    rows, number = observations.collapsed()
+    fitted, elpd, diagnostic = np.empty((3, len(rows)))
+    for place, log in rows.log_likelihood(posterior):
+        fitted[place] = log_mean_exp(log)
+        if method == "loo":
+            log_weights, diagnostic[place] = smoothed_log_weights(-log)
+            elpd[place] = log_mean_exp(log + log_weights) + np.log(posterior.size)
+        else:
+            diagnostic[place] = log.var(axis=1)
+            elpd[place] = fitted[place] - diagnostic[place]
+    columns = {"elpd": elpd[number], "p": (fitted - elpd)[number], "weight": observations.weights}
+    if method == "loo":
+        columns["pareto_k"] = diagnostic[number]
+        limit = min(0.7, 1 - 1 / np.log10(posterior.size))
+        problem, advice = f"Pareto k is above {limit:.2f}", "cross_validate()"
+    else:
+        limit, problem, advice = 0.4, "The log density's variance is above 0.4", "loo()"
+    warning = None
+    if bad := int(rows.weights[~(diagnostic <= limit)].sum()):
+        warning = (
+            f"{problem} for {bad} of {rows.weights.sum():,} units, so this estimate may be "
+            f"too optimistic. See its .pointwise table, or use {advice}."
+        )
+        warn(warning)
+    pointwise = pd.DataFrame(columns, observations.index)
+    return Elpd(method, pointwise, warning, observations.fingerprint())
+
+
+def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
+    """The estimates from best to worst, with each one's paired difference from the best."""
+    names = sorted(estimates, key=lambda name: -estimates[name].elpd)
+    best = estimates[names[0]]
+    found = {}
+    for name in names:
+        own = estimates[name]
+        if own._rows != best._rows:
+            raise InputError(
+                f"{name!r} and {names[0]!r} were not fitted to the same rows and responses, so "
+                'their scores cannot be compared. With missing="drop", drop the rows first.'
+            )
+        if own.method != best.method:
+            raise InputError(f"Cannot compare {own.method} with {best.method}. Use one method.")
+        difference = own.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
+        found[name] = {
+            "elpd": own.elpd,
+            "se": own.se,
+            "p": own.p,
+            "elpd_diff": own.elpd - best.elpd,
+            "se_diff": sum_error(difference, own.pointwise["weight"].to_numpy()),
+            "warning": own.warning is not None,
+        }
+    return pd.DataFrame.from_dict(found, orient="index")

@@ -1,0 +1,50 @@
+"""Splits units into folds."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.errors import InputError, suggest
+
+
+def assign(
+    frame: pd.DataFrame, weights: Array, folds: int, by: Any, random: np.random.Generator
+) -> list[tuple[Array, Array]]:
+    """For each fold, the rows that it holds out and how many units of each."""
+    if by is None:
+        return _by_unit(weights, folds, random)
+    if isinstance(by, str) and by not in frame:
+        raise InputError(
+            f"by={by!r} is not a column that the model uses.{suggest(by, frame.columns)} "
+            "For another column, pass its values."
+        )
+    labels = frame[by] if isinstance(by, str) else by
+    if isinstance(labels, pd.Series) and not labels.index.equals(frame.index):
+        labels = labels.reindex(frame.index) if labels.index.is_unique else None
+    if np.shape(labels) != (len(frame),) or pd.isna(np.asarray(labels)).any():
+        raise InputError(f"by= needs a label for each of the model's {len(frame)} rows.")
+    rows = np.flatnonzero(weights)
+    groups, distinct = pd.factorize(np.asarray(labels)[rows])
+    _check_enough(len(distinct), folds, "groups")
+    fold = (random.permutation(len(distinct)) % folds)[groups]
+    return [(rows[fold == k], weights[rows[fold == k]]) for k in range(folds)]
+
+
+def _by_unit(weights: Array, folds: int, random: np.random.Generator) -> list[tuple[Array, Array]]:
+    """A weighted row's units go to the folds one by one, as the expanded table's rows would."""
+    left, parts = weights.copy(), []
+    _check_enough(int(weights.sum()), folds, "units")
+    if weights.sum() >= 10**9:
+        raise InputError("Cross-validation by unit takes fewer than 1,000,000,000 units.")
+    for remaining in range(folds, 0, -1):
+        held = random.multivariate_hypergeometric(left, int(left.sum()) // remaining)
+        left -= held
+        parts.append((np.flatnonzero(held), held[held > 0]))
+    return parts
+
+
+def _check_enough(count: int, folds: int, what: str) -> None:
+    if count < folds:
+        raise InputError(f"{folds} folds need as many {what}, and there are {count}.")

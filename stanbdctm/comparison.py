@@ -1,0 +1,160 @@
+"""Choosing between models: K-fold cross-validation, and comparison of fits."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.checks import folds as folding
+from stanbdctm.checks.elpd import Elpd, comparison, sum_error
+from stanbdctm.checks.observations import Observations
+from stanbdctm.checks.scores import SCORES, unit_scores
+from stanbdctm.design.design import frequencies
+from stanbdctm.design.learn import learn_design
+from stanbdctm.design.specification import one_of, seed_of, whole_number
+from stanbdctm.errors import InputError, SamplerWarning, warn
+from stanbdctm.fit import Fit
+from stanbdctm.model import Model
+
+_FIT_OPTIONS = ("chains", "draws", "warmup", "engine", "method", "adapt_delta", "threads")
+_WEIGHTS = "units in this fold"
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """Held-out scores; larger is better.
+
+    `pointwise` has each row's scores for one unit, and its `weight`. `folds` has each fold's
+    sums and its sampler's health.
+    """
+
+    pointwise: pd.DataFrame
+    folds: pd.DataFrame
+    _rows: str = field(compare=False)
+
+    @property
+    def scores(self) -> pd.Series:
+        """The sum of each score over all units."""
+        return self.folds[list(SCORES)].sum()
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard error of each sum."""
+        weights = self.pointwise["weight"].to_numpy()
+        return pd.Series({s: sum_error(self.pointwise[s].to_numpy(), weights) for s in SCORES})
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"sum": self.scores, "se": self.se}).round(2).to_string()
+        return f"{len(self.folds)}-fold cross-validation; larger is better\n{table}"
+
+
+def cross_validate(
+    model: Model,
+    folds: int = 10,
+    seed: int | None = None,
+    *,
+    by: Any = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> CrossValidation:
+    """Refit the model without each fold, and score that fold.
+
+    Knots and scaling are learned from each training part alone. A factor level that occurs only
+    in the held-out part gets its prior, and such a group gets a fresh effect.
+
+    Args:
+        model: The model and its rows.
+        folds: How many folds.
+        seed: Settles the folds and the draws.
+        by: A column of the model, or a label for each row, to hold out whole groups.
+        executor: Any `concurrent.futures` executor, to run folds elsewhere. Results are the same.
+        progress: Whether to show a progress bar on standard error.
+        **options: For `Model.fit`, such as `draws` or `engine`.
+
+    >>> from stanbdctm import load_dataset
+    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+    >>> list(cross_validate(model, 2, seed=1, engine="embedded", progress=False).scores.index)
+    ['log', 'quadratic', 'spherical', 'ranked']
+    """
+    from tqdm import tqdm
+
+    if not isinstance(model, Model):
+        raise InputError("cross_validate takes a Model. A fit has its own as fit.model.")
+    for name in options:
+        one_of(name, _FIT_OPTIONS, "An option of cross_validate")
+    frame, random = model._frame, np.random.default_rng(seed_of(seed))
+    weights = frequencies(frame, model._design.spec.weights)
+    held = folding.assign(frame, weights, whole_number(folds, "folds", 2), by, random)
+    seeds = random.integers(2**31, size=folds).tolist()
+    jobs = [
+        (model, weights, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)
+    ]
+    done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
+
+    totals, reports = np.zeros((len(frame), len(SCORES))), []
+    bar = tqdm(done, "Folds", folds, disable=not progress, ncols=80)
+    for (rows, units), (scores, report) in zip(held, bar, strict=True):
+        totals[rows] += units[:, None] * scores
+        reports.append(dict(zip(SCORES, units @ scores, strict=True)) | report)
+    table = pd.DataFrame(reports, pd.RangeIndex(1, folds + 1, name="fold"))
+    if len(troubled := table["problem"].dropna()):
+        warn(f"In {len(troubled)} of {folds} folds: {troubled.iloc[0]}", SamplerWarning)
+    used = weights > 0
+    pointwise = pd.DataFrame(totals[used] / weights[used, None], frame.index[used], SCORES)
+    rows_seen = Observations.read(model._design, frame).fingerprint()
+    return CrossValidation(pointwise.assign(weight=weights[used]), table, rows_seen)
+
+
+def _run_fold(
+    job: tuple[Model, Array, Array, Array, dict[str, Any]],
+) -> tuple[Array, dict[str, Any]]:
+    model, weights, rows, units, options = job
+    training = weights.copy()
+    training[rows] -= units
+    whole = model._design
+    spec = replace(whole.spec, levels=whole.response.levels, weights=_WEIGHTS)
+    frame = model._frame.assign(**{_WEIGHTS: training})[weights > 0]
+    design = learn_design(spec, frame, training[weights > 0], fold=True)
+    fit = Model._restore(design, frame)._sample(**options)
+    held_out = Observations.read(design, model._frame.iloc[rows], "fresh", fit.seed, quiet=True)
+    report = {
+        "units": int(units.sum()),
+        "divergences": fit.divergences,
+        "r_hat": fit.summary()["r_hat"].max(),
+        "problem": fit.problems[0] if fit.problems else None,
+    }
+    return unit_scores(fit._posterior, held_out).to_numpy(), report
+
+
+def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo") -> pd.DataFrame:
+    """Rank fits of the same rows by expected log predictive density, best first.
+
+    `method` is "loo" or "waic". Results of `loo`, `waic` or `cross_validate` can stand in for
+    the fits. `elpd_diff` is the difference from the best, and `se_diff` its standard error.
+
+    >>> from stanbdctm import load_dataset
+    >>> votes, formulas = load_dataset("anes96"), ["party ~ age", "party ~ ideology"]
+    >>> models = {formula: Model(formula, votes, family="ordinal") for formula in formulas}
+    >>> compare({f: m.fit(1, engine="embedded", progress=False) for f, m in models.items()}).index[0]
+    'party ~ ideology'
+    """
+    one_of(method, ("loo", "waic"), "method")
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise InputError('compare takes a dict of two or more fits, as {"a": fit_a, "b": fit_b}.')
+    return comparison({name: _estimate(name, fit, method) for name, fit in fits.items()})
+
+
+def _estimate(name: str, result: object, method: str) -> Elpd:
+    if isinstance(result, Fit):
+        return result._elpd(method)
+    if isinstance(result, CrossValidation):
+        pointwise = result.pointwise[["log", "weight"]].rename(columns={"log": "elpd"})
+        return Elpd("cross-validation", pointwise.assign(p=np.nan), None, result._rows)
+    if not isinstance(result, Elpd):
+        raise InputError(f"{name!r} is a {type(result).__name__}, not a fit. Call .fit() first.")
+    return result

@@ -1,0 +1,1 @@
+"""From draws to summaries, effects and predictions, in NumPy."""

@@ -1,0 +1,108 @@
+"""Average contrasts between two covariate settings, on the outcome's own scale."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, distinct_rows
+from stanbdctm.design.design import Design, take
+from stanbdctm.design.specification import one_of
+from stanbdctm.errors import InputError, suggest
+from stanbdctm.formula import table
+from stanbdctm.posterior.predictive import mean_of, outcome_values, probability, read_rows
+from stanbdctm.posterior.summation import Summation
+from stanbdctm.posterior.transformation import Posterior, Transformation
+
+QUANTITIES = ("mean", "quantile", "probability", "exceedance", "odds_ratio", "hazard_ratio")
+_RATIO_LINKS = {"odds_ratio": ("logit",), "hazard_ratio": ("cloglog", "loglog")}
+
+
+def contrast_draws(
+    posterior: Posterior,
+    frame: pd.DataFrame,
+    weights: Array,
+    settings: tuple[Mapping[str, Any], Mapping[str, Any]],
+    quantity: str,
+    at: Any,
+    new_groups: str,
+) -> dict[str, Array]:
+    """Draws of the quantity's average over the rows under each setting, and of their contrast."""
+    one_of(quantity, QUANTITIES, "of")
+    design = posterior.design
+    measure = _measure(posterior, quantity, at)
+    columns, averages = design.spec.covariate_columns(), []
+    for setting in settings:
+        changed = _with_setting(frame, setting, columns)
+        inputs = read_rows(design, changed, columns, new_groups, seed=0)[1]
+        first, number = distinct_rows(np.zeros(len(frame)), *inputs.values())
+        share = np.bincount(number, weights) / weights.sum()
+        blocks = posterior.blocks(take(inputs, first), len(first))
+        averages.append(np.sum([share[place] @ measure(block) for place, block in blocks], axis=0))
+    before, after = averages
+    if quantity in _RATIO_LINKS:
+        # cloglog's hazard is of stopping at a low outcome, so it falls as outcomes grow.
+        sign = 1 if design.spec.link == "cloglog" else -1
+        return {quantity: np.exp(sign * (after - before))}
+    return {"before": before, "after": after, "difference": after - before}
+
+
+def _with_setting(
+    frame: pd.DataFrame, setting: Mapping[str, Any], columns: list[str]
+) -> pd.DataFrame:
+    if not isinstance(setting, Mapping):
+        raise InputError('A setting is a dict from columns to values, such as {"x": 1}.')
+    changed = frame.copy()
+    for name, value in setting.items():
+        if name not in columns:
+            raise InputError(f"The model does not use {name!r}.{suggest(name, columns)}")
+        if np.ndim(value) and len(value) != len(frame):
+            raise InputError(f"{name} needs one value, or one for each of the {len(frame)} rows.")
+        changed[name] = np.asarray(value) if np.ndim(value) else value
+    return changed
+
+
+def _measure(posterior: Posterior, quantity: str, at: Any) -> Callable[[Transformation], Array]:
+    design = posterior.design
+    if quantity == "mean":
+        if at is not None:
+            raise InputError('at= has no meaning with of="mean".')
+        summation = Summation.of(posterior)
+        return lambda block: mean_of(block, summation)
+    if quantity == "quantile":
+        level, values = np.array(probability(at, "at")), outcome_values(design)
+        if design.response.levels is None:
+            return lambda block: block.quantiles(level)
+        return lambda block: values[block.quantiles(level)]
+    if quantity in _RATIO_LINKS:
+        return _log_ratio(design, quantity, at)
+    outcome = _outcome(design, quantity, at)
+    is_last = design.response.levels is not None and outcome > design.baseline.last
+    if quantity == "exceedance":
+        return lambda block: block.above(block.at(np.array([outcome]))) * (not is_last)
+    high = np.inf if is_last else outcome
+    return lambda block: (
+        (outcome >= design.response.smallest)
+        * np.exp(
+            block.log_probability(np.full(block.shape[0], outcome), np.full(block.shape[0], high))
+        )
+    )
+
+
+def _log_ratio(design: Design, quantity: str, at: Any) -> Callable[[Transformation], Array]:
+    if design.spec.link not in _RATIO_LINKS[quantity]:
+        links = " or ".join(_RATIO_LINKS[quantity])
+        raise InputError(f"An {quantity} needs the {links} link, not {design.spec.link}.")
+    if at is None and (design.shape or design.hurdle or design.scale):
+        raise InputError(f"In this model the {quantity} differs by threshold. Choose one with at=.")
+    cut = design.baseline.anchor if at is None else _outcome(design, quantity, at)
+    if design.response.levels is not None and cut > design.baseline.last:
+        raise InputError(f"Nothing exceeds {at!r}, the last category. Choose a lower one.")
+    return lambda block: block.at(np.array([float(cut)]))
+
+
+def _outcome(design: Design, quantity: str, at: Any) -> float:
+    if at is None:
+        raise InputError(f'of="{quantity}" needs an outcome: pass at=.')
+    return float(design.response.numbered(np.array([table.label(at)]), "at", pd.RangeIndex(1))[0])

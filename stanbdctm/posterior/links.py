@@ -1,0 +1,138 @@
+"""The reference distributions F (section 2.7 of the paper), accurate far into both tails."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from stanbdctm.arrays import Array, Draws
+
+
+class Link(ABC):
+    """A reference distribution. Arguments have the posterior draw on their last axis."""
+
+    @abstractmethod
+    def log_below(self, z: Array) -> Array:
+        """log F(z)."""
+
+    @abstractmethod
+    def log_above(self, z: Array) -> Array:
+        """log(1 - F(z))."""
+
+    @abstractmethod
+    def log_between(self, z: Array, half: Array) -> Array:
+        """log(F(z + half) - F(z - half))."""
+
+    def below(self, z: Array) -> Array:
+        """F(z)."""
+        return np.exp(self.log_below(z))
+
+    def above(self, z: Array) -> Array:
+        """1 - F(z)."""
+        return np.exp(self.log_above(z))
+
+
+class Logit(Link):
+    def log_below(self, z: Array) -> Array:
+        return -softplus(-z)
+
+    def log_above(self, z: Array) -> Array:
+        return -softplus(z)
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        return self.log_below(z + half) + self.log_above(z - half) + np.log(-np.expm1(-2 * half))
+
+    def below(self, z: Array) -> Array:
+        return 1 / (1 + np.exp(-z))
+
+    def above(self, z: Array) -> Array:
+        return 1 / (1 + np.exp(z))
+
+
+class Probit(Link):
+    def log_below(self, z: Array) -> Array:
+        return np.asarray(special.log_ndtr(z))
+
+    def log_above(self, z: Array) -> Array:
+        return self.log_below(-z)
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        near = self.log_below(half - abs(z))
+        exact = near + np.log(-np.expm1(np.minimum(self.log_below(-half - abs(z)) - near, 0)))
+        narrow = np.log(2 * half) - z**2 / 2 - np.log(2 * np.pi) / 2
+        return np.where(half * (1 + abs(z)) < 1e-5, narrow, exact)
+
+    def below(self, z: Array) -> Array:
+        return np.asarray(special.ndtr(z))
+
+    def above(self, z: Array) -> Array:
+        return self.below(-z)
+
+
+class Cloglog(Link):
+    def log_below(self, z: Array) -> Array:
+        return np.where(z < -40, z, np.log(-np.expm1(-np.exp(z))))
+
+    def log_above(self, z: Array) -> Array:
+        return -np.exp(z)
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        log_added_hazard = z + half + np.log(-np.expm1(-2 * half))
+        return self.log_above(z - half) + self.log_below(log_added_hazard)
+
+    def below(self, z: Array) -> Array:
+        return -np.expm1(-np.exp(z))
+
+
+class Loglog(Link):
+    mirror = Cloglog()
+
+    def log_below(self, z: Array) -> Array:
+        return self.mirror.log_above(-z)
+
+    def log_above(self, z: Array) -> Array:
+        return self.mirror.log_below(-z)
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        return self.mirror.log_between(-z, half)
+
+    def above(self, z: Array) -> Array:
+        return self.mirror.below(-z)
+
+
+@dataclass(frozen=True)
+class ArandaOrdaz(Link):
+    """F(z) = 1 - (1 + lambda exp(z))^(-1 / lambda)."""
+
+    shape: Array
+
+    def log_below(self, z: Array) -> Array:
+        return np.where(z < -60, z, np.log(-np.expm1(self.log_above(z))))
+
+    def log_above(self, z: Array) -> Array:
+        return -softplus(z + np.log(self.shape)) / self.shape
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        lower = self.log_above(z - half)
+        # Given Y above the lower end, the rest is the same distribution at a shifted point.
+        shifted = z + half + np.log(-np.expm1(-2 * half)) + self.shape * lower
+        return lower + self.log_below(shifted)
+
+
+_FIXED = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "loglog": Loglog()}
+
+
+def link_of(name: str, draws: Draws) -> Link:
+    """The named link, with its parameter's draws if it has one."""
+    return ArandaOrdaz(draws["lambda"]) if name == "aranda-ordaz" else _FIXED[name]
+
+
+def softplus(z: Array) -> Array:
+    """log(1 + exp(z))."""
+    return np.maximum(z, 0) + np.log1p(np.exp(-abs(z)))
+
+
+def smooth_floor(ratio: Array) -> Array:
+    """Positive everywhere, and the identity to 0.2% above one half."""
+    return np.maximum(softplus(10 * ratio) / 10, 1e-300)

@@ -1,0 +1,21 @@
+"""Draws from the pilot's normal approximation, and a check of how good it is."""
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
+from stanbdctm.sampling.problem import Problem
+
+_CHECKED_DRAWS = 1000
+
+
+def approximate(problem: Problem, count: int, seed: int) -> tuple[dict[str, Array], float]:
+    """`count` draws, and the Pareto k of the importance ratios of posterior to approximation."""
+    pilot, random = problem.pilot, np.random.default_rng(seed)
+    normal = random.standard_normal((max(count, _CHECKED_DRAWS), pilot.space.size))
+    points = pilot.mode + pilot.curvature.deviations(normal)
+    density = problem.density()
+    log_ratios = np.array([density(point)[0] for point in points[:_CHECKED_DRAWS]])
+    log_ratios += np.sum(normal[:_CHECKED_DRAWS] ** 2, axis=1) / 2
+    pareto_k = smoothed_log_weights(np.maximum(log_ratios, log_ratios.max() - 1e4)[None])[1][0]
+    return pilot.space.constrain(points[:count]), float(pareto_k)
