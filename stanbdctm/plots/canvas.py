@@ -1,0 +1,162 @@
+"""What all figures share: their axes, colours, marks, and the user's text kept as text."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stanbdctm.arrays import Array
+from stanbdctm.errors import InputError
+from stanbdctm.formula import table
+
+SIZE = (6.0, 3.9)
+BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"
+PALETTE = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+"""Okabe and Ito's colours, which readers with any common colour blindness can tell apart."""
+
+MOST_LABELS = 30
+_LONGEST_LABEL = 60
+_TEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}"}
+_TEX |= {c: f"${c}$" for c in "<>|"} | {c: "\\" + c for c in "#$%&_{}"}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The caller's axes, or those of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return only_axes(pyplot.figure(figsize=SIZE, layout="constrained"))
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax= takes one matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def only_axes(figure: Figure) -> Axes:
+    """Axes that fill an empty figure."""
+    ax = figure.add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: Any, width: int = 0) -> str:
+    """A label that matplotlib shows as it is. It is wrapped at `width`, or else cut if long."""
+    text = re.sub("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", table.text(table.label(label)))
+    if width:
+        text = textwrap.fill(text, width, max_lines=3, placeholder="…")
+    elif len(text) > _LONGEST_LABEL:
+        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
+    if mpl.rcParams["text.usetex"]:
+        return text.translate(str.maketrans(_TEX))
+    return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+
+
+def name_axes(ax: Axes, x: str, y: str) -> None:
+    """Label both axes."""
+    ax.set_xlabel(literal(x, 60))
+    ax.set_ylabel(literal(y, 40))
+
+
+def remark(ax: Axes, *notes: str) -> None:
+    """Small print above the axes, which leaves the centre title to the caller."""
+    text = "; ".join(filter(None, notes))
+    ax.set_title(literal(text, 70), loc="left", fontsize="small", color=GREY)
+
+
+def categories(ax: Axes, labels: Iterable[Any], along: str = "x") -> None:
+    """Name the positions 0, 1, 2, ... of one axis, or as many of them as fit."""
+    names = [literal(label) for label in labels]
+    at = range(0, len(names), -(-len(names) // MOST_LABELS))
+    shown = [names[i] for i in at]
+    style: dict[str, Any] = {"fontsize": "x-small"} if len(shown) > 18 else {}
+    if along == "y":
+        ax.set_yticks(at, shown, **style)
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        return
+    if len(shown) * (max(map(len, shown)) + 0.5) > (76 if style else 44):
+        style |= {"rotation": 90 if style else 35, "ha": "right", "rotation_mode": "anchor"}
+        style |= {"va": "center"} if "fontsize" in style else {"fontsize": "small"}
+    ax.set_xticks(at, shown, **style)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def colours(count: int, ordered: bool) -> list[Any]:
+    """A colour for each series: a gradient if they have an order or are too many to tell apart."""
+    if count <= 2 or (count <= len(PALETTE) and not ordered):
+        return list(PALETTE[:count])
+    return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str = "") -> None:
+    """A key beside the axes, where it hides nothing. Of many series it names an even choice."""
+    kept = np.unique(np.linspace(0, len(handles) - 1, 12).round().astype(int))
+    key = ax.legend(
+        [handles[i] for i in kept],
+        ["-"] * len(kept),
+        title=literal(title, 22),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        alignment="left",
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        handlelength=1.4,
+    )
+    # Set afterwards, since some versions of matplotlib drop a label that starts with "_".
+    for text, i in zip(key.get_texts(), kept, strict=True):
+        text.set_text(literal(labels[i], 24))
+
+
+def curve(ax: Axes, x: Any, estimates: pd.DataFrame, colour: Any, band: bool = True) -> Any:
+    """A line through the means, over a band."""
+    if band:
+        ax.fill_between(x, estimates["lower"], estimates["upper"], color=colour, alpha=0.18, lw=0)
+    return ax.plot(x, estimates["mean"].to_numpy(), color=colour, lw=1.7 if band else 1.1)[0]
+
+
+def points(ax: Axes, at: Any, estimates: pd.DataFrame, colour: Any, along: str = "x") -> Any:
+    """A dot at each mean, on a line across its interval."""
+    size, mean = min(5, max(2, 100 / len(estimates))), estimates["mean"].to_numpy()
+    lines = ax.vlines if along == "x" else ax.hlines
+    lines(at, estimates["lower"], estimates["upper"], color=colour, lw=size / 3.5, alpha=0.75)
+    return ax.plot(*((at, mean) if along == "x" else (mean, at)), "o", ms=size, color=colour)[0]
+
+
+def series(
+    ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame, ordered: bool, smooth: bool
+) -> str:
+    """A curve, or a row of dots, for each value of `by`. Returns a note on what is left out."""
+    codes, names = pd.factorize(by)
+    places, ticks = pd.factorize(x)
+    few, handles = len(names) <= len(PALETTE), []
+    for i, colour in enumerate(colours(len(names), ordered)):
+        own = codes == i
+        if smooth:
+            handles.append(curve(ax, x[own].to_numpy(float), estimates[own], colour, band=few))
+        else:
+            at = places[own] + 0.6 * ((i + 0.5) / len(names) - 0.5)
+            ax.plot(at, estimates["mean"][own].to_numpy(), color=colour, lw=0.8, alpha=0.35)
+            handles.append(points(ax, at, estimates[own], colour))
+    if not smooth:
+        categories(ax, ticks)
+    legend(ax, handles, list(names), str(by.name))
+    return f"{len(names):,} curves, without their intervals" if smooth and not few else ""
+
+
+def zero_line(ax: Axes, along: str = "x") -> None:
+    """The line of no effect."""
+    (ax.axhline if along == "x" else ax.axvline)(0, color=GREY, lw=0.7, ls="--", zorder=1)
+
+
+def distinct_places(*coordinates: Array, cells: int) -> Array:
+    """One point from each occupied cell of a grid. More would only be drawn over each other."""
+    cell = np.zeros(len(coordinates[0]))
+    for values in coordinates:
+        scaled = (values - values.min()) / (np.ptp(values) or 1)
+        cell = cell * (cells + 1) + np.round(scaled * cells)
+    return np.unique(cell, return_index=True)[1]

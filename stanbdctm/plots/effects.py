@@ -1,0 +1,225 @@
+"""One term's figure, in the form that suits its kind."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+
+from stanbdctm.design.covariates import Factor, Numeric
+from stanbdctm.design.design import Design, frequencies
+from stanbdctm.design.terms.base import Term
+from stanbdctm.design.terms.group import Group
+from stanbdctm.design.terms.linear import Linear
+from stanbdctm.design.terms.offset import Offset
+from stanbdctm.design.terms.smooth import Smooth
+from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.design.terms.specific_smooth import SpecificSmooth
+from stanbdctm.errors import InputError, suggest
+from stanbdctm.formula import table
+from stanbdctm.formula.parse import label_key
+from stanbdctm.plots import canvas, thinning
+from stanbdctm.posterior import effects, summary
+from stanbdctm.posterior.transformation import Posterior
+
+_LEAST_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A term's estimates on its grid.
+
+    The grid's columns go by position, since the user names them: first one for each of
+    `margins`, or one of labels if there are none, and then at most one that splits the rest.
+    """
+
+    label: str
+    term: Term | None
+    margins: tuple[Numeric, ...]
+    grid: pd.DataFrame
+    estimates: pd.DataFrame
+    draws_note: str
+
+    @classmethod
+    def of(cls, posterior: Posterior, label: str, level: float) -> "Effect":
+        """The effect with this label, from fewer draws if its grid is huge."""
+        points = len(effects.effect(posterior.thinned(1), label)[0])
+        most = max(_LEAST_DRAWS, thinning.EFFECT_CELLS // points)
+        posterior, note = thinning.thinned(posterior, most)
+        grid, values = effects.effect(posterior, label)
+        estimates = pd.DataFrame(summary.describe(values, level))
+        for prefix, terms in posterior.design.parts.items():
+            for term in terms:
+                for own in term.effect_labels():
+                    if label_key(prefix + own) == label_key(str(label)):
+                        return cls(prefix + own, term, _margins(term, own), grid, estimates, note)
+        return cls("baseline", None, (), grid, estimates, note)
+
+    @property
+    def split(self) -> pd.Series | None:
+        """The `by` level, threshold or group coefficient of each point."""
+        return self.grid.iloc[:, -1] if self.grid.shape[1] > max(1, len(self.margins)) else None
+
+    @property
+    def panels(self) -> list[Any]:
+        """The parts that cannot share axes, or none."""
+        if self.split is None or not (isinstance(self.term, Group) or len(self.margins) == 2):
+            return []
+        return list(self.split.unique())
+
+    def only(self, wanted: Any) -> "Effect":
+        """The named parts. By default all, or the first if they cannot share axes."""
+        if wanted is None:
+            return self.only(self.panels[:1]) if self.panels else self
+        if self.split is None:
+            raise InputError(f"{self.label} has one part, so only= has nothing to choose from.")
+        names = [table.label(name) for name in (wanted if np.ndim(wanted) else [wanted])]
+        codes, known = pd.factorize(self.split)
+        chosen = table.codes_of(np.array(names, dtype=object), list(known))
+        if (chosen < 0).any():
+            name = names[int(np.argmin(chosen))]
+            raise InputError(f"{self.label} has no part {name!r}.{suggest(name, known)}")
+        if not names or (self.panels and len(names) > 1):
+            raise InputError(f"Name one part of {self.label} in only=.")
+        kept = np.isin(codes, chosen)
+        return replace(self, grid=self.grid[kept], estimates=self.estimates[kept])
+
+
+def _margins(term: Term, label: str) -> tuple[Numeric, ...]:
+    if isinstance(term, Smooth | SpecificSmooth):
+        return term.basis.margins
+    if isinstance(term, Offset):
+        return (term.covariate,)
+    if isinstance(term, Linear | SpecificLinear):
+        columns = term.design.columns
+        match (columns.only([label]) if isinstance(term, Linear) else columns).covariates:
+            case [Numeric(width=1) as covariate]:
+                return (covariate,)
+    return ()
+
+
+def draw(ax: Axes, effect: Effect, design: Design, frame: pd.DataFrame) -> Axes:
+    """Draw the effect, with the training rows' places where it has numeric covariates."""
+    if effect.term is None:
+        _baseline(ax, effect, design)
+    elif isinstance(effect.term, Group):
+        _groups(ax, effect)
+    elif not effect.margins:
+        _levels(ax, effect)
+    else:
+        places = _places(effect, frame[frequencies(frame, design.spec.weights) > 0])
+        (_curves if len(effect.margins) == 1 else _surface)(ax, effect, places)
+    return ax
+
+
+def _places(effect: Effect, frame: pd.DataFrame) -> np.ndarray:
+    """The margins' values, in the rows of the `by` levels that are shown."""
+    places = np.hstack([margin.expression.numbers(frame) for margin in effect.margins])
+    by = effect.term.basis.by if isinstance(effect.term, Smooth) else None
+    if isinstance(by, Factor) and effect.split is not None:
+        shown = list(effect.split.unique())
+        places = places[table.codes_of(by.expression.labels(frame), shown) >= 0]
+    return places.T
+
+
+def _curves(ax: Axes, effect: Effect, places: np.ndarray) -> None:
+    x, split = effect.grid.iloc[:, 0], effect.split
+    if split is None:
+        canvas.curve(ax, x.to_numpy(), effect.estimates, canvas.BLUE)
+    else:
+        ordered = not isinstance(effect.term, Smooth)
+        canvas.remark(ax, canvas.series(ax, x, split, effect.estimates, ordered, smooth=True))
+    canvas.zero_line(ax)
+    if places.size:
+        rug = places[0, canvas.distinct_places(places[0], cells=400)]
+        ax.vlines(rug, 0, 0.025, "black", lw=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
+    ax.margins(x=0.01, y=0.07)
+    plain = isinstance(effect.term, Linear)
+    canvas.name_axes(ax, str(x.name), _effect_of(effect.label) if plain else effect.label)
+
+
+def _effect_of(label: str) -> str:
+    return f"Effect of {label}".replace("Effect of hurdle: ", "hurdle: effect of ", 1).replace(
+        "Effect of scale: ", "scale: effect of ", 1
+    )
+
+
+def _surface(ax: Axes, effect: Effect, places: np.ndarray) -> None:
+    x, y = (effect.grid.iloc[:, i].unique() for i in (0, 1))
+    height = effect.estimates["mean"].to_numpy().reshape(len(x), len(y)).T
+    reach = np.abs(height).max() or 1
+    levels = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)
+    filled = ax.contourf(x, y, height, levels, cmap="RdBu_r")
+    ax.contour(x, y, height, levels, colors="black", linewidths=0.25, alpha=0.4)
+    ax.figure.colorbar(filled, ax=ax, label=canvas.literal(effect.label, 40))
+    if places.size:
+        kept = canvas.distinct_places(*places, cells=80)
+        size = float(np.clip(50 / np.sqrt(len(kept)), 1, 4.5))
+        style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": 0.7, "rasterized": size < 2}
+        ax.plot(*places[:, kept], "^", color="black", clip_on=False, **style)
+    canvas.name_axes(ax, *map(str, effect.grid.columns[:2]))
+    if effect.split is not None:
+        canvas.remark(ax, f"{effect.split.name} = {table.text(effect.split.iloc[0])}")
+
+
+def _levels(ax: Axes, effect: Effect) -> None:
+    labels, split = effect.grid.iloc[:, 0], effect.split
+    if split is None:
+        canvas.points(ax, np.arange(len(labels)), effect.estimates, canvas.BLUE, "y")
+        canvas.categories(ax, labels, "y")
+        canvas.zero_line(ax, "y")
+        canvas.name_axes(ax, _effect_of(effect.label), str(labels.name))
+    else:
+        canvas.series(ax, split, labels, effect.estimates, ordered=False, smooth=False)
+        canvas.zero_line(ax)
+        canvas.name_axes(ax, str(split.name), effect.label)
+
+
+def _groups(ax: Axes, effect: Effect) -> None:
+    order = np.argsort(effect.estimates["mean"].to_numpy(), kind="stable")
+    labels, estimates = effect.grid.iloc[order, 0], effect.estimates.iloc[order]
+    name = effect.label
+    if effect.split is not None:
+        coefficient = effect.split.iloc[0]
+        name += ": intercept" if coefficient == "1" else f": slope of {coefficient}"
+    if len(order) <= canvas.MOST_LABELS:
+        canvas.points(ax, np.arange(len(order))[::-1], estimates, canvas.BLUE, "y")
+        canvas.categories(ax, labels[::-1], "y")
+        canvas.zero_line(ax, "y")
+        canvas.name_axes(ax, name, str(labels.name))
+        return
+    rank = np.arange(1, len(order) + 1)
+    if len(order) <= 150:
+        canvas.points(ax, rank, estimates, canvas.BLUE)
+    else:
+        style: dict[str, Any] = {"lw": max(0.15, 200 / len(rank)), "rasterized": True}
+        ax.vlines(rank, estimates["lower"], estimates["upper"], "#9cc6e0", **style)
+        ax.plot(rank, estimates["mean"].to_numpy(), color=canvas.BLUE, lw=1.7)
+    ax.axhline(0, color=canvas.GREY, lw=0.7, ls="--")
+    ax.margins(x=0.01)
+    canvas.name_axes(ax, f"{labels.name}: {len(order):,} groups, by rank", name)
+
+
+def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
+    response, estimates = design.response, effect.estimates
+    if response.levels is not None:
+        cuts = np.arange(len(estimates))
+        canvas.points(ax, cuts, estimates, canvas.BLUE, "y")
+        canvas.categories(ax, [response.cut_label(cut) for cut in cuts], "y")
+        canvas.name_axes(ax, "Baseline transformation h", response.name)
+        return
+    counts = effect.grid.iloc[:, 0].to_numpy()
+    if len(counts) <= 50:
+        canvas.points(ax, counts, estimates, canvas.BLUE)
+    else:
+        canvas.curve(ax, counts, estimates, canvas.BLUE)
+    if counts[-1] > 200 * (counts[0] + 1):
+        ax.set_xscale("symlog", linthresh=1, linscale=0.4)
+        ax.xaxis.set_minor_locator(NullLocator())
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if counts[-1] < 10**7:
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    canvas.name_axes(ax, response.name, "Baseline transformation h")

@@ -1,0 +1,137 @@
+"""`Plots`: the figures of one fit, and their numbers."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from stanbdctm.plots import canvas, effects, probabilities, qq, rootogram
+
+if TYPE_CHECKING:
+    from stanbdctm.fit import Fit
+
+
+class Plots:
+    """What `Fit.plot` is. A figure is drawn on `ax`, or on new pyplot axes, and returns the axes.
+
+    Large tables are sampled and many draws thinned. A figure says when it shows a sample, and a
+    table's `attrs["rows"]` and `attrs["draws"]` say what it rests on.
+
+    >>> from matplotlib.figure import Figure
+    >>> from stanbdctm import Model, load_dataset
+    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+    >>> fit = model.fit(seed=1, engine="embedded", progress=False)
+    >>> left, right = Figure().subplots(1, 2)
+    >>> fit.plot.rootogram(left).get_xlabel(), fit.plot.effect("age", right).get_xlabel()
+    ('party', 'age')
+    >>> list(fit.plot.probabilities_table("age"))
+    ['age', 'party', 'mean', 'sd', 'lower', 'upper']
+    """
+
+    def __init__(self, fit: "Fit") -> None:
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        return "Plots: rootogram(), qq(), effect(term), baseline() and probabilities(covariate)."
+
+    def rootogram(
+        self,
+        ax: Axes | None = None,
+        *,
+        new: Any = None,
+        max_count: int | None = None,
+        new_groups: str = "error",
+    ) -> Axes:
+        """Observed frequencies hanging from the expected ones, on a square root scale.
+
+        A bar that ends below zero is an outcome that the model predicts too seldom.
+        """
+        found = self.rootogram_table(new=new, max_count=max_count, new_groups=new_groups)
+        return rootogram.draw(canvas.axes(ax), found)
+
+    def rootogram_table(
+        self, *, new: Any = None, max_count: int | None = None, new_groups: str = "error"
+    ) -> pd.DataFrame:
+        """The rootogram's bars. Unlike `Fit.frequencies`, it bins a wide range of counts."""
+        fit = self._fit
+        rows = fit._observed(new, new_groups)
+        return rootogram.numbers(fit._posterior, rows, max_count, fit.seed)
+
+    def qq(
+        self,
+        ax: Axes | None = None,
+        *,
+        new: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+        new_groups: str = "error",
+    ) -> Axes:
+        """Randomized quantile residuals against normal quantiles, with a pointwise band."""
+        found = self.qq_table(new=new, level=level, seed=seed, new_groups=new_groups)
+        return qq.draw(canvas.axes(ax), found)
+
+    def qq_table(
+        self,
+        *,
+        new: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+        new_groups: str = "error",
+    ) -> pd.DataFrame:
+        """The sorted residuals under their rows' labels, the normal quantiles and the band."""
+        fit = self._fit
+        return qq.numbers(fit._posterior, fit._observed(new, new_groups), level, fit._seed(seed))
+
+    def effect(
+        self, term: str, ax: Axes | None = None, *, level: float = 0.95, only: Any = None
+    ) -> Axes:
+        """One of `Fit.terms`, on the link's scale. `Fit.effect` has the numbers.
+
+        `only` picks `by` levels, thresholds, or a group term's coefficient. Surfaces and group
+        coefficients are drawn one at a time, by default the first.
+        """
+        model = self._fit.model
+        found = effects.Effect.of(self._fit._posterior, term, level).only(only)
+        return effects.draw(canvas.axes(ax), found, model._design, model._frame)
+
+    def baseline(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+        """h at average covariates. `Fit.effect("baseline")` has the numbers."""
+        return self.effect("baseline", ax, level=level)
+
+    def probabilities(
+        self,
+        covariate: str,
+        ax: Axes | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        values: Sequence[Any] | None = None,
+        cuts: Sequence[Any] | None = None,
+        level: float = 0.95,
+    ) -> Axes:
+        """The outcomes' probabilities along one column, with intervals.
+
+        Args:
+            covariate: A column that the model uses.
+            ax: Where to draw.
+            at: Values of other columns. The rest are held at their median or commonest level,
+                and groups that are not named have no effect.
+            values: The covariate's points. By default its training range, or its levels.
+            cuts: The highest outcome of each range: `[0, 3]` gives 0, 1–3 and 4+.
+            level: The intervals' probability.
+        """
+        found = self.probabilities_table(covariate, at=at, values=values, cuts=cuts, level=level)
+        return probabilities.draw(canvas.axes(ax), found)
+
+    def probabilities_table(
+        self,
+        covariate: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        values: Sequence[Any] | None = None,
+        cuts: Sequence[Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The numbers of `probabilities`. `attrs["at"]` has the other columns' values."""
+        posterior, frame = self._fit._posterior, self._fit.model._frame
+        return probabilities.numbers(posterior, frame, covariate, at, values, cuts, level)

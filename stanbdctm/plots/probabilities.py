@@ -1,0 +1,189 @@
+"""Predicted probabilities along one covariate, with the others held still."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from stanbdctm import limits
+from stanbdctm.arrays import Array
+from stanbdctm.design.design import Design, Inputs, frequencies
+from stanbdctm.design.terms.base import GRID_POINTS
+from stanbdctm.design.terms.group import NO_EFFECT, Group
+from stanbdctm.design.terms.linear import Standardized
+from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.formula import table
+from stanbdctm.plots import canvas
+from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
+from stanbdctm.posterior import summary
+from stanbdctm.posterior.predictive import read_rows
+from stanbdctm.posterior.transformation import Posterior
+
+
+def numbers(
+    posterior: Posterior,
+    frame: pd.DataFrame,
+    covariate: str,
+    at: Mapping[str, Any] | None,
+    values: Any,
+    cuts: Any,
+    level: float,
+) -> pd.DataFrame:
+    """A row for each range of outcomes and each value of the covariate."""
+    design = posterior.design
+    columns, given = design.spec.covariate_columns(), _checked(design, covariate, at)
+    weights = frequencies(frame, design.spec.weights)
+    frame, weights = frame[weights > 0], weights[weights > 0]
+    labelled = _labelled_columns(design, frame)
+    held = {
+        name: given[name] if name in given else _typical(frame[name], weights, name in labelled)
+        for name in columns
+        if name != covariate
+    }
+    grid, note = _grid(frame[covariate], weights, covariate in labelled, values)
+    rows = pd.DataFrame({covariate: grid} | held)
+    inputs = read_rows(design, rows, columns, "zero", 0, quiet=values is None and not given)[1]
+    absent = _drop_groups(design, inputs, rows, {covariate, *given})
+
+    cuts = _default_cuts(design, frame, weights) if cuts is None else _given_cuts(design, cuts)
+    limits.TABLE_CELLS.check(len(rows) * len(cuts) * posterior.size, "probabilities()")
+    rise, labels = design.rise(cuts), range_labels(design.response, cuts)
+    blocks = [
+        summary.describe(range_probabilities(block, cuts, rise), level)
+        for _, block in posterior.blocks(inputs, len(rows))
+    ]
+    estimates = {name: np.hstack([block[name] for block in blocks]).ravel() for name in blocks[0]}
+    names = [
+        f"{name} ({role})" if name in estimates else name
+        for name, role in ((covariate, "covariate"), (design.response.name, "response"))
+    ]
+    keys = [pd.Series(np.tile(grid, len(labels))), pd.Series(np.repeat(labels, len(grid)))]
+    found = pd.concat([pd.concat(keys, axis=1, keys=names), pd.DataFrame(estimates)], axis=1)
+    found.attrs = {
+        "at": {name: table.label(value) for name, value in held.items() if name not in absent},
+        "rows": note,
+        "smooth": covariate not in labelled and len(grid) > 2,
+    }
+    return found
+
+
+def draw(ax: Axes, found: pd.DataFrame) -> Axes:
+    """A curve, or a row of dots, for each range of outcomes."""
+    x, outcome, smooth = found.iloc[:, 0], found.iloc[:, 1], found.attrs["smooth"]
+    note = canvas.series(ax, x, outcome, found.iloc[:, 2:], ordered=True, smooth=smooth)
+    if smooth:
+        ax.margins(x=0)
+    ax.set_ylim(0, min(1.02, 1.05 * found["upper"].max()))
+    canvas.name_axes(ax, str(x.name), "Probability")
+    canvas.remark(ax, note, found.attrs["rows"])
+    return ax
+
+
+def group_columns(design: Design) -> set[str]:
+    """The columns that name groups."""
+    groups = [term for term in design.terms if isinstance(term, Group)]
+    return {name for term in groups for factor in term.factors for name in factor.columns}
+
+
+def _checked(design: Design, covariate: str, at: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    given, columns = {} if at is None else at, design.spec.covariate_columns()
+    if not isinstance(given, Mapping) or any(np.ndim(value) for value in given.values()):
+        raise InputError('at= is a dict from columns to single values, such as {"x": 1}.')
+    for name in [covariate, *given]:
+        if not isinstance(name, str) or name not in columns:
+            raise InputError(f"The model has no covariate {name!r}.{suggest(name, columns)}")
+    if covariate in given:
+        raise InputError(f"at= cannot hold {covariate!r} still. Choose its points with values=.")
+    return given
+
+
+def _expressions(design: Design) -> list[Any]:
+    """The expressions that may be factors: of linear terms, group slopes and `by=`."""
+    found = []
+    for term in design.terms:
+        for linear in (getattr(term, "design", None), getattr(term, "slopes", None)):
+            if isinstance(linear, Standardized):
+                found += linear.columns.covariates
+        if by := getattr(getattr(term, "basis", None), "by", None):
+            found.append(by)
+    return [covariate.expression for covariate in found]
+
+
+def _labelled_columns(design: Design, frame: pd.DataFrame) -> set[str]:
+    """The columns that have no values between the observed ones."""
+    coded = {c for e in _expressions(design) if e.source.startswith("C(") for c in e.columns}
+    words = {
+        name
+        for name in design.spec.covariate_columns()
+        if isinstance(frame[name].dtype, pd.CategoricalDtype)
+        or not table.looks_numeric(frame[name].to_numpy())
+    }
+    return coded | words | group_columns(design)
+
+
+def _floats(column: pd.Series) -> Array:
+    return table.as_numbers(column.to_numpy(), str(column.name), column.index)
+
+
+def _typical(column: pd.Series, weights: Array, labelled: bool) -> Any:
+    if not labelled:
+        return quantiles(_floats(column), weights, [0.5])[0]
+    codes, found = pd.factorize(column, sort=True)
+    return found[np.bincount(codes, weights).argmax()]
+
+
+def _grid(column: pd.Series, weights: Array, labelled: bool, values: Any) -> tuple[Array, str]:
+    """The covariate's points, and a note if some of its levels are left out."""
+    if values is not None:
+        if np.ndim(values) != 1 or not len(values):
+            raise InputError(f"values= is a list of values of {column.name}.")
+        given = pd.Series(list(values), name=column.name).drop_duplicates()
+        return (given.to_numpy() if labelled else np.sort(_floats(given))), ""
+    if not labelled:
+        seen = np.unique(_floats(column))
+        return (seen if len(seen) <= 2 else np.linspace(seen[0], seen[-1], GRID_POINTS)), ""
+    codes, found = pd.factorize(column, sort=True)
+    kept = np.sort(np.argsort(-np.bincount(codes, weights), kind="stable")[: canvas.MOST_LABELS])
+    note = f"the {len(kept)} commonest of {len(found):,} levels" if len(kept) < len(found) else ""
+    return np.asarray(found)[kept], note
+
+
+def _drop_groups(design: Design, inputs: Inputs, rows: pd.DataFrame, chosen: set[str]) -> set[str]:
+    """Zero the effects of groups that the caller did not choose. Returns the columns now unused."""
+    used = {name for expression in _expressions(design) for name in expression.columns}
+    for term in design.terms:
+        if isinstance(term, Group):
+            columns = [name for factor in term.factors for name in factor.columns]
+            codes = inputs[term.name][:, 0]
+            if not chosen.issuperset(columns):
+                codes[:] = NO_EFFECT
+            elif (codes < 0).any():
+                unseen = rows.loc[codes < 0, columns].astype(str).agg(":".join, axis=1).unique()
+                raise InputError(f"{term.grouping} has no group {some(unseen)} in the model.")
+    return group_columns(design) - used - chosen
+
+
+def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:
+    """Every outcome apart if they are few, and otherwise ranges of about equal frequency."""
+    response = design.response
+    if response.levels is not None and len(response.levels) <= len(canvas.PALETTE):
+        return np.arange(len(response.levels) - 1.0)
+    low = response.ranges(frame)[0]
+    cuts = np.unique(quantiles(low, weights, [0.2, 0.4, 0.6, 0.8, 0.95]))
+    cuts = cuts[cuts < low.max()]
+    return cuts if len(cuts) else np.array([max(low.max() - 1, response.smallest)])
+
+
+def _given_cuts(design: Design, cuts: Any) -> Array:
+    response = design.response
+    if np.ndim(cuts) != 1 or not len(cuts):
+        raise InputError("cuts= is a list of outcomes, each the highest of its range.")
+    labels = np.array([table.label(cut) for cut in cuts], dtype=object)
+    found = np.unique(response.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
+    if found[0] < response.smallest:
+        raise InputError(f"cuts= has a count below truncate={response.smallest}.")
+    if response.levels is not None and found[-1] == len(response.levels) - 1:
+        raise InputError(f"Nothing lies above {response.levels[-1]!r}. Leave it out of cuts=.")
+    return found

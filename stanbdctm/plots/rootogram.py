@@ -1,0 +1,110 @@
+"""The hanging rootogram of Kleiber and Zeileis: observed against expected frequencies."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from stanbdctm.arrays import Array
+from stanbdctm.checks.observations import Observations
+from stanbdctm.design.response import Response
+from stanbdctm.design.specification import whole_number
+from stanbdctm.errors import InputError
+from stanbdctm.plots import canvas, thinning
+from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
+from stanbdctm.posterior.transformation import Posterior
+
+MOST_BARS = 60
+
+
+def numbers(
+    posterior: Posterior, rows: Observations, max_count: int | None, seed: int
+) -> pd.DataFrame:
+    """The units observed and expected in each bar. A censored unit is spread as expected."""
+    response, rows = posterior.design.response, rows.collapsed()[0]
+    rows, rows_note = thinning.sampled(rows, seed) if len(rows) > thinning.MOST_ROWS else (rows, "")
+    posterior, draws_note = thinning.thinned(posterior, thinning.CHECK_CELLS // len(rows))
+    cuts = _cuts(response, rows, max_count)
+    rise, bars = posterior.design.rise(cuts), np.arange(len(cuts) + 1)
+    observed, expected = np.zeros((2, len(bars)))
+    for place, block in posterior.blocks(rows.inputs, len(rows)):
+        mass = np.column_stack([p.mean(axis=1) for p in range_probabilities(block, cuts, rise)])
+        low, high = rows.low[place, None], rows.high[place, None]
+        inside = (np.searchsorted(cuts, low) <= bars) & (bars <= np.searchsorted(cuts, high))
+        share = (mass + 1e-300) * inside
+        open_ = inside.sum(axis=1) > 1
+        if open_.any() and np.any(np.diff(cuts, prepend=response.smallest - 1) > 1):
+            # A unit's range may cover only a part of its first and last bars.
+            for bar in (np.searchsorted(cuts, low[:, 0]), np.searchsorted(cuts, high[:, 0])):
+                start = np.maximum(np.append(0, cuts + 1)[bar], low[:, 0])
+                end = np.minimum(np.append(cuts, np.inf)[bar], high[:, 0])
+                part = np.exp(block.log_probability(start, end)).mean(axis=1)
+                share[np.arange(len(bar)), bar] = part + 1e-300
+        expected += rows.weights[place] @ mass
+        observed += rows.weights[place] @ (share / share.sum(axis=1, keepdims=True))
+    index = pd.Index(range_labels(response, cuts), name=response.name)
+    found = pd.DataFrame({"observed": observed, "expected": expected}, index)
+    if response.levels is None:
+        found.insert(0, "from", np.append(response.smallest, cuts + 1).astype(int))
+    found.attrs = {"rows": rows_note, "draws": draws_note}
+    return found
+
+
+def _cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
+    """The highest outcome of each bar but the last."""
+    if response.levels is not None:
+        if max_count is not None:
+            raise InputError('max_count= is for family="count".')
+        return np.arange(min(len(response.levels) - 1.0, response.top))
+    low, middle, high, far = quantiles(rows.low, rows.weights, [0.005, 0.1, 0.9, 0.995])
+    first = low if low > 20 + response.smallest else response.smallest
+    last = rows.low.max()
+    if max_count is not None:
+        last = whole_number(max_count, "max_count", response.smallest + 1, 10**9)
+    elif last - first > MOST_BARS:
+        # A few huge counts share the last bar, or they would squeeze all others into the first.
+        fence = min(far, high + 4 * (high - middle) + 10)
+        last = rows.low[rows.low <= fence].max() + (fence < last)
+    last = max(min(last, response.top), response.smallest + 1)
+    first = first if first < last else response.smallest
+    if last - first <= MOST_BARS:
+        return np.arange(first, float(last))
+    widths = np.outer(10 ** np.arange(10), [1, 2, 5]).ravel()
+    width = widths[widths * MOST_BARS * 2 / 3 >= last - first][0]
+    cuts = np.arange(first // width * width + width - 1.0, last, width)
+    return cuts[cuts >= response.smallest]
+
+
+def draw(ax: Axes, found: pd.DataFrame) -> Axes:
+    """Hang each observed bar from the expected curve."""
+    observed, expected = np.sqrt(found[["observed", "expected"]].to_numpy().T)
+    at = np.arange(len(found))
+    ax.bar(at, observed, 0.85, expected - observed, color="#d4d9de", edgecolor=canvas.GREY, lw=0.5)
+    ax.plot(at, expected, "o-", color=canvas.RED, lw=1.4, ms=min(5, 130 / len(at)))
+    ax.axhline(0, color="black", lw=0.8)
+    ax.use_sticky_edges = False
+    note = ""
+    if "from" in found and len(found) > 2:
+        note = _count_ticks(ax, found["from"].to_numpy(), list(found.index))
+    else:
+        canvas.categories(ax, found.index)
+    canvas.name_axes(ax, str(found.index.name), "Square root of frequency")
+    canvas.remark(ax, note, found.attrs["rows"])
+    return ax
+
+
+def _count_ticks(ax: Axes, starts: Array, labels: list[str]) -> str:
+    """Round counts, and the open bar at the end. Returns a note if bars are wider than one."""
+    width, last = starts[2] - starts[1], len(starts) - 1
+    open_below = starts[1] - starts[0] > width
+    ticks = MaxNLocator(9, integer=True, steps=[1, 2, 5, 10]).tick_values(
+        starts[1] - width, starts[-1]
+    )
+    at = (ticks - starts[1]) / width + 1 - 0.5 * (width > 1)
+    room = last * (len(labels[-1]) + 1) / 55
+    kept = (at >= (room if open_below else -0.5)) & (at <= last - max(room, 0.6))
+    names = {x: f"{tick:.0f}" for x, tick in zip(at[kept], ticks[kept], strict=True)}
+    names |= {last: labels[-1]} | ({0: f"<{starts[1]}"} if open_below else {})
+    ax.set_xticks(list(names), list(names.values()))
+    ax.set_xlim(-1, last + 1)
+    return f"a bar holds {width:,} counts" if width > 1 else ""
