@@ -18,6 +18,7 @@ from stanbdctm.files import read_table
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.predictive import Predictive
+from stanbdctm.storage import load
 from stanbdctm.version import __version__
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "compare",
     "cross_validate",
+    "load",
     "load_dataset",
     "read_table",
 ]

@@ -1,0 +1,5 @@
+"""A fit in one file: a zip of JSON and NumPy arrays, from which no code is run."""
+
+from stanbdctm.storage.fits import load, save
+
+__all__ = ["load", "save"]

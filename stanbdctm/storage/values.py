@@ -1,0 +1,161 @@
+"""Records of plain values and arrays, to and from JSON.
+
+JSON's own scalars and lists stand for themselves. Anything else is an object with one key, its
+tag. Only the classes in `RECORDS` are ever built, and only from fields of their declared types.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cache
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.baseline import CountBaseline, OrdinalBaseline
+from stanbdctm.design.columns import Columns, Product
+from stanbdctm.design.covariates import Factor, Numeric
+from stanbdctm.design.design import Design
+from stanbdctm.design.parameters import Penalty
+from stanbdctm.design.priors import Prior
+from stanbdctm.design.response import Response
+from stanbdctm.design.specification import Specification
+from stanbdctm.design.terms.group import Group
+from stanbdctm.design.terms.linear import Linear, Standardized
+from stanbdctm.design.terms.offset import Offset
+from stanbdctm.design.terms.smooth import Smooth, SplineBasis
+from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.design.terms.specific_smooth import SpecificSmooth
+from stanbdctm.formula.expression import Expression
+from stanbdctm.posterior.health import Run
+from stanbdctm.storage import tables
+
+RECORDS: dict[str, type[Any]] = {
+    "design": Design,
+    "specification": Specification,
+    "response": Response,
+    "expression": Expression,
+    "count baseline": CountBaseline,
+    "ordinal baseline": OrdinalBaseline,
+    "prior": Prior,
+    "penalty": Penalty,
+    "numeric": Numeric,
+    "factor": Factor,
+    "product": Product,
+    "columns": Columns,
+    "standardized": Standardized,
+    "spline basis": SplineBasis,
+    "linear": Linear,
+    "smooth": Smooth,
+    "group": Group,
+    "offset": Offset,
+    "specific linear": SpecificLinear,
+    "specific smooth": SpecificSmooth,
+    "run": Run,
+}
+"""Tags are part of the format, and outlive any renaming of a class.
+
+A new field needs a default that keeps the old meaning. Any other change needs a migration.
+"""
+
+_TAGS = {record: tag for tag, record in RECORDS.items()}
+
+
+class Encoder:
+    """Turns values into JSON, and collects their arrays by name."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+
+    def encode(self, value: Any) -> Any:
+        """The value's JSON."""
+        match value:
+            case np.generic():
+                return self.encode(value.item())
+            case float() if not math.isfinite(value):
+                return {"float": str(value)}
+            case None | bool() | int() | float() | str():
+                return value
+            case list():
+                return [self.encode(item) for item in value]
+            case tuple():
+                return {"tuple": [self.encode(item) for item in value]}
+            case dict():
+                return {"dict": self._each(value)}
+            case np.ndarray():
+                name = f"arrays/{len(self.arrays)}.npy"
+                self.arrays[name] = value
+                return {"array": name}
+            case pd.DataFrame():
+                return {"table": self._each(tables.taken_apart(value))}
+        if type(value) not in _TAGS:
+            raise TypeError(f"{type(value).__name__} is not among the records that are saved")
+        own = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {_TAGS[type(value)]: self._each(own)}
+
+    def _each(self, values: dict[str, Any]) -> dict[str, Any]:
+        if not all(isinstance(key, str) for key in values):
+            raise TypeError("JSON would turn these keys into text")
+        return {key: self.encode(value) for key, value in values.items()}
+
+
+class Decoder:
+    """Undoes `Encoder`, given a way to fetch an array by name."""
+
+    def __init__(self, array: Callable[[str], Array]) -> None:
+        self._array = array
+
+    def decode(self, node: Any) -> Any:
+        """The value that some JSON stands for."""
+        if isinstance(node, list):
+            return [self.decode(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((tag, content),) = node.items()
+        match tag:
+            case "float":
+                return float(content)
+            case "tuple":
+                return tuple(map(self.decode, content))
+            case "array":
+                return self._array(content)
+        parts = {key: self.decode(value) for key, value in content.items()}
+        if tag == "dict":
+            return parts
+        return tables.put_together(parts) if tag == "table" else _record(tag, parts)
+
+
+def _record(tag: str, parts: dict[str, Any]) -> Any:
+    if tag not in RECORDS:
+        raise ValueError(f"unknown record {tag!r}")
+    declared = _declared(tag)
+    for name, value in parts.items():
+        if name not in declared or not conforms(value, declared[name]):
+            raise ValueError(f"unexpected {name!r} in a {tag}")
+    return RECORDS[tag](**parts)
+
+
+@cache
+def _declared(tag: str) -> dict[str, Any]:
+    hints = get_type_hints(RECORDS[tag])
+    return {field.name: hints[field.name] for field in fields(RECORDS[tag])}
+
+
+def conforms(value: Any, hint: Any) -> bool:
+    """Whether a value is of an annotation's type."""
+    hint = getattr(hint, "__value__", hint)  # Newer NumPy declares NDArray with `type`.
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    if hint is Any:
+        return True
+    if origin in (Union, UnionType):
+        return any(conforms(value, option) for option in arguments)
+    if not isinstance(value, (int, float) if origin is float else origin):
+        return False
+    if origin is tuple and arguments[-1] is not Ellipsis:
+        return len(value) == len(arguments) and all(map(conforms, value, arguments))
+    if origin in (tuple, list):
+        return all(conforms(item, arguments[0]) for item in value)
+    return origin is not dict or all(conforms(item, arguments[1]) for item in value.values())
