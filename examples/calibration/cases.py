@@ -1,0 +1,67 @@
+"""The models that are calibrated, and the one table of covariates that they share."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import Model
+from stanbdctm.design.design import Design
+
+ROWS = 80
+LEVELS = [0, 1, 2, 3]
+
+CASES: dict[str, dict[str, Any]] = {
+    "count": {"formula": "y ~ x + s(z, k=6)"},
+    "hurdle": {"formula": "y ~ x + (1 | a)", "hurdle": "~ z", "link": "probit"},
+    "ordinal": {"formula": "y ~ te(x, z, k=4)", "family": "ordinal", "levels": LEVELS},
+    "specific": {"formula": "y ~ cs(x) + cs(s(z, k=5))", "family": "ordinal", "levels": LEVELS},
+    "count-specific": {"formula": "y ~ cs(x) + cs(s(z, k=4))", "baseline_k": 5},
+    "scale-censored": {
+        "formula": "censored(y, 10) ~ x",
+        "scale": "~ z",
+        "truncate": 1,
+        "link": "cloglog",
+    },
+    "slopes": {
+        "formula": "y ~ (1 + x | c) + (1 | a/b)",
+        "family": "ordinal",
+        "levels": LEVELS,
+        "link": "loglog",
+    },
+    "selection-link": {
+        "formula": "interval(low, high) ~ x + s(z, k=5)",
+        "select": True,
+        "link": "aranda-ordaz",
+    },
+}
+
+
+def covariates() -> pd.DataFrame:
+    """Two numbers, groups `b` nested in `a`, and groups `c` that cross them."""
+    random, row = np.random.default_rng(0), np.arange(ROWS)
+    numbers = {"x": random.uniform(-1, 1, ROWS), "z": random.uniform(0, 10, ROWS)}
+    return pd.DataFrame(numbers | {"a": row % 5, "b": row // 5 % 2, "c": row // 10})
+
+
+def recorded(y: np.ndarray) -> pd.DataFrame:
+    """The table with a response. In `low` and `high`, every third row gives only a bracket."""
+    width = np.where(np.arange(ROWS) % 3, 1, 3)
+    low = y // width * width
+    return covariates().assign(y=y, low=low, high=low + width - 1)
+
+
+@cache
+def design_of(case: str) -> Design:
+    """The design, learned on a pilot table.
+
+    Knots and the anchor follow the response, and the prior follows them. Calibration needs one
+    prior for all replications, so they keep this design.
+    """
+    options, random = CASES[case], np.random.default_rng(1)
+    if "levels" in options:
+        y = random.choice(LEVELS, ROWS)
+    else:
+        y = random.negative_binomial(2, 0.35, ROWS) + options.get("truncate", 0)
+    return Model(data=recorded(y), **options)._design

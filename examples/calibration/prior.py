@@ -1,0 +1,88 @@
+"""Draws from a design's priors, under the names that Stan's draws have."""
+
+import numpy as np
+
+from stanbdctm.design.design import Design
+from stanbdctm.design.parameters import OMEGA_GRID, Penalty
+from stanbdctm.design.priors import Prior
+from stanbdctm.design.terms.group import Group
+
+Values = dict[str, np.ndarray]
+
+
+def draw_parameters(design: Design, random: np.random.Generator) -> Values:
+    """One draw of every parameter, with a leading axis of length one."""
+    baseline = design.baseline
+    found = {"intercept": _real(baseline.intercept_prior, random)}
+    if baseline.template == "count":
+        found["log_rise"] = _real(baseline.rise_prior, random)
+        found |= _penalized(baseline.penalty, random)
+    else:
+        found["log_gap"] = _real(baseline.gap_prior, random, baseline.last)
+    for name, label in (("hurdle_gap", "hurdle: intercept"), ("lambda", "lambda")):
+        if label in design.priors:
+            found[name] = _real(design.priors[label], random, positive=True)
+    for term in design.terms:
+        sizes = {parameter.name: parameter.size for parameter in term.parameters()}
+        free, coef = f"{term.name}_free", f"{term.name}_coef"
+        if free in sizes:
+            found[free] = _real(term.free_prior, random, sizes[free])
+        if term.template == "group":
+            found |= _groups(term, random)
+        elif term.penalty:
+            found |= _penalized(term.penalty, random)
+        else:
+            found[coef] = _real(term.prior, random, sizes[coef])
+    return {name: np.asarray(value)[None] for name, value in found.items()}
+
+
+def _real(
+    prior: Prior, random: np.random.Generator, size: int | None = None, positive: bool = False
+) -> np.ndarray:
+    """With `positive`, the prior is cut off at zero, as a bound in Stan does."""
+    match prior.family, prior.arguments:
+        case "normal", (mean, sd):
+            values = random.normal(mean, sd, size)
+        case "student_t", (degrees, mean, sd):
+            values = mean + sd * random.standard_t(degrees, size)
+        case "lognormal", (mean, sd):
+            values = random.lognormal(mean, sd, size)
+        case "gamma", (shape, rate):
+            values = random.gamma(shape, 1 / rate, size)
+        case "inv_gamma", (shape, scale):
+            values = scale / random.gamma(shape, 1, size)
+        case "exponential", (rate,):
+            values = random.exponential(1 / rate, size)
+        case "spike_and_slab", scales:
+            values = random.normal(0, random.choice(scales, size))
+        case _:
+            raise NotImplementedError(f"The simulator cannot draw from {prior}.")
+    return _real(prior, random, size, True) if positive and np.any(values <= 0) else values
+
+
+def _penalized(penalty: Penalty, random: np.random.Generator) -> Values:
+    sd, normal = _real(penalty.prior, random, positive=True), random.normal(size=penalty.size)
+    if penalty.share is not None:
+        omega = random.choice(OMEGA_GRID)
+        precision = 2 * (
+            omega * penalty.share + (1 - omega) * (np.eye(len(normal)) - penalty.share)
+        )
+        normal = np.linalg.solve(np.linalg.cholesky(precision).T, normal)
+    return {f"{penalty.name}_sd": sd, f"{penalty.name}_coef": sd * normal}
+
+
+def _groups(term: Group, random: np.random.Generator) -> Values:
+    name, groups = term.name, len(term.groups)
+    if term.width == 1:
+        sd = _real(term.prior, random, positive=True)
+        return {f"{name}_sd": sd, f"{name}_coef": random.normal(0, sd, groups)}
+    # For two effects, LKJ(eta) is a beta(eta, eta) stretched over (-1, 1).
+    sd, (eta,) = _real(term.prior, random, 2, positive=True), term.correlation_prior.arguments
+    correlation = 2 * random.beta(eta, eta) - 1
+    rest = np.sqrt(1 - correlation**2)
+    return {
+        f"{name}_sd": sd,
+        f"{name}_chol": np.array([[1, 0], [correlation, rest]]),
+        f"{name}_coef1": random.normal(0, sd[0], groups),
+        f"{name}_coef2": random.normal(0, sd[1] * rest, groups),
+    }

@@ -1,0 +1,152 @@
+"""The model's distribution, written a second time from its definition.
+
+It reads a design's stored numbers (knots, rotations, centres) and calls none of the code that
+builds the likelihood, so that a fault there cannot cancel.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.interpolate import BSpline
+
+from examples.calibration.prior import Values
+from stanbdctm.design.design import Design
+
+LARGEST = 500
+"""Counts are simulated up to here. One more stands for anything larger."""
+
+
+class Simulator:
+    """The response's distribution at each row. Arrays start with draws, then rows."""
+
+    def __init__(self, design: Design, frame: pd.DataFrame, values: Values) -> None:
+        self.design, self.frame, self.values = design, frame, values
+        baseline = design.baseline
+        self.counts = baseline.template == "count"
+        if self.counts:
+            self.steps = _count_steps(baseline)
+            log = values["log_rise"][:, None] + values["baseline_coef"] @ baseline.walk.T
+        else:
+            self.steps, log = np.tri(baseline.last + 1, baseline.last, -1), values["log_gap"]
+        self.steps = self.steps - self.steps[baseline.anchor]
+        self.gaps = self._row_gaps(baseline.spacing * np.exp(log))
+
+    def draw(self, random: np.random.Generator) -> np.ndarray:
+        """A response for each row under the first draw, by inverting the distribution function."""
+        rows = len(self.frame)
+        log_above = self.log_above(np.tile(np.arange(len(self.steps)), (rows, 1)))[0]
+        return np.sum(log_above > np.log(random.random((rows, 1))), axis=1)
+
+    def log_likelihood(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """For each draw, the log probability that every response lies from `low` to `high`."""
+        ends = self.log_above(np.column_stack([low - 1, high]))
+        with np.errstate(divide="ignore"):
+            inside = np.log(-np.expm1(np.minimum(ends[..., 1] - ends[..., 0], 0)))
+        return np.sum(ends[..., 0] + inside, axis=1)
+
+    def log_above(self, outcomes: np.ndarray) -> np.ndarray:
+        """log P(Y > outcome), for a matrix of outcomes with a line for each row."""
+        log = self._untruncated(outcomes)
+        kept = self._untruncated(np.full((len(outcomes), 1), self.design.spec.truncate - 1))
+        return np.minimum(log - kept, 0)
+
+    def _untruncated(self, outcomes: np.ndarray) -> np.ndarray:
+        design, values = self.design, self.values
+        hurdle = design.spec.hurdle is not None
+        at = np.clip(outcomes, int(hurdle), len(self.steps) - 1).astype(int)
+        h = np.einsum("nmd,snd->snm", self.steps[at], self.gaps)
+        h += (values["intercept"][:, None] - self._sum(design.shift))[..., None]
+        if hurdle:
+            gap = values["hurdle_gap"][:, None]
+            h -= (outcomes == 0) * (gap * _floor(1 + self._sum(design.hurdle) / gap))[..., None]
+        h /= np.exp(self._sum(design.scale))[..., None]
+        log = _log_survival(design.spec.link, h, values)
+        return np.where(outcomes < 0, 0, np.where(outcomes < len(self.steps), log, -np.inf))
+
+    def _sum(self, terms: tuple[Any, ...]) -> np.ndarray:
+        total = np.zeros((len(self.values["intercept"]), len(self.frame)))
+        for term in terms:
+            if term.template == "group":
+                total += self._group(term)
+            elif term.template == "linear":
+                total += self._coefficients(term) @ self._standardized(term.design).T
+            else:
+                total += self._coefficients(term) @ (self._splines(term.basis) @ term.transform).T
+        return total
+
+    def _row_gaps(self, shared: np.ndarray) -> np.ndarray:
+        gaps, growth = np.repeat(shared[:, None, :], len(self.frame), axis=1), []
+        by_gap = (*shared.shape, -1)
+        for term in self.design.shape:
+            coefficients = self._coefficients(term)
+            if term.template == "specific_smooth":
+                factors = np.exp(coefficients @ term.transform.T).reshape(by_gap)
+                gaps = gaps * np.einsum("nb,sdb->snd", self._splines(term.basis), factors)
+            else:
+                columns = self._standardized(term.design)
+                own = np.einsum("np,sdp->snd", columns, coefficients.reshape(by_gap))
+                growth.append(own @ term.across if self.counts else own)
+        if not growth:
+            return gaps
+        return gaps * _floor(1 - sum(growth) / (1 if self.counts else gaps))
+
+    def _group(self, term: Any) -> np.ndarray:
+        # The cases number each factor's levels from 0, so a label is its own code.
+        labels = self.frame[[factor.source for factor in term.factors]].to_numpy()
+        group = (labels[:, None, :] == term.groups).all(axis=2).argmax(axis=1)
+        if term.width == 1:
+            return self.values[f"{term.name}_coef"][:, group]
+        sd, chol, level, rest = (
+            self.values[f"{term.name}_{part}"] for part in ("sd", "chol", "coef1", "coef2")
+        )
+        slope = (chol[:, 1, 0] * sd[:, 1] / sd[:, 0])[:, None] * level + rest
+        return level[:, group] + slope[:, group] * self._standardized(term.slopes)[:, 0]
+
+    def _coefficients(self, term: Any) -> np.ndarray:
+        names = (f"{term.name}_free", f"{term.name}_coef")
+        return np.hstack([self.values[name] for name in names if name in self.values])
+
+    def _standardized(self, design: Any) -> np.ndarray:
+        return (self.frame[design.columns.names].to_numpy() - design.centre) / design.unit
+
+    def _splines(self, basis: Any) -> np.ndarray:
+        product = np.ones((len(self.frame), 1))
+        for margin, knots in zip(basis.margins, basis.knots, strict=True):
+            x = self.frame[margin.expression.source].to_numpy()
+            own = _cubic(knots, (x - x.min()) / np.ptp(x))
+            product = np.einsum("ni,nj->nij", product, own).reshape(len(x), -1)
+        return product
+
+
+def _cubic(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray()
+
+
+def _count_steps(baseline: Any) -> np.ndarray:
+    """How much of each gap h has climbed at each count. Past the knots, the last step repeats.
+
+    The cases' knots start at the smallest count at which h is needed.
+    """
+    basis = _cubic(baseline.knots, np.log1p(np.arange(baseline.last + 1)))
+    inside = basis @ np.tri(basis.shape[1], basis.shape[1] - 1, -1)
+    further = np.arange(1, LARGEST - baseline.last + 1)[:, None]
+    return np.vstack([inside, inside[-1] + further * (inside[-1] - inside[-2])])
+
+
+def _floor(ratio: np.ndarray) -> np.ndarray:
+    return np.logaddexp(0, 10 * ratio) / 10
+
+
+def _log_survival(link: str, h: np.ndarray, values: Values) -> np.ndarray:
+    if link == "logit":
+        return special.log_expit(-h)
+    if link == "probit":
+        return special.log_ndtr(-h)
+    if link == "cloglog":
+        return -np.exp(np.minimum(h, 700))
+    if link == "loglog":
+        return np.log(-np.expm1(-np.exp(-np.clip(h, -700, 700))))
+    shape = values["lambda"][:, None, None]
+    return -np.logaddexp(0, h + np.log(shape)) / shape

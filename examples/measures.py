@@ -1,0 +1,28 @@
+"""What several studies measure on a fit."""
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import Fit, Model
+from stanbdctm.checks.observations import log_mean_exp
+
+
+def fitted(model: Model, random: np.random.Generator, engine: str, **options: int) -> Fit:
+    """A fit without a progress bar, seeded from the task's stream."""
+    return model.fit(int(random.integers(2**31)), engine=engine, progress=False, **options)
+
+
+def log_score(fit: Fit, new: pd.DataFrame, draws: int) -> float:
+    """The mean log score of a row: `fit.score`'s, without the cost of the other scores."""
+    blocks = fit._observed(new).log_likelihood(fit._thinned(draws))
+    return float(sum(log_mean_exp(log).sum() for _, log in blocks) / len(new))
+
+
+def health(fit: Fit) -> dict[str, float]:
+    """The divergences, the largest R-hat and the smallest bulk effective sample size."""
+    summary = fit.summary()
+    return {
+        "divergences": fit.divergences,
+        "r_hat": float(summary["r_hat"].max(skipna=False)),
+        "ess": float(summary["ess_bulk"].min(skipna=False)),
+    }
