@@ -1,0 +1,101 @@
+"""Small models that between them have every family, link, response and kind of term."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import Model
+
+LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
+ORDINAL = {"family": "ordinal"}
+
+
+def table(rows=48, seed=1):
+    random = np.random.default_rng(seed)
+    x, z = random.normal(3, 2, rows).round(1), random.uniform(-10, 30, rows).round()
+    y = random.negative_binomial(2, 2 / (2 + np.exp(0.2 + 0.2 * x)))
+    grade = np.digitize(0.4 * x + random.logistic(size=rows), [0, 1.2, 2.5]) + 1
+    frame = pd.DataFrame({"x": x, "z": z, "y": y, "grade": grade}).assign(
+        u=random.normal(1, 0.5, rows),
+        f=random.permutation(np.resize(list("abc"), rows)),
+        g=random.permutation(np.resize(list("pqrst"), rows)),
+        w=random.integers(1, 4, rows),
+        flag=random.random(rows) < 0.25,
+        y_high=np.where(random.random(rows) < 0.1, np.inf, y + random.integers(0, 3, rows)),
+        grade_high=np.minimum(grade + random.integers(0, 2, rows), 4),
+        binary=1 * (grade > 2),
+        few=np.minimum(y, 2),
+        from_two=y + 2,
+        large=random.normal(1000 + 5 * (x - 3), 35).round().clip(900, 1100),
+        stray=np.where(np.arange(rows) == 5, 10**6, y),
+    )
+    return pd.concat([frame, frame[:4]], ignore_index=True)
+
+
+CASES = {
+    **{f"count {link}": ("y ~ x + f", {"link": link}) for link in LINKS},
+    **{f"ordinal {link}": ("grade ~ x * f", {"link": link, **ORDINAL}) for link in LINKS},
+    **{
+        f"hurdle, scale and censoring {link}": (
+            "censored(y, 6) ~ x",
+            {"link": link, "hurdle": "~ z", "scale": "~ f"},
+        )
+        for link in LINKS
+    },
+    "no covariates": ("y ~ 1", {}),
+    "two categories": ("binary ~ x", ORDINAL),
+    "two categories and a scale": ("binary ~ x", {"scale": "~ z", **ORDINAL}),
+    "three counts": ("few ~ x", {}),
+    "large counts": ("large ~ x", {"baseline_scale": "identity"}),
+    "a stray count": ("stray ~ x", {}),
+    "offset and weights": ("y ~ s(x, k=6) + offset(u)", {"weights": "w", "baseline_k": 5}),
+    "smooths by": ("y ~ f + s(x, by=f, k=5) + s(z, by=u, k=5)", {}),
+    "tensor": ("grade ~ te(x, z, k=4) + s(x, k=5)", ORDINAL),
+    "plain hurdle": ("y ~ x", {"hurdle": "~ 1"}),
+    "rich hurdle": ("y ~ s(x, k=5)", {"hurdle": "~ s(z, k=5) + (1 + x | g) + offset(u)"}),
+    "ordinal cs": ("grade ~ cs(x) + cs(f) + z", ORDINAL),
+    "ordinal smooth cs": ("grade ~ cs(s(x, k=5)) + cs(z)", {"link": "probit", **ORDINAL}),
+    "count cs": ("y ~ cs(x) + cs(f)", {"baseline_k": 5}),
+    "count smooth cs": ("y ~ cs(s(x, k=5)) + cs(z)", {"hurdle": "~ u", "baseline_k": 5}),
+    "rich scale": ("grade ~ cs(x)", {"scale": "~ s(z, k=5) + (1 | g) + offset(u)", **ORDINAL}),
+    "flagged": ("censored(y, flag) ~ x", {}),
+    "count intervals": ("interval(y, y_high) ~ x", {"hurdle": "~ z"}),
+    "ordinal intervals": ("interval(grade, grade_high) ~ cs(x)", ORDINAL),
+    "ordinal top code": ("censored(grade, 3) ~ x", ORDINAL),
+    "truncated": ("from_two ~ x", {"truncate": 2, "weights": "w"}),
+    "truncated and censored": ("censored(from_two, flag) ~ cs(x)", {"truncate": 1}),
+    "correlated groups": ("grade ~ x + (1 + x + z | g)", ORDINAL),
+    "other groups": ("y ~ (x || g) + (1 | f:g) + (0 + z | f)", {}),
+    "nested groups": ("grade ~ (1 | f/g)", ORDINAL),
+    "selected counts": (
+        "y ~ f + cs(u) + te(x, z, k=4) + (1 | g)",
+        {"select": True, "hurdle": "~ s(x, k=5)", "baseline_k": 5},
+    ),
+    "selected categories": ("grade ~ cs(f) + cs(s(x, k=5))", {"select": True, **ORDINAL}),
+    "paper's hurdle": ("y ~ f + s(x, k=6)", {"hurdle": "~ s(z, k=5)", "priors": "paper"}),
+    "paper's forest": (
+        "grade ~ cs(s(u, k=5)) + (1 | g) + te(x, z, k=5)",
+        {"priors": "paper", **ORDINAL},
+    ),
+    "own priors": (
+        "grade ~ x + cs(z) + s(u, k=5) + (1 + x | g) + (0 + z | f)",
+        {
+            "priors": {
+                "x": "double_exponential(0.2, 0.3)",
+                "cs(z)": "cauchy(0, 0.02)",
+                "s(u, k=5)": "exponential(3)",
+                "(1 + x | g)": "variance_inv_gamma(2, 0.5)",
+                "(0 + z | f)": "inv_gamma(3, 0.1)",
+                "intercept": "logistic(1, 2)",
+            },
+            **ORDINAL,
+        },
+    ),
+}
+
+
+@cache
+def case(name):
+    formula, options = CASES[name]
+    return Model(formula, table(), **options)

@@ -1,0 +1,246 @@
+"""The model written out plainly, one row and one draw at a time, to test the package against.
+
+It calls none of the package's evaluation code. From a design it reads only what was learned:
+knots, centres, units, and the linear maps from Stan's parameters to spline coefficients.
+"""
+
+import re
+from functools import reduce
+
+import numpy as np
+from scipy import special, stats
+
+LINKS = {
+    "logit": stats.logistic,
+    "probit": stats.norm,
+    "cloglog": stats.gumbel_l,
+    "loglog": stats.gumbel_r,
+}
+
+
+class ArandaOrdaz:
+    def __init__(self, shape):
+        self.shape = shape
+
+    def logsf(self, z):
+        return -np.logaddexp(0, z + np.log(self.shape)) / self.shape
+
+    def logcdf(self, z):
+        return np.log(-np.expm1(self.logsf(z)))
+
+    def logpdf(self, z):
+        return z + (1 + self.shape) * self.logsf(z)
+
+
+def b_splines(knots, x, degree=3):
+    """The Cox-de Boor recursion, with a row for each x."""
+    x, t = np.atleast_1d(x)[:, None], knots
+    if degree == 0:
+        return 1.0 * ((t[:-1] <= x) & (x < t[1:]))
+    lower = b_splines(t, x[:, 0], degree - 1)
+    rising = (x - t[: -degree - 1]) / (t[degree:-1] - t[: -degree - 1])
+    falling = (t[degree + 1 :] - x) / (t[degree + 1 :] - t[1:-degree])
+    return rising * lower[:, :-1] + falling * lower[:, 1:]
+
+
+def floored(gap, change):
+    return gap * np.logaddexp(0, 10 * (1 + change / gap)) / 10
+
+
+def kind(term):
+    return type(term).__name__
+
+
+def column(name, row):
+    """A design column from its patsy name, such as `x:f[T.b]`."""
+    value = 1.0
+    for factor in name.split(":"):
+        level = re.fullmatch(r"(\w+)\[(?:T\.)?(.+)\]", factor)
+        value *= str(row[level[1]]) == level[2] if level else row[factor]
+    return value
+
+
+def standardized(design, row):
+    return (np.array([column(name, row) for name in design.columns.names]) - design.centre) / (
+        design.unit
+    )
+
+
+def spline_row(basis, row):
+    """b(x), with x held at the edge of its training range."""
+    parts = []
+    for margin, knots in zip(basis.margins, basis.knots, strict=True):
+        low, high = margin.low[0], margin.high[0]
+        x = np.clip(row[margin.expression.source], low, high)
+        parts.append(b_splines(low + (high - low) * knots, x)[0])
+    if basis.by is not None:
+        by = row[basis.by.expression.source]
+        parts.insert(0, [by == level for level in basis.by.levels] if isinstance(by, str) else [by])
+    return reduce(np.kron, parts)
+
+
+def outcome_range(model, row):
+    """The lowest and highest outcome that a row allows, numbered from 0."""
+    left, levels = model.formula.split("~")[0].strip(), model._design.response.levels
+    names = re.findall(r"\w+", left)
+
+    def number(value):
+        return value if levels is None else levels.index(value)
+
+    if names[0] == "interval":
+        low, high = number(row[names[1]]), number(row[names[2]])
+    elif names[0] != "censored":
+        low = high = number(row[left])
+    elif names[2].isdigit():
+        y, top = number(row[names[1]]), number(int(names[2]))
+        low, high = (top, np.inf) if y >= top else (y, y)
+    else:
+        low = number(row[names[1]])
+        high = np.inf if row[names[2]] else low
+    last = levels is not None and high == len(levels) - 1
+    return max(low, model._design.spec.truncate), np.inf if last else high
+
+
+class Paper:
+    """The model at one value, `theta`, of Stan's parameters."""
+
+    def __init__(self, model, theta):
+        self.model, self.design, self.theta = model, model._design, theta
+        self.spec, self.baseline = self.design.spec, self.design.baseline
+        self.counts = self.spec.family == "count"
+        self.link = LINKS.get(self.spec.link) or ArandaOrdaz(theta["lambda"])
+        if self.counts:
+            beta = theta["log_rise"] + self.baseline.walk @ theta["baseline_coef"]
+        else:
+            beta = theta.get("log_gap", np.empty(0))
+        self.increments = self.straight_line() * np.exp(beta)
+
+    def straight_line(self):
+        """The increments of a line that rises by one, or of equally likely categories."""
+        if not self.counts:
+            size = len(self.design.response.levels)
+            return np.diff(special.logit(np.arange(1, size) / size))
+        t = self.baseline.knots
+        return np.diff([t[i + 1 : i + 4].mean() for i in range(len(t) - 4)]) / (t[-4] - t[3])
+
+    def a(self, y):
+        """The response's basis, continued beyond the training counts by the documented rules."""
+        y = np.atleast_1d(y)
+        if not self.counts:
+            return np.eye(len(self.increments) + 1)[y.astype(int)]
+        t, last = self.baseline.knots, self.baseline.last
+        scale = np.log1p if self.spec.baseline_scale == "log" else np.asarray
+        x = scale(np.minimum(y, last))
+        quadratic = 3 * b_splines(t, t[3], 2) / (t[3:] - t[:-3])
+        slope = quadratic[:, :-1] - quadratic[:, 1:]
+        step = b_splines(t, scale(last)) - b_splines(t, scale(last - 1))
+        before, beyond = np.minimum(x - t[3], 0)[:, None], np.maximum(y - last, 0)[:, None]
+        return b_splines(t, np.maximum(x, t[3])) + before * slope + beyond * step
+
+    def coefficients(self, term):
+        """A spline's coefficients on the plain B-splines."""
+        own = [self.theta.get(f"{term.name}_{part}", []) for part in ("free", "coef")]
+        return term.transform @ np.concatenate(own)
+
+    def growth(self, term):
+        """A linear cs() term's coefficients: gaps by columns."""
+        own = self.theta[f"{term.name}_coef"].reshape(len(self.increments), -1)
+        return own if term.across is None else term.across.T @ own
+
+    def group_effects(self, term):
+        """The effects, groups by coefficients, and their covariance."""
+        sd = np.atleast_1d(self.theta[f"{term.name}_sd"])
+        if len(sd) == 1:
+            return self.theta[f"{term.name}_coef"][:, None], np.diag(sd**2)
+        root = np.diag(sd) @ self.theta[f"{term.name}_chol"]
+        own = np.column_stack([self.theta[f"{term.name}_coef{i + 1}"] for i in range(len(sd))])
+        return own / np.diag(root) @ root.T, root @ root.T
+
+    def value(self, term, row):
+        match kind(term):
+            case "Linear":
+                return standardized(term.design, row) @ self.theta[f"{term.name}_coef"]
+            case "Smooth":
+                return spline_row(term.basis, row) @ self.coefficients(term)
+            case "Offset":
+                return row[term.covariate.expression.source] - term.centre
+            case "Group":
+                pairs = zip(term.factors, term.levels, strict=True)
+                codes = [levels.index(row[factor.source]) for factor, levels in pairs]
+                slopes = standardized(term.slopes, row) if term.slopes else []
+                effects = self.group_effects(term)[0][term.groups.tolist().index(codes)]
+                return effects @ np.concatenate([[1.0] * term.intercept, slopes])
+        raise NotImplementedError(kind(term))
+
+    def total(self, terms, row):
+        return sum(self.value(term, row) for term in terms)
+
+    def increments_at(self, row):
+        """The exponentiated coefficients at this row's covariates."""
+        gaps, narrowing = self.increments, []
+        for term in self.design.shape:
+            if kind(term) == "SpecificSmooth":
+                beta = self.coefficients(term).reshape(len(gaps), -1)
+                gaps = gaps * (np.exp(beta) @ spline_row(term.basis, row))
+            else:
+                narrowing.append(self.growth(term) @ standardized(term.design, row))
+        if not narrowing:
+            return gaps
+        return floored(gaps, -sum(narrowing) * (gaps if self.counts else 1))
+
+    def zero_gap(self, row):
+        gap = self.theta["hurdle_gap"]
+        return floored(gap, self.total(self.design.hurdle, row)) if self.design.hurdle else gap
+
+    def h(self, y, row):
+        """h(y | x) for a vector of outcomes."""
+        y, hurdle = np.atleast_1d(y), self.spec.hurdle is not None
+        beta_tilde = np.append(0, self.increments_at(row))
+        gamma = np.tril(np.ones((len(beta_tilde),) * 2)) @ beta_tilde
+        gamma += self.theta["intercept"] - self.a(self.baseline.anchor) @ gamma
+        h = self.a(np.maximum(y, hurdle)) @ gamma - self.total(self.design.shift, row)
+        if hurdle:
+            h -= (y == 0) * self.zero_gap(row)
+        return h / np.exp(self.total(self.design.scale, row))
+
+    def log_range(self, low, high, row):
+        """log P(low <= Y <= high), before truncation."""
+        if high == np.inf:
+            return self.link.logsf(self.h(low - 1, row)[0]) if low else 0.0
+        if low == 0:
+            return self.link.logcdf(self.h(high, row)[0])
+        lower, upper = self.h([low - 1, high], row)
+        if upper - lower < 1e-6:
+            return self.link.logpdf(lower / 2 + upper / 2) + np.log(self.width(low, high, row))
+        if lower > 0:
+            large, small = self.link.logsf(np.array([lower, upper]))
+        else:
+            large, small = self.link.logcdf(np.array([upper, lower]))
+        return large + np.log(-np.expm1(small - large))
+
+    def width(self, low, high, row):
+        """h(high) - h(low - 1) as a sum of increments, for when the difference has no digits."""
+        hurdle = self.spec.hurdle is not None
+        change = self.a(high) - self.a(max(low - 1, hurdle))
+        width = (change @ np.tril(np.ones((change.size,) * 2)))[0, 1:] @ self.increments_at(row)
+        width += self.zero_gap(row) if hurdle and low == 1 else 0
+        return width / np.exp(self.total(self.design.scale, row))
+
+    def log_likelihood(self, row):
+        """Of one unit."""
+        kept = self.log_range(self.spec.truncate, np.inf, row)
+        return self.log_range(*outcome_range(self.model, row), row) - kept
+
+    def survival(self, row, outcomes):
+        """P(Y > y) for each outcome."""
+        if not self.counts:
+            outcomes = outcomes[:-1]
+        with np.errstate(over="ignore", divide="ignore"):
+            log = self.link.logsf(self.h(outcomes, row))
+        above = np.exp(np.minimum(log - self.log_range(self.spec.truncate, np.inf, row), 0))
+        return above if self.counts else np.append(above, 0)
+
+
+def each_draw(model, draws):
+    size = len(draws["intercept"])
+    return [Paper(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]

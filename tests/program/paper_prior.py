@@ -1,0 +1,158 @@
+"""The prior, from explicit penalty matrices on the paper's coefficients."""
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from tests.program.paper import kind, spline_row
+
+OMEGA = np.linspace(0.05, 0.95, 11)
+DENSITIES = {
+    "flat": lambda x: 0 * x,
+    "normal": stats.norm.logpdf,
+    "student_t": stats.t.logpdf,
+    "cauchy": stats.cauchy.logpdf,
+    "logistic": stats.logistic.logpdf,
+    "double_exponential": stats.laplace.logpdf,
+    "exponential": lambda x, rate: stats.expon.logpdf(x, scale=1 / rate),
+    "gamma": lambda x, a, rate: stats.gamma.logpdf(x, a, scale=1 / rate),
+    "inv_gamma": lambda x, a, b: stats.invgamma.logpdf(x, a, scale=b),
+    "lognormal": lambda x, mu, sd: stats.lognorm.logpdf(x, sd, scale=np.exp(mu)),
+    "variance_inv_gamma": lambda x, a, b: stats.invgamma.logpdf(x**2, a, scale=b) + np.log(2 * x),
+    "spike_and_slab": lambda x, *sds: np.logaddexp(*(stats.halfnorm.logpdf(x, 0, s) for s in sds)),
+}
+
+
+def log_density(prior, x):
+    return np.sum(DENSITIES[prior.family](np.asarray(x), *prior.arguments))
+
+
+def penalty(size, order):
+    differences = np.diff(np.eye(size), order, axis=0)
+    return differences.T @ differences
+
+
+def positive_eigenvalues(matrix):
+    values = np.linalg.eigvalsh(matrix)
+    return values[values > 1e-11 * values.max()]
+
+
+def relative(matrix):
+    return matrix / positive_eigenvalues(matrix)[0]
+
+
+def inverse(matrix):
+    return np.linalg.pinv(matrix, 1e-11, hermitian=True)
+
+
+def gaussian(beta, precision):
+    """A partially improper normal density, with the generalized determinant."""
+    return (np.log(positive_eigenvalues(precision)).sum() - beta @ precision @ beta) / 2
+
+
+def penalized(paper, term):
+    """A term's coefficients, and their precision at sd = 1 for each omega, if it has a scale."""
+    rows, theta = paper.model.data.to_dict("records"), paper.theta
+    weights = np.array([row.get(paper.spec.weights, 1) for row in rows], dtype=float)
+    if kind(term) in ("Smooth", "SpecificSmooth"):
+        basis = np.array([spline_row(term.basis, row) for row in rows])
+        own = _smooth if kind(term) == "Smooth" else _specific_smooth
+        return paper.coefficients(term), own(paper, term, basis, weights / weights.sum())
+    if kind(term) == "SpecificLinear" and paper.counts:
+        growth = paper.growth(term)
+        walk, ridge = relative(penalty(len(growth), 1)), np.eye(len(growth))
+        size = np.diag(inverse((walk + ridge) / 2)).mean()
+        columns = np.eye(growth.shape[1])
+        return growth.ravel(), [size * np.kron(w * walk + (1 - w) * ridge, columns) for w in OMEGA]
+    return theta[f"{term.name}_coef"], [np.eye(len(theta[f"{term.name}_coef"]))]
+
+
+def _smooth(paper, term, basis, share):
+    sizes = [len(knots) - 4 for knots in term.basis.knots]
+    first = second = penalty(sizes[0], 2)
+    if len(sizes) == 2:
+        first = np.kron(first, np.eye(sizes[1]))
+        second = np.kron(np.eye(sizes[0]), penalty(sizes[1], 2))
+    curves = []
+    for own in np.hsplit(basis * np.sqrt(share)[:, None], basis.shape[1] // len(first)):
+        if kind(term.basis.by) == "Factor":
+            own = own / np.linalg.norm(own.sum(axis=1))
+        plane = own @ linalg.null_space(first + second, 1e-11)
+        straight = plane @ np.linalg.lstsq(plane, own, rcond=None)[0]
+        # By default the sd is the root mean square of the part of the curve that is not straight.
+        size = np.trace((own - straight) @ inverse((first + second) / 2) @ (own - straight).T)
+        size = 1 if paper.spec.priors == "paper" else size
+        selected = term.penalty.prior.family == "spike_and_slab"
+        ones = own.sum(axis=1)
+        straight -= np.outer(ones, ones @ straight)  # The thresholds hold the constant.
+        curves.append((size, selected * straight.T @ straight))
+    return [
+        linalg.block_diag(*(size * (w * first + (1 - w) * second) + line for size, line in curves))
+        for w in (OMEGA if len(sizes) == 2 else [1])
+    ]
+
+
+def _specific_smooth(paper, term, basis, share):
+    gaps, size = np.eye(len(paper.increments)), basis.shape[1]
+    if paper.spec.priors == "paper" and not paper.counts:
+        return [np.kron(gaps, penalty(size, 2))]
+    along, line = relative(penalty(size, 2)), np.arange(size) - (size - 1) / 2
+    if paper.counts:
+        across = relative(penalty(len(gaps), 1)) + 0.25 / len(gaps)
+        first, second = np.kron(across, np.eye(size) - 1 / size), np.kron(gaps, along)
+    else:
+        first = second = np.kron(gaps, along + np.outer(line, line) / (line @ line) / 2)
+    centred = np.kron(gaps, (basis - share @ basis) * np.sqrt(share)[:, None])
+    typical = np.sum(centred @ inverse((first + second) / 2) * centred) / len(gaps)
+    return [typical * (w * first + (1 - w) * second) for w in (OMEGA if paper.counts else [1])]
+
+
+def log_joint_with_omega(paper, term):
+    """The log density of the coefficients, and of the guide, at each omega."""
+    beta, precisions = penalized(paper, term)
+    sd = paper.theta[f"{term.name}_sd"]
+    log = np.array([gaussian(beta, precision / sd**2) for precision in precisions])
+    if len(log) > 1:
+        log += stats.norm.logpdf(paper.theta[f"{term.name}_guide"], special.logit(OMEGA), 0.5)
+    return log
+
+
+def _term_prior(paper, term):
+    theta, name = paper.theta, term.name
+    if kind(term) == "Offset":
+        return 0
+    if kind(term) == "Group":
+        effects, covariance = paper.group_effects(term)
+        sd = np.sqrt(np.diag(covariance))
+        log = stats.multivariate_normal(cov=covariance).logpdf(effects).sum()
+        if len(sd) > 1:
+            correlation = covariance / np.outer(sd, sd)
+            log += (term.correlation_prior.arguments[0] - 1) * np.linalg.slogdet(correlation)[1]
+        unit = np.append([1] * term.intercept, term.slopes.unit) if term.in_user_units else 1
+        return log + log_density(term.prior, sd / unit)
+    if term.penalty is None:
+        coefficients = theta[f"{name}_coef"].reshape(-1, len(term.design.unit))
+        return log_density(
+            term.prior, coefficients / (term.design.unit if term.in_user_units else 1)
+        )
+    log = special.logsumexp(log_joint_with_omega(paper, term))
+    if f"{name}_free" in theta:
+        log += log_density(term.free_prior, theta[f"{name}_free"])
+    return log + log_density(term.penalty.prior, theta[f"{name}_sd"])
+
+
+def log_prior(paper):
+    """Up to a constant, as a density of coefficients, standard deviations and correlations."""
+    theta, priors = paper.theta, paper.design.priors
+    labels = {
+        "intercept": "intercept",
+        "log_gap": "baseline",
+        "log_rise": "baseline rise",
+        "baseline_sd": "baseline",
+        "hurdle_gap": "hurdle: intercept",
+        "lambda": "lambda",
+    }
+    log = sum(log_density(priors[labels[name]], theta[name]) for name in labels if name in theta)
+    if paper.counts:
+        beta = np.log(paper.increments / paper.straight_line())
+        log += gaussian(beta, penalty(len(beta), 1) / theta["baseline_sd"] ** 2)
+    return log + sum(_term_prior(paper, term) for term in paper.design.terms)

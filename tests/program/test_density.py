@@ -1,0 +1,117 @@
+"""Stan's log density, and the package's NumPy likelihood, against the plain model."""
+
+import json
+
+import numpy as np
+import pytest
+import stanli
+
+from stanbdctm.checks.observations import Observations
+from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.program.data import plain
+from tests.program.cases import CASES, case
+from tests.program.paper import each_draw, kind, spline_row
+from tests.program.paper_prior import log_prior, penalized
+
+
+def stan(code, data):
+    return stanli.Model(mir=stanli.stan_to_mir(code), data=json.dumps(data))
+
+
+def random_points(model, count, spread=0.5):
+    space = model._problem.pilot.space
+    return space, np.random.default_rng(2).normal(0, spread, (count, space.size))
+
+
+def log_jacobian(space, point, step=1e-5):
+    """By differences, from the unconstrained point to coefficients, scales and correlations."""
+    steps = step * np.eye(space.size)
+    moved, columns = space.constrain(np.vstack([point + steps, point - steps])), []
+    for values in moved.values():
+        if values.ndim == 3:
+            values = (values @ values.transpose(0, 2, 1))[:, *np.tril_indices(values.shape[1], -1)]
+        columns.append(values.reshape(2 * space.size, -1))
+    ahead, behind = np.split(np.hstack(columns), 2)
+    return np.linalg.slogdet((ahead - behind) / (2 * step))[1]
+
+
+def log_likelihoods(model, draws):
+    """Rows by draws, and the rows' weights."""
+    rows = model.data.to_dict("records")
+    log = [[paper.log_likelihood(row) for paper in each_draw(model, draws)] for row in rows]
+    return np.array(log), np.array([row.get("w", 1) for row in rows])
+
+
+def numpy_log_likelihoods(model, draws):
+    blocks = Observations.read(model._design, model.data).log_likelihood(
+        Posterior(model._design, draws)
+    )
+    return np.vstack([log for _, log in blocks])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_log_density_is_the_papers_up_to_a_constant(name):
+    model = case(name)
+    space, points = random_points(model, 3)
+    draws = space.constrain(points)
+    log, weights = log_likelihoods(model, draws)
+    np.testing.assert_allclose(numpy_log_likelihoods(model, draws), log, rtol=1e-7, atol=1e-8)
+
+    prior = [log_prior(paper) for paper in each_draw(model, draws)]
+    expected = weights @ log + prior + [log_jacobian(space, point) for point in points]
+    program = stan(model.stan_code, model.stan_data)
+    found = np.array([program.log_prob_grad(point)[0] for point in points])
+    assert np.isfinite(expected).all()
+    assert np.ptp(found - expected) < 1e-4
+
+    first = {name: values[0].tolist() for name, values in draws.items()}
+    np.testing.assert_allclose(program.unconstrain(first), points[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_threaded_program_has_the_same_density_and_gradient(name):
+    model = case(name)
+    single = stan(model.stan_code, model.stan_data)
+    data, point = plain(model._problem.data(2)), random_points(model, 1)[1][0]
+    for slice_size in (data["slice_size"], 7):
+        threaded = stan(model._problem.code(2), data | {"slice_size": slice_size})
+        np.testing.assert_allclose(
+            np.hstack(threaded.log_prob_grad(point)),
+            np.hstack(single.log_prob_grad(point)),
+            rtol=1e-8,
+            atol=1e-8,
+        )
+
+
+@pytest.mark.parametrize("name", list(CASES)[:15] + ["truncated", "ordinal smooth cs"])
+def test_far_tails(name):
+    model = case(name)
+    space, point = random_points(model, 1, 0.2)
+    points = np.repeat(point, 4, axis=0)
+    points[:, space.slices["intercept"]] = np.array([[-150], [-45], [45], [150]])
+    draws = space.constrain(points)
+    log, weights = log_likelihoods(model, draws)
+    assert np.isfinite(log).all()
+    np.testing.assert_allclose(numpy_log_likelihoods(model, draws), log, rtol=1e-8, atol=1e-8)
+
+    whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))
+    for point, expected in zip(points, weights @ log, strict=True):
+        value, gradient = whole.log_prob_grad(point)
+        assert value - prior.log_prob_grad(point)[0] == pytest.approx(expected, rel=1e-8)
+        assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize("name", ["paper's hurdle", "paper's forest"])
+def test_papers_splines_span_every_centred_curve_and_have_its_priors(name):
+    """A prior that matches on too few directions would pass the density test."""
+    model = case(name)
+    space, point = random_points(model, 1)
+    paper = each_draw(model, space.constrain(point))[0]
+    for term in model._design.terms:
+        if kind(term) in ("Smooth", "SpecificSmooth"):
+            curves = getattr(term, "gaps", 1)
+            assert np.linalg.matrix_rank(term.transform) == len(term.transform) - curves
+            mean = np.mean([spline_row(term.basis, r) for r in model.data.to_dict("records")], 0)
+            beta = penalized(paper, term)[0]
+            np.testing.assert_allclose(beta.reshape(curves, -1) @ mean, 0, atol=1e-6)
+    assert set(model.priors.values()) <= {"flat", "variance_inv_gamma(1, 0.001)", "normal(0, 1000)"}
