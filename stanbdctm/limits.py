@@ -15,9 +15,9 @@ class Limit:
     def check(self, size: float, where: str, advice: str = "") -> None:
         """Refuse `size` if it is past the limit."""
         if size > self.most:
+            shown = f"{size:,.0f}" if size < 10**18 else "a number of over 18 digits"
             raise InputError(
-                f"{where}: {size:,.0f} is past the limit of {self.most:,} {self.what}. "
-                f"{advice}".strip()
+                f"{where}: {shown} is past the limit of {self.most:,} {self.what}. {advice}".strip()
             )
 
 

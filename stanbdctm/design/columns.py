@@ -13,8 +13,8 @@ from stanbdctm.arrays import Array, row_products
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.design.covariates import Factor, Numeric, learn_covariate, split_inputs
 from stanbdctm.errors import FormulaError
+from stanbdctm.formula.algebra import LinearTerm
 from stanbdctm.formula.expression import Coded
-from stanbdctm.formula.parse import LinearTerm
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Columns:
             for source, found in covariates.items()
         }
         most = sum(math.prod(sizes[source] for source in term) for term in terms)
-        limits.DESIGN_COLUMNS.check(min(most, 10**18), "The linear terms")
+        limits.DESIGN_COLUMNS.check(most, "The linear terms")
         info = _patsy_coding(terms, covariates, training, intercept)
         products = []
         for term, subterms in info.term_codings.items():
@@ -54,6 +54,8 @@ class Columns:
             for subterm in subterms if term.factors else []:
                 own, names = names[: subterm.num_columns], names[subterm.num_columns :]
                 contrasts = {f.name(): c.matrix for f, c in subterm.contrast_matrices.items()}
+                for source, matrix in contrasts.items():
+                    _check_contrast(source, matrix, sizes[source])
                 factors = tuple(factor.name() for factor in subterm.factors)
                 products.append(Product(term.name(), tuple(own), factors, contrasts))
         return cls(tuple(covariates.values()), tuple(products))
@@ -95,6 +97,18 @@ class Columns:
         return np.hstack(blocks)
 
 
+def _check_contrast(source: str, matrix: Array, levels: int) -> None:
+    if (
+        matrix.ndim != 2
+        or len(matrix) != levels
+        or not matrix.size
+        or not np.isfinite(matrix).all()
+    ):
+        raise FormulaError(
+            f"The contrast of {source} needs a row of finite numbers for each of {levels} levels."
+        )
+
+
 def _patsy_coding(
     terms: Sequence[LinearTerm],
     covariates: dict[str, Numeric | Factor],
@@ -114,8 +128,9 @@ def _patsy_coding(
             row[source] = np.zeros((1, covariate.width))
     listed = [patsy.Term([factors[source] for source in term]) for term in terms]
     try:
-        return patsy.design_matrix_builders(
-            [[patsy.INTERCEPT] * intercept + listed], lambda: [row], patsy.EvalEnvironment([{}])
-        )[0]
+        with np.errstate(all="ignore"):
+            return patsy.design_matrix_builders(
+                [[patsy.INTERCEPT] * intercept + listed], lambda: [row], patsy.EvalEnvironment([{}])
+            )[0]
     except Exception as error:  # A bad contrast fails inside patsy in many ways.
         raise FormulaError(f"Cannot code the linear terms: {error}") from None

@@ -24,6 +24,8 @@ class Numeric:
     def learn(cls, expression: Expression, training: Training, single: bool = False) -> "Numeric":
         """Learn the range."""
         values = expression.numbers(training.frame)[training.weights > 0]
+        if not values.shape[1]:
+            raise FormulaError(f"{expression.source} gives no column.")
         if single and values.shape[1] != 1:
             raise FormulaError(f"{expression.source} has several columns, where one is needed.")
         return cls(expression, values.min(axis=0), values.max(axis=0))
@@ -35,7 +37,7 @@ class Numeric:
 
     def inputs(self, reading: Reading) -> Array:
         """The numbers, with a note of any beyond the training range."""
-        values = self.expression.numbers(reading.frame)
+        values = self.expression.numbers(reading.frame, reading.notes)
         outside = ((values < self.low) | (values > self.high)).any(axis=1)
         if self.width == 1 and outside.any():
             reading.notes[self.expression.source] = (
@@ -78,6 +80,8 @@ def learn_covariate(source: str, training: Training) -> Numeric | Factor:
     if isinstance(result, Coded) and result.levels is not None:
         if not isinstance(result.levels, list):
             raise FormulaError(f"In {source}, levels must be a list.")
+        if not all(isinstance(level, table.Label | np.generic) for level in result.levels):
+            raise FormulaError(f"In {source}, levels must be plain numbers or quoted text.")
         levels = [table.label(level) for level in result.levels]
         if len(set(map(table.text, levels))) < len(levels):
             raise FormulaError(f"{source} lists a level twice.")

@@ -1,5 +1,6 @@
 """The response as ranges of outcome numbers: one outcome, or several if it is censored."""
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -42,9 +43,7 @@ class Response:
         """Settle the categories and their order."""
         sources, top_code = list(outcome.expressions), None
         if outcome.kind == "censored" and not syntax.columns_in(sources[1]):
-            top_code = getattr(syntax.tree(sources.pop()), "value", None)
-            if not isinstance(top_code, str | int | float):
-                raise FormulaError("The top code in censored(y, 10) must be a plain value.")
+            top_code = _top_code(sources.pop())
         expressions = tuple(map(training.expression, sources))
         valued = expressions if outcome.kind == "interval" else expressions[:1]
         ordered = _categories(valued, training.frame, levels) if ordinal else None
@@ -141,6 +140,16 @@ class Response:
             )
 
 
+def _top_code(source: str) -> table.Label:
+    try:
+        value = ast.literal_eval(syntax.tree(source))
+    except ValueError:
+        value = None
+    if not isinstance(value, str | int | float) or isinstance(value, bool):
+        raise FormulaError(f"The top code in censored(y, 10) must be a plain value, not {source}.")
+    return table.label(value)
+
+
 def _refuse(bad: Array, problem: str, index: pd.Index) -> None:
     if bad.any():
         raise InputError(f"{problem} in {table.rows(index, bad)}. Correct or remove those rows.")
@@ -172,5 +181,12 @@ def _by_value(name: str, found: list[table.Label], unordered: bool) -> list[tabl
         )
     if not np.isfinite(values).all():
         raise InputError(f"{name} has an infinite value. Correct or remove those rows.")
-    ordered = [found[i] for i in np.argsort(values)]
-    return [int(v) if isinstance(v, float) and v.is_integer() else v for v in ordered]
+    if len(set(values)) < len(values):
+        raise InputError(f"{name} spells one number in two ways. It has {some(found, 12)}.")
+    return [_simplest(found[i], values[i]) for i in np.argsort(values)]
+
+
+def _simplest(label: table.Label, value: float) -> table.Label:
+    """3 for 3.0 or "3", so that a category is the same however its column is stored."""
+    number = table.label(int(value) if value.is_integer() else value)
+    return number if table.text(number) == table.text(label) else label

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.errors import BdctmError, FormulaError, InputError
-from stanbdctm.formula import syntax, table
+from stanbdctm.errors import BdctmError, FormulaError, InputError, some, suggest
+from stanbdctm.formula import syntax, table, transforms
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Expression:
     def learn(cls, source: str, frame: pd.DataFrame, weights: Array) -> "Expression":
         """Learn from the rows of positive weight."""
         expression = cls(source)
-        _Evaluator(expression, frame, weights).run()
+        _Evaluator(expression, frame, weights, {}).run()
         return expression
 
     @property
@@ -49,9 +48,12 @@ class Expression:
         quoted = isinstance(node, ast.Call) and syntax.call_parts(node)[0] == "Q"
         return self.columns[0] if quoted else self.source
 
-    def evaluate(self, frame: pd.DataFrame) -> Any:
-        """An array, a categorical or a `Coded`, with an entry for each row."""
-        return _Evaluator(self, frame, None).run()
+    def evaluate(self, frame: pd.DataFrame, notes: dict[str, str] | None = None) -> Any:
+        """An array, a categorical or a `Coded`, with an entry for each row.
+
+        `notes` is told of rows beyond the range of a spline basis.
+        """
+        return _Evaluator(self, frame, None, {} if notes is None else notes).run()
 
     def labels(self, frame: pd.DataFrame) -> Any:
         """The values, to be read as levels."""
@@ -59,22 +61,25 @@ class Expression:
         values = values.values if isinstance(values, Coded) else values
         if values.ndim != 1:
             raise FormulaError(f"{self.source} has several columns, where one is needed.")
+        self._refuse(np.asarray(pd.isna(values)), frame)
         return values
 
-    def numbers(self, frame: pd.DataFrame) -> Array:
+    def numbers(self, frame: pd.DataFrame, notes: dict[str, str] | None = None) -> Array:
         """The values as finite floats, a column for each that the expression gives."""
-        values = self.evaluate(frame)
+        values = self.evaluate(frame, notes)
         if isinstance(values, Coded):
             raise FormulaError(f"{self.source} is a factor, where numbers are needed.")
         numbers = table.as_numbers(values, self.source, frame.index)
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
-        bad = ~(np.abs(numbers) < 1e150).all(axis=1)
+        self._refuse(~(np.abs(numbers) < 1e150).all(axis=1), frame)
+        return numbers
+
+    def _refuse(self, bad: Array, frame: pd.DataFrame) -> None:
         if bad.any():
             raise InputError(
                 f"{self.source} is infinite or undefined in {table.rows(frame.index, bad)}. "
                 "Correct or remove those rows."
             )
-        return numbers
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,7 @@ class _Evaluator:
     expression: Expression
     frame: pd.DataFrame
     weights: Array | None
+    notes: dict[str, str]
 
     def run(self) -> Any:
         source = self.expression.source
@@ -115,11 +121,8 @@ class _Evaluator:
                 return syntax.OPERATORS[type(unary)](self.number(operand))
             case ast.BinOp(left=left, op=op, right=right):
                 return syntax.OPERATORS[type(op)](self.number(left), self.number(right))
-            case ast.Compare(left=left, ops=[test], comparators=[right]):
-                sides = [self.value(left), self.value(right)]
-                if not all(table.is_text(side) for side in sides):
-                    sides = [self.number(left), self.number(right)]
-                return np.asarray(syntax.OPERATORS[type(test)](*sides))
+            case ast.Compare(ops=[test]):
+                return np.asarray(syntax.OPERATORS[type(test)](*self.compared(node)))
             case ast.Call():
                 return self.call(node)
         raise ValueError("unsupported syntax")
@@ -128,12 +131,38 @@ class _Evaluator:
         column = self.frame[name]
         return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
 
-    def number(self, node: ast.expr) -> Any:
-        if isinstance(node, ast.List | ast.Tuple):
-            raise ValueError("a list is not a number")
-        numbers = table.as_numbers(self.value(node), ast.unparse(node), self.frame.index)
-        if numbers.ndim > 1:
+    def single(self, node: ast.expr) -> Any:
+        """A constant, or one value for each row."""
+        values = self.value(node)
+        if values is None or isinstance(values, list | Coded):
+            raise ValueError(f"{ast.unparse(node)} is neither a column nor a value")
+        if np.ndim(values) > 1:
             raise ValueError("a spline basis cannot be used inside another expression")
+        return values
+
+    def number(self, node: ast.expr) -> Any:
+        return self.as_number(self.single(node), node)
+
+    def as_number(self, values: Any, node: ast.expr) -> Any:
+        name = ast.unparse(node) if table.is_text(values) else ""
+        return table.as_numbers(values, name, self.frame.index)
+
+    def compared(self, node: ast.Compare) -> list[Any]:
+        """Both sides, as numbers or labels. Labels are ranked as in training, never by alphabet."""
+        nodes = [node.left, *node.comparators]
+        sides, learned, key = list(map(self.single, nodes)), self.expression.learned, _key(node)
+        ranked = not isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        if self.weights is not None and ranked and all(map(table.is_text, sides)):
+            for side in sides:
+                if isinstance(side, pd.Categorical) and side.ordered:
+                    learned[key] = [table.label(level) for level in side.categories]
+        if key in learned:
+            return [_ranks(side, learned[key], ast.unparse(node)) for side in sides]
+        if not ranked and all(map(table.is_text, sides)):
+            return [np.asarray(side, dtype=object) for side in sides]
+        numbers = list(map(self.as_number, sides, nodes))
+        undefined = np.broadcast_to(np.isnan(numbers[0]) | np.isnan(numbers[1]), len(self.frame))
+        self.expression._refuse(undefined, self.frame)
         return numbers
 
     def call(self, node: ast.Call) -> Any:
@@ -147,7 +176,7 @@ class _Evaluator:
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         if name in syntax.CONTRASTS:
             return getattr(patsy, name)(*map(self.value, arguments), **options)
-        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in ("bs", "cr", "cc"):
+        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in transforms.SPLINES:
             raise ValueError(f"{name} takes {syntax.ELEMENTWISE.get(name, 1)} argument(s)")
         if options and name not in (*syntax.TRANSFORMS, "std"):
             raise ValueError(f"{name} takes no named arguments")
@@ -156,9 +185,11 @@ class _Evaluator:
         if name == "I":
             return self.value(arguments[0])
         if name == "where":
-            return np.where(self.number(arguments[0]), *map(self.value, arguments[1:]))
+            return np.where(self.number(arguments[0]), *map(self.single, arguments[1:]))
         if name in syntax.ELEMENTWISE:
             return getattr(np, name)(*map(self.number, arguments))
+        if not arguments:
+            raise ValueError(f"{name} needs a column")
         if len(arguments) == 2:
             options["df"] = self.value(arguments[1])
         if len(arguments) > 2:
@@ -171,53 +202,38 @@ class _Evaluator:
         return self.value(node)
 
     def stateful(self, name: str, node: ast.Call, x: Array, options: dict[str, Any]) -> Any:
-        key = f"{node.col_offset}:{node.end_col_offset}"
+        key = _key(node)
+        if x.shape != (len(self.frame),):
+            raise ValueError(f"{name} needs a column")
+        if self.weights is not None or name in transforms.SPLINES:
+            self.expression._refuse(~np.isfinite(x), self.frame)
         if self.weights is not None:
             if name == "std" and len(node.args) == 0:
                 options.setdefault("ddof", 1)  # x.std() is pandas's method.
-            self.expression.learned[key] = _learn(name, x, self.weights, options)
+            self.expression.learned[key] = transforms.learn(name, x, self.weights, options)
         state = self.expression.learned[key]
-        if name in syntax.SUMMARIES:
-            return np.float64(state)
-        if name in ("bs", "cr", "cc"):
-            inside = x if name != "bs" else np.clip(x, state["lower_bound"], state["upper_bound"])
-            return np.asarray(getattr(patsy, name)(inside, **state))
-        return (x - state["centre"]) / state["scale"]
+        if name in ("bs", "cr"):
+            low, high = state["lower_bound"], state["upper_bound"]
+            if (outside := (x < low) | (x > high)).any():
+                rule = "keeps its value at the edge" if name == "bs" else "continues in a line"
+                self.notes[self.expression.source] = (
+                    f"{ast.unparse(node.args[0])} is outside its training range, {low:g} to "
+                    f"{high:g}, in {table.rows(self.frame.index, outside)}. There {name}() {rule}."
+                )
+        return transforms.replay(name, x, state)
 
 
-def _learn(name: str, x: Array, weights: Array, options: dict[str, Any]) -> Any:
-    """A transform's state, as it would be on the table with every row repeated by its weight."""
-    x, weights = x[weights > 0], weights[weights > 0]
-    if name in ("min", "max"):
-        return float(getattr(np, name)(x))
-    if name == "median":
-        return float(np.median(np.repeat(x, weights)))
-    if name in ("bs", "cr", "cc"):
-        return _learn_spline(name, np.repeat(x, weights), options)
-    if unknown := set(options) - {"ddof", "center", "rescale"}:
-        raise ValueError(f"{name} has no argument {unknown.pop()}")
-    mean = float(np.average(x, weights=weights))
-    sd = float(np.sqrt(weights @ (x - mean) ** 2 / (weights.sum() - options.get("ddof", 0))))
-    if name in syntax.SUMMARIES:
-        return mean if name == "mean" else sd
-    return {
-        "centre": mean if options.get("center", True) else 0.0,
-        "scale": sd if name != "center" and options.get("rescale", True) else 1.0,
-    }
+def _key(node: ast.expr) -> str:
+    return f"{node.col_offset}:{node.end_col_offset}"
 
 
-def _learn_spline(name: str, x: Array, options: dict[str, Any]) -> dict[str, Any]:
-    """Arguments under which patsy rebuilds this very basis on any rows."""
-    sizes = [options.get("df") or 0, options.get("degree", 0), np.size(options.get("knots", []))]
-    limits.BASIS_SIZE.check(max(sizes), f"{name}()")
-    transform = getattr(patsy, name).__patsy_stateful_transform__()
-    transform.memorize_chunk(x, **options)
-    transform.memorize_finish()
-    knots = transform._all_knots
-    if name == "bs":
-        ends = transform._degree + 1
-        state = {"degree": ends - 1, "include_intercept": bool(options.get("include_intercept"))}
-    else:
-        ends, state = 1, {"constraints": transform._constraints}
-    bounds = {"lower_bound": float(knots[0]), "upper_bound": float(knots[-1])}
-    return {"knots": knots[ends:-ends], **bounds, **state}
+def _ranks(values: Any, levels: list[table.Label], source: str) -> Array:
+    labels = np.atleast_1d(np.asarray(values, dtype=object))
+    codes = table.codes_of(labels, levels)
+    if (codes < 0).any():
+        unknown = list(dict.fromkeys(labels[codes < 0]))
+        raise InputError(
+            f"{source} meets {some(unknown)}, which is not among the ordered levels."
+            + suggest(unknown[0], levels)
+        )
+    return codes

@@ -6,15 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import patsy
-from patsy.parse_formula import parse_formula
-
 from stanbdctm import limits
-from stanbdctm.errors import FormulaError, InputError
+from stanbdctm.errors import FormulaError
 from stanbdctm.formula import syntax
-
-LinearTerm = tuple[str, ...]
-"""The expressions whose product is one of patsy's terms."""
+from stanbdctm.formula.algebra import LinearTerm, linear_terms, signed_sum
 
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\|\||.""", re.DOTALL)
 
@@ -128,7 +123,7 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
 
 def _predictor(text: str) -> Predictor:
     special: dict[str, Special] = {}
-    linear = "1"
+    linear = []
     for position, (sign, piece) in enumerate(_split(text, ("+", "-"))):
         if not piece:
             if position or not text:
@@ -141,10 +136,10 @@ def _predictor(text: str) -> Predictor:
             if special.setdefault(label_key(term.label), term).sizes != term.sizes:
                 raise FormulaError(f"{term.label} appears twice, with different k.")
         if not found:
-            linear += f" {sign or '+'} {piece}"
+            linear.append((sign, piece))
     terms = list(special.values())
     specific = [term for found in terms if found.kind == "cs" for term in found.linear]
-    unique = {frozenset(term): term for term in [*_linear_terms(linear)[0], *specific]}
+    unique = {frozenset(term): term for term in [*signed_sum(linear), *specific]}
     predictor = Predictor(list(unique.values()), terms)
     predictor.columns()
     return predictor
@@ -200,7 +195,7 @@ def _sizes(source: str, margins: int, piece: str) -> tuple[int, ...]:
     sizes: list[Any] = [getattr(item, "value", None) for item in items]
     if len(sizes) != margins or any(type(size) is not int or size < 4 for size in sizes):
         raise FormulaError(f"In {piece}, k must be a whole number of at least 4.")
-    limits.BASIS_SIZE.check(min(max(sizes), 10**18), piece, "Choose a smaller k.")
+    limits.BASIS_SIZE.check(max(sizes), piece, "Choose a smaller k.")
     return tuple(sizes)
 
 
@@ -228,15 +223,16 @@ _READERS = {"s": _smooth, "te": _smooth, "offset": _offset, "cs": _specific}
 
 
 def _groups(effects: str, bar: str, grouping: str) -> list[Special]:
-    slopes, intercept = _linear_terms(effects)
+    slopes, intercept = linear_terms(effects)
     if not slopes and not intercept:
         raise FormulaError(f"({effects} {bar} {grouping}) holds no effect.")
     sets = [(slopes, intercept)]
     if bar == "||":
         sets = [([], True)] * intercept + [([slope], False) for slope in slopes]
-    groupings = _linear_terms(grouping)[0]
+    groupings = linear_terms(grouping)[0]
     if not groupings:
         raise FormulaError(f"({effects} {bar} {grouping}) names no grouping column.")
+    limits.DESIGN_COLUMNS.check(len(groupings) * len(sets), "The group terms")
     found = []
     for factors in groupings:
         for terms, constant in sets:
@@ -244,42 +240,3 @@ def _groups(effects: str, bar: str, grouping: str) -> list[Special]:
             label = f"({left} | {':'.join(factors)})"
             found.append(Special("group", label, factors, linear=tuple(terms), intercept=constant))
     return found
-
-
-def _linear_terms(text: str) -> tuple[list[LinearTerm], bool]:
-    """patsy's terms for `text`, unevaluated, and whether it keeps the intercept."""
-    try:
-        parsed = parse_formula(text)
-        limits.DESIGN_COLUMNS.check(_most_terms(parsed), "The formula")
-        terms = patsy.ModelDesc.from_formula(parsed).rhs_termlist
-    except RecursionError:
-        raise FormulaError("The formula has too many terms in one sum to be read.") from None
-    except InputError:
-        raise
-    except Exception as error:  # patsy's tokenizer has errors of several unrelated types.
-        raise FormulaError(
-            f"Cannot read the formula: {error}\n"
-            'Write a name with spaces or symbols as Q("the name").'
-        ) from None
-    factors = [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
-    for source in (source for term in factors for source in term):
-        if isinstance(syntax.tree(source), ast.BinOp):
-            raise FormulaError(
-                f"Cannot read {source!r}. A group term stands alone in brackets, as (1 | g); "
-                "arithmetic goes inside I(), as I(x**2)."
-            )
-    return factors, patsy.INTERCEPT in terms
-
-
-def _most_terms(node: Any) -> float:
-    """A bound on the terms that a parse tree expands to, known before expanding it."""
-    sizes = [_most_terms(child) for child in node.args]
-    if len(sizes) < 2:
-        return sizes[0] if sizes else 1.0
-    left, right = sizes
-    if node.type == "**":
-        text = getattr(node.args[1].token, "extra", "")
-        power = min(int(text), left) if str(text).isdecimal() else 1
-        return min(left**power if power < 10 else 1e18, 2 ** min(left, 60))
-    products = {":": left * right, "*": left * right + left + right}
-    return min(products.get(node.type, left + right), 1e18)

@@ -54,12 +54,19 @@ def tree(source: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return ast.parse(source, mode="eval").body
+            root = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read {source!r} in the formula. Write a name with spaces or symbols "
             'as Q("the name").'
         ) from None
+    if not source.isascii():
+        # Python folds some letters together, and would read the column Nº as the column No.
+        lines = source.encode().splitlines()
+        for node in ast.walk(root):
+            if isinstance(node, ast.Name):
+                node.id = lines[node.lineno - 1][node.col_offset : node.end_col_offset].decode()
+    return root
 
 
 def columns_in(source: str) -> list[str]:

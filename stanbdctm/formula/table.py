@@ -21,6 +21,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         frame = data.to_pandas()
         if isinstance(frame, pd.DataFrame):
+            declared = getattr(getattr(data, "schema", None), "pandas_metadata", None)
+            for position, dtype in enumerate([] if declared else frame.dtypes):
+                if isinstance(dtype, pd.CategoricalDtype):
+                    frame.isetitem(position, _in_settled_order(frame.iloc[:, position]))
             return frame
     if isinstance(data, Mapping):
         try:
@@ -30,15 +34,23 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise InputError(f"Expected a pandas, polars or Arrow table, not {type(data).__name__}.")
 
 
+def _in_settled_order(column: pd.Series) -> pd.Series:
+    """An unordered Arrow dictionary lists values as they came, which must not pick a reference."""
+    if column.cat.ordered:
+        return column
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+
 def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """The named columns alone, not yet cleaned."""
     frame = as_frame(data)
-    # Python's parser normalizes identifiers, so a name is also looked up in that form.
+    # An accent or a sign such as µ can be typed in two ways that look alike.
     spelt = [unicodedata.normalize("NFKC", str(column)) for column in frame.columns]
     columns = {}
     for name in names:
         found = [i for i, column in enumerate(frame.columns) if str(column) == name]
-        found = found or [i for i, column in enumerate(spelt) if column == name]
+        alike = unicodedata.normalize("NFKC", name)
+        found = found or [i for i, column in enumerate(spelt) if column == alike]
         if not found:
             raise InputError(f"The table has no column {name!r}.{suggest(name, frame.columns)}")
         if len(found) > 1:
@@ -73,10 +85,11 @@ def _plain(column: pd.Series) -> Any:
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         import pyarrow
 
-        return _plain(pyarrow.chunked_array(pyarrow.array(column)).to_pandas().rename(column.name))
+        return _plain(_in_settled_order(pyarrow.array(column).to_pandas()).rename(column.name))
     if isinstance(dtype, pd.CategoricalDtype):
-        categories = _alike([label(value) for value in dtype.categories])
-        return pd.Categorical.from_codes(column.cat.codes, categories, ordered=dtype.ordered)
+        merged, categories = pd.Index(_alike(list(map(label, dtype.categories)))).factorize()
+        codes = merged[column.cat.codes.to_numpy()]
+        return pd.Categorical.from_codes(codes, categories, ordered=dtype.ordered)
     if types.is_bool_dtype(dtype):
         return column.to_numpy(dtype=bool)
     if types.is_integer_dtype(dtype) and (len(column) == 0 or column.max() < 2**63):
@@ -98,7 +111,7 @@ def _plain(column: pd.Series) -> Any:
 def _alike(labels: list[Label]) -> list[Label]:
     """The labels as they are if all are numbers, and otherwise all as text."""
     if any(isinstance(value, str) for value in labels):
-        labels = [str(value) for value in labels]
+        labels = list(map(text, labels))
     elif not all(isinstance(value, bool) for value in labels):
         labels = [int(value) if isinstance(value, bool) else value for value in labels]
     return labels
@@ -144,7 +157,7 @@ def codes_of(values: Any, levels: Sequence[Label]) -> Array:
 
 def _parsed(values: Any) -> tuple[Array, Array, Array]:
     """Each value's code, the distinct values, and those as numbers or NaN."""
-    codes, found = pd.factorize(values)
+    codes, found = pd.factorize(values, use_na_sentinel=False)
     found = np.asarray(found, dtype=object)
     return codes, found, np.array([_number(value) for value in found], dtype=float)
 
@@ -152,7 +165,7 @@ def _parsed(values: Any) -> tuple[Array, Array, Array]:
 def _number(value: Any) -> float:
     try:
         return np.nan if "_" in str(value) else float(value)
-    except ValueError:
+    except (ValueError, TypeError):
         return np.nan
 
 
