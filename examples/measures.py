@@ -1,5 +1,8 @@
 """What several studies measure on a fit."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
 import pandas as pd
 
@@ -26,3 +29,11 @@ def health(fit: Fit) -> dict[str, float]:
         "r_hat": float(summary["r_hat"].max(skipna=False)),
         "ess": float(summary["ess_bulk"].min(skipna=False)),
     }
+
+
+def report_page(fit: Fit) -> str:
+    """The fit's HTML report as text, since a worker may not see the study's folder."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "report.html")
+        fit.report(path)
+        return path.read_text(encoding="utf-8")
