@@ -17,7 +17,7 @@ from stanbdctm.formula import table
 
 SIZE = (6.0, 3.9)
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"
-PALETTE = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+PALETTE = (BLUE, "#56b4e9", "#009e73", "#888888", "#e69f00", "#cc79a7", RED, "#000000")
 """Okabe and Ito's colours, which readers with any common colour blindness can tell apart."""
 
 MOST_LABELS = 30
@@ -85,11 +85,12 @@ def categories(ax: Axes, labels: Iterable[Any], along: str = "x") -> None:
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
-def colours(count: int, ordered: bool) -> list[Any]:
-    """A colour for each series: a gradient if they have an order or are too many to tell apart."""
-    if count <= 2 or (count <= len(PALETTE) and not ordered):
-        return list(PALETTE[:count])
-    return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+def colours(count: int) -> list[Any]:
+    """A colour for each series, from cool to warm. Too many to tell apart get a gradient."""
+    if count > len(PALETTE):
+        return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+    first_used = (0, 6, 2, 4, 1, 5, 3, 7)
+    return [PALETTE[i] for i in sorted(first_used[:count])]
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str = "") -> None:
@@ -106,6 +107,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str =
         fontsize="small",
         title_fontsize="small",
         handlelength=1.4,
+        borderaxespad=0.8,
     )
     # Set afterwards, since some versions of matplotlib drop a label that starts with "_".
     for text, i in zip(key.get_texts(), kept, strict=True):
@@ -127,25 +129,28 @@ def points(ax: Axes, at: Any, estimates: pd.DataFrame, colour: Any, along: str =
     return ax.plot(*((at, mean) if along == "x" else (mean, at)), "o", ms=size, color=colour)[0]
 
 
-def series(
-    ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame, ordered: bool, smooth: bool
-) -> str:
-    """A curve, or a row of dots, for each value of `by`. Returns a note on what is left out."""
+def curves(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame) -> str:
+    """A curve for each value of `by`. Returns a note if they are too many for bands."""
     codes, names = pd.factorize(by)
-    places, ticks = pd.factorize(x)
-    few, handles = len(names) <= len(PALETTE), []
-    for i, colour in enumerate(colours(len(names), ordered)):
-        own = codes == i
-        if smooth:
-            handles.append(curve(ax, x[own].to_numpy(float), estimates[own], colour, band=few))
-        else:
-            at = places[own] + 0.6 * ((i + 0.5) / len(names) - 0.5)
-            ax.plot(at, estimates["mean"][own].to_numpy(), color=colour, lw=0.8, alpha=0.35)
-            handles.append(points(ax, at, estimates[own], colour))
-    if not smooth:
-        categories(ax, ticks)
+    few = len(names) <= len(PALETTE)
+    handles = [
+        curve(ax, x[codes == i].to_numpy(float), estimates[codes == i], colour, band=few)
+        for i, colour in enumerate(colours(len(names)))
+    ]
     legend(ax, handles, list(names), str(by.name))
-    return f"{len(names):,} curves, without their intervals" if smooth and not few else ""
+    return "" if few else f"{len(names):,} curves, without their intervals"
+
+
+def dots(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame, along: str = "x") -> None:
+    """For each value of `by`, a dot and an interval at each label in `x`."""
+    (codes, names), (places, labels) = pd.factorize(by), pd.factorize(x)
+    handles = []
+    for i, colour in enumerate(colours(len(names))):
+        at = places[codes == i] + 0.6 * ((i + 0.5) / len(names) - 0.5)
+        handles.append(points(ax, at, estimates[codes == i], colour, along))
+        ax.plot(*handles[-1].get_data(), color=colour, lw=0.8, alpha=0.3)
+    categories(ax, labels, along)
+    legend(ax, handles, list(names), str(by.name))
 
 
 def zero_line(ax: Axes, along: str = "x") -> None:

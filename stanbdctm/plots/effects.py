@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator
 
+from stanbdctm.arrays import Array
 from stanbdctm.design.covariates import Factor, Numeric
 from stanbdctm.design.design import Design, frequencies
 from stanbdctm.design.terms.base import Term
@@ -56,6 +57,11 @@ class Effect:
                     if label_key(prefix + own) == label_key(str(label)):
                         return cls(prefix + own, term, _margins(term, own), grid, estimates, note)
         return cls("baseline", None, (), grid, estimates, note)
+
+    @property
+    def axis_label(self) -> str:
+        """The label, unless it could be taken for the covariate's own name."""
+        return f"{self.label} (effect)" if isinstance(self.term, Linear) else self.label
 
     @property
     def split(self) -> pd.Series | None:
@@ -114,7 +120,7 @@ def draw(ax: Axes, effect: Effect, design: Design, frame: pd.DataFrame) -> Axes:
     return ax
 
 
-def _places(effect: Effect, frame: pd.DataFrame) -> np.ndarray:
+def _places(effect: Effect, frame: pd.DataFrame) -> Array:
     """The margins' values, in the rows of the `by` levels that are shown."""
     places = np.hstack([margin.expression.numbers(frame) for margin in effect.margins])
     by = effect.term.basis.by if isinstance(effect.term, Smooth) else None
@@ -124,29 +130,21 @@ def _places(effect: Effect, frame: pd.DataFrame) -> np.ndarray:
     return places.T
 
 
-def _curves(ax: Axes, effect: Effect, places: np.ndarray) -> None:
+def _curves(ax: Axes, effect: Effect, places: Array) -> None:
     x, split = effect.grid.iloc[:, 0], effect.split
     if split is None:
         canvas.curve(ax, x.to_numpy(), effect.estimates, canvas.BLUE)
     else:
-        ordered = not isinstance(effect.term, Smooth)
-        canvas.remark(ax, canvas.series(ax, x, split, effect.estimates, ordered, smooth=True))
+        canvas.remark(ax, canvas.curves(ax, x, split, effect.estimates))
     canvas.zero_line(ax)
     if places.size:
         rug = places[0, canvas.distinct_places(places[0], cells=400)]
         ax.vlines(rug, 0, 0.025, "black", lw=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
     ax.margins(x=0.01, y=0.07)
-    plain = isinstance(effect.term, Linear)
-    canvas.name_axes(ax, str(x.name), _effect_of(effect.label) if plain else effect.label)
+    canvas.name_axes(ax, str(x.name), effect.axis_label)
 
 
-def _effect_of(label: str) -> str:
-    return f"Effect of {label}".replace("Effect of hurdle: ", "hurdle: effect of ", 1).replace(
-        "Effect of scale: ", "scale: effect of ", 1
-    )
-
-
-def _surface(ax: Axes, effect: Effect, places: np.ndarray) -> None:
+def _surface(ax: Axes, effect: Effect, places: Array) -> None:
     x, y = (effect.grid.iloc[:, i].unique() for i in (0, 1))
     height = effect.estimates["mean"].to_numpy().reshape(len(x), len(y)).T
     reach = np.abs(height).max() or 1
@@ -169,12 +167,10 @@ def _levels(ax: Axes, effect: Effect) -> None:
     if split is None:
         canvas.points(ax, np.arange(len(labels)), effect.estimates, canvas.BLUE, "y")
         canvas.categories(ax, labels, "y")
-        canvas.zero_line(ax, "y")
-        canvas.name_axes(ax, _effect_of(effect.label), str(labels.name))
     else:
-        canvas.series(ax, split, labels, effect.estimates, ordered=False, smooth=False)
-        canvas.zero_line(ax)
-        canvas.name_axes(ax, str(split.name), effect.label)
+        canvas.dots(ax, split, labels, effect.estimates, "y")
+    canvas.zero_line(ax, "y")
+    canvas.name_axes(ax, effect.axis_label, str((labels if split is None else split).name))
 
 
 def _groups(ax: Axes, effect: Effect) -> None:
@@ -220,6 +216,4 @@ def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
         ax.xaxis.set_minor_locator(NullLocator())
     else:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if counts[-1] < 10**7:
-        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     canvas.name_axes(ax, response.name, "Baseline transformation h")

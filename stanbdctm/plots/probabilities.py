@@ -9,12 +9,18 @@ from matplotlib.axes import Axes
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
+from stanbdctm.design.covariates import Factor, Numeric
 from stanbdctm.design.design import Design, Inputs, frequencies
 from stanbdctm.design.terms.base import GRID_POINTS
 from stanbdctm.design.terms.group import NO_EFFECT, Group
-from stanbdctm.design.terms.linear import Standardized
+from stanbdctm.design.terms.linear import Linear
+from stanbdctm.design.terms.offset import Offset
+from stanbdctm.design.terms.smooth import Smooth
+from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.design.terms.specific_smooth import SpecificSmooth
 from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula import table
+from stanbdctm.formula.expression import Expression
 from stanbdctm.plots import canvas
 from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.posterior import summary
@@ -71,10 +77,12 @@ def numbers(
 
 def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     """A curve, or a row of dots, for each range of outcomes."""
-    x, outcome, smooth = found.iloc[:, 0], found.iloc[:, 1], found.attrs["smooth"]
-    note = canvas.series(ax, x, outcome, found.iloc[:, 2:], ordered=True, smooth=smooth)
-    if smooth:
+    x, outcome, estimates, note = found.iloc[:, 0], found.iloc[:, 1], found.iloc[:, 2:], ""
+    if found.attrs["smooth"]:
+        note = canvas.curves(ax, x, outcome, estimates)
         ax.margins(x=0)
+    else:
+        canvas.dots(ax, x, outcome, estimates)
     ax.set_ylim(0, min(1.02, 1.05 * found["upper"].max()))
     canvas.name_axes(ax, str(x.name), "Probability")
     canvas.remark(ax, note, found.attrs["rows"])
@@ -99,15 +107,18 @@ def _checked(design: Design, covariate: str, at: Mapping[str, Any] | None) -> Ma
     return given
 
 
-def _expressions(design: Design) -> list[Any]:
-    """The expressions that may be factors: of linear terms, group slopes and `by=`."""
-    found = []
+def _expressions(design: Design) -> list[Expression]:
+    """Every covariate's expression, those that name groups aside."""
+    found: list[Numeric | Factor] = []
     for term in design.terms:
-        for linear in (getattr(term, "design", None), getattr(term, "slopes", None)):
-            if isinstance(linear, Standardized):
-                found += linear.columns.covariates
-        if by := getattr(getattr(term, "basis", None), "by", None):
-            found.append(by)
+        if isinstance(term, Linear | SpecificLinear):
+            found += term.design.columns.covariates
+        elif isinstance(term, Smooth | SpecificSmooth):
+            found += [*term.basis.margins, *filter(None, [term.basis.by])]
+        elif isinstance(term, Group) and term.slopes:
+            found += term.slopes.columns.covariates
+        elif isinstance(term, Offset):
+            found.append(term.covariate)
     return [covariate.expression for covariate in found]
 
 
@@ -171,8 +182,10 @@ def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:
     if response.levels is not None and len(response.levels) <= len(canvas.PALETTE):
         return np.arange(len(response.levels) - 1.0)
     low = response.ranges(frame)[0]
-    cuts = np.unique(quantiles(low, weights, [0.2, 0.4, 0.6, 0.8, 0.95]))
-    cuts = cuts[cuts < low.max()]
+    cuts = quantiles(low, weights, [0.25, 0.5, 0.75, 0.95])
+    if response.levels is None and weights[low == 0].sum() > 0.05 * weights.sum():
+        cuts = np.append(cuts, 0)
+    cuts = np.unique(cuts[cuts < low.max()])
     return cuts if len(cuts) else np.array([max(low.max() - 1, response.smallest)])
 
 

@@ -16,7 +16,7 @@ def numbers(posterior: Posterior, rows: Observations, level: float, seed: int) -
     """The sorted residuals, with the median and an interval of each normal order statistic."""
     tail = (1 - probability(level, "level")) / 2
     rows, rows_note = thinning.sampled(rows, seed)
-    posterior, draws_note = thinning.thinned(posterior, 2 * thinning.CHECK_CELLS // len(rows))
+    posterior, draws_note = thinning.thinned(posterior, thinning.affordable(posterior, len(rows)))
     found = quantile_residuals(posterior, rows, seed).sort_values(kind="stable").to_frame()
     rank = np.arange(1.0, len(found) + 1)
     for name, p in (("theoretical", 0.5), ("lower", tail), ("upper", 1 - tail)):

@@ -23,7 +23,7 @@ def numbers(
     """The units observed and expected in each bar. A censored unit is spread as expected."""
     response, rows = posterior.design.response, rows.collapsed()[0]
     rows, rows_note = thinning.sampled(rows, seed) if len(rows) > thinning.MOST_ROWS else (rows, "")
-    posterior, draws_note = thinning.thinned(posterior, thinning.CHECK_CELLS // len(rows))
+    posterior, draws_note = thinning.thinned(posterior, thinning.affordable(posterior, len(rows)))
     cuts = _cuts(response, rows, max_count)
     rise, bars = posterior.design.rise(cuts), np.arange(len(cuts) + 1)
     observed, expected = np.zeros((2, len(bars)))
@@ -83,6 +83,7 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     ax.plot(at, expected, "o-", color=canvas.RED, lw=1.4, ms=min(5, 130 / len(at)))
     ax.axhline(0, color="black", lw=0.8)
     ax.use_sticky_edges = False
+    ax.margins(y=0.05)
     note = ""
     if "from" in found and len(found) > 2:
         note = _count_ticks(ax, found["from"].to_numpy(), list(found.index))

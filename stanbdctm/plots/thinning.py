@@ -9,6 +9,7 @@ from stanbdctm.design.design import take
 from stanbdctm.posterior.transformation import Posterior
 
 MOST_ROWS = 50_000
+_LEAST_DRAWS = 20
 CHECK_CELLS = 2_000_000
 EFFECT_CELLS = 5_000_000
 """Rows, or points of a grid, times draws."""
@@ -37,6 +38,13 @@ def thinned(posterior: Posterior, most: int) -> tuple[Posterior, str]:
     if posterior.size <= most:
         return posterior, ""
     return posterior.thinned(most), f"{most:,} of {posterior.size:,} draws"
+
+
+def affordable(posterior: Posterior, rows: int) -> int:
+    """How many draws a check of so many rows gets. With `cs()`, each has gaps of its own."""
+    design = posterior.design
+    cost = 1 + len(design.baseline.spacing) // 8 * bool(design.shape)
+    return max(_LEAST_DRAWS, CHECK_CELLS // (rows * cost))
 
 
 def joined(*notes: str) -> str:

@@ -13,7 +13,9 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stanbdctm.design.design import Design
 from stanbdctm.design.terms.group import Group
+from stanbdctm.design.terms.linear import Linear
 from stanbdctm.design.terms.offset import Offset
 from stanbdctm.errors import InputError
 from stanbdctm.formula import table
@@ -56,15 +58,7 @@ class Gallery:
 def gallery(fit: "Fit") -> Gallery:
     """Every figure, in matplotlib's default style whatever the caller's is."""
     design = fit.model._design
-    labels = [
-        prefix + label
-        for prefix, terms in design.parts.items()
-        for term in terms
-        for label in term.effect_labels()
-        if not isinstance(term, Offset)
-    ]
-    # A linear term's coefficient is in the summary, so other terms have the first claim.
-    labels = ["baseline", *sorted(labels, key=lambda label: "(" not in label)]
+    labels = _labels(design)
     groups = probabilities.group_columns(design)
     columns = [name for name in design.spec.covariate_columns() if name not in groups]
     with style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -76,6 +70,20 @@ def gallery(fit: "Fit") -> Gallery:
             labels[MOST_EFFECTS:],
             columns[MOST_COVARIATES:],
         )
+
+
+def _labels(design: Design) -> list[str]:
+    """The effects to show. Linear ones come last, since the summary has their coefficients."""
+    # cs(x) is drawn whole, so its part in the shift would only repeat one of its curves.
+    repeated = {term.label[3:-1] for term in design.shape}
+    found = {
+        prefix + label: isinstance(term, Linear)
+        for prefix, terms in design.parts.items()
+        for term in terms
+        for label in term.effect_labels()
+        if not isinstance(term, Offset) and prefix + label not in repeated
+    }
+    return ["baseline", *sorted(found, key=found.__getitem__)]
 
 
 def _picture(title: str, caption: str, draw: Callable[[Axes], Any], *notes: str) -> Picture:
@@ -142,4 +150,4 @@ def _probabilities(fit: "Fit", name: str) -> Picture:
 
 
 def _short(value: table.Label) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else table.text(value)
+    return f"{value:.5g}" if isinstance(value, float) else table.text(value)

@@ -1,0 +1,46 @@
+import io
+from xml.etree import ElementTree
+
+import matplotlib as mpl
+import pytest
+from matplotlib import pyplot
+
+from stanbdctm import InputError
+from tests.plots import fits
+
+
+def shown(ax):
+    file = io.BytesIO()
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(file, format="svg")
+    return {node.text for node in ElementTree.fromstring(file.getvalue()).findall(".//{*}text")}
+
+
+@pytest.mark.parametrize("parse_math", [True, False])
+def test_labels_are_shown_as_typed(parse_math):
+    plot = fits.marked_up().plot
+    with mpl.rc_context({"text.parse_math": parse_math}):
+        assert {"<u>$y$", *fits.LEVELS[:3]} <= shown(plot.rootogram(fits.axes()))
+        assert {fits.PRICE, *fits.LEVELS[:3]} <= shown(
+            plot.effect(f"Q('{fits.PRICE}')", fits.axes())
+        )
+        assert {"<u>$y$", r"$\nosuch$", "_low"} <= shown(plot.probabilities("mean", fits.axes()))
+
+
+def test_only_a_call_without_axes_opens_a_figure_and_no_setting_changes():
+    plot, figures = fits.plain().plot, pyplot.get_fignums()
+    pyplot.get_backend()
+    settings = dict(mpl.rcParams)
+    plot.qq(fits.axes())
+    with pytest.raises(InputError):
+        plot.effect("nothing")
+    assert pyplot.get_fignums() == figures
+    figure = plot.qq().figure
+    assert pyplot.get_fignums() == [*figures, figure.number]
+    pyplot.close(figure)
+    assert dict(mpl.rcParams) == settings
+
+
+def test_anything_but_axes_is_refused():
+    with pytest.raises(InputError, match="not a float"):
+        fits.plain().plot.effect("x", 0.9)
