@@ -1,7 +1,9 @@
 """`Model`: a formula and a table, checked and ready to inspect, fit or export."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,10 @@ from stanbdctm.engines import choose_engine
 from stanbdctm.engines.base import Settings, cores, progress_bar
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.errors import InputError, warn
+from stanbdctm.export import bundle
+from stanbdctm.export.folder import check_room
+from stanbdctm.export.reading import read_run
+from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit
 from stanbdctm.formula import table
 from stanbdctm.posterior.health import Run
@@ -22,6 +28,7 @@ from stanbdctm.posterior.predictive import probability
 from stanbdctm.program.data import Collapsed, plain
 from stanbdctm.sampling.laplace import approximate
 from stanbdctm.sampling.problem import Problem
+from stanbdctm.storage.archive import as_path
 
 ROWS_FOR_THREADS = 10_000
 """Below this many distinct rows, sharing them among threads costs more than it saves."""
@@ -207,6 +214,67 @@ class Model:
             threads=threads,
             prior_only=prior_only,
         )
+        fit._warn()
+        return fit
+
+    def export(
+        self,
+        folder: str | PathLike[str],
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int | None = None,
+        adapt_delta: float | None = None,
+        threads: int = 1,
+        prior_only: bool = False,
+        log_likelihood: bool = False,
+        replicates: bool = False,
+        new: Any = None,
+        max_count: int | None = None,
+        new_groups: str = "error",
+        overwrite: bool = False,
+    ) -> Path:
+        """Write a bundle that any interface to Stan runs, and return its folder.
+
+        The sampler's arguments are those of `fit`. The program always generates the summary's
+        quantities in the data's units.
+
+        Args:
+            log_likelihood: Also generate `log_lik`, for each training row.
+            replicates: Also generate `y_rep`, a replicated response for each training row.
+            new: Rows for which to generate `new_prob`, each outcome's probability.
+            max_count: The largest count in `new_prob`. By default, the largest in training.
+            new_groups: For unseen groups in `new`: "error", "zero" or "fresh".
+            overwrite: Replace an earlier bundle's files. Other files in the folder always stay.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from stanbdctm import load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> with TemporaryDirectory() as folder:
+        ...     print((model.export(folder) / "labels.csv").read_text().splitlines()[1])
+        linear_beta[1],age,summary,h per unit of age
+        """
+        target, rows = as_path(folder), RowQuantities(self._problem)
+        check_room(target, bundle.ALWAYS, overwrite)
+        if log_likelihood or replicates:
+            rows.add_training(self._frame, log_likelihood, replicates)
+        if new is not None:
+            rows.add_new(new, max_count, new_groups)
+        elif max_count is not None or new_groups != "error":
+            raise InputError("max_count= and new_groups= apply to new rows. Give new= (--new).")
+        plan = self._plan(seed, chains, draws, warmup, adapt_delta, threads, prior_only)
+        bundle.write_bundle(target, *plan, rows, overwrite)
+        return target
+
+    def read_draws(self, paths: str | PathLike[str] | Iterable[str | PathLike[str]]) -> Fit:
+        """A full fit from CmdStan's CSV files for an exported bundle, or from their folder.
+
+        Draws from another program, other priors or other data are refused.
+
+        >>> fit = model.read_draws("bundle")  # doctest: +SKIP
+        """
+        fit = Fit(self, *read_run(paths, self._problem))
         fit._warn()
         return fit
 

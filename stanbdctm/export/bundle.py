@@ -1,0 +1,75 @@
+"""Writes the bundle: a program, its data, the sampler's settings, labels and instructions."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stanbdctm.engines.base import KEEPS_METRIC, MAX_TREEDEPTH, Settings
+from stanbdctm.engines.cmdstan_chains import write_inputs
+from stanbdctm.export import folder as folders
+from stanbdctm.export.instructions import instructions
+from stanbdctm.export.reported import Reported
+from stanbdctm.export.rows import RowQuantities
+from stanbdctm.files import write_csv
+from stanbdctm.program.render import render
+from stanbdctm.sampling.problem import Problem
+from stanbdctm.version import __version__
+
+ALWAYS = ("README.md", "model.stan", "data.json", "metric.json", "settings.json", "labels.csv")
+SOMETIMES = re.compile(r"init_\d+\.json|(rows|new_rows|outcomes)\.csv")
+
+
+def write_bundle(
+    folder: Path, problem: Problem, settings: Settings, rows: RowQuantities, overwrite: bool
+) -> None:
+    """Write the files, all of them or none."""
+    reported = Reported(problem.design)
+    outline = replace(problem.outline, threaded=settings.threads > 1)
+    code = render(outline, "export/program.stan.jinja", reported=reported, rows=rows)
+    data = problem.data(settings.threads) | reported.stan_data() | rows.data
+    tables = {"labels.csv": reported.labels(), **rows.tables}
+    with folders.staged(folder, overwrite, _earlier_files(folder)) as stage:
+        write_inputs(stage, data, settings)
+        for name, table in tables.items():
+            write_csv(table, stage / name, index=False)
+        files = sorted({*ALWAYS, *(path.name for path in stage.iterdir())})
+        record = {"stanbdctm": __version__, **sampler_record(settings), "files": files}
+        texts = {
+            "model.stan": code,
+            "settings.json": json.dumps(record, indent=2) + "\n",
+            "README.md": instructions(outline, settings, record, rows),
+        }
+        for name, text in texts.items():
+            (stage / name).write_text(text, encoding="utf-8", newline="\n")
+
+
+def sampler_record(settings: Settings) -> dict[str, Any]:
+    """The settings under CmdStan's names."""
+    windows = {}
+    if 0 < settings.warmup < KEEPS_METRIC:
+        windows = {"init_buffer": settings.warmup, "window": 0, "term_buffer": 0}
+    return {
+        "seed": settings.seed,
+        "num_chains": settings.chains,
+        "num_threads": settings.threads,
+        "num_samples": settings.draws,
+        "num_warmup": settings.warmup,
+        "engaged": settings.warmup > 0,
+        "delta": settings.adapt_delta,
+        **windows,
+        "max_depth": MAX_TREEDEPTH,
+        "stepsize": float(f"{settings.step_size:.3g}"),
+        "metric": settings.metric,
+        "sig_figs": 12,
+    }
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    """The files of an earlier bundle that a new one might not replace."""
+    try:
+        listed = json.loads((folder / "settings.json").read_bytes())["files"]
+        return [name for name in listed if SOMETIMES.fullmatch(name)]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
