@@ -99,8 +99,10 @@ def cross_validate(
     totals, reports = np.zeros((len(frame), len(SCORES))), []
     bar = tqdm(done, "Folds", folds, disable=not progress, ncols=80)
     for (rows, units), (scores, report) in zip(held, bar, strict=True):
-        totals[rows] += units[:, None] * scores
-        reports.append(dict(zip(SCORES, units @ scores, strict=True)) | report)
+        # Pickling can change an array's layout, and with it the rounding of a sum.
+        weighted = np.ascontiguousarray(units[:, None] * scores)
+        totals[rows] += weighted
+        reports.append(dict(zip(SCORES, weighted.sum(axis=0), strict=True)) | report)
     table = pd.DataFrame(reports, pd.RangeIndex(1, folds + 1, name="fold"))
     if len(troubled := table["problem"].dropna()):
         warn(f"In {len(troubled)} of {folds} folds: {troubled.iloc[0]}", SamplerWarning)
@@ -140,7 +142,8 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     >>> from stanbdctm import load_dataset
     >>> votes, formulas = load_dataset("anes96"), ["party ~ age", "party ~ ideology"]
     >>> models = {formula: Model(formula, votes, family="ordinal") for formula in formulas}
-    >>> compare({f: m.fit(1, engine="embedded", progress=False) for f, m in models.items()}).index[0]
+    >>> fits = {f: m.fit(1, engine="embedded", progress=False) for f, m in models.items()}
+    >>> compare(fits).index[0]
     'party ~ ideology'
     """
     one_of(method, ("loo", "waic"), "method")

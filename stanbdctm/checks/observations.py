@@ -38,8 +38,8 @@ class Observations:
         """A table without the model's column of frequencies counts each row once."""
         frame, column = table.as_frame(data), design.spec.weights
         weights = np.ones(len(frame), dtype=np.int64)
-        if column in map(str, frame.columns):
-            own = table.select_columns(frame, [str(column)])
+        if column is not None and column in map(str, frame.columns):
+            own = table.select_columns(frame, [column])
             if report := table.complete_rows(own)[1]:
                 raise InputError(f"The table has missing values: {report}. Fill or remove them.")
             weights = frequencies(table.clean(own), column)

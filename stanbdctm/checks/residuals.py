@@ -27,7 +27,8 @@ def quantile_residuals(posterior: Posterior, observations: Observations, seed: i
         log[2, place] = np.where(np.isinf(high), -np.inf, log_mean_exp(beyond))
     units = np.repeat(np.arange(len(number)), observations.weights)
     lower, own, upper = log[:, number[units]]
-    uniform = np.random.default_rng(seed).random(len(units))
+    # The plain seed's stream may be the very one that simulated the user's covariates.
+    uniform = np.random.default_rng([seed, 2]).random(len(units))
     # Each tail is taken from its own side, so that an outlier's residual stays finite.
     from_below = np.logaddexp(lower, own + np.log(uniform))
     from_above = np.logaddexp(upper, own + np.log1p(-uniform))

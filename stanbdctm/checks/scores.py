@@ -18,7 +18,7 @@ def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFram
     """
     rows, number = observations.collapsed()
     top = posterior.design.response.top
-    summation = Summation.of(posterior, np.concatenate([rows.low, rows.high + 1, [top]]))
+    summation = Summation.of(posterior, np.concatenate([rows.low, rows.high, rows.high + 1, [top]]))
     scores = np.empty((len(rows), len(SCORES)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
         scores[place] = _block_scores(block, summation, rows.low[place], rows.high[place], top)

@@ -57,6 +57,13 @@ def _with_setting(
     for name, value in setting.items():
         if name not in columns:
             raise InputError(f"The model does not use {name!r}.{suggest(name, columns)}")
+        if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+            if not (value.index.is_unique and frame.index.isin(value.index).all()):
+                raise InputError(
+                    f"The index of the values for {name} does not match the rows. "
+                    "Pass a list to go by position."
+                )
+            value = value.reindex(frame.index)
         if np.ndim(value) and len(value) != len(frame):
             raise InputError(f"{name} needs one value, or one for each of the {len(frame)} rows.")
         changed[name] = np.asarray(value) if np.ndim(value) else value
@@ -81,19 +88,21 @@ def _measure(posterior: Posterior, quantity: str, at: Any) -> Callable[[Transfor
     is_last = design.response.levels is not None and outcome > design.baseline.last
     if quantity == "exceedance":
         return lambda block: block.above(block.at(np.array([outcome]))) * (not is_last)
-    high = np.inf if is_last else outcome
-    return lambda block: (
-        (outcome >= design.response.smallest)
-        * np.exp(
-            block.log_probability(np.full(block.shape[0], outcome), np.full(block.shape[0], high))
-        )
-    )
+    if outcome < design.response.smallest:
+        return lambda block: np.zeros(block.shape)
+    ends = (outcome, np.inf if is_last else outcome)
+    return lambda block: np.exp(block.log_probability(*(np.full(block.shape[0], e) for e in ends)))
 
 
 def _log_ratio(design: Design, quantity: str, at: Any) -> Callable[[Transformation], Array]:
     if design.spec.link not in _RATIO_LINKS[quantity]:
         links = " or ".join(_RATIO_LINKS[quantity])
-        raise InputError(f"An {quantity} needs the {links} link, not {design.spec.link}.")
+        raise InputError(f"The {quantity} needs the {links} link, not {design.spec.link}.")
+    if design.response.smallest:
+        raise InputError(
+            f"With truncate=, the link gives no {quantity} for the counts that can occur. "
+            'Use of="exceedance".'
+        )
     if at is None and (design.shape or design.hurdle or design.scale):
         raise InputError(f"In this model the {quantity} differs by threshold. Choose one with at=.")
     cut = design.baseline.anchor if at is None else _outcome(design, quantity, at)

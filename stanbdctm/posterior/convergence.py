@@ -74,5 +74,6 @@ def _ess(draws: Array) -> float:
     correlation[0] = 1
     pairs = correlation[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
     kept = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
-    time = -1 + 2 * np.minimum.accumulate(pairs[:kept]).sum() + max(correlation[2 * kept], 0)
+    rest = correlation[2 * kept] if pairs[kept] >= 0 else max(correlation[2 * kept], 0)
+    time = -1 + 2 * np.minimum.accumulate(pairs[:kept]).sum() + rest
     return float(draws.size / max(time, 1 / np.log10(draws.size)))

@@ -10,9 +10,10 @@ from stanbdctm.arrays import Array
 from stanbdctm.design.baseline import CountBaseline
 from stanbdctm.design.parameters import OMEGA_GRID
 from stanbdctm.design.terms.base import GRID_POINTS, Term
+from stanbdctm.design.terms.specific_linear import SpecificLinear
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula.parse import label_key
-from stanbdctm.posterior.transformation import Posterior, changed_gaps
+from stanbdctm.posterior.transformation import Posterior
 
 Effect = tuple[pd.DataFrame, Array]
 
@@ -69,8 +70,8 @@ def _baseline(posterior: Posterior) -> Effect:
 
 def _spread_cuts(posterior: Posterior, points: int) -> Array:
     baseline = posterior.design.baseline
-    ends = np.log1p([baseline.first, baseline.last])
-    return np.unique(np.round(np.expm1(np.linspace(*ends, points))))
+    start, stop = np.log1p([baseline.first, baseline.last])
+    return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
 
 
 def _specific(posterior: Posterior, term: Term, shift: Callable[[], Effect]) -> Effect:
@@ -81,7 +82,11 @@ def _specific(posterior: Posterior, term: Term, shift: Callable[[], Effect]) -> 
     cuts = _spread_cuts(posterior, 6)[:-1] if counts else np.arange(baseline.last + 1.0)
     grid, change = term.effect(term.label, term.prepare(draws))
     gaps = baseline.gaps(draws)
-    narrowed = gaps - changed_gaps(design, gaps, [(term, change)])[0]
+    if isinstance(term, SpecificLinear):
+        # As in the summary, before the floor, which depends on all of a row's covariates.
+        narrowed = change * gaps if counts else change
+    else:
+        narrowed = gaps * (1 - change)
     values = shift()[1] + np.tensordot(design.rise(cuts), narrowed, axes=(1, 2))
     labels = [design.response.cut_label(int(cut)) for cut in cuts]
     table = pd.concat([grid] * len(cuts), ignore_index=True)

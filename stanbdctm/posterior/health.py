@@ -81,7 +81,7 @@ def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> li
 
 def _weights_r_hat(posterior: Posterior, chains: int) -> pd.Series:
     """R-hat for an even sample of the spline weights and group effects, by their term."""
-    worst = {}
+    worst: dict[str, float] = {}
     for prefix, terms in posterior.design.parts.items():
         for term in terms:
             for parameter in term.parameters():

@@ -115,7 +115,7 @@ class Predictive:
 
     def sample(self, n: int = 1, seed: int | None = None) -> pd.DataFrame:
         """`n` simulated responses for each row. A column comes from one posterior draw."""
-        n, random = whole_number(n, "n", 1), np.random.default_rng(seed_of(seed))
+        n, random = whole_number(n, "n", 1), np.random.default_rng([seed_of(seed), 3])
         limits.TABLE_CELLS.check(n * len(self), "sample()", "Ask for fewer rows or samples.")
         size = self._posterior.size
         outcomes = simulate(

@@ -37,7 +37,7 @@ def reported(posterior: Posterior) -> dict[str, Array]:
             for name, own in zip(term.design.columns.names, change, strict=True):
                 if not counts:
                     shift = rows.pop(name)
-                    labels = [f"{name}[{response.cut_label(cut)}]" for cut in cuts]
+                    labels = [f"{name}[{response.cut_label(int(cut))}]" for cut in cuts]
                     rows |= dict(zip(labels, shift + own, strict=True))
     if design.has_hurdle:
         spline_gap = gaps @ np.diff(baseline.rise(np.array([0.0, 1.0])), axis=0)[0]
@@ -48,7 +48,7 @@ def reported(posterior: Posterior) -> dict[str, Array]:
             rows |= {prefix + label: values for label, values in term.summary(draws).items()}
     if "lambda" in draws:
         rows["link: lambda"] = draws["lambda"]
-    labels = [f"threshold[{response.cut_label(cut)}]" for cut in cuts]
+    labels = [f"threshold[{response.cut_label(int(cut))}]" for cut in cuts]
     return rows | dict(zip(labels, thresholds, strict=True)) | baseline.summary(draws)
 
 

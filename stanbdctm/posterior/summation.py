@@ -66,6 +66,8 @@ def _run_starts(posterior: Posterior) -> Array:
     design = posterior.design
     baseline = design.baseline
     steep = np.quantile(baseline.gaps(posterior.thinned(200).draws), 0.9, axis=0)
+    if design.scale or design.shape:
+        steep *= 4  # Some rows' h is steeper than the baseline.
     spline = np.unique(np.floor(np.expm1(np.linspace(0, np.log1p(baseline.last), 2000))))
     spline = np.union1d(spline, np.floor(np.linspace(baseline.first, baseline.last, 2000)))
     height = design.rise(np.append(spline, baseline.last + 1)) @ steep
@@ -85,5 +87,5 @@ def _run_starts(posterior: Posterior) -> Array:
         starts.append(start + 1 if start < _EXACT_UP_TO else max(start + 1, np.floor(end)))
     least = max(1.0, np.floor(1.5 / max(height[-1] - height[-2], 1e-15)))
     while starts[-1] < _FARTHEST:
-        starts.append(starts[-1] + max(least, np.floor(0.35 * (starts[-1] - baseline.last))))
+        starts.append(starts[-1] + max(least, np.floor(0.2 * (starts[-1] - baseline.last))))
     return np.union1d(starts, [design.response.smallest])

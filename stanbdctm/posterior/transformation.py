@@ -75,7 +75,7 @@ class _Shared:
         return cls(design.baseline.gaps(draws), {t.name: t.prepare(draws) for t in design.terms})
 
 
-def changed_gaps(
+def _changed_gaps(
     design: Design, gaps: Array, values: Sequence[tuple[Term, Array]]
 ) -> tuple[Array, Array]:
     """The gaps after `cs()` terms, and their ratio to what they were before the floor."""
@@ -109,7 +109,7 @@ class Transformation:
         self.base = np.broadcast_to(draws["intercept"] - total(design.shift), self.shape)
         self.inv_scale = np.exp(np.clip(-total(design.scale), -200, 200)) if design.scale else None
         changes = [(term, value(term)) for term in design.shape]
-        self.gaps, ratio = changed_gaps(design, shared.gaps, changes)
+        self.gaps, ratio = _changed_gaps(design, shared.gaps, changes)
         self.floor_ratios = ratio.mean(axis=1)
         self.zero_gap = None
         if design.has_hurdle:
