@@ -28,6 +28,8 @@ def table(rows=48, seed=1):
         few=np.minimum(y, 2),
         from_two=y + 2,
         large=random.normal(1000 + 5 * (x - 3), 35).round().clip(900, 1100),
+        large_high=lambda frame: frame["large"] + 20,
+        log_scale=np.where(np.arange(rows) == 1, -2.5, 0),
         stray=np.where(np.arange(rows) == 5, 10**6, y),
     )
     return pd.concat([frame, frame[:4]], ignore_index=True)
@@ -48,6 +50,8 @@ CASES = {
     "two categories and a scale": ("binary ~ x", {"scale": "~ z", **ORDINAL}),
     "three counts": ("few ~ x", {}),
     "large counts": ("large ~ x", {"baseline_scale": "identity"}),
+    "large counts and a scale": ("large ~ x", {"scale": "~ offset(log_scale)"}),
+    "large intervals": ("interval(large, large_high) ~ x", {}),
     "a stray count": ("stray ~ x", {}),
     "offset and weights": ("y ~ s(x, k=6) + offset(u)", {"weights": "w", "baseline_k": 5}),
     "smooths by": ("y ~ f + s(x, by=f, k=5) + s(z, by=u, k=5)", {}),

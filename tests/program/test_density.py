@@ -68,6 +68,7 @@ def test_log_density_is_the_papers_up_to_a_constant(name):
     np.testing.assert_allclose(program.unconstrain(first), points[0], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_threaded_program_has_the_same_density_and_gradient(name):
     model = case(name)

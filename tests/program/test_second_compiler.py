@@ -16,6 +16,7 @@ def stanc():
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_stanc_accepts_the_program_without_warnings(name, stanc, tmp_path):
     for threads in (1, 2):
