@@ -1,0 +1,164 @@
+"""How time and memory grow with rows, groups and threads, as ratios within one run.
+
+Each measurement has a process of its own. Times cover `Model` and `fit`, after a small untimed
+fit that pays for imports and compilation. Chains are short, so compare ratios, not seconds.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+import timeit
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from examples import markdown
+from stanbdctm import Model
+from tests.fitting import quick
+
+FORMULA = "y ~ x1 + x2 + x3"
+DRAWS = 150
+ROWS_IN_GROUP = 5
+
+
+def counts(rows, group_sd=0.0):
+    """Negative binomial counts. The covariates are continuous, so no rows collapse."""
+    random = np.random.default_rng(1)
+    x, group = random.normal(size=(rows, 3)), np.arange(rows) // ROWS_IN_GROUP
+    mean = np.exp(0.5 + x @ [0.3, -0.2, 0.1] + random.normal(0, group_sd, rows)[group])
+    y = random.negative_binomial(3, 3 / (3 + mean))
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=group, y=y)
+
+
+def sample(rows, engine, grouped=False, chains=2, threads=1):
+    formula, sd = (f"{FORMULA} + (1 | g)", 0.5) if grouped else (FORMULA, 0.0)
+    options = {"engine": engine, "chains": chains, "threads": threads}
+    quick(Model(formula, counts(200, sd)), draws=10, **options)
+    frame, start = counts(rows, sd), time.perf_counter()
+    fit = quick(Model(formula, frame), draws=DRAWS, **options)
+    return {
+        "seconds": time.perf_counter() - start,
+        "leapfrogs a draw": float(fit._run.statistics["n_leapfrog"].mean()),
+        "least ESS": float(fit.summary()["ess_bulk"].min()),
+    }
+
+
+def approximate_and_predict(rows):
+    frame, start = counts(rows), time.perf_counter()
+    fit = quick(Model(FORMULA, frame), method="laplace", chains=4, draws=1000)
+    fitted = time.perf_counter()
+    mean = fit.predict(draws=100).mean()
+    return {
+        "seconds to fit": fitted - start,
+        "seconds to predict the mean": time.perf_counter() - fitted,
+        "mean predicted / observed": float(mean.mean(skipna=False) / frame["y"].mean()),
+    }
+
+
+def gradient_and_floor(path):
+    problem = Model("ncit ~ ncountry + year + nclaims", pd.read_csv(path))._problem
+    density, point, rows = problem.density(), problem.pilot.mode, len(problem.rows.low)
+    values, out = np.random.default_rng(1).normal(size=rows), np.empty(rows)
+
+    def microseconds(call):
+        return min(timeit.repeat(call, number=200, repeat=15)) / 200 * 1e6
+
+    return {
+        "distinct rows": rows,
+        "gradient, µs": microseconds(lambda: density(point)),
+        "exp and log, µs": microseconds(lambda: np.log(np.exp(values, out=out), out=out)),
+    }
+
+
+def with_peak(function, *arguments, **options):
+    """Adds the peak resident memory: this process's plus its largest child's."""
+    found = function(*arguments, **options)
+    peaks = [resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+    # Only CmdStan works in children, and any other fork would count this process twice.
+    used = peaks if "cmdstan" in arguments else peaks[:1]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return found | {"peak MB": sum(peak.ru_maxrss for peak in used) * unit / 1e6}
+
+
+def measure(function, *arguments, **options):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(with_peak, function, *arguments, **options).result()
+
+
+def rows(options):
+    sizes = [size // options.shrink for size in (10_000, 100_000)]
+    small, large = found = [{"rows": n} | measure(sample, n, options.engine) for n in sizes]
+    slower, larger = (large[key] / small[key] for key in ("seconds", "peak MB"))
+    return found, [
+        ("Ten times the rows: at most 12 times the time", f"{slower:.1f}", slower <= 12),
+        ("Ten times the rows: at most 10 times the memory", f"{larger:.1f}", larger <= 10),
+    ]
+
+
+def groups(options):
+    small, large = found = [
+        {"groups": n, "rows": n * ROWS_IN_GROUP}
+        | measure(sample, n * ROWS_IN_GROUP, options.engine, grouped=True)
+        for n in (1000 // options.shrink, 10_000 // options.shrink)
+    ]
+    slower, longer = (large[key] / small[key] for key in ("seconds", "leapfrogs a draw"))
+    measured = f"{slower:.1f}, with {longer:.1f} times the leapfrogs"
+    return found, [("Ten times the groups: at most 12 times the time", measured, slower <= 12)]
+
+
+def threads(options):
+    size = 100_000 // options.shrink
+    one, two = found = [
+        {"rows": size, "threads": n} | measure(sample, size, options.engine, chains=1, threads=n)
+        for n in (1, 2)
+    ]
+    gain = one["seconds"] / two["seconds"]
+    return found, [("One chain is faster on two threads", f"{gain:.2f} times", gain > 1)]
+
+
+def million(options):
+    size = 1_000_000 // options.shrink
+    found = {"rows": size} | measure(approximate_and_predict, size)
+    peak = found["peak MB"] / 1000
+    return [found], [(f"{size:,} rows fit and predict in under 4 GB", f"{peak:.2f}", peak < 4)]
+
+
+def gradient(options):
+    found = measure(gradient_and_floor, options.data)
+    return [found | {"ratio": found["gradient, µs"] / found["exp and log, µs"]}], []
+
+
+BENCHMARKS = {run.__name__: run for run in (rows, groups, threads, million, gradient)}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.benchmarks.scale", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
+    parser.add_argument("--engine", choices=("embedded", "cmdstan"), default="embedded")
+    parser.add_argument("--data", type=Path, help="patent.csv, for gradient")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by 1 to 100")
+    options = parser.parse_args()
+    names = options.names or list(BENCHMARKS)
+    if unknown := [name for name in names if name not in BENCHMARKS]:
+        parser.error(f"{unknown[0]} is none of {', '.join(BENCHMARKS)}")
+    if "gradient" in names and not (options.data and options.data.is_file()):
+        parser.error("gradient needs --data with the path of patent.csv")
+    if not 1 <= options.shrink <= 100:
+        parser.error("--shrink must be from 1 to 100")
+    print(
+        f"NUTS on the {options.engine} engine: two chains (one in threads) of {DRAWS} draws after "
+        "the default warm-up. million and gradient always use the embedded engine."
+    )
+    for name in names:
+        found, criteria = BENCHMARKS[name](options)
+        print(f"\n## {name}\n\n{markdown.table(pd.DataFrame(found), 2)}", flush=True)
+        if criteria:
+            print(f"\n{markdown.verdicts(criteria)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
