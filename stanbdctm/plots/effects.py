@@ -203,7 +203,7 @@ def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
     if response.levels is not None:
         cuts = np.arange(len(estimates))
         canvas.points(ax, cuts, estimates, canvas.BLUE, "y")
-        canvas.categories(ax, [response.cut_label(cut) for cut in cuts], "y")
+        canvas.categories(ax, [response.cut_label(cut) for cut in cuts.tolist()], "y")
         canvas.name_axes(ax, "Baseline transformation h", response.name)
         return
     counts = effect.grid.iloc[:, 0].to_numpy()

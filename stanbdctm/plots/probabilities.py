@@ -27,6 +27,8 @@ from stanbdctm.posterior import summary
 from stanbdctm.posterior.predictive import read_rows
 from stanbdctm.posterior.transformation import Posterior
 
+_MOST_SIDE_BY_SIDE = 10
+
 
 def numbers(
     posterior: Posterior,
@@ -78,14 +80,21 @@ def numbers(
 def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     """A curve, or a row of dots, for each range of outcomes."""
     x, outcome, estimates, note = found.iloc[:, 0], found.iloc[:, 1], found.iloc[:, 2:], ""
+    top = min(1.02, 1.05 * found["upper"].max())
     if found.attrs["smooth"]:
         note = canvas.curves(ax, x, outcome, estimates)
         ax.margins(x=0)
-    else:
+    elif x.nunique() <= _MOST_SIDE_BY_SIDE:
         canvas.dots(ax, x, outcome, estimates)
-    ax.set_ylim(0, min(1.02, 1.05 * found["upper"].max()))
+    else:
+        canvas.dots(ax, x, outcome, estimates, "y")
+        ax.set_xlim(0, top)
+        canvas.name_axes(ax, "Probability", str(x.name))
+        canvas.remark(ax, found.attrs["rows"])
+        return ax
+    ax.set_ylim(0, top)
     canvas.name_axes(ax, str(x.name), "Probability")
-    canvas.remark(ax, note, found.attrs["rows"])
+    canvas.remark(ax, note)
     return ax
 
 
@@ -93,6 +102,11 @@ def group_columns(design: Design) -> set[str]:
     """The columns that name groups."""
     groups = [term for term in design.terms if isinstance(term, Group)]
     return {name for term in groups for factor in term.factors for name in factor.columns}
+
+
+def only_groups(design: Design) -> set[str]:
+    """The columns that name groups and do nothing else."""
+    return group_columns(design) - {c for found in _expressions(design) for c in found.columns}
 
 
 def _checked(design: Design, covariate: str, at: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -163,7 +177,6 @@ def _grid(column: pd.Series, weights: Array, labelled: bool, values: Any) -> tup
 
 def _drop_groups(design: Design, inputs: Inputs, rows: pd.DataFrame, chosen: set[str]) -> set[str]:
     """Zero the effects of groups that the caller did not choose. Returns the columns now unused."""
-    used = {name for expression in _expressions(design) for name in expression.columns}
     for term in design.terms:
         if isinstance(term, Group):
             columns = [name for factor in term.factors for name in factor.columns]
@@ -173,7 +186,7 @@ def _drop_groups(design: Design, inputs: Inputs, rows: pd.DataFrame, chosen: set
             elif (codes < 0).any():
                 unseen = rows.loc[codes < 0, columns].astype(str).agg(":".join, axis=1).unique()
                 raise InputError(f"{term.grouping} has no group {some(unseen)} in the model.")
-    return group_columns(design) - used - chosen
+    return only_groups(design) - chosen
 
 
 def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:

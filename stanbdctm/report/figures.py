@@ -59,7 +59,7 @@ def gallery(fit: "Fit") -> Gallery:
     """Every figure, in matplotlib's default style whatever the caller's is."""
     design = fit.model._design
     labels = _labels(design)
-    groups = probabilities.group_columns(design)
+    groups = probabilities.only_groups(design)
     columns = [name for name in design.spec.covariate_columns() if name not in groups]
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")

@@ -65,6 +65,13 @@ def test_the_figure_shows_the_table():
         np.testing.assert_allclose(line.get_ydata(), found[name.get_text()])
 
 
+def test_of_many_levels_the_commonest_are_listed():
+    frame = fits.table().assign(g=np.append(np.arange(230) % 30 + 10, np.arange(10)))
+    ax = fits.fitted("y ~ (1 | g)", frame).plot.probabilities("g", fits.axes())
+    assert [int(label.get_text()) for label in ax.get_yticklabels()] == list(range(10, 40))
+    assert ax.get_title("left") == "the 30 commonest of 40 levels"
+
+
 def test_a_column_named_like_an_estimate_keeps_its_values():
     found = fits.marked_up().plot.probabilities_table("mean", values=[1, 2, 3])
     assert set(found["mean (covariate)"]) == {1, 2, 3} and found["mean"].max() < 1
