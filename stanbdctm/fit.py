@@ -216,7 +216,7 @@ class Fit:
         write_report(self, path)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file that `stanbdctm.load` opens. A failed save leaves an earlier file whole."""
+        """Write one file for `stanbdctm.load`. A failed save leaves an earlier file whole."""
         from stanbdctm.storage import save
 
         save(self, path)

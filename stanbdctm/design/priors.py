@@ -66,6 +66,7 @@ ROLES = {
     "baseline sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
     "smooth sd": ("positive", Prior("student_t", (7, 0, 1)), _PAPER_SCALE),
     "shape sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
+    "multiplier sd": ("positive", Prior("normal", (0, 0.3)), _PAPER_SCALE),
     "group sd": ("positive", Prior("student_t", (7, 0, 2)), _PAPER_SCALE),
     "correlation": ("correlation", Prior("lkj", (2,)), Prior("lkj", (2,))),
     "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from stanbdctm.arrays import Array
@@ -33,6 +33,11 @@ class Settings:
     inits: list[dict[str, Any]]
     unconstrained_inits: Array
     threads: int = 1
+    thin: int = 1
+
+    def unthinned(self) -> "Settings":
+        """The same run with every iteration kept."""
+        return replace(self, draws=self.draws * self.thin, thin=1)
 
     @property
     def chains(self) -> int:
@@ -56,6 +61,13 @@ class Samples:
 
     draws: dict[str, Array]
     statistics: dict[str, Array]
+
+    def thinned(self, thin: int) -> "Samples":
+        """Every `thin`-th draw. Stan's own thinning would lose the divergences in between."""
+        statistics = {name: values[:, ::thin] for name, values in self.statistics.items()}
+        divergent = self.statistics["divergent"]
+        statistics["divergent"] = divergent.reshape(len(divergent), -1, thin).sum(axis=2)
+        return Samples({name: values[:, ::thin] for name, values in self.draws.items()}, statistics)
 
     def merged(self, parameters: list[Parameter]) -> dict[str, Array]:
         """The parameters' draws, one chain after another."""
@@ -93,7 +105,7 @@ def progress_bar(settings: Settings, shown: bool) -> Iterator[Progress | None]:
     from tqdm import tqdm
 
     done: dict[int, int] = {}
-    total = settings.chains * (settings.warmup + settings.draws)
+    total = settings.chains * (settings.warmup + settings.draws * settings.thin)
     pause = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
     with tqdm(total=total, desc="Sampling", file=sys.stderr, mininterval=pause, ncols=80) as bar:
 

@@ -70,7 +70,8 @@ class CmdStan:
     ) -> Samples:
         """Compile if need be, and run the chains."""
         executable = self.compile(code, settings.threads > 1, announce=progress is not None)
-        return cmdstan_chains.run(executable, data, settings, progress)
+        samples = cmdstan_chains.run(executable, data, settings.unthinned(), progress)
+        return samples.thinned(settings.thin)
 
     def compile(self, code: str, threaded: bool, announce: bool = False) -> Path:
         """The program's executable. It enters the cache whole or not at all."""

@@ -26,9 +26,12 @@ def arguments(settings: Settings, chain: int, output: str) -> list[str]:
     """CmdStan's command line for one chain, in a folder that `write_inputs` has filled."""
     adapt = [f"delta={settings.adapt_delta}"] if settings.warmup else ["engaged=0"]
     if 0 < settings.warmup < KEEPS_METRIC:
-        adapt += [f"init_buffer={settings.warmup}", "window=0", "term_buffer=0"]
+        # All of warm-up is the closing buffer, in which only the step size adapts.
+        adapt += ["init_buffer=0", "window=0", f"term_buffer={settings.warmup}"]
     return [
-        *("sample", f"num_samples={settings.draws}", f"num_warmup={settings.warmup}"),
+        *("sample", f"num_samples={settings.draws * settings.thin}"),
+        f"num_warmup={settings.warmup}",
+        *([f"thin={settings.thin}"] if settings.thin > 1 else []),
         *("adapt", *adapt, "algorithm=hmc", f"metric={settings.metric}"),
         *("metric_file=metric.json", f"stepsize={settings.step_size:.3g}"),
         *(f"id={chain}", "data", "file=data.json", f"init=init_{chain}.json"),

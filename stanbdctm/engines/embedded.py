@@ -38,7 +38,7 @@ class Embedded:
                     threads_per_chain=settings.threads,
                     seed=settings.seed,
                     warmup=settings.warmup,
-                    samples=settings.draws,
+                    samples=settings.draws * settings.thin,
                     delta=settings.adapt_delta,
                     max_depth=MAX_TREEDEPTH,
                     inits=settings.unconstrained_inits,
@@ -52,7 +52,7 @@ class Embedded:
         return Samples(
             {name: fit.draws(name) for name in fit.variables},
             {name: fit[f"{name}__"].reshape(settings.chains, -1) for name in STATISTICS},
-        )
+        ).thinned(settings.thin)
 
 
 class Density:

@@ -66,7 +66,9 @@ def _stretch(density: Density, space: Space, mode: Array, curvature: Curvature) 
     stretch, steps = np.ones(space.size), np.linspace(-7, 3, 21)
     sd = np.sqrt(np.sum(curvature.core_root() ** 2, axis=1))
     for parameter in space.parameters:
-        if parameter.hyper and parameter.kind == "positive":
+        if parameter.name.endswith("_guide"):
+            stretch[space.slices[parameter.name]] = 1.5
+        elif parameter.hyper and parameter.kind == "positive":
             for i in range(space.size)[space.slices[parameter.name]]:
                 own = sd[np.searchsorted(curvature.core, i)]
                 unit, along = min(own, 1.0), np.arange(space.size) == i
@@ -113,17 +115,12 @@ def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> H
             multiplier = space.placement(parameter, draws)[1][0]
             prior = prior_precision(parameter, draws)[0]
             precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)
-            mean = draws[parameter.name][0] * (precision + prior) * at_mode
-            mean = np.clip(
-                mean,
-                -CLIP * np.sqrt(precision * (1 + precision / prior)),
-                CLIP * np.sqrt(precision * (1 + precision / prior)),
-            )
+            # The placement follows this mean as the scale grows, so it is kept to three
+            # standard deviations of what the prior predicts.
+            most = 3 * np.sqrt(precision * (1 + precision / prior)) * at_mode
+            mean = np.clip(draws[parameter.name][0] * (precision + prior), -most, most)
             hints[parameter.name] = _rounded(np.array([precision, mean]))
     return hints
-
-
-CLIP = 3
 
 
 def _rounded(values: Array) -> Array:

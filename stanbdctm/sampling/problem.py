@@ -16,10 +16,12 @@ from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
 from stanbdctm.sampling.pilot import Pilot, run_pilot
 
-WARMUP = 125
-"""Enough for the step size. The metric comes from the pilot."""
+STEP_SIZE_WARMUP = 125
+"""Enough when the pilot's metric is kept."""
 
-DIAGONAL_WARMUP = 300
+METRIC_WARMUP = 500
+SMALL_TABLE = 1500
+"""Distinct rows up to which careful sampling costs next to nothing."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Problem:
         )
         values = pilot.space.constrain(points)
         if warmup is None:
-            warmup = WARMUP if inv_metric.ndim == 2 else DIAGONAL_WARMUP
+            warmup = METRIC_WARMUP if self._curved() else STEP_SIZE_WARMUP
         return Settings(
             seed=seed,
             draws=draws,
@@ -96,7 +98,25 @@ class Problem:
             inits=[{name: values[name][chain] for name in values} for chain in range(chains)],
             unconstrained_inits=points,
             threads=threads,
+            thin=self._thin(),
         )
 
+    def _curved(self) -> bool:
+        """Whether the posterior has a long, bent ridge that the pilot's metric understates."""
+        spec = self.design.spec
+        return spec.link == "aranda-ordaz" or spec.truncate > 0
+
+    def _thin(self) -> int:
+        """Iterations for each kept draw. Omega and a tensor's scale move by small steps."""
+        if any(p.guided and p.size > 30 for p in self.design.parameters()):
+            return 3
+        return 2 if self._curved() else 1
+
     def _adapt_delta(self) -> float:
-        return 0.9
+        """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
+        if self._thin() == 3:
+            return 0.95
+        if self._curved() or len(self.rows.low) <= SMALL_TABLE:
+            return 0.98
+        plain_ordinal = self.design.spec.family == "ordinal" and not self.design.shape
+        return 0.85 if plain_ordinal and not self.pilot.space.hints else 0.95

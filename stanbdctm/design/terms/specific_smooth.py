@@ -64,7 +64,7 @@ class SpecificSmooth(Term):
                 np.sum(transform * (np.kron(np.eye(gaps), gram) @ transform)) / gaps
             )
         name = training.identifier("css", basis.margins[0].expression.columns[0])
-        prior = book.get(spec.label, "shape sd", selected)
+        prior = book.get(spec.label, "multiplier sd", selected)
         free_prior = book.get(f"{spec.label} linear", "specific coefficient") if free else None
         penalty = Penalty(name, transform.shape[1] - free, prior, share)
         return cls(spec.label, name, basis, gaps, transform, free, free_prior, penalty)

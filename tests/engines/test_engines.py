@@ -1,0 +1,132 @@
+"""What both engines promise: the same posterior, exact repeats, progress and a clean stop."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from stanbdctm import EngineError, Model, load_dataset
+from stanbdctm.engines import choose_engine
+from stanbdctm.engines import cmdstan as cmdstan_module
+from tests.fitting import quick
+
+PARTY = 'Model("party ~ age", load_dataset("anes96"), family="ordinal")'
+
+
+@pytest.fixture(params=["embedded", pytest.param("cmdstan", marks=pytest.mark.slow)])
+def engine(request):
+    if request.param == "cmdstan":
+        request.getfixturevalue("cmdstan")
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def party():
+    return Model("party ~ age", load_dataset("anes96"), family="ordinal")
+
+
+def python(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", f"from stanbdctm import *\n{code}"],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def test_a_seed_repeats_exactly_and_progress_goes_to_standard_error(party, engine, capsys):
+    first = quick(party, engine=engine, seed=3, progress=True)
+    shown = capsys.readouterr()
+    assert shown.out == "" and "100%" in shown.err
+    assert first.engine == engine
+    assert first.summary().equals(quick(party, engine=engine, seed=3).summary())
+    assert not first.summary().equals(quick(party, engine=engine, seed=4).summary())
+    assert capsys.readouterr().err == ""
+
+
+def test_ctrl_c_leaves_no_process_and_no_file(party, engine, tmp_path):
+    quick(party, engine=engine)
+    child = python(f"{PARTY}.fit(1, engine={engine!r}, draws=10**6)", TMPDIR=str(tmp_path))
+    shown = ""
+    while shown.count("Sampling") < 2:  # The second bar comes once the chains are under way.
+        shown += child.stderr.read(1) or pytest.fail(shown)
+    chains = psutil.Process(child.pid).children(recursive=True)
+    assert bool(chains) == (engine == "cmdstan")
+    child.send_signal(signal.SIGINT)
+    assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+    assert not any(chain.is_running() for chain in chains)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_chain_that_cannot_start_shows_stans_message(party, engine):
+    problem, settings = party._plan(seed=1, chains=2, draws=10)
+    broken = problem.data() | {"N1": -1}
+    with pytest.raises(EngineError, match="N1"):
+        choose_engine(engine).sample(problem.code(), broken, settings, None)
+
+
+@pytest.mark.slow
+def test_a_killed_chain_stops_the_others(party, cmdstan):
+    quick(party, engine="cmdstan")
+    child = python(f"{PARTY}.fit(1, engine='cmdstan', draws=10**6, progress=False)")
+    while not (chains := psutil.Process(child.pid).children()):
+        assert child.poll() is None
+        time.sleep(0.1)
+    chains[0].kill()
+    assert "ended with status -9" in child.communicate(timeout=120)[1]
+    assert not any(chain.is_running() for chain in chains)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("data", "formula", "options"),
+    [
+        ("biochemists", "art ~ fem + s(ment)", {}),
+        ("biochemists", "art ~ fem + ment", {"hurdle": "~ ment", "link": "probit"}),
+        ("wine", "rating ~ temp + (1 | judge)", {"family": "ordinal", "link": "cloglog"}),
+        ("wine", "rating ~ temp + cs(contact)", {"family": "ordinal"}),
+    ],
+)
+def test_engines_agree_within_monte_carlo_error(data, formula, options, cmdstan, request):
+    model = Model(formula, request.getfixturevalue(data), **options)
+    a, b = (
+        quick(model, engine=name, seed=seed, chains=4, draws=1000).summary()
+        for seed, name in enumerate(["cmdstan", "embedded"])
+    )
+    error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
+    assert (abs(a["mean"] - b["mean"]) < 4 * error).all()
+    assert (abs(np.log(a["sd"] / b["sd"])) < 4 * np.sqrt(2 / a["ess_tail"])).all()
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_cold_cache(cmdstan, tmp_path):
+    code = f"print({PARTY}.fit(1, engine='cmdstan', progress=False).summary())"
+    children = [python(code, STANBDCTM_CACHE=str(tmp_path)) for _ in range(2)]
+    printed = [child.communicate()[0] for child in children]
+    assert printed[0] == printed[1] and "age" in printed[0]
+    assert len([path for path in tmp_path.iterdir() if path.name != "compile.lock"]) == 1
+
+
+def test_an_absent_cmdstan_says_how_to_install_and_auto_falls_back(party, monkeypatch, tmp_path):
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "nowhere"))
+    with pytest.raises(EngineError, match="install_cmdstan"):
+        quick(party, engine="cmdstan")
+    assert quick(party, engine="auto").engine == "embedded"
+
+
+@pytest.mark.parametrize(("release", "interface"), [("2.34.1", "1.3.0"), ("2.36.0", "2.0.0")])
+def test_an_old_cmdstan_is_refused_before_compiling(release, interface, monkeypatch, tmp_path):
+    import cmdstanpy
+
+    (tmp_path / "makefile").write_text(f"CMDSTAN_VERSION := {release}\n")
+    monkeypatch.setenv("CMDSTAN", str(tmp_path))
+    monkeypatch.setattr(cmdstanpy, "cmdstan_path", lambda: str(tmp_path))
+    monkeypatch.setattr(cmdstan_module.metadata, "version", lambda _: interface)
+    with pytest.raises(EngineError, match=f"CmdStan {release} is too old"):
+        choose_engine("cmdstan")
