@@ -55,7 +55,8 @@ class Columns:
                 own, names = names[: subterm.num_columns], names[subterm.num_columns :]
                 contrasts = {f.name(): c.matrix for f, c in subterm.contrast_matrices.items()}
                 for source, matrix in contrasts.items():
-                    _check_contrast(source, matrix, sizes[source])
+                    if not matrix.size or not np.isfinite(matrix).all():
+                        raise _bad_contrast(source, sizes[source])
                 factors = tuple(factor.name() for factor in subterm.factors)
                 products.append(Product(term.name(), tuple(own), factors, contrasts))
         return cls(tuple(covariates.values()), tuple(products))
@@ -97,16 +98,14 @@ class Columns:
         return np.hstack(blocks)
 
 
-def _check_contrast(source: str, matrix: Array, levels: int) -> None:
-    if (
-        matrix.ndim != 2
-        or len(matrix) != levels
-        or not matrix.size
-        or not np.isfinite(matrix).all()
-    ):
-        raise FormulaError(
-            f"The contrast of {source} needs a row of finite numbers for each of {levels} levels."
-        )
+def _hashable(contrast: Any) -> Any:
+    return tuple(map(_hashable, contrast)) if isinstance(contrast, list) else contrast
+
+
+def _bad_contrast(source: str, levels: int) -> FormulaError:
+    return FormulaError(
+        f"The contrast of {source} needs a row of finite numbers for each of {levels} levels."
+    )
 
 
 def _patsy_coding(
@@ -120,14 +119,16 @@ def _patsy_coding(
     for source, covariate in covariates.items():
         if isinstance(covariate, Factor):
             result = covariate.expression.evaluate(training.frame.iloc[:1])
-            contrast = result.contrast if isinstance(result, Coded) else None
+            contrast = _hashable(result.contrast) if isinstance(result, Coded) else None
+            if isinstance(contrast, tuple) and len(contrast) != len(covariate.levels):
+                raise _bad_contrast(source, len(covariate.levels))
             factors[source] = patsy.LookupFactor(source, True, contrast, covariate.levels)
             row[source] = np.array(covariate.levels[:1], dtype=object)
         else:
             factors[source] = patsy.LookupFactor(source)
             row[source] = np.zeros((1, covariate.width))
-    listed = [patsy.Term([factors[source] for source in term]) for term in terms]
     try:
+        listed = [patsy.Term([factors[source] for source in term]) for term in terms]
         with np.errstate(all="ignore"):
             return patsy.design_matrix_builders(
                 [[patsy.INTERCEPT] * intercept + listed], lambda: [row], patsy.EvalEnvironment([{}])

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -61,7 +62,8 @@ class Specification:
         if levels is not None:
             if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
                 raise InputError("levels= is a list of the categories, lowest first.")
-            given["levels"] = tuple(map(table.label, levels))
+            given["levels"] = tuple(map(table.label, islice(levels, 100_000)))
+            limits.CATEGORIES.check(len(given["levels"]), "levels=")
         if not isinstance(select, bool):
             if not isinstance(select, Iterable):
                 raise InputError("select= is True, False or a list of terms.")
@@ -76,6 +78,7 @@ class Specification:
         one_of(spec.link, LINKS, "link")
         one_of(spec.baseline_scale, ("log", "identity"), "baseline_scale")
         limits.BASIS_SIZE.check(spec.baseline_k, "baseline_k")
+        limits.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
         for name in ("hurdle", "truncate", "baseline_k", "baseline_scale"):

@@ -52,10 +52,6 @@ def linear_terms(text: str) -> tuple[list[LinearTerm], bool]:
 def _reading() -> Iterator[None]:
     try:
         yield
-    except RecursionError:
-        raise FormulaError(
-            "Too many terms are joined inside one bracket or product. Split them into several."
-        ) from None
     except InputError:
         raise
     except Exception as error:  # patsy's tokenizer has errors of several unrelated types.
@@ -75,11 +71,12 @@ def _expand(tree: Any) -> tuple[list[LinearTerm], bool]:
     return factors, patsy.INTERCEPT in terms
 
 
-def _most_terms(node: Any) -> int:
+def _most_terms(node: Any, depth: int = 0) -> int:
     """A bound on the terms that a parse tree expands to. Its expressions are checked on the way."""
+    limits.OPERATORS.check(depth, "The formula", "Split it into several terms.")
     if node.type == "PYTHON_EXPR":
         _check_factor(node.token.extra)
-    sizes = [_most_terms(child) for child in node.args]
+    sizes = [_most_terms(child, depth + 1) for child in node.args]
     if len(sizes) < 2:
         return sizes[0] if sizes else 1
     left, right = sizes

@@ -1,6 +1,7 @@
 """Splits a formula into its response, its linear terms and its special terms."""
 
 import ast
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -25,6 +26,10 @@ class Special:
     sizes: tuple[int, ...] = ()
     linear: tuple[LinearTerm, ...] = ()
     intercept: bool = False
+
+    def fewest_columns(self) -> int:
+        """A lower bound on its size that needs no table."""
+        return max(1, math.prod(self.sizes) - 4, len(self.linear))
 
     def sources(self) -> list[str]:
         """Every expression in the term."""
@@ -123,7 +128,7 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
 
 def _predictor(text: str) -> Predictor:
     special: dict[str, Special] = {}
-    linear = []
+    linear, written = [], 0
     for position, (sign, piece) in enumerate(_split(text, ("+", "-"))):
         if not piece:
             if position or not text:
@@ -132,6 +137,8 @@ def _predictor(text: str) -> Predictor:
         found = _special(piece)
         if found and sign == "-":
             raise FormulaError(f"{piece} cannot be subtracted. Leave it out instead.")
+        written += sum(map(Special.fewest_columns, found))
+        limits.DESIGN_COLUMNS.check(written, "The formula", "Use fewer terms or a smaller k.")
         for term in found:
             if special.setdefault(label_key(term.label), term).sizes != term.sizes:
                 raise FormulaError(f"{term.label} appears twice, with different k.")

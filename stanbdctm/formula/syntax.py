@@ -55,7 +55,9 @@ def tree(source: str) -> ast.expr:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             root = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if isinstance(error, RecursionError | MemoryError):
+            limits.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
         raise FormulaError(
             f"Cannot read {source!r} in the formula. Write a name with spaces or symbols "
             'as Q("the name").'
@@ -93,8 +95,7 @@ def _is_numpy(node: ast.expr) -> bool:
 
 
 def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
-    # A sum of many columns is a deep tree with no nesting that a reader would see.
-    limits.FORMULA_NESTING.check(depth // 10, "The formula")
+    limits.OPERATORS.check(depth, "The formula", "Compute it as a column of the table.")
     match node:
         case ast.Name(id=name):
             yield name

@@ -1,0 +1,86 @@
+"""What each subcommand does."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+import stanbdctm
+from stanbdctm.cli import console, outputs
+from stanbdctm.cli.inputs import flag, given, read_model, read_new_rows
+from stanbdctm.errors import InputError
+from stanbdctm.export import bundle
+from stanbdctm.files import write_csv
+from stanbdctm.fit import Fit
+from stanbdctm.model import Model
+from stanbdctm.posterior.predictive import Predictive
+
+
+def fit(options: Namespace) -> None:
+    """Sample, or load draws made elsewhere, then write the results and print the summary."""
+    sampler = given(options, Model.fit)
+    if "from_csv" in options and (idle := [name for name in sampler if name != "progress"]):
+        raise InputError(f"{flag(idle[0])} has no effect with --from-csv, which does not sample.")
+    folder = None if options.out is None else outputs.path(options.out)
+    if folder:
+        outputs.check_folder(folder, outputs.RESULTS, options.force)
+    model = read_model(options)
+    result = model.read_draws(options.from_csv) if "from_csv" in options else model.fit(**sampler)
+    try:
+        if folder:
+            outputs.write_results(result, folder)
+            console.say(f"Wrote {', '.join(outputs.RESULTS)} in {folder}.")
+    finally:
+        # A full disk must not cost the summary, nor a closed pipe the files.
+        print(result)
+
+
+def predict(options: Namespace) -> None:
+    """Write one table of predictions."""
+    if "max_count" in options and (options.mean or options.quantiles or options.samples):
+        raise InputError("--max-count is for --pmf and --cdf.")
+    target = outputs.checked_file(options.out, options.force)
+    saved = Path(options.fit).expanduser()
+    result = stanbdctm.load(saved / outputs.SAVED_FIT if saved.is_dir() else saved)
+    new = None if options.table is None else read_new_rows(options.table, options, result.model)
+    answer = _answer(result.predict(new, **given(options, Fit.predict)), options)
+    names = [name or "row" for name in answer.index.names]
+    write_csv(answer.rename_axis(index=names), target or sys.stdout)
+
+
+def _answer(rows: Predictive, options: Namespace) -> pd.DataFrame:
+    if options.mean:
+        return rows.mean().to_frame()
+    if options.quantiles:
+        return pd.DataFrame({f"q{q}": rows.quantile(q) for q in options.quantiles})
+    if options.samples is not None:
+        samples = rows.sample(options.samples, **given(options, Predictive.sample))
+        return samples.rename(columns=lambda number: f"sample{number + 1}")
+    return (rows.cdf if options.cdf else rows.pmf)(**given(options, Predictive.pmf))
+
+
+def code(options: Namespace) -> None:
+    """Show the model without sampling it."""
+    target = outputs.checked_file(options.out, options.force)
+    model = read_model(options)
+    if options.show == "data":
+        text = json.dumps(model.stan_data) + "\n"
+    else:
+        text = model.stan_code if options.show == "program" else f"{model}\n"
+    if target:
+        outputs.write_text(text, target)
+    else:
+        sys.stdout.write(text)
+
+
+def export(options: Namespace) -> None:
+    """Write the bundle."""
+    folder = outputs.path(options.out)
+    outputs.check_folder(folder, bundle.ALWAYS, options.force)
+    model, arguments = read_model(options), given(options, Model.export)
+    if "new" in arguments:
+        arguments["new"] = read_new_rows(options.new, options, model)
+    model.export(folder, overwrite=options.force, **arguments)
+    console.say(f"Wrote the bundle in {folder}. Its README.md says how to run it.")

@@ -1,0 +1,86 @@
+"""How the command speaks and ends: plain messages on standard error, and no traceback."""
+
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from stanbdctm.errors import BdctmError, BdctmWarning, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+
+
+def say(message: str) -> None:
+    """Write to standard error. If that is full or closed, there is nobody left to tell."""
+    with suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+def run(work: Callable[[], None]) -> int:
+    """Do the work, and turn each foreseeable way that it can end into an exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        with _plain_warnings(), _termination_as_interrupt():
+            try:
+                work()
+            finally:
+                sys.stdout.flush()
+    except SystemExit as stop:  # argparse's way to end after --help or a bad flag.
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        _drop_unwritable_output()
+        return BROKEN_PIPE
+    except BdctmError as error:
+        say(f"error: {error}")
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except OSError as error:
+        _drop_unwritable_output()
+        say(f"error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+        return FAILED
+    except MemoryError:
+        say("error: Out of memory. Try fewer --draws, or fewer rows at a time.")
+        return FAILED
+    return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        say("warning: " + " ".join(str(message).splitlines()))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", BdctmWarning)
+        # Other libraries' notices to programmers are nothing that a command's user can act on.
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A scheduler's SIGTERM then stops the chains and removes partial files, as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _drop_unwritable_output() -> None:
+    """Python flushes once more at exit, and would print a second failure."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

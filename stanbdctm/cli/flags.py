@@ -1,0 +1,92 @@
+"""Groups of flags. A flag has the name of the library's argument, and the same default."""
+
+from argparse import SUPPRESS, ArgumentParser, _ArgumentGroup
+
+from stanbdctm.design.specification import FAMILIES, LINKS
+from stanbdctm.engines import ENGINES
+
+TABLE = "a CSV, TSV, whitespace, xlsx or Parquet file, - for standard input, randhie or anes96"
+
+
+def group(parser: ArgumentParser, title: str) -> _ArgumentGroup:
+    """A group whose flags are left out of the result unless they are given."""
+    return parser.add_argument_group(title, argument_default=SUPPRESS)
+
+
+def add_model(parser: ArgumentParser) -> None:
+    """The table, and the arguments of `Model`."""
+    parser.add_argument("table", metavar="TABLE", help=TABLE)
+    add = group(parser, "model").add_argument
+    add("--formula", required=True, help="such as 'y ~ x + s(z) + (1 | g)'")
+    add("--family", choices=FAMILIES, help="default: count")
+    add("--link", choices=LINKS, help="default: logit")
+    add("--hurdle", metavar="FORMULA", help="terms for a count's zeros, such as '~ x'")
+    add("--scale", metavar="FORMULA", help="terms for the spread, such as '~ x'")
+    add(
+        "--levels",
+        nargs="+",
+        metavar="LEVEL",
+        help="an ordinal response's categories, lowest first: low mid high, or low,mid,high",
+    )
+    add("--weights", metavar="COLUMN", help="a column of frequencies")
+    add("--missing", choices=("error", "drop"), help="rows with a missing value; default: error")
+    add("--priors", choices=("default", "paper"), help="the set of priors")
+    add(
+        "--prior",
+        action="append",
+        metavar="LABEL=PRIOR",
+        help="replace one prior, as in 'x=normal(0, 1)'; may be repeated",
+    )
+    add("--select", nargs="*", metavar="TERM", help="spike-and-slab priors on these terms, or all")
+    add("--truncate", type=int, metavar="N", help="the smallest count that could enter the sample")
+    add("--baseline-k", type=int, metavar="K", help="B-splines in a count's baseline; default: 8")
+    add("--baseline-scale", choices=("log", "identity"), help="default: log, for log(y + 1)")
+
+
+def add_file(parser: ArgumentParser) -> None:
+    """The arguments of `read_table`."""
+    add = group(parser, "reading the table (needed only where a message asks)").add_argument
+    add("--sep", help="the separator: one character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1252")
+    add("--sheet", help="a workbook's sheet: its name, or its number from 1")
+    add("--header-row", type=int, metavar="LINE", help="the line of the column names, from 1")
+    add("--na", action="append", metavar="VALUE", help="also means missing; may be repeated")
+    add(
+        "--text-column",
+        action="append",
+        dest="text_columns",
+        metavar="COLUMN",
+        help="keep this column's cells as they are spelt; may be repeated",
+    )
+
+
+def add_sampler(parser: ArgumentParser) -> _ArgumentGroup:
+    """The arguments that `Model.fit` and `Model.export` share."""
+    sampler = group(parser, "sampler")
+    add = sampler.add_argument
+    add("--seed", type=int, metavar="N", help="repeats the draws; default: a fresh one")
+    add("--chains", type=int, metavar="N", help="default: 4")
+    add("--draws", type=int, metavar="N", help="draws kept from each chain; default: 1000")
+    add("--warmup", type=int, metavar="N", help="warm-up iterations; default: by the model")
+    add("--adapt-delta", type=float, metavar="P", help="higher is slower and more careful")
+    add("--threads", type=int, metavar="N", help="threads inside each chain")
+    add("--prior-only", action="store_true", help="sample the prior, ignoring the response")
+    return sampler
+
+
+def add_engine(sampler: _ArgumentGroup) -> None:
+    """The arguments that only `Model.fit` has."""
+    add = sampler.add_argument
+    add("--engine", choices=ENGINES, help="default: auto, which is CmdStan where it is installed")
+    add("--method", choices=("nuts", "laplace"), help="laplace is quick and approximate")
+    add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
+
+
+def add_new_groups(flags: _ArgumentGroup) -> None:
+    """What to do with a group that was not in the training rows."""
+    flags.add_argument(
+        "--new-groups",
+        choices=("error", "zero", "fresh"),
+        help="an unseen group is an error (the default), has no effect, or draws a fresh one",
+    )

@@ -1,0 +1,97 @@
+"""From flags to the library's tables, models and arguments."""
+
+import csv
+import inspect
+import os
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from stanbdctm.datasets import load_dataset
+from stanbdctm.design.specification import Specification
+from stanbdctm.errors import InputError
+from stanbdctm.files import read_table
+from stanbdctm.formula import parse, table
+from stanbdctm.model import Model
+
+DATASETS = ("randhie", "anes96")
+
+
+def given(options: Namespace, function: Callable[..., Any]) -> dict[str, Any]:
+    """The flags that were given and that `function` has an argument for."""
+    names = inspect.signature(function).parameters
+    return {name: value for name, value in vars(options).items() if name in names}
+
+
+def read_model(options: Namespace) -> Model:
+    """The model that the flags describe."""
+    arguments, text_columns = given(options, Model), []
+    if "select" in arguments:
+        arguments["select"] = options.select or True
+    if "prior" in options:
+        arguments["priors"] = _priors(options.prior, arguments.get("priors", "default"))
+    if "levels" in arguments:
+        arguments["levels"] = levels = _levels(options.levels)
+        if isinstance(levels[0], str):
+            text_columns = parse.parse(options.formula)[0].columns()[:1]
+    # The formulas are read first, so that columns which they do not use raise and warn nothing.
+    columns = Specification(**given(options, Specification)).columns()
+    return Model(data=_read(options.table, options, columns, text_columns), **arguments)
+
+
+def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:
+    """Rows to predict. Labels stay text even if this file has only the likes of 007 among them."""
+    columns = model._design.spec.covariate_columns()
+    training = {name: model._frame[name].array for name in columns}
+    text_columns = [name for name, values in training.items() if _holds_words(values)]
+    return _read(path, options, columns, text_columns)
+
+
+def _holds_words(values: Any) -> bool:
+    if isinstance(values, pd.Categorical):
+        return any(isinstance(level, str) for level in values.categories)
+    return table.is_text(values) and not table.looks_numeric(values.to_numpy())
+
+
+def _read(path: str, options: Namespace, columns: list[str], text: list[str]) -> pd.DataFrame:
+    if path in DATASETS and not os.path.isfile(path):
+        if reading := given(options, read_table):
+            raise InputError(f"{flag(next(iter(reading)))} is for files, and {path} is built in.")
+        return load_dataset(path)
+    reading = given(options, read_table)
+    reading["text_columns"] = [*reading.get("text_columns", ()), *text]
+    return read_table(path, columns=columns, **reading)
+
+
+def flag(name: str) -> str:
+    """The flag for an argument of the library."""
+    irregular = {"progress": "--no-progress", "text_columns": "--text-column"}
+    return irregular.get(name, "--" + name.replace("_", "-"))
+
+
+def _levels(words: list[str]) -> list[str] | list[table.Label]:
+    """One word is a list with commas. Plain numbers become numbers, which a mean then uses."""
+    if len(words) == 1:
+        cells = next(csv.reader([" ".join(words[0].splitlines())], skipinitialspace=True))
+        words = [cell.strip() for cell in cells]
+    if len(words) < 2 or not all(words):
+        raise InputError("--levels takes two or more categories, as in --levels low mid high.")
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", word) for word in words):
+        return [float(word) if "." in word else int(word) for word in words]
+    return words
+
+
+def _priors(entries: list[str], base: str) -> dict[str, str]:
+    priors = {}
+    for entry in entries:
+        # A label may hold an equals sign, as s(x, by=g) does, and a prior never does.
+        label, _, prior = (piece.strip() for piece in entry.rpartition("="))
+        if not label or not prior:
+            raise InputError(f"--prior takes LABEL=PRIOR, as in 'x=normal(0, 1)', not {entry!r}.")
+        if label in priors:
+            raise InputError(f"--prior names {label!r} twice. Keep one.")
+        priors[label] = prior
+    return {"default": base} | priors

@@ -1,0 +1,65 @@
+"""Where results go. Each place is checked before the work that would fill it."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+from stanbdctm.errors import InputError
+from stanbdctm.files import atomic_path, write_csv
+from stanbdctm.fit import Fit
+
+SAVED_FIT = "fit.bdctm"
+RESULTS = ("summary.csv", SAVED_FIT, "model.stan", "report.html")
+
+
+def path(out: str) -> Path:
+    """The value of --out. An empty one is likelier an unset variable than the current folder."""
+    if not out:
+        raise InputError("--out is empty. Give a path.")
+    return Path(os.path.expanduser(out))
+
+
+def checked_file(out: str | None, force: bool) -> Path | None:
+    """The file to write, or None for standard output."""
+    if out in (None, "-"):
+        return None
+    target = path(out or "")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
+    check_folder(target.parent, [target.name], force)
+    return target
+
+
+def check_folder(folder: Path, names: Iterable[str], force: bool) -> None:
+    """Refuse a folder in which these files could not, or should not, be written."""
+    nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    if not nearest.is_dir():
+        raise InputError(f"Cannot write in {folder}: {nearest} is not a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {folder}: permission denied.")
+    for target in (folder / name for name in names):
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {target}: it is a folder or a device, not a file.")
+        if os.path.lexists(target) and not force:
+            raise InputError(f"{target} exists. Choose another --out, or pass --force.")
+
+
+def write_text(text: str, target: Path) -> None:
+    """Replace a text file whole."""
+    with atomic_path(target) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_results(fit: Fit, folder: Path) -> None:
+    """Write the results so that a failure never leaves two fits' files side by side."""
+    folder.mkdir(parents=True, exist_ok=True)
+    *essential, report = (folder / name for name in RESULTS)
+    with ExitStack() as stack:
+        summary, saved, program = (stack.enter_context(atomic_path(file)) for file in essential)
+        fit.save(saved)
+        write_csv(fit.summary().rename_axis("term"), summary)
+        write_text(fit.model.stan_code, program)
+        report.unlink(missing_ok=True)
+    # The report is slow, so the fit is safe before it starts.
+    fit.report(report)

@@ -1,0 +1,142 @@
+"""The subcommands, their help and their examples."""
+
+import textwrap
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from typing import Any, NoReturn
+
+from stanbdctm.cli import flags
+from stanbdctm.errors import InputError
+from stanbdctm.version import __version__
+
+EXAMPLES = {
+    "fit": [
+        "fit anes96 --formula 'party ~ s(age) + education' --family ordinal --seed 1 --out results",
+        "fit randhie --formula 'visits ~ coinsurance + health' --hurdle '~ health'",
+        "fit survey.csv --formula 'answer ~ age' --family ordinal --levels no maybe yes",
+        "fit anes96 --formula 'tv_news ~ age' --from-csv bundle",
+    ],
+    "predict": [
+        "predict results anes96 --out probabilities.csv",
+        "predict results --quantiles 0.1 0.5 0.9",
+        "predict results new.csv --samples 100 --seed 1 --new-groups fresh",
+    ],
+    "code": [
+        "code randhie --formula 'visits ~ s(chronic_diseases)'",
+        "code anes96 --formula 'party ~ age' --family ordinal --show model",
+    ],
+    "export": [
+        "export anes96 --formula 'tv_news ~ age' --out bundle",
+        "export anes96 --formula 'tv_news ~ age' --log-likelihood --out bundle --force",
+    ],
+}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, formatter_class=RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> ArgumentParser:
+    """The parser of the whole command line."""
+    parser = _Parser(
+        prog="stanbdctm",
+        description="Bayesian transformation models for counts and ordered categories, in Stan.",
+        epilog=_examples([lines[0] for lines in EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"stanbdctm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_flags, usage, purpose in (
+        ("fit", _fit, "TABLE --formula FORMULA", "fit a model and print its summary"),
+        ("predict", _predict, "FIT [TABLE]", "write a saved fit's predictions as CSV"),
+        ("code", _code, "TABLE --formula FORMULA", "print a model's Stan program or its data"),
+        (
+            "export",
+            _export,
+            "TABLE --formula FORMULA --out FOLDER",
+            "write a Stan bundle that runs without this package",
+        ),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"%(prog)s {usage} [options]",
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=_examples(EXAMPLES[name]),
+        )
+        add_flags(command)
+        flags.add_file(command)
+    return parser
+
+
+def _examples(lines: list[str]) -> str:
+    return "examples:\n" + textwrap.indent("\n".join(lines), "  stanbdctm ")
+
+
+def _add_output(parser: ArgumentParser, metavar: str, what: str, required: bool = False) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar=metavar, required=required, help=what)
+    add("--force", action="store_true", help="replace files that exist")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    flags.add_model(parser)
+    sampler = flags.add_sampler(parser)
+    flags.add_engine(sampler)
+    sampler.add_argument(
+        "--from-csv",
+        nargs="+",
+        metavar="FILE",
+        help="do not sample: load CmdStan's CSV files for this model's bundle, or their folder",
+    )
+    _add_output(parser, "FOLDER", "write summary.csv, fit.bdctm, model.stan and report.html here")
+
+
+def _predict(parser: ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a saved fit, or the folder of fit --out")
+    parser.add_argument(
+        "table", metavar="TABLE", nargs="?", help=f"{flags.TABLE}; default: the training rows"
+    )
+    add = parser.add_argument_group("what to give").add_mutually_exclusive_group().add_argument
+    add("--pmf", action="store_true", help="P(Y = y) for each outcome; the default")
+    add("--cdf", action="store_true", help="P(Y <= y) for each outcome")
+    add("--mean", action="store_true", help="the mean")
+    add("--quantiles", nargs="+", type=float, metavar="Q", help="quantiles at these levels")
+    add("--samples", type=int, metavar="N", help="this many simulated responses")
+    how = flags.group(parser, "prediction")
+    how.add_argument(
+        "--max-count",
+        type=int,
+        metavar="N",
+        help="the last column of --pmf and --cdf; default: the largest count in training",
+    )
+    how.add_argument("--draws", type=int, metavar="N", help="use only this many posterior draws")
+    how.add_argument("--seed", type=int, metavar="N", help="for --samples and fresh group effects")
+    flags.add_new_groups(how)
+    _add_output(parser, "FILE", "write here instead of to standard output")
+
+
+def _code(parser: ArgumentParser) -> None:
+    flags.add_model(parser)
+    parser.add_argument(
+        "--show",
+        choices=("program", "data", "model"),
+        default="program",
+        help="the Stan program (the default), its data as JSON, or the model with its priors",
+    )
+    _add_output(parser, "FILE", "write here instead of to standard output")
+
+
+def _export(parser: ArgumentParser) -> None:
+    flags.add_model(parser)
+    flags.add_sampler(parser)
+    extra = flags.group(parser, "generated quantities")
+    extra.add_argument("--log-likelihood", action="store_true", help="for each row")
+    extra.add_argument("--replicates", action="store_true", help="a simulated response a row")
+    extra.add_argument("--new", metavar="TABLE", help="probabilities for these rows")
+    extra.add_argument("--max-count", type=int, metavar="N", help="the last count for --new")
+    flags.add_new_groups(extra)
+    _add_output(parser, "FOLDER", "write the bundle here", required=True)

@@ -1,0 +1,62 @@
+"""The command as a real process: its pipes, its signals and what it loads."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+COMMAND = [sys.executable, "-m", "stanbdctm"]
+CODE = [*COMMAND, "code", "survey.csv", "--formula", "y ~ x"]
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
+
+
+def test_help_and_code_load_neither_arviz_nor_matplotlib(folder):
+    script = (
+        "import sys; from stanbdctm.cli import main\n"
+        "assert main(['--help']) == main(['code', '-', '--formula', 'y ~ s(x)']) == 0\n"
+        "print(sorted({name.split('.')[0] for name in sys.modules}))"
+    )
+    with open("survey.csv") as table:
+        shown = subprocess.check_output([sys.executable, "-c", script], stdin=table, text=True)
+    loaded = shown.splitlines()[-1]
+    assert "parameters {" in shown and "'jinja2'" in loaded
+    assert "arviz" not in loaded and "matplotlib" not in loaded
+
+
+@posix
+def test_a_closed_pipe_ends_quietly(folder):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(CODE, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_full_standard_output_is_one_error(folder):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(CODE, stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"error: No space left on device.\n")
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGTERM", marks=pytest.mark.slow)])
+def test_an_interrupted_fit_ends_cleanly(folder, name):
+    flags = "--engine embedded --chains 1 --warmup 5000000 --out results".split()
+    with subprocess.Popen(
+        [*COMMAND, "fit", *CODE[-3:], *flags],
+        stderr=subprocess.PIPE,
+        # A test run in the background inherits an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            assert process.stderr.read(9) == b"\rSampling"
+            process.send_signal(getattr(signal, name))
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert said.endswith(b"Interrupted.\n") and b"Traceback" not in said
+    assert os.listdir() == ["survey.csv"]

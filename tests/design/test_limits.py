@@ -1,0 +1,84 @@
+"""Each limit is refused by name. The sizes are ones at which doing the work would never end."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from stanbdctm import InputError, Model, limits
+from tests.fitting import quick
+
+ROWS = 3000
+NAMES = [f"v{i}" for i in range(60)]
+
+
+@pytest.fixture(scope="module")
+def data():
+    random = np.random.default_rng(1)
+    numbers = pd.DataFrame(random.normal(size=(ROWS, len(NAMES))), columns=NAMES)
+    row = np.arange(ROWS)
+    return numbers.assign(y=row % 5, row=row, a=row % 997, b=row % 991, c=row % 983, huge=row**4)
+
+
+@pytest.mark.parametrize(
+    ("limit", "formula", "options"),
+    [
+        (limits.CATEGORIES, "row ~ 1", {"family": "ordinal"}),
+        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(501)}),
+        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(10**12)}),
+        (limits.FACTOR_LEVELS, "y ~ C(row)", {}),
+        (limits.BASIS_SIZE, "y ~ s(v0, k=101)", {}),
+        (limits.BASIS_SIZE, f"y ~ te(v0, v1, k=(5, {10**400}))", {}),
+        (limits.BASIS_SIZE, "y ~ bs(v0, df=1000000000)", {}),
+        (limits.BASIS_SIZE, "y ~ bs(v0, degree=1000000000)", {}),
+        (limits.BASIS_SIZE, "y ~ cr(v0, 1000000000)", {}),
+        (limits.BASIS_SIZE, "y ~ 1", {"baseline_k": 10**400}),
+        (limits.DESIGN_COLUMNS, "y ~ " + "*".join(NAMES), {}),
+        (limits.DESIGN_COLUMNS, f"y ~ ({'+'.join(NAMES)})**60", {}),
+        (limits.DESIGN_COLUMNS, "y ~ " + "+".join(["*".join(NAMES[:11])] * 500), {}),
+        (limits.DESIGN_COLUMNS, "y ~ " + "+".join([f"cs({'*'.join(NAMES[:11])})"] * 450), {}),
+        (limits.DESIGN_COLUMNS, f"y ~ ({'*'.join(NAMES[:11])} || {'*'.join(NAMES[:11])})", {}),
+        (limits.DESIGN_COLUMNS, "y ~ C(a):C(b):C(c)", {}),
+        (limits.DESIGN_COLUMNS, "y ~ te(v0, v1, k=100)", {}),
+        (limits.DESIGN_COLUMNS, "y ~ s(v0, by=C(a))", {}),
+        (limits.DESIGN_COLUMNS, "y ~ " + "+".join(f"te(v0, {v}, k=54)" for v in NAMES[1:]), {}),
+        (limits.DESIGN_COLUMNS, f"a % 400 ~ cs({'+'.join(NAMES)})", {"family": "ordinal"}),
+        (limits.GROUP_COLUMNS, f"y ~ ({'+'.join(NAMES[:10])} | a)", {}),
+        (limits.FORMULA_LENGTH, "y ~ " + "v0 + " * 10**6 + "v1", {}),
+        (limits.FORMULA_LENGTH, "y ~ 1", {"hurdle": "v0 + " * 4000 + "v1"}),
+        (limits.FORMULA_NESTING, "y ~ " + "(" * 5000 + "v0" + ")" * 5000, {}),
+        (limits.FORMULA_NESTING, "y ~ " + "abs(" * 21 + "v0" + ")" * 21, {}),
+        (limits.OPERATORS, "y ~ I(" + "-" * 5000 + "v0)", {}),
+        (limits.OPERATORS, "y ~ I(" + "v0+" * 300 + "v0)", {}),
+        (limits.OPERATORS, "y ~ (" + "v0+" * 2000 + "v0):v1", {}),
+        (limits.LARGEST_COUNT, "huge ~ 1", {}),
+        (limits.LARGEST_COUNT, "y ~ 1", {"truncate": 10**400}),
+    ],
+    ids=lambda value: str(getattr(value, "what", value))[:30],
+)
+def test_a_limit_is_refused_by_name(data, limit, formula, options):
+    with pytest.raises(InputError, match=f"past the limit of {limit.most:,} {limit.what}"):
+        Model(formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("a % 500 ~ 1", {"family": "ordinal"}),
+        ("y ~ s(v0, k=100)", {}),
+        (f"y ~ ({'+'.join(NAMES[:9])} | a)", {}),
+        ("y ~ v0".ljust(20_000), {}),
+        ("y ~ " + "abs(" * 20 + "v0" + ")" * 20, {}),
+        ("y ~ I(" + "v0+" * 190 + "v0)", {}),
+        ("y ~ (" + "v0+" * 190 + "v0):v1", {}),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_size_within_its_limit_is_accepted(data, formula, options):
+    assert len(Model(formula, data, **options).data) == ROWS
+
+
+def test_a_table_of_predictions_is_limited(data):
+    predicted = quick(Model("y ~ 1", data), draws=10).predict()
+    for request in (lambda: predicted.pmf(10**9), lambda: predicted.sample(10**9)):
+        with pytest.raises(InputError, match=limits.TABLE_CELLS.what):
+            request()
