@@ -52,7 +52,7 @@ def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> li
     more = f"Run longer, with draws={2 * run.draws} and warmup={max(1000, 2 * run.warmup)}."
     if run.divergences:
         problems.append(
-            f"{run.divergences} of {total:,} transitions diverged, so part of the posterior may "
+            f"{run.divergences} of the transitions diverged, so part of the posterior may "
             f"be missed. Refit with adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}; "
             "if some remain, use tighter priors or fewer terms."
         )
@@ -70,7 +70,7 @@ def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> li
         )
     if deep := int(np.sum(run.statistics["treedepth"] >= MAX_TREEDEPTH)):
         problems.append(
-            f"{deep} of {total:,} transitions reached the largest tree depth, which slows the "
+            f"{deep} of {total:,} draws reached the largest tree depth, which slows the "
             "sampler. Look for terms that explain the same thing, or refit with warmup=1000."
         )
     energy = run.statistics["energy"]

@@ -116,7 +116,9 @@ class Problem:
         """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
         if self._thin() == 3:
             return 0.95
-        if self._curved() or len(self.rows.low) <= SMALL_TABLE:
+        if len(self.rows.low) <= SMALL_TABLE:
+            return 0.995 if self.design.spec.family == "count" else 0.98
+        if self._curved():
             return 0.98
         plain_ordinal = self.design.spec.family == "ordinal" and not self.design.shape
         return 0.85 if plain_ordinal and not self.pilot.space.hints else 0.95

@@ -7,101 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stanbdctm import limits
-from stanbdctm.arrays import Array, Draws, distinct_rows, row_products
+from stanbdctm.arrays import Array, Draws, distinct_rows
 from stanbdctm.design import splines
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Factor, Numeric, learn_covariate
+from stanbdctm.design.covariates import Numeric
 from stanbdctm.design.parameters import Parameter, Penalty
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.terms.base import GRID_POINTS, Term
-from stanbdctm.errors import FormulaError, InputError
+from stanbdctm.design.spline_basis import SplineBasis
+from stanbdctm.design.terms.base import Term
 from stanbdctm.formula.parse import Special
-
-SURFACE_POINTS = 30
-
-
-@dataclass(frozen=True)
-class SplineBasis:
-    """Plain B-splines: a tensor product of the margins, then of the `by` covariate."""
-
-    margins: tuple[Numeric, ...]
-    knots: tuple[Array, ...]
-    by: Numeric | Factor | None = None
-
-    @classmethod
-    def learn(cls, spec: Special, training: Training) -> "SplineBasis":
-        """Space knots evenly over each covariate's range."""
-        margins, knots = [], []
-        for source, size in zip(spec.expressions, spec.sizes, strict=True):
-            margin = Numeric.learn(training.expression(source), training, single=True)
-            values = margin.expression.numbers(training.frame)[training.weights > 0]
-            count = len(np.unique(values))
-            if count < (2 if training.fold else 4):
-                raise InputError(
-                    f"{spec.label} needs 4 distinct values of {source}, and there "
-                    + (
-                        f"are {count}. Write {source} or C({source}) instead."
-                        if count > 1
-                        else "is one. Remove the term."
-                    )
-                )
-            margins.append(margin)
-            knots.append(splines.even_knots(0, 1, size))
-        by = learn_covariate(spec.by, training) if spec.by else None
-        if by is not None and by.width != 1:
-            raise FormulaError(f"In {spec.label}, by= must be one column.")
-        learned = cls(tuple(margins), tuple(knots), by)
-        size = np.prod(spec.sizes) * learned.copies
-        limits.DESIGN_COLUMNS.check(size, spec.label, "Choose a smaller k.")
-        return learned
-
-    @property
-    def copies(self) -> int:
-        """How many curves there are."""
-        return len(self.by.levels) if isinstance(self.by, Factor) else 1
-
-    def inputs(self, reading: Reading) -> Array:
-        """The margins' values, then the `by` covariate's."""
-        covariates = [*self.margins, *([self.by] if self.by else [])]
-        return np.hstack([covariate.inputs(reading) for covariate in covariates])
-
-    def matrix(self, inputs: Array) -> Array:
-        """The basis functions at each row."""
-        bases = [
-            splines.basis(knots, (x - margin.low) / (margin.high - margin.low))
-            for margin, knots, x in zip(self.margins, self.knots, inputs.T, strict=False)
-        ]
-        if isinstance(self.by, Factor):
-            bases.insert(0, np.eye(self.copies)[inputs[:, -1].astype(int)])
-        elif self.by:
-            bases.append(inputs[:, -1:])
-        return reduce(row_products, bases)
-
-    def gram(self, training: Training) -> tuple[Array, Array]:
-        """The basis functions' mean products, and their means, over the training rows."""
-        inputs = self.inputs(Reading(training.frame))
-        first, number = distinct_rows(inputs)
-        share = np.bincount(number, training.weights) / training.weights.sum()
-        gram = mean = np.zeros(())
-        for block in np.array_split(np.arange(len(first)), 1 + len(first) // 20_000):
-            matrix = self.matrix(inputs[first[block]])
-            gram = gram + matrix.T @ (share[block, None] * matrix)
-            mean = mean + share[block] @ matrix
-        return gram, mean
-
-    def grid(self) -> tuple[pd.DataFrame, Array]:
-        """Even points over the training range, as a table and as inputs."""
-        count = GRID_POINTS if len(self.margins) == 1 else SURFACE_POINTS
-        axes = [np.linspace(margin.low[0], margin.high[0], count) for margin in self.margins]
-        if self.by:
-            axes.insert(0, np.arange(self.copies) if isinstance(self.by, Factor) else np.ones(1))
-        points = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
-        points = points[1:] + points[:1] if self.by else points
-        grid = {m.expression.name: x for m, x in zip(self.margins, points, strict=False)}
-        if isinstance(self.by, Factor):
-            grid[self.by.expression.name] = np.array(self.by.levels, dtype=object)[points[-1]]
-        return pd.DataFrame(grid), np.column_stack(points).astype(float)
 
 
 @dataclass(frozen=True)

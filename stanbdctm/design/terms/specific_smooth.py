@@ -12,8 +12,8 @@ from stanbdctm.design.baseline import Baseline, CountBaseline
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.design.parameters import Parameter, Penalty
 from stanbdctm.design.priors import Prior
+from stanbdctm.design.spline_basis import SplineBasis
 from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.smooth import SplineBasis
 from stanbdctm.formula.parse import Special
 
 
