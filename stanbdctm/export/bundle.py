@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stanbdctm.engines.base import KEEPS_METRIC, MAX_TREEDEPTH, Settings
-from stanbdctm.engines.cmdstan_chains import write_inputs
+from stanbdctm.engines.base import MAX_TREEDEPTH, Settings
+from stanbdctm.engines.cmdstan_chains import arguments, write_inputs
 from stanbdctm.export import folder as folders
 from stanbdctm.export.instructions import instructions
 from stanbdctm.export.reported import Reported
@@ -47,9 +47,8 @@ def write_bundle(
 
 def sampler_record(settings: Settings) -> dict[str, Any]:
     """The settings under CmdStan's names."""
-    windows = {}
-    if 0 < settings.warmup < KEEPS_METRIC:
-        windows = {"init_buffer": settings.warmup, "window": 0, "term_buffer": 0}
+    given = dict(argument.split("=") for argument in arguments(settings, 1, "") if "=" in argument)
+    windows = ("init_buffer", "window", "term_buffer")
     return {
         "seed": settings.seed,
         "num_chains": settings.chains,
@@ -58,11 +57,11 @@ def sampler_record(settings: Settings) -> dict[str, Any]:
         "num_warmup": settings.warmup,
         "engaged": settings.warmup > 0,
         "delta": settings.adapt_delta,
-        **windows,
+        **{name: int(given[name]) for name in windows if name in given},
         "max_depth": MAX_TREEDEPTH,
-        "stepsize": float(f"{settings.step_size:.3g}"),
+        "stepsize": float(given["stepsize"]),
         "metric": settings.metric,
-        "sig_figs": 12,
+        "sig_figs": int(given["sig_figs"]),
     }
 
 

@@ -54,6 +54,8 @@ class RowQuantities:
             self._add_rows("row_", design, design.inputs(Reading(frame)))
             if isinstance(design.baseline, CountBaseline):
                 self.data |= _cubic_pieces(design.baseline)
+            if smallest := design.response.smallest:
+                self.data["below_smallest"] = design.rise(np.array([smallest - 1.0]))[0]
 
     def add_new(self, new: Any, max_count: int | None, new_groups: str) -> None:
         """The probability of each outcome in each row of `new`."""
