@@ -252,9 +252,9 @@ def test_a_level_with_only_zeros_has_a_finite_posterior(data, hurdle):
 def test_complete_separation_has_a_finite_posterior(data):
     model = Model("y ~ x", data.assign(y=np.digitize(data["x"], [-0.5, 0.5])), family="ordinal")
     fit = model.fit(seed=1, engine="embedded", progress=False)
-    assert fit.problems == []
     assert 5 < fit.summary().loc["x", "lower"] < fit.summary().loc["x", "upper"] < 1000
     assert (np.diag(fit.predict({"x": [-1, 0, 1]}).pmf()) > 0.99).all()
+    assert fit.problems == []
 
 
 @pytest.mark.parametrize("distinct", [2, 3])
@@ -264,20 +264,14 @@ def test_a_smooth_of_too_few_values_says_what_to_write(data, distinct):
 
 
 @pytest.mark.parametrize("shape", ["five values", "long tail"])
-def test_an_awkward_smooth_fits_or_says_what_to_write(shape):
+def test_an_awkward_smooth_fits(shape):
     random = np.random.default_rng(8)
     if shape == "five values":
         z, points, curve = random.integers(0, 5, 600), np.arange(5), lambda z: 1.5 * np.sin(z)
     else:
         z, points, curve = random.lognormal(0, 2, 600), np.exp([-3, 0, 2]), lambda z: np.log(z) / 2
     data = pd.DataFrame({"z": z, "y": np.digitize(curve(z) + random.logistic(size=600), [-1, 1])})
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", BdctmWarning)
-        try:
-            model = Model("y ~ s(z)", data, family="ordinal")
-        except (InputError, BdctmWarning) as advice:
-            assert shape == "long tail" and "s(np.log" in str(advice)
-            model = Model("y ~ s(np.log(z))", data, family="ordinal")
+    model = Model("y ~ s(z)", data, family="ordinal")
     fit = model.fit(seed=1, engine="embedded", progress=False)
     assert fit.problems == []
     # Each point rests on about 120 rows.

@@ -5,7 +5,7 @@ import inspect
 import os
 import re
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -72,7 +72,7 @@ def flag(name: str) -> str:
     return irregular.get(name, "--" + name.replace("_", "-"))
 
 
-def _levels(words: list[str]) -> list[str] | list[table.Label]:
+def _levels(words: list[str]) -> Sequence[table.Label]:
     """One word is a list with commas. Plain numbers become numbers, which a mean then uses."""
     if len(words) == 1:
         cells = next(csv.reader([" ".join(words[0].splitlines())], skipinitialspace=True))

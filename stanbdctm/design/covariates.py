@@ -38,7 +38,7 @@ class Numeric:
     def inputs(self, reading: Reading) -> Array:
         """The numbers, with a note of any beyond the training range."""
         values = self.expression.numbers(reading.frame, reading.notes)
-        outside = ((values < self.low) | (values > self.high)).any(axis=1)
+        outside = (values[:, 0] < self.low[0]) | (values[:, 0] > self.high[0])
         if self.width == 1 and outside.any():
             reading.notes[self.expression.source] = (
                 f"{self.expression.source} is outside its training range, {self.low[0]:g} to "

@@ -71,7 +71,7 @@ class Expression:
             raise FormulaError(f"{self.source} is a factor, where numbers are needed.")
         numbers = table.as_numbers(values, self.source, frame.index)
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
-        self._refuse(~(np.abs(numbers) < 1e150).all(axis=1), frame)
+        self._refuse(~np.asarray((np.abs(numbers) < 1e150).all(axis=1)), frame)
         return numbers
 
     def _refuse(self, bad: Array, frame: pd.DataFrame) -> None:

@@ -3,12 +3,14 @@
 import errno
 import io
 import os
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from stanbdctm import Fit, Model, load
+from tests.export import bundles
 from tests.fitting import quick
 
 FIT = "fit survey.csv --engine embedded --seed 1 --chains 2 --draws 60"
@@ -151,3 +153,14 @@ def test_export_writes_the_librarys_bundle(run, folder, survey):
     assert "--force" in run(line, status=2).err
     run(f"{line} --force")
     assert contents(folder / "bundle") == contents(folder / "expected")
+
+
+def test_draws_sampled_elsewhere_load_for_their_own_model_only(run, folder):
+    run("export survey.csv --formula y~x --seed 2 --chains 2 --draws 70 --out bundle")
+    drawn = bundles.columns(bundles.sample(folder / "bundle"))
+    bundles.write_chains(folder, drawn)
+    line = "fit survey.csv --from-csv chain_1.csv chain_2.csv --formula"
+    shown = re.search(r"^x +(\S+)", run(f"{line} y~x").out, re.MULTILINE)[1]
+    slope = bundles.labelled(folder / "bundle", drawn)["x"].mean()
+    assert float(shown) == pytest.approx(slope, abs=0.005)
+    assert not run(f"{line} y~n", status=2).out

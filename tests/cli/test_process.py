@@ -44,7 +44,7 @@ def test_full_standard_output_is_one_error(folder):
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGTERM", marks=pytest.mark.slow)])
 def test_an_interrupted_fit_ends_cleanly(folder, name):
-    flags = "--engine embedded --chains 1 --warmup 5000000 --out results".split()
+    flags = ["--engine", "embedded", "--chains", "1", "--warmup", "5000000", "--out", "results"]
     with subprocess.Popen(
         [*COMMAND, "fit", *CODE[-3:], *flags],
         stderr=subprocess.PIPE,

@@ -1,5 +1,8 @@
 """What a formula may say, and how it is refused."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -7,6 +10,7 @@ import pytest
 
 from stanbdctm import FormulaError, Model
 from stanbdctm.formula.parse import parse
+from stanbdctm.formula.syntax import FUNCTIONS
 
 DATA = pd.DataFrame({"y": [0, 1, 2, 4, 1, 0], "x": [1.0, 2, 3, 5, 8, 9], "g": list("aabbcc")})
 
@@ -142,3 +146,8 @@ def test_hundreds_of_plain_terms_work():
     data = pd.DataFrame(random.normal(size=(800, 700)), columns=names)
     model = Model("y ~ " + " + ".join(names), data.assign(y=random.poisson(2, 800)))
     assert model._design.shift[0].design.columns.names == names
+
+
+def test_the_docs_list_every_allowed_function():
+    page = (Path(__file__).parents[2] / "docs" / "formulas.md").read_text("utf-8")
+    assert set(FUNCTIONS) <= set(re.findall(r"`(\w+)(?:\(\))?`", page))
