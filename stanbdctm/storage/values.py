@@ -23,10 +23,11 @@ from stanbdctm.design.parameters import Penalty
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.response import Response
 from stanbdctm.design.specification import Specification
+from stanbdctm.design.spline_basis import SplineBasis
 from stanbdctm.design.terms.group import Group
 from stanbdctm.design.terms.linear import Linear, Standardized
 from stanbdctm.design.terms.offset import Offset
-from stanbdctm.design.terms.smooth import Smooth, SplineBasis
+from stanbdctm.design.terms.smooth import Smooth
 from stanbdctm.design.terms.specific_linear import SpecificLinear
 from stanbdctm.design.terms.specific_smooth import SpecificSmooth
 from stanbdctm.formula.expression import Expression

@@ -44,7 +44,9 @@ def sampled(request, cmdstan, tmp_path_factory):
 
 
 def without_draws(sampled, tmp_path):
-    return shutil.copytree(sampled.folder, tmp_path / "copy", ignore=shutil.ignore_patterns("chain_*"))
+    return shutil.copytree(
+        sampled.folder, tmp_path / "copy", ignore=shutil.ignore_patterns("chain_*")
+    )
 
 
 def test_the_command_line_gives_the_packages_posterior(sampled):
@@ -102,7 +104,9 @@ def test_cmdstanpy_repeats_the_command_line(sampled, cmdstan, tmp_path):
 def test_default_digits_saved_warm_up_and_thinning(sampled, cmdstan, tmp_path):
     settings = ["num_warmup=100", "num_samples=50", "save_warmup=true", "thin=3", "num_chains=2"]
     output = ["output", f"file={tmp_path / 'run.csv'}", "random", "seed=4"]
-    run(["./model", "sample", *settings, "data", "file=data.json", *output], sampled.folder, cmdstan)
+    run(
+        ["./model", "sample", *settings, "data", "file=data.json", *output], sampled.folder, cmdstan
+    )
     fit = sampled.model.read_draws(tmp_path)
     last = pd.read_csv(tmp_path / "run_2.csv", comment="#")["intercept"][-17:]
     assert_allclose(fit._posterior.draws["intercept"][17:], last)
