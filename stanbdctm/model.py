@@ -59,7 +59,7 @@ class Model:
     >>> "linear_coef" in model.stan_code
     True
     >>> list(model.fit(seed=1, engine="embedded", progress=False).summary().index[:2])
-    ['age', 'threshold[strong Democrat|weak Democrat]']
+    ['age', 'threshold[Strong Democrat|Weak Democrat]']
     """
 
     def __init__(

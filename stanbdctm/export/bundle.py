@@ -48,16 +48,16 @@ def write_bundle(
 def sampler_record(settings: Settings) -> dict[str, Any]:
     """The settings under CmdStan's names."""
     given = dict(argument.split("=") for argument in arguments(settings, 1, "") if "=" in argument)
-    windows = ("init_buffer", "window", "term_buffer")
+    optional = ("thin", "init_buffer", "window", "term_buffer")
     return {
         "seed": settings.seed,
         "num_chains": settings.chains,
         "num_threads": settings.threads,
-        "num_samples": settings.draws,
+        "num_samples": int(given["num_samples"]),
         "num_warmup": settings.warmup,
         "engaged": settings.warmup > 0,
         "delta": settings.adapt_delta,
-        **{name: int(given[name]) for name in windows if name in given},
+        **{name: int(given[name]) for name in optional if name in given},
         "max_depth": MAX_TREEDEPTH,
         "stepsize": float(given["stepsize"]),
         "metric": settings.metric,

@@ -18,7 +18,7 @@ def check_room(folder: Path, names: Collection[str], overwrite: bool) -> None:
     if taken and not overwrite:
         raise InputError(
             f"{folder} already has {some(taken)}. Choose another folder, or pass "
-            "overwrite=True (--overwrite)."
+            "overwrite=True (--force)."
         )
     if folders := [name for name in taken if (folder / name).is_dir()]:
         raise InputError(f"Cannot export to {folder}: {some(folders)} in it is a folder.")

@@ -48,7 +48,7 @@ def put_together(parts: Parts) -> pd.DataFrame:
 def _index(index: pd.Index) -> Parts:
     names = {"names": [_label(name) for name in index.names]}
     if isinstance(index, pd.MultiIndex):
-        levels, codes = list(map(_values, index.levels)), list(map(np.asarray, index.codes))
+        levels, codes = list(map(_index, index.levels)), list(map(np.asarray, index.codes))
         return names | {"levels": levels, "codes": codes}
     if isinstance(index, pd.RangeIndex):
         return names | {"range": [index.start, index.stop, index.step]}
@@ -58,7 +58,7 @@ def _index(index: pd.Index) -> Parts:
 
 def _from_index(parts: Parts) -> pd.Index:
     if "levels" in parts:
-        index = pd.MultiIndex(list(map(_from_values, parts["levels"])), parts["codes"])
+        index = pd.MultiIndex(list(map(_from_index, parts["levels"])), parts["codes"])
     elif "range" in parts:
         index = pd.RangeIndex(*parts["range"])
     else:

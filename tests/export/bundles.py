@@ -41,6 +41,7 @@ def sample(folder, edit=lambda code: code, **changes):
         "seed": settings["seed"],
         "warmup": settings["num_warmup"],
         "samples": settings["num_samples"],
+        "thin": settings.get("thin", 1),
         "delta": settings["delta"],
         "metric": settings["metric"],
         "step_size": settings["stepsize"],

@@ -23,9 +23,9 @@ def contents(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("name", ["count", "ordinal"])
-def test_the_embedded_engine_gives_the_packages_posterior(name, tmp_path):
-    model = models.build(name)
+@pytest.mark.parametrize("family, response", [("count", "count"), ("ordinal", "grade")])
+def test_the_embedded_engine_gives_the_packages_posterior(family, response, tmp_path):
+    model = Model(f"{response} ~ x + kind + s(z, k=5) + (1 | site)", models.table(), family)
     model.export(tmp_path, seed=2, chains=2, draws=400)
     found = bundles.labelled(tmp_path, bundles.columns(bundles.sample(tmp_path)))
     bundles.assert_same_posterior(found, quick(model, draws=400).summary())

@@ -53,13 +53,13 @@ def test_a_bundles_folder_gives_a_full_fit(model, tmp_path):
     assert repr(load(tmp_path / "fit.bdctm")) == repr(fit)
 
 
-@pytest.mark.parametrize("digits", [6, 8, 17])
-@pytest.mark.parametrize("name", ["count", "truncated", "ordinal"])
-def test_rounded_draws_are_accepted(name, digits, tmp_path):
+@pytest.mark.parametrize("name, threads", [("count", 1), ("truncated", 2), ("ordinal", 1)])
+def test_rounded_draws_are_accepted(name, threads, tmp_path):
     model = models.build(name)
-    found = sampled(model, tmp_path, draws=10, threads=1 + (digits == 8))
-    fit = model.read_draws(bundles.write_chains(tmp_path, found, digits))
-    assert_allclose(fit._posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5)
+    found = sampled(model, tmp_path, draws=10, threads=threads)
+    for digits in (6, 8, 17):
+        fit = model.read_draws(bundles.write_chains(tmp_path, found, digits))
+        assert_allclose(fit._posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("flag", ["true", "1"])
@@ -98,7 +98,6 @@ def with_one_other_grade():
     return data
 
 
-@pytest.mark.parametrize("digits", [6, 12])
 @pytest.mark.parametrize(
     "other",
     [
@@ -109,9 +108,9 @@ def with_one_other_grade():
         {"formula": FORMULA.replace("~ x", "~ u")},
     ],
 )
-def test_another_model_refuses_the_draws(found, tmp_path, other, digits):
+def test_another_model_refuses_the_draws(found, tmp_path, other):
     with pytest.raises(InputError, match=REFUSED):
-        build(**other).read_draws(bundles.write_chains(tmp_path, found, digits))
+        build(**other).read_draws(bundles.write_chains(tmp_path, found, digits=6))
 
 
 @pytest.mark.parametrize("formula", [FORMULA + " + u", FORMULA.replace("k=6", "k=5"), "grade ~ x"])

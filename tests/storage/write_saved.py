@@ -37,7 +37,7 @@ def main():
     folder = SAVED / f"version_{FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
     for name in models.ARGUMENTS:
-        fit = quick(models.build(name), draws=10)
+        fit = quick(models.build(name), draws=10, warmup=30)
         fit.save(folder / f"{name}.bdctm")
         tables = {key: table.to_dict("split") for key, table in results(fit).items()}
         (folder / f"{name}.json").write_text(json.dumps(tables) + "\n")
