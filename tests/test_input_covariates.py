@@ -264,6 +264,7 @@ def test_a_smooth_of_too_few_values_says_what_to_write(data, distinct):
 
 
 @pytest.mark.parametrize("shape", ["five values", "long tail"])
+@pytest.mark.slow
 def test_an_awkward_smooth_fits(shape):
     random = np.random.default_rng(8)
     if shape == "five values":

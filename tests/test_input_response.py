@@ -38,6 +38,7 @@ def fits_well(model, outcomes, true_cdf):
 
 
 @pytest.mark.parametrize("empty", range(3))
+@pytest.mark.slow
 def test_an_empty_category_keeps_its_place(latent, empty):
     levels = ["low", "mid", "high"]
     levels.insert([0, 2, 3][empty], "unused")
@@ -124,6 +125,7 @@ def test_two_categories_fit(latent):
 
 
 @pytest.mark.parametrize("cuts", [[0.5], [-0.5, 1.5]], ids=["0 and 1", "0, 1 and 2"])
+@pytest.mark.slow
 def test_the_smallest_counts_fit(latent, cuts):
     model = Model("y ~ x", latent.assign(y=np.digitize(latent["u"], cuts)))
     fits_well(model, range(len(cuts)), expit(cuts))
@@ -134,12 +136,14 @@ def test_the_smallest_counts_fit(latent, cuts):
     [stats.poisson(3, loc=1), stats.poisson(1000), stats.randint(900, 1101)],
     ids=["no zeros", "around 1000", "900 to 1100"],
 )
+@pytest.mark.slow
 def test_counts_far_from_zero_fit_well(latent, at_zero):
     data = latent.assign(y=at_zero.ppf(expit(latent["u"])))
     outcomes = at_zero.ppf([0.1, 0.5, 0.9]).astype(int)
     fits_well(Model("y ~ x", data), outcomes, at_zero.cdf(outcomes))
 
 
+@pytest.mark.slow
 def test_one_huge_count_among_small_ones_fits_well(latent):
     at_zero = stats.nbinom(2, 0.4)
     data = latent.assign(y=at_zero.ppf(expit(latent["u"])))
