@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from stanbdctm.cli import commands, console
+from stanbdctm.cli import console
+from stanbdctm.cli.commands import COMMANDS
 from stanbdctm.cli.parser import build_parser
 
 __all__ = ["main"]
@@ -19,6 +20,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> None:
         options = build_parser().parse_args(argv)
-        getattr(commands, options.command)(options)
+        COMMANDS[options.command](options)
 
     return console.run(work)

@@ -84,3 +84,6 @@ def export(options: Namespace) -> None:
         arguments["new"] = read_new_rows(options.new, options, model)
     model.export(folder, overwrite=options.force, **arguments)
     console.say(f"Wrote the bundle in {folder}. Its README.md says how to run it.")
+
+
+COMMANDS = {"fit": fit, "predict": predict, "code": code, "export": export}
