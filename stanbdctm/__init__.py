@@ -3,9 +3,9 @@
 Start with `Model`.
 """
 
-from stanbdctm.checks.elpd import Elpd
-from stanbdctm.comparison import CrossValidation, compare, cross_validate
-from stanbdctm.datasets import load_dataset
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from stanbdctm.errors import (
     BdctmError,
     BdctmWarning,
@@ -14,12 +14,17 @@ from stanbdctm.errors import (
     InputError,
     SamplerWarning,
 )
-from stanbdctm.files import read_table
-from stanbdctm.fit import Fit
-from stanbdctm.model import Model
-from stanbdctm.posterior.predictive import Predictive
-from stanbdctm.storage import load
 from stanbdctm.version import __version__
+
+if TYPE_CHECKING:
+    from stanbdctm.checks.elpd import Elpd
+    from stanbdctm.comparison import CrossValidation, compare, cross_validate
+    from stanbdctm.datasets import load_dataset
+    from stanbdctm.files import read_table
+    from stanbdctm.fit import Fit
+    from stanbdctm.model import Model
+    from stanbdctm.posterior.predictive import Predictive
+    from stanbdctm.storage import load
 
 __all__ = [
     "BdctmError",
@@ -40,3 +45,27 @@ __all__ = [
     "load_dataset",
     "read_table",
 ]
+
+# These load on first use, so that the command can answer --help and Ctrl-C before pandas loads.
+_MODULES = {
+    "Elpd": "checks.elpd",
+    "CrossValidation": "comparison",
+    "compare": "comparison",
+    "cross_validate": "comparison",
+    "load_dataset": "datasets",
+    "read_table": "files",
+    "Fit": "fit",
+    "Model": "model",
+    "Predictive": "posterior.predictive",
+    "load": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -272,7 +272,13 @@ class Model:
 
         Draws from another program, other priors or other data are refused.
 
-        >>> fit = model.read_draws("bundle")  # doctest: +SKIP
+        >>> from tempfile import TemporaryDirectory
+        >>> from stanbdctm import load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> with TemporaryDirectory() as folder:
+        ...     fit = model.read_draws(model.export(folder))  # Too soon: Stan has not run there.
+        Traceback (most recent call last):
+        stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
         """
         fit = Fit(self, *read_run(paths, self._problem))
         fit._warn()

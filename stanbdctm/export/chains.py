@@ -45,7 +45,7 @@ def chain_files(paths: Any) -> list[Path]:
         elif inside := sorted(filter(_is_output, path.glob("*.csv")), key=_natural_order):
             found += inside
         else:
-            raise InputError(f"{path} holds none of CmdStan's CSV files. Its README.md may help.")
+            raise InputError(f"{path} holds none of CmdStan's CSV files. Sample first.")
     if not found:
         raise InputError("No files were given. Name CmdStan's CSV files, or their folder.")
     return found

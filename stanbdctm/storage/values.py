@@ -153,7 +153,8 @@ def conforms(value: Any, hint: Any) -> bool:
         return True
     if origin in (Union, UnionType):
         return any(conforms(value, option) for option in arguments)
-    if not isinstance(value, (int, float) if origin is float else origin):
+    accepted: Any = (int, float) if origin is float else origin
+    if not isinstance(value, accepted):
         return False
     if origin is tuple and arguments[-1] is not Ellipsis:
         return len(value) == len(arguments) and all(map(conforms, value, arguments))

@@ -13,13 +13,18 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from stanbdctm import InputError
+from stanbdctm import InputError, Model
 from tests.export import bundles
 from tests.fitting import quick
 from tests.storage import models
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
 
+FORMULAS = {
+    "count": "count ~ kind + cs(x) + (1 | site) + offset(np.log(exposure))",
+    "ordinal": "grade ~ cs(kind) + x + s(z, k=5) + (1 + x | site)",
+}
+SAMPLER = {"chains": 2, "draws": 400, "adapt_delta": 0.9}
 EVERYTHING = {"log_likelihood": True, "replicates": True, "new_groups": "fresh"}
 
 
@@ -28,15 +33,17 @@ def readme_lines(folder, language):
 
 
 def run(command, folder, cmdstan):
-    environment = os.environ | {"CMDSTAN": str(cmdstan.folder)}
+    # O is make's optimization level. These small runs cost less than optimizing would.
+    environment = os.environ | {"CMDSTAN": str(cmdstan.folder), "O": "g"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
 
 
-@pytest.fixture(scope="module", params=["count", "ordinal"])
+@pytest.fixture(scope="module", params=FORMULAS)
 def sampled(request, cmdstan, tmp_path_factory):
-    model, folder = models.build(request.param), tmp_path_factory.mktemp(request.param)
-    model.export(folder, seed=3, chains=2, draws=500, new=bundles.new_rows(), **EVERYTHING)
+    model = Model(FORMULAS[request.param], models.table(), request.param, weights="n")
+    folder = tmp_path_factory.mktemp(request.param)
+    model.export(folder, seed=3, new=bundles.new_rows(), **SAMPLER, **EVERYTHING)
     run(["sh", "-ec", readme_lines(folder, "sh")], folder, cmdstan)
     tables = [pd.read_csv(folder / f"chain_{chain}.csv", comment="#") for chain in (1, 2)]
     found = {name: np.stack([table[name] for table in tables]) for name in tables[0]}
@@ -50,7 +57,7 @@ def without_draws(sampled, tmp_path):
 
 
 def test_the_command_line_gives_the_packages_posterior(sampled):
-    own = quick(sampled.model, draws=500).summary()
+    own = quick(sampled.model, **SAMPLER).summary()
     bundles.assert_same_posterior(bundles.labelled(sampled.folder, sampled.found), own)
 
 
