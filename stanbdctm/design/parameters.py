@@ -85,7 +85,7 @@ class Penalty:
     def omega_probabilities(self, draws: Draws) -> Array:
         """For each draw, the conditional probability of each point of the grid."""
         standard = draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]
-        first = np.sum(standard @ self.share * standard, axis=1, keepdims=True)
+        first = np.sum(standard @ np.asarray(self.share) * standard, axis=1, keepdims=True)
         second = np.sum(standard**2, axis=1, keepdims=True) - first
         away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
         log = self._log_determinants() - 2 * (OMEGA_GRID * first + (1 - OMEGA_GRID) * second)

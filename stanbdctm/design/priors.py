@@ -10,7 +10,7 @@ from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import label_key
 
 # For each distribution, which of its arguments must be positive.
-_ON_THE_LINE = {
+_ON_THE_LINE: dict[str, tuple[bool, ...]] = {
     "flat": (),
     "normal": (False, True),
     "student_t": (True, False, True),
@@ -25,7 +25,7 @@ _POSITIVE = {
     "lognormal": (False, True),
     "variance_inv_gamma": (True, True),
 }
-_ALLOWED = {
+_ALLOWED: dict[str, Mapping[str, tuple[bool, ...]]] = {
     "real": _ON_THE_LINE,
     "positive": _ON_THE_LINE | _POSITIVE,
     "correlation": {"lkj": (True,)},

@@ -1,5 +1,6 @@
 """The B-spline basis of a smooth, before centring and penalties."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
@@ -57,8 +58,8 @@ class SplineBasis:
         if by is not None and by.width != 1:
             raise FormulaError(f"In {spec.label}, by= must be one column.")
         learned = cls(tuple(margins), tuple(knots), tuple(warps), by)
-        size = np.prod(spec.sizes) * learned.copies
-        limits.DESIGN_COLUMNS.check(size, spec.label, "Choose a smaller k.")
+        columns = math.prod(spec.sizes) * learned.copies
+        limits.DESIGN_COLUMNS.check(columns, spec.label, "Choose a smaller k.")
         return learned
 
     @property

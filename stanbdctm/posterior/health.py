@@ -14,6 +14,9 @@ from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
 
 _WATCHED_PER_PARAMETER = 25
+_WEIGHTS_R_HAT = 1.02
+"""The largest of dozens of R-hats passes 1.01 by chance too often to mean anything."""
+
 _NOTICEABLE_SHARE = 0.05
 
 
@@ -56,7 +59,8 @@ def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> li
             f"be missed. Refit with adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}; "
             "if some remain, use tighter priors or fewer terms."
         )
-    r_hat = pd.concat([mixing["r_hat"], _weights_r_hat(posterior, run.chains)])
+    weights = _weights_r_hat(posterior, run.chains)
+    r_hat = pd.concat([mixing["r_hat"], weights[weights > _WEIGHTS_R_HAT]])
     if (high := r_hat[r_hat > 1.01].sort_values(ascending=False)).size:
         problems.append(
             f"The chains disagree: R-hat is up to {high.iloc[0]:.3f}, above 1.01, "

@@ -61,7 +61,7 @@ def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
     first, cell = first[closed_first], np.argsort(closed_first)[number]
     cells = design.cells(rows.low[first], rows.high[first])
 
-    data = design.baseline.stan_data() | {
+    data: dict[str, Any] = design.baseline.stan_data() | {
         "N": len(kind),
         "N1": int(np.sum(kind == BELOW)),
         "N2": int(np.sum(kind <= BETWEEN)),

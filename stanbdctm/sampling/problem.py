@@ -20,6 +20,9 @@ STEP_SIZE_WARMUP = 125
 """Enough when the pilot's metric is kept."""
 
 METRIC_WARMUP = 500
+SEPARATED = 15
+"""A standardized coefficient so large that the outcome is all but determined."""
+
 SMALL_TABLE = 1500
 """Distinct rows up to which careful sampling costs next to nothing."""
 
@@ -104,7 +107,17 @@ class Problem:
     def _curved(self) -> bool:
         """Whether the posterior has a long, bent ridge that the pilot's metric understates."""
         spec = self.design.spec
-        return spec.link == "aranda-ordaz" or spec.truncate > 0
+        return spec.link == "aranda-ordaz" or spec.truncate > 0 or self._separated()
+
+    def _separated(self) -> bool:
+        """Whether only the prior bounds some coefficient, with a wall on the data's side."""
+        pilot = self.pilot
+        sizes = [
+            abs(pilot.mode[pilot.space.slices[parameter.name]]).max()
+            for parameter in self.design.parameters()
+            if parameter.kind == "real" and parameter.name.endswith("_coef")
+        ]
+        return max(sizes, default=0) > SEPARATED
 
     def _thin(self) -> int:
         """Iterations for each kept draw. Omega and a tensor's scale move by small steps."""
@@ -114,6 +127,8 @@ class Problem:
 
     def _adapt_delta(self) -> float:
         """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
+        if self._separated():
+            return 0.995
         if self._thin() == 3:
             return 0.95
         if len(self.rows.low) <= SMALL_TABLE:
