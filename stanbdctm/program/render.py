@@ -3,7 +3,7 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,7 @@ from stanbdctm.program.outline import Outline
 from stanbdctm.version import __version__
 
 WIDTH = 96
+_BREAK = re.compile(r"(?<=,) | (?=[-+*=] |\.[*/] )|(?<=\]) (?=\w+;)")
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,25 @@ class Rows:
 def render(outline: Outline, template: str = "program.stan.jinja", **context: Any) -> str:
     """The Stan program. It holds no data values, so refits reuse one compilation."""
     text = _environment().get_template(template).render(p=outline, **context)
-    return re.sub(r"\n{3,}", "\n\n", text).strip() + "\n"
+    text = re.sub(r"\n{3,}", "\n\n", text).strip()
+    return "".join(f"{piece}\n" for line in text.splitlines() for piece in _wrapped(line))
+
+
+def _wrapped(line: str) -> Iterator[str]:
+    """A line that long names have stretched, broken at commas and operators."""
+    margin = " " * (len(line) - len(line.lstrip()))
+    code, _, remark = line.partition("//")
+    if len(line) > WIDTH and code.strip() and remark:
+        yield f"{margin}//{remark}"
+        line = code.rstrip()
+    while len(line) > WIDTH and code.strip():
+        breaks = [found.start() for found in _BREAK.finditer(line, len(margin) + 20)]
+        if not breaks:
+            break
+        at = max([place for place in breaks if place <= WIDTH], default=breaks[0])
+        yield line[:at]
+        line = f"{margin}   {line[at:]}"
+    yield line
 
 
 @cache
