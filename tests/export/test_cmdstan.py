@@ -33,8 +33,7 @@ def readme_lines(folder, language):
 
 
 def run(command, folder, cmdstan):
-    # O is make's optimization level. These small runs cost less than optimizing would.
-    environment = os.environ | {"CMDSTAN": str(cmdstan.folder), "O": "g"}
+    environment = os.environ | {"CMDSTAN": str(cmdstan.folder)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
 
