@@ -17,6 +17,14 @@ from stanbdctm.design.parameters import Parameter, Penalty
 from stanbdctm.design.priors import Prior
 
 
+END_STEP = 0.03
+"""The default prior's first and last step of the random walk, relative to the others.
+
+The outermost B-splines barely touch the data, so their gaps trade off against their neighbours
+along a curved ridge on which NUTS diverges. Short end steps give nearly a natural spline.
+"""
+
+
 @dataclass(frozen=True)
 class OrdinalBaseline:
     """A threshold for each category but the last. `last` numbers the highest of them."""
@@ -94,7 +102,7 @@ class CountBaseline:
         first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
         scaled = np.log1p(cuts) if log else cuts
         seen = np.union1d(scaled, np.log1p([last]) if log else [last])
-        size = max(4, min(size, last - first + 2))
+        size = max(4, min(size, last - first + (2 if training.priors.paper else 4)))
         knots = splines.even_knots(seen[0], seen[-1], size)
         if np.diff(seen).max() > 2 * (knots[1] - knots[0]):
             # A stray huge count would leave most of the basis where there are no data.
@@ -102,8 +110,10 @@ class CountBaseline:
 
         # Rotate the random walk so that its directions run from best to least informed.
         informed = weights @ _slopes(knots, scaled) * _spacing(knots) * (seen[-1] - seen[0])
-        values, vectors = splines.penalty_eigen(size - 1, 1)
-        walk = vectors[:, 1:] / np.sqrt(values[1:])
+        steps = np.ones(size - 2)
+        if not training.priors.paper and size >= 6:
+            steps[[0, -1]] = END_STEP
+        walk = np.tri(size - 1, size - 2, -1) * steps
         walk -= informed @ walk / informed.sum()
         walk = walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk))
 

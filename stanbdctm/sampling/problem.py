@@ -129,11 +129,11 @@ class Problem:
         """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
         if self._separated():
             return 0.995
-        if self._thin() == 3:
-            return 0.95
-        if len(self.rows.low) <= SMALL_TABLE:
-            return 0.995 if self.design.spec.family == "count" else 0.98
         if self._curved():
             return 0.98
-        plain_ordinal = self.design.spec.family == "ordinal" and not self.design.shape
-        return 0.85 if plain_ordinal and not self.pilot.space.hints else 0.95
+        if self._thin() > 1:
+            return 0.95
+        if len(self.rows.low) <= SMALL_TABLE:
+            return 0.97
+        plain = not (self.design.shape or self.design.hurdle or self.design.scale)
+        return 0.85 if plain and not self.pilot.space.hints.keys() - {"baseline_coef"} else 0.92

@@ -154,5 +154,8 @@ def log_prior(paper):
     log = sum(log_density(priors[labels[name]], theta[name]) for name in labels if name in theta)
     if paper.counts:
         beta = np.log(paper.increments / paper.straight_line())
-        log += gaussian(beta, penalty(len(beta), 1) / theta["baseline_sd"] ** 2)
+        sd = np.full(len(beta) - 1, theta["baseline_sd"])
+        if priors["baseline rise"].family != "flat" and len(beta) >= 5:
+            sd[[0, -1]] *= 0.03
+        log += stats.norm.logpdf(np.diff(beta), 0, sd).sum()
     return log + sum(_term_prior(paper, term) for term in paper.design.terms)
