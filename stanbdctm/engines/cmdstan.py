@@ -82,9 +82,6 @@ class CmdStan:
         local_file = self.folder / "make" / "local"
         local = _read(local_file) if local_file.exists() else ""
         options: dict[str, Any] = {"STAN_THREADS": True} if threaded else {}
-        if not re.search(r"^\s*O\s*[?:]?=", local, re.MULTILINE):
-            # CmdStan's own level, 3, takes minutes longer to compile than it saves in sampling.
-            options["O"] = 1
         # Comments stay out of the key, since they carry the user's own labels.
         key = (re.sub("//.*", "", code), options, self, local)
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]

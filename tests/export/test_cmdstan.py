@@ -134,3 +134,4 @@ def test_one_edited_value_in_the_data_is_refused(sampled, cmdstan, tmp_path):
 def test_cmdstans_compiler_accepts_every_kind_of_bundle(name, threads, cmdstan, tmp_path):
     models.build(name).export(tmp_path, threads=threads, new=bundles.new_rows(), **EVERYTHING)
     run([cmdstan.folder / "bin" / "stanc", "model.stan"], tmp_path, cmdstan)
+    assert "write_array" in (tmp_path / "model.hpp").read_text()
