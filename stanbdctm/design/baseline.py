@@ -16,7 +16,6 @@ from stanbdctm.design.context import Training
 from stanbdctm.design.parameters import Parameter, Penalty
 from stanbdctm.design.priors import Prior
 
-
 END_STEP = 0.03
 """The default prior's first and last step of the random walk, relative to the others.
 
