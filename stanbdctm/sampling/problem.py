@@ -20,8 +20,8 @@ STEP_SIZE_WARMUP = 125
 """Enough when the pilot's metric is kept."""
 
 METRIC_WARMUP = 500
-SEPARATED = 15
-"""A standardized coefficient so large that the outcome is all but determined."""
+SEPARATED = 0.75
+"""A standardized coefficient with a larger posterior sd is bounded mainly by its prior."""
 
 SMALL_TABLE = 1500
 """Distinct rows up to which careful sampling costs next to nothing."""
@@ -107,17 +107,19 @@ class Problem:
     def _curved(self) -> bool:
         """Whether the posterior has a long, bent ridge that the pilot's metric understates."""
         spec = self.design.spec
-        return spec.link == "aranda-ordaz" or spec.truncate > 0 or self._separated()
+        return spec.link == "aranda-ordaz" or spec.truncate > 0 or self._separated
 
+    @cached_property
     def _separated(self) -> bool:
         """Whether only the prior bounds some coefficient, with a wall on the data's side."""
         pilot = self.pilot
-        sizes = [
-            abs(pilot.mode[pilot.space.slices[parameter.name]]).max()
+        sd = np.zeros(pilot.space.size)
+        sd[pilot.curvature.core] = np.linalg.norm(pilot.curvature.core_root(), axis=1)
+        return not self.prior_only and any(
+            sd[pilot.space.slices[parameter.name]].max() > SEPARATED
             for parameter in self.design.parameters()
             if parameter.kind == "real" and parameter.name.endswith("_coef")
-        ]
-        return max(sizes, default=0) > SEPARATED
+        )
 
     def _thin(self) -> int:
         """Iterations for each kept draw. Omega and a tensor's scale move by small steps."""
@@ -127,7 +129,7 @@ class Problem:
 
     def _adapt_delta(self) -> float:
         """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
-        if self._separated():
+        if self._separated:
             return 0.995
         if self._curved():
             return 0.98

@@ -16,6 +16,10 @@ from stanbdctm.engines import cmdstan as cmdstan_module
 from tests.fitting import quick
 
 PARTY = 'Model("party ~ age", load_dataset("anes96"), family="ordinal")'
+# A test run started in the background hands down an ignored SIGINT.
+PRELUDE = """import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from stanbdctm import *"""
 
 
 @pytest.fixture(params=["embedded", pytest.param("cmdstan", marks=pytest.mark.slow)])
@@ -32,7 +36,7 @@ def party():
 
 def python(code, **environment):
     return subprocess.Popen(
-        [sys.executable, "-c", f"from stanbdctm import *\n{code}"],
+        [sys.executable, "-c", f"{PRELUDE}\n{code}"],
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
