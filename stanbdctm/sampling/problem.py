@@ -130,7 +130,7 @@ class Problem:
     def _adapt_delta(self) -> float:
         """Few rows leave exponentiated gaps skewed, with a steep side that needs short steps."""
         if self._separated:
-            return 0.995
+            return 0.999
         if self._curved():
             return 0.98
         if self._thin() > 1:

@@ -74,7 +74,7 @@ def run_contender(arguments, name, contender):
     job = {
         **settings,
         "warmup": min(PEER_WARMUP, arguments.draws),
-        "seeds": [1, *range(1, repeats + 1)],
+        "seeds": [1, *range(1 + (contender.name == "plain"), repeats + 1)],
     }
     for call in process.run(contender.command, job, work.table(arguments.data)):
         yield {

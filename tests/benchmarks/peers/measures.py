@@ -36,6 +36,9 @@ def largest_r_hat(call: dict) -> float:
 
 def figures(calls: list[dict]) -> Figures:
     first, *later = calls
+    if first["contender"] == "plain":
+        # It compiles in a fraction of a second, so its first call counts as a compiled one.
+        later = calls
     # A peer that is too slow to repeat has its first call, less compilation, stand in.
     compiled = later or [{**first, "seconds": first.get("seconds_without_compiling", np.nan)}]
     return Figures(

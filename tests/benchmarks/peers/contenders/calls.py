@@ -7,6 +7,8 @@ from pathlib import Path
 
 # Samplers print too, so a result is marked.
 MARK = "BENCHMARK "
+# One seed will do for a contender that takes longer than this.
+SLOW_SECONDS = 300
 
 
 def read_job():
@@ -28,3 +30,5 @@ def report_calls(job, call, versions):
             "versions": versions,
         }
         print(f"\n{MARK}{json.dumps(result)}", flush=True)
+        if seconds > SLOW_SECONDS:
+            break
