@@ -101,7 +101,9 @@ class CountBaseline:
         first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
         scaled = np.log1p(cuts) if log else cuts
         seen = np.union1d(scaled, np.log1p([last]) if log else [last])
-        size = max(4, min(size, last - first + (2 if training.priors.paper else 4)))
+        size = min(
+            size, max(4, last - first + 2) if training.priors.paper else max(6, last - first + 4)
+        )
         knots = splines.even_knots(seen[0], seen[-1], size)
         if np.diff(seen).max() > 2 * (knots[1] - knots[0]):
             # A stray huge count would leave most of the basis where there are no data.

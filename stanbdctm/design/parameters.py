@@ -20,7 +20,8 @@ class Parameter:
 
     A shrunk vector is a priori normal with `prior_sd`, a function of earlier parameters. Those
     are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
-    has two penalties.
+    has two penalties. If the data see the vector only in a sum with something that earlier
+    parameters give, that is `predicted`.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Parameter:
     prior_sd: Callable[[Draws], Array] | None = None
     by_group: bool = False
     guided: bool = False
+    predicted: Callable[[Draws], Array] | None = None
 
     @property
     def size(self) -> int:

@@ -63,6 +63,11 @@ class Outline:
         return any(parameter.guided for parameter in self.design.parameters())
 
     @property
+    def correlated(self) -> bool:
+        """Whether some group has correlated effects."""
+        return any(parameter.predicted for parameter in self.design.parameters())
+
+    @property
     def one_penalty(self) -> bool:
         """Whether some term has a single penalty."""
         return any(p.kind == "shrunk" and not p.guided for p in self.design.parameters())

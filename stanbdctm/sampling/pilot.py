@@ -46,6 +46,11 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
         density = Density(code, fixed + (", " if shrunk else "") + hints)
         if number or not rounds:
             point = density.climb(point)
+        if number < rounds:
+            # A correlation would pass one effect's information off as another's.
+            for parameter in parameters:
+                if parameter.kind == "correlation":
+                    point[space.slices[parameter.name]] = 0
         if not np.isfinite(density(point)[0]):
             raise EngineError(
                 "Stan's log density is not finite at the starting values. An offset far beyond "

@@ -20,6 +20,9 @@ STEP_SIZE_WARMUP = 125
 """Enough when the pilot's metric is kept."""
 
 METRIC_WARMUP = 500
+ESTIMABLE_SIZE = 60
+"""The largest dense metric that so short a warm-up estimates better than the pilot does."""
+
 SEPARATED = 0.75
 """A standardized coefficient with a larger posterior sd is bounded mainly by its prior."""
 
@@ -90,7 +93,8 @@ class Problem:
         )
         values = pilot.space.constrain(points)
         if warmup is None:
-            warmup = METRIC_WARMUP if self._curved() else STEP_SIZE_WARMUP
+            estimable = inv_metric.ndim == 1 or len(inv_metric) <= ESTIMABLE_SIZE
+            warmup = METRIC_WARMUP if self._curved() and estimable else STEP_SIZE_WARMUP
         return Settings(
             seed=seed,
             draws=draws,
@@ -107,12 +111,15 @@ class Problem:
     def _curved(self) -> bool:
         """Whether the posterior has a long, bent ridge that the pilot's metric understates."""
         spec = self.design.spec
-        return spec.link == "aranda-ordaz" or spec.truncate > 0 or self._separated
+        few_slopes = self.outline.correlated and len(self.rows.low) <= SMALL_TABLE
+        return spec.link == "aranda-ordaz" or spec.truncate > 0 or few_slopes or self._separated
 
     @cached_property
     def _separated(self) -> bool:
         """Whether only the prior bounds some coefficient, with a wall on the data's side."""
-        pilot = self.pilot
+        pilot, baseline = self.pilot, self.design.baseline
+        if self.design.spec.family == "count" and baseline.last == 1:
+            return True  # With counts of 0 and 1 alone, nothing bounds h(1).
         sd = np.zeros(pilot.space.size)
         sd[pilot.curvature.core] = np.linalg.norm(pilot.curvature.core_root(), axis=1)
         return not self.prior_only and any(

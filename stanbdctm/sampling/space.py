@@ -38,6 +38,8 @@ class Space:
         """A shrunk vector's offset and multiplier: `likely_mean` and `likely_sd` in Stan."""
         precision, weighted_mean = self.hints[parameter.name]
         total = precision + prior_precision(parameter, draws)
+        if parameter.predicted:
+            weighted_mean = weighted_mean - precision * parameter.predicted(draws)
         return weighted_mean / total, total**-0.5
 
     def constrain(self, points: Array) -> dict[str, Array]:

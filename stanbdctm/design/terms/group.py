@@ -184,8 +184,15 @@ class Group(Term):
             found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
         for i, name in enumerate(self._coefficients()):
             spread = partial(self._spread, i)
-            found.append(Parameter(name, (len(self.groups),), "shrunk", False, spread, True))
+            predicted = partial(self._predicted, i) if i else None
+            shape = (len(self.groups),)
+            found.append(Parameter(name, shape, "shrunk", False, spread, True, predicted=predicted))
         return found
+
+    def _predicted(self, i: int, draws: Draws) -> Array:
+        factor, names = self._factor(draws), self._coefficients()
+        parts = [(factor[:, i, j] / factor[:, j, j])[:, None] * draws[names[j]] for j in range(i)]
+        return np.sum(parts, axis=0)
 
     def _spread(self, i: int, draws: Draws) -> Array:
         return self._factor(draws)[:, i, i, None]
