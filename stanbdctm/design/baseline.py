@@ -113,7 +113,8 @@ class CountBaseline:
         informed = weights @ _slopes(knots, scaled) * _spacing(knots) * (seen[-1] - seen[0])
         steps = np.ones(size - 2)
         if not training.priors.paper and size >= 6:
-            steps[[0, -1]] = END_STEP
+            # Two counts show no bend at all.
+            steps[[0, -1] if last > first + 1 else slice(None)] = END_STEP
         walk = np.tri(size - 1, size - 2, -1) * steps
         walk -= informed @ walk / informed.sum()
         walk = walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk))

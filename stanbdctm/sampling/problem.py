@@ -112,7 +112,7 @@ class Problem:
         """Whether the posterior has a long, bent ridge that the pilot's metric understates."""
         spec = self.design.spec
         few_slopes = self.outline.correlated and len(self.rows.low) <= SMALL_TABLE
-        return spec.link == "aranda-ordaz" or spec.truncate > 0 or few_slopes or self._separated
+        return spec.link == "aranda-ordaz" or spec.truncate > 0 or few_slopes
 
     @cached_property
     def _separated(self) -> bool:
@@ -129,8 +129,8 @@ class Problem:
         )
 
     def _thin(self) -> int:
-        """Iterations for each kept draw. Omega and a tensor's scale move by small steps."""
-        if any(p.guided and p.size > 30 for p in self.design.parameters()):
+        """Iterations for each kept draw. Omega, a tensor's scale and long tails mix slowly."""
+        if self._separated or any(p.guided and p.size > 30 for p in self.design.parameters()):
             return 3
         return 2 if self._curved() else 1
 
