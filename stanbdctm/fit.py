@@ -45,6 +45,8 @@ class Fit:
 
     def __init__(self, model: "Model", draws: dict[str, Array], run: Run) -> None:
         self.model = model
+        # Rounding follows memory layout, and a loaded fit must repeat the original exactly.
+        draws = {name: np.ascontiguousarray(values) for name, values in draws.items()}
         self._posterior = Posterior(model._design, draws)
         self._run = run
 
