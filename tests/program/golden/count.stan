@@ -6,14 +6,14 @@ functions {
   // log F(z)
   vector log_below(vector z) {
     vector[rows(z)] distance = abs(z);
-    return 0.5 * (z - distance) - log1p(exp(-distance));  // log_inv_logit(z), but faster
+    return 0.5 * (z - distance) + log(inv_logit(distance));  // log_inv_logit(z), but faster
   }
   // log(F(z + half) - F(z - half))
   vector log_between(vector z, vector half, array[] int at) {
     // The probability is sinh(half) / (cosh(half) + cosh(z)): one exp and one log a row
     vector[rows(z)] distance = abs(z);
     vector[rows(z)] t = exp(-distance);
-    return log(2 * sinh(half))[at] - distance - log1p(t .* (t + (2 * cosh(half))[at]));
+    return log(2 * sinh(half))[at] - distance - log(1 + t .* (t + (2 * cosh(half))[at]));
   }
   // A shrunk vector is sampled relative to its likely mean and sd, given its prior scale and
   // a hint: the precision and the precision-weighted mean that the data supply. Hints change
@@ -71,7 +71,9 @@ model {
     vector[W] half = spread * gap;
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
-    target += dot_product(weight[:N1], log_below(z[:N1]));
-    target += dot_product(weight[N1 + 1:N2], log_between(z[N1 + 1:N2], half, cell[N1 + 1:N2]));
+    vector[N1] z_below = z[:N1];
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half, cell[N1 + 1:N2]));
   }
 }

@@ -11,7 +11,8 @@ functions {
   }
   // Keeps a gap positive. It is the identity, to 0.2%, above one half.
   vector smooth_floor(vector ratio) {
-    return 0.1 * softplus(10 * ratio);
+    vector[rows(ratio)] steep = 10 * ratio;
+    return 0.1 * softplus(steep);
   }
   // log F(z)
   vector log_below(vector z) {
@@ -110,10 +111,14 @@ model {
     vector[N] half = cell_half[cell];
     // The hurdle: h(0 | x) lies below h(1 | x) by a gap of its own
     vector[N0] hurdle_eta = hurdle_linear_X * hurdle_linear_coef;
-    vector[N0] zero_gap = hurdle_gap * smooth_floor(1 + hurdle_eta / hurdle_gap);
+    vector[N0] zero_ratio = 1 + hurdle_eta / hurdle_gap;
+    vector[N0] zero_gap = hurdle_gap * smooth_floor(zero_ratio);
     z[:N0] += zero_rise .* zero_gap;
     half[:N0] += zero_spread .* zero_gap;
-    target += dot_product(weight[:N1], log_below(z[:N1]));
-    target += dot_product(weight[N1 + 1:N2], log_between(z[N1 + 1:N2], half[N1 + 1:N2]));
+    vector[N1] z_below = z[:N1];
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    vector[N2 - N1] half_between = half[N1 + 1:N2];
+    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half_between));
   }
 }

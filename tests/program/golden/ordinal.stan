@@ -5,7 +5,8 @@
 functions {
   // log Phi(z). Below -30, where erfc would underflow, the asymptotic series takes over.
   vector log_Phi(vector z) {
-    vector[rows(z)] beyond = (abs(z + 30) - (z + 30)) / 2;
+    vector[rows(z)] margin = z + 30;
+    vector[rows(z)] beyond = 0.5 * (abs(margin) - margin);
     return log(erfc((z + beyond) / -sqrt2()) ./ (2 + beyond / 15))
            - beyond .* (30 + beyond / 2) + (1.0 / 900 - inv(square(30 + beyond)));
   }
@@ -16,12 +17,16 @@ functions {
   // log(F(z + half) - F(z - half))
   vector log_between(vector z, vector half, array[] int at) {
     // Reflected into the lower tail, where the difference keeps its digits
-    vector[rows(z)] near = log_Phi(half[at] - abs(z));
-    return near + log(-expm1(log_Phi(-half[at] - abs(z)) - near));
+    vector[rows(z)] distance = abs(z);
+    vector[rows(z)] upper_end = half[at] - distance;
+    vector[rows(z)] lower_end = (-half)[at] - distance;
+    vector[rows(z)] near = log_Phi(upper_end);
+    return near + log(-expm1(log_Phi(lower_end) - near));
   }
   // log(1 - F(z))
   vector log_above(vector z) {
-    return log_Phi(-z);
+    vector[rows(z)] reflected = -z;
+    return log_Phi(reflected);
   }
 }
 data {
@@ -62,8 +67,11 @@ model {
     vector[W] half = spread * gap;
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
-    target += dot_product(weight[:N1], log_below(z[:N1]));
-    target += dot_product(weight[N1 + 1:N2], log_between(z[N1 + 1:N2], half, cell[N1 + 1:N2]));
-    target += dot_product(weight[N2 + 1:], log_above(z[N2 + 1:]));
+    vector[N1] z_below = z[:N1];
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    vector[N - N2] z_above = z[N2 + 1:];
+    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half, cell[N1 + 1:N2]));
+    target += dot_product(weight[N2 + 1:], log_above(z_above));
   }
 }

@@ -6,7 +6,7 @@ functions {
   // log F(z)
   vector log_below(vector z) {
     vector[rows(z)] distance = abs(z);
-    return 0.5 * (z - distance) - log1p(exp(-distance));  // log_inv_logit(z), but faster
+    return 0.5 * (z - distance) + log(inv_logit(distance));  // log_inv_logit(z), but faster
   }
   // log(F(z + half) - F(z - half))
   vector log_between(vector z, vector half) {
@@ -20,7 +20,7 @@ functions {
   // log(1 - F(z))
   vector log_above(vector z) {
     vector[rows(z)] distance = abs(z);
-    return -0.5 * (z + distance) - log1p(exp(-distance));  // log1m_inv_logit(z), but faster
+    return log(inv_logit(distance)) - 0.5 * (z + distance);  // log1m_inv_logit(z), but faster
   }
   // A shrunk vector is sampled relative to its likely mean and sd, given its prior scale and
   // a hint: the precision and the precision-weighted mean that the data supply. Hints change
@@ -151,8 +151,12 @@ model {
             te_age_tvnews_coef))[te_age_tvnews_at];
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
     vector[N] half = cell_half[cell];
-    target += dot_product(weight[:N1], log_below(z[:N1]));
-    target += dot_product(weight[N1 + 1:N2], log_between(z[N1 + 1:N2], half[N1 + 1:N2]));
-    target += dot_product(weight[N2 + 1:], log_above(z[N2 + 1:]));
+    vector[N1] z_below = z[:N1];
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    vector[N2 - N1] half_between = half[N1 + 1:N2];
+    vector[N - N2] z_above = z[N2 + 1:];
+    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half_between));
+    target += dot_product(weight[N2 + 1:], log_above(z_above));
   }
 }
