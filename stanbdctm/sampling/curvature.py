@@ -80,6 +80,12 @@ class Curvature:
         wide = normal[:, self.wide] / np.sqrt(self.wide_diagonal) - core @ self._regression().T
         return self._joined(core, wide)
 
+    def newton_step(self, gradient: Array) -> Array:
+        """The way to the mode, were the log density quadratic."""
+        root, regression = self.core_root(), self._regression()
+        core = root @ (root.T @ (gradient[self.core] - regression.T @ gradient[self.wide]))
+        return self._joined(core, gradient[self.wide] / self.wide_diagonal - regression @ core)
+
     def _regression(self) -> Array:
         return self.cross_block / self.wide_diagonal[:, None]
 

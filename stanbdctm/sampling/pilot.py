@@ -19,6 +19,10 @@ from stanbdctm.sampling.curvature import Curvature
 from stanbdctm.sampling.space import Hints, Space, prior_precision
 
 ROUNDS = 2
+NEWTON_STEPS = 12
+
+NEAR_MODE = 0.1
+"""A distance in posterior standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -40,27 +44,57 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
     for parameter in parameters:
         point[space.slices[parameter.name]] = _start(parameter)
 
-    rounds = ROUNDS + 1 if shrunk and not data["prior_only"] else 0
-    for number in range(rounds + 1):
-        hints = as_json(space.stan_data())[1:]
-        density = Density(code, fixed + (", " if shrunk else "") + hints)
-        if number or not rounds:
-            point = density.climb(point)
-        if number < rounds:
+    def placed(space: Space) -> Density:
+        return Density(code, fixed + (", " if shrunk else "") + as_json(space.stan_data())[1:])
+
+    for number in range(ROUNDS + 1 if shrunk and not data["prior_only"] else 0):
+        density = placed(space)
+        if number:
+            point, curvature = _mode(density, space, point)
+        correlations = [space.slices[p.name] for p in parameters if p.kind == "correlation"]
+        for place in correlations:
             # A correlation would pass one effect's information off as another's.
-            for parameter in parameters:
-                if parameter.kind == "correlation":
-                    point[space.slices[parameter.name]] = 0
-        if not np.isfinite(density(point)[0]):
-            raise EngineError(
-                "Stan's log density is not finite at the starting values. An offset far beyond "
-                "the link's scale is the usual cause: an exposure enters as offset(np.log(x))."
-            )
-        curvature = Curvature.at(density, point, space)
-        if number < rounds:
-            hinted = Space(parameters, _hints(space, point, curvature, number > 0))
-            space, point = hinted, hinted.carry(point, space)
+            point[place] = 0
+        if correlations or not number:
+            curvature = Curvature.at(density, _finite(density, point), space)
+        if not number:
+            # From effects of zero, thousands of groups would drag their scale to nothing.
+            point[curvature.wide] += density(point)[1][curvature.wide] / curvature.wide_diagonal
+        hinted = Space(parameters, _hints(space, point, curvature, number > 0))
+        space, point = hinted, hinted.carry(point, space)
+    density = placed(space)
+    point, curvature = _mode(density, space, point)
     return Pilot(space, point, curvature, _stretch(density, space, point, curvature))
+
+
+def _finite(density: Density, point: Array) -> Array:
+    if not np.isfinite(density(point)[0]):
+        raise EngineError(
+            "Stan's log density is not finite at the starting values. An offset far beyond "
+            "the link's scale is the usual cause: an exposure enters as offset(np.log(x))."
+        )
+    return point
+
+
+def _mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvature]:
+    """The mode and the curvature there, by L-BFGS and then Newton's steps.
+
+    L-BFGS stops at a tolerance relative to the log density, which on a million rows leaves it
+    several standard deviations short.
+    """
+    point = _finite(density, density.climb(start))
+    curvature = Curvature.at(density, point, space)
+    for _ in range(NEWTON_STEPS):
+        value, gradient = density(point)
+        step = curvature.newton_step(gradient)
+        if gradient @ step < NEAR_MODE**2:
+            break
+        trials = (point + step / 2**halvings for halvings in range(10))
+        better = next((trial for trial in trials if density(trial)[0] > value), None)
+        if better is None:
+            break
+        point, curvature = better, Curvature.at(density, better, space)
+    return point, curvature
 
 
 def _stretch(density: Density, space: Space, mode: Array, curvature: Curvature) -> Array:

@@ -91,6 +91,8 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     assert np.allclose(blocked.inverse_metric(), np.diag(full), rtol=1e-3)
     root = blocked.deviations(np.eye(len(full)))
     assert np.allclose(root.T @ root, full, atol=1e-3)
+    gradient = random.normal(size=len(full))
+    assert np.allclose(blocked.newton_step(gradient), full @ gradient, atol=1e-3)
 
 
 def test_trouble_is_reported_with_the_next_step(mixed):
