@@ -66,8 +66,16 @@ class Design:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Every term, in the program's order."""
+        """Every term, part by part."""
         return self.shift + self.shape + self.hurdle + self.scale
+
+    @property
+    def declared(self) -> list[Term]:
+        """The terms in the order of their parameters: groups last, from coarse to fine."""
+        return sorted(
+            self.terms,
+            key=lambda term: max((p.size for p in term.parameters() if p.by_group), default=0),
+        )
 
     def parameters(self) -> list[Parameter]:
         """Stan's parameters, in the program's order."""
@@ -76,7 +84,7 @@ class Design:
             found.append(Parameter("hurdle_gap", kind="positive"))
         if self.spec.link == "aranda-ordaz":
             found.append(Parameter("lambda", kind="positive"))
-        return found + [parameter for term in self.terms for parameter in term.parameters()]
+        return found + [parameter for term in self.declared for parameter in term.parameters()]
 
     def inputs(self, reading: Reading) -> Inputs:
         """Every term's inputs."""

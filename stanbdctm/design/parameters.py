@@ -13,6 +13,9 @@ OMEGA_GRID = np.linspace(0.05, 0.95, 11)
 GUIDE_SD = 0.5
 """How closely the guide follows logit(omega); see `Penalty`."""
 
+Hints = dict[str, Array]
+"""For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -20,8 +23,9 @@ class Parameter:
 
     A shrunk vector is a priori normal with `prior_sd`, a function of earlier parameters. Those
     are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
-    has two penalties. If the data see the vector only in a sum with something that earlier
-    parameters give, that is `predicted`.
+    has two penalties. Correlated effects share what the data say: `pooled` gives a vector's
+    precision and precision-weighted mean from all their hints. In a large model, group effects
+    follow their `leaders`.
     """
 
     name: str
@@ -31,7 +35,8 @@ class Parameter:
     prior_sd: Callable[[Draws], Array] | None = None
     by_group: bool = False
     guided: bool = False
-    predicted: Callable[[Draws], Array] | None = None
+    pooled: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
+    leaders: tuple["Parameter", ...] = ()
 
     @property
     def size(self) -> int:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Parameter
+from stanbdctm.design.parameters import Hints, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain
 from stanbdctm.sampling.problem import Problem
-from stanbdctm.sampling.space import Hints, Space, prior_precision
+from stanbdctm.sampling.space import Space, prior_precision
 
 CHECKED_DRAWS = 10
 """Of each chain."""
@@ -82,7 +82,7 @@ class Candidate:
         draw, total = {name: values[None] for name, values in point.items()}, 0.0
         for parameter in self.space.parameters:
             if parameter.kind == "shrunk":
-                precision = self.space.hints[parameter.name][0]
+                precision = self.space.evidence(parameter, draw)[0]
                 total += np.sum((precision / (precision + prior_precision(parameter, draw))) ** 2)
         return float(self.hint_error / 2 * np.sqrt(total))
 
@@ -104,7 +104,7 @@ def source_of(chains: Sequence[Chain], posterior: Problem) -> Problem:
 
 def _candidates(posterior: Problem, chain: Chain) -> Iterator[Candidate]:
     """The bundle's hints if they can be found, which spares the pilot, and then our own."""
-    design, parameters = posterior.design, posterior.design.parameters()
+    design, parameters = posterior.design, posterior.outline.parameters
     problems = [posterior]
     if all(prior.family != "flat" for prior in design.priors.values()):
         problems.append(Problem(design, posterior.rows, prior_only=True))

@@ -1,21 +1,35 @@
 """What a program must contain: the facts that its template and its data both follow."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from stanbdctm.design.design import Design
+from stanbdctm.design.parameters import Parameter
 from stanbdctm.design.terms.base import Term
 from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.program.leaders import with_leaders
 
 KIND_NAMES = ("below", "between", "above")
 
 
 @dataclass(frozen=True)
 class Outline:
-    """A design, the kinds of range among its rows, and whether threads share the rows."""
+    """A design, its distinct rows' kinds of range and number, and whether threads share them."""
 
     design: Design
     kinds: tuple[str, ...]
+    rows: int
     threaded: bool = False
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The design's parameters, with their leaders."""
+        return with_leaders(self.design.parameters(), self.rows)
+
+    @property
+    def leaders(self) -> dict[str, tuple[Parameter, ...]]:
+        """Each parameter's leaders, by its name."""
+        return {parameter.name: parameter.leaders for parameter in self.parameters}
 
     @property
     def ordinal(self) -> bool:
@@ -60,14 +74,19 @@ class Outline:
     @property
     def two_penalties(self) -> bool:
         """Whether some term has the omega prior."""
-        return any(parameter.guided for parameter in self.design.parameters())
+        return any(parameter.guided for parameter in self.parameters)
 
     @property
-    def correlated(self) -> bool:
-        """Whether some group has correlated effects."""
-        return any(parameter.predicted for parameter in self.design.parameters())
+    def correlated(self) -> list[Term]:
+        """The groups that have correlated effects."""
+        return [term for term in self.design.terms if any(p.pooled for p in term.parameters())]
+
+    @property
+    def led(self) -> bool:
+        """Whether group effects follow other parameters."""
+        return any(parameter.leaders for parameter in self.parameters)
 
     @property
     def one_penalty(self) -> bool:
-        """Whether some term has a single penalty."""
-        return any(p.kind == "shrunk" and not p.guided for p in self.design.parameters())
+        """Whether some term has a single penalty, and independent coefficients."""
+        return any(p.kind == "shrunk" and not (p.guided or p.pooled) for p in self.parameters)

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.program.leaders import DENSE_SIZE
 from stanbdctm.sampling.space import Space
 
 LogDensity = Callable[[Array], tuple[float, Array]]
-
-DENSE_SIZE = 400
-"""Up to this dimension the whole Hessian is kept, and the sampler's metric is dense."""
 
 _STEP = 1e-5
 _LEAST_PRECISION = 0.05
@@ -19,45 +17,59 @@ _LEAST_PRECISION = 0.05
 
 @dataclass(frozen=True)
 class Curvature:
-    """Minus the Hessian, in blocks. Among the `wide` coordinates only its diagonal is kept."""
+    """Minus the Hessian, in blocks. Among the `wide` coordinates only its diagonal is kept.
+
+    As the core moves, the wide coordinates' mode moves by minus `regression` times that.
+    """
 
     core: Array
     wide: Array
     core_block: Array
     cross_block: Array
     wide_diagonal: Array
+    regression: Array
 
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":
         """By differences of the gradient. One difference serves all of a term's groups."""
+        leaders = {leader.name for parameter in space.parameters for leader in parameter.leaders}
         runs = [
-            np.arange(space.size)[space.slices[parameter.name]]
-            for parameter in space.parameters
-            if parameter.by_group and parameter.size > 50 and space.size > DENSE_SIZE
+            space.coordinates([p])
+            for p in space.parameters
+            if p.by_group and p.size > 50 and space.size > DENSE_SIZE and p.name not in leaders
         ]
         wide = np.concatenate([np.empty(0, dtype=int), *runs])
         core = np.setdiff1d(np.arange(space.size), wide)
         gradient = density(point)[1]
 
-        def change(coordinates: Array) -> Array:
-            moved = point.copy()
-            moved[coordinates] += _STEP
-            return (gradient - density(moved)[1]) / _STEP
+        def change(coordinates: Array, direction: Array | float = 1.0) -> Array:
+            moved, step = point.copy(), _STEP / max(np.max(np.abs(direction)), 1e-100)
+            moved[coordinates] += step * direction
+            return np.asarray((gradient - density(moved)[1]) / step)
 
         columns = np.column_stack([change(i) for i in core])
         diagonal = np.concatenate([np.empty(0), *(change(run)[run] for run in runs)])
-        block = (columns[core] + columns[core].T) / 2
-        # With several wide terms, their unknown overlap could make the whole indefinite.
-        cross = columns[wide] / max(1, len(runs))
-        return cls(core, wide, block, cross, np.maximum(diagonal, _LEAST_PRECISION))
+        diagonal = np.maximum(diagonal, _LEAST_PRECISION)
+        block, cross = (columns[core] + columns[core].T) / 2, columns[wide]
+        if len(runs) > 1:
+            regression = _solved(lambda direction: change(wide, direction)[wide], diagonal, cross)
+        else:
+            regression = cross / diagonal[:, None]
+        return cls(core, wide, block, cross, diagonal, regression)
+
+    @property
+    def dense(self) -> bool:
+        """Whether the model is small enough for a dense metric."""
+        return len(self.core) + len(self.wide) <= DENSE_SIZE
 
     def diagonal(self) -> Array:
-        """Each coordinate's precision given all the others."""
-        return self._joined(np.diag(self.core_block), self.wide_diagonal)
+        """Each coordinate's precision given the rest of the core."""
+        return self._joined(np.diag(self.core_precision()), self.wide_diagonal)
 
     def core_precision(self) -> Array:
         """The core's precision with the wide coordinates integrated out."""
-        return self.core_block - self.cross_block.T @ self._regression()
+        explained = self.cross_block.T @ self.regression
+        return np.asarray(self.core_block - (explained + explained.T) / 2)
 
     def core_root(self) -> Array:
         """A square root of the core's covariance. Flat or upturned directions get a wide one."""
@@ -68,28 +80,41 @@ class Curvature:
     def inverse_metric(self) -> Array:
         """The covariance, or for a large model its diagonal."""
         root = self.core_root()
-        if len(self.core) + len(self.wide) <= DENSE_SIZE:
+        if self.dense:
             covariance = root @ root.T
             return np.asarray((covariance + covariance.T) / 2)
-        through_core = np.sum((self._regression() @ root) ** 2, axis=1)
+        through_core = np.sum((self.regression @ root) ** 2, axis=1)
         return self._joined(np.sum(root**2, axis=1), 1 / self.wide_diagonal + through_core)
 
     def deviations(self, normal: Array) -> Array:
         """Draws around the mode, from standard normal ones."""
         core = normal[:, self.core] @ self.core_root().T
-        wide = normal[:, self.wide] / np.sqrt(self.wide_diagonal) - core @ self._regression().T
+        wide = normal[:, self.wide] / np.sqrt(self.wide_diagonal) - core @ self.regression.T
         return self._joined(core, wide)
 
     def newton_step(self, gradient: Array) -> Array:
         """The way to the mode, were the log density quadratic."""
-        root, regression = self.core_root(), self._regression()
+        root, regression = self.core_root(), self.regression
         core = root @ (root.T @ (gradient[self.core] - regression.T @ gradient[self.wide]))
         return self._joined(core, gradient[self.wide] / self.wide_diagonal - regression @ core)
 
-    def _regression(self) -> Array:
-        return self.cross_block / self.wide_diagonal[:, None]
+    def slopes(self, coordinates: Array, given: Array) -> Array:
+        """How the mean of some coordinates moves with each of others, which are in the core."""
+        root = self.core_root().T
+        spread = self._joined(root, -root @ self.regression.T)
+        return np.asarray(np.linalg.lstsq(spread[:, given], spread[:, coordinates], None)[0].T)
 
     def _joined(self, core: Array, wide: Array) -> Array:
         joined = np.empty((*core.shape[:-1], len(self.core) + len(self.wide)))
         joined[..., self.core], joined[..., self.wide] = core, wide
         return joined
+
+
+def _solved(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
+    """Solve by conjugate gradients, for wide terms that overlap in a way that is not stored."""
+    from scipy.sparse import diags_array, linalg
+
+    matrix = linalg.LinearOperator((len(diagonal),) * 2, times, dtype=float)
+    scaling = diags_array(1 / diagonal)
+    columns = [linalg.cg(matrix, b, rtol=1e-3, maxiter=30, M=scaling)[0] for b in right.T]
+    return np.nan_to_num(np.column_stack(columns))

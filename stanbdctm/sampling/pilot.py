@@ -6,17 +6,17 @@ posterior instead, from hints found here. That placement's Jacobian integrates t
 out approximately, so the mode cannot run to a scale of zero as a centred model's does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import OMEGA_GRID, Parameter
+from stanbdctm.design.parameters import OMEGA_GRID, Hints, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
-from stanbdctm.sampling.space import Hints, Space, prior_precision
+from stanbdctm.sampling.space import Space, leading, prior_precision
 
 ROUNDS = 2
 NEWTON_STEPS = 12
@@ -61,6 +61,8 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
             # From effects of zero, thousands of groups would drag their scale to nothing.
             point[curvature.wide] += density(point)[1][curvature.wide] / curvature.wide_diagonal
         hinted = Space(parameters, _hints(space, point, curvature, number > 0))
+        if number == ROUNDS:
+            hinted = _pulled(hinted, space, point, curvature)
         space, point = hinted, hinted.carry(point, space)
     density = placed(space)
     point, curvature = _mode(density, space, point)
@@ -160,6 +162,29 @@ def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> H
             mean = np.clip(draws[parameter.name][0] * (precision + prior), -most, most)
             hints[parameter.name] = _rounded(np.array([precision, mean]))
     return hints
+
+
+def _pulled(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
+    """`hinted`, with its groups following their leaders as they do around `point` in `space`."""
+    draws = space.constrain(point[None])
+
+    def unit(parameter: Parameter) -> Array:
+        if parameter.kind == "shrunk":
+            return np.asarray(space.placement(parameter, draws)[1][0])
+        return draws[parameter.name] if parameter.kind == "positive" else np.ones(parameter.size)
+
+    scales = space.coordinates(parameter for parameter in space.parameters if parameter.hyper)
+    pulls = {}
+    for parameter in space.parameters:
+        if parameter.leaders:
+            leaders = space.coordinates(parameter.leaders)
+            slopes = curvature.slopes(space.coordinates([parameter]), np.append(leaders, scales))
+            slopes = slopes[:, : len(leaders)] / np.hstack(list(map(unit, parameter.leaders)))
+            precision = hinted.placement(parameter, draws)[1][0] ** -2
+            pull = _rounded(slopes * (unit(parameter) * precision)[:, None])
+            constant = -pull @ leading(parameter, draws)[0, 1:]
+            pulls[parameter.name] = np.column_stack([_rounded(constant), pull])
+    return replace(hinted, pulls=pulls)
 
 
 def _rounded(values: Array) -> Array:

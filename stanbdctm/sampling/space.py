@@ -1,23 +1,25 @@
 """Stan's unconstrained space for a design, and the way from it to the parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Parameter
-
-Hints = dict[str, Array]
-"""For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.parameters import Hints, Parameter
 
 
 @dataclass(frozen=True)
 class Space:
-    """The parameters in the program's order, with the hints that place the shrunk ones."""
+    """The parameters in the program's order, with the hints that place the shrunk ones.
+
+    A vector with leaders also has a pull: the matrix by which they add to its hinted mean.
+    """
 
     parameters: list[Parameter]
     hints: Hints
+    pulls: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -30,16 +32,35 @@ class Space:
         """The dimension."""
         return sum(parameter.size for parameter in self.parameters)
 
-    def stan_data(self) -> dict[str, Array]:
-        """The hints, by their names in Stan."""
-        return {f"{name}_hint": hint for name, hint in self.hints.items()}
+    def coordinates(self, parameters: Iterable[Parameter]) -> Array:
+        """The places of some parameters in an unconstrained vector."""
+        places = [np.arange(self.size)[self.slices[p.name]] for p in parameters]
+        return np.concatenate([np.empty(0, dtype=int), *places])
 
-    def placement(self, parameter: Parameter, draws: dict[str, Array]) -> tuple[Array, Array]:
+    def stan_data(self) -> dict[str, Array]:
+        """The hints and pulls, by their names in Stan."""
+        data = {f"{name}_hint": hint for name, hint in self.hints.items()}
+        for parameter in self.parameters:
+            if parameter.leaders:
+                count = 1 + sum(leader.size for leader in parameter.leaders)
+                none = np.zeros((parameter.size, count), dtype=int)
+                data[f"{parameter.name}_pull"] = self.pulls.get(parameter.name, none)
+                data[f"{parameter.name}_L"] = np.array(count)
+        return data
+
+    def evidence(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
+        """The precision and the precision-weighted mean that the data give a shrunk vector."""
+        precision, weighted_mean = (
+            parameter.pooled(self.hints, draws) if parameter.pooled else self.hints[parameter.name]
+        )
+        if parameter.name in self.pulls:
+            weighted_mean = weighted_mean + leading(parameter, draws) @ self.pulls[parameter.name].T
+        return precision, weighted_mean
+
+    def placement(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
         """A shrunk vector's offset and multiplier: `likely_mean` and `likely_sd` in Stan."""
-        precision, weighted_mean = self.hints[parameter.name]
+        precision, weighted_mean = self.evidence(parameter, draws)
         total = precision + prior_precision(parameter, draws)
-        if parameter.predicted:
-            weighted_mean = weighted_mean - precision * parameter.predicted(draws)
         return weighted_mean / total, total**-0.5
 
     def constrain(self, points: Array) -> dict[str, Array]:
@@ -69,7 +90,13 @@ class Space:
         return moved
 
 
-def prior_precision(parameter: Parameter, draws: dict[str, Array]) -> Array:
+def leading(parameter: Parameter, draws: Draws) -> Array:
+    """A column of ones, and the values of a vector's leaders."""
+    values = [draws[leader.name].reshape(-1, leader.size) for leader in parameter.leaders]
+    return np.hstack([np.ones((len(values[0]), 1)), *values])
+
+
+def prior_precision(parameter: Parameter, draws: Draws) -> Array:
     """A shrunk vector's prior precision at each draw."""
     if parameter.prior_sd is None:
         raise TypeError(f"{parameter.name} is not shrunk")

@@ -30,6 +30,7 @@ def table(rows=48, seed=1):
         large=random.normal(1000 + 5 * (x - 3), 35).round().clip(900, 1100),
         large_high=lambda frame: frame["large"] + 20,
         log_scale=np.where(np.arange(rows) == 1, -2.5, 0),
+        pair=np.arange(rows) // 2,
         stray=np.where(np.arange(rows) == 5, 10**6, y),
     )
     return pd.concat([frame, frame[:4]], ignore_index=True)
@@ -72,6 +73,7 @@ CASES = {
     "correlated groups": ("grade ~ x + (1 + x + z | g)", ORDINAL),
     "other groups": ("y ~ (x || g) + (1 | f:g) + (0 + z | f)", {}),
     "nested groups": ("grade ~ (1 | f/g)", ORDINAL),
+    "many groups": ("y ~ (1 + x | pair) + s(z, k=5) + (1 | g)", {"hurdle": "~ 1", "rows": 400}),
     "selected counts": (
         "y ~ f + cs(u) + te(x, z, k=4) + (1 | g)",
         {"select": True, "hurdle": "~ s(x, k=5)", "baseline_k": 5},
@@ -101,5 +103,5 @@ CASES = {
 
 @cache
 def case(name):
-    formula, options = CASES[name]
-    return Model(formula, table(), **options)
+    formula, options = CASES[name][0], dict(CASES[name][1])
+    return Model(formula, table(options.pop("rows", 48)), **options)

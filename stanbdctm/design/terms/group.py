@@ -12,7 +12,7 @@ from stanbdctm import limits
 from stanbdctm.arrays import Array, Draws, distinct_rows
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.parameters import Parameter
+from stanbdctm.design.parameters import Hints, Parameter
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.terms.base import Term
 from stanbdctm.design.terms.linear import Standardized
@@ -184,15 +184,23 @@ class Group(Term):
             found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
         for i, name in enumerate(self._coefficients()):
             spread = partial(self._spread, i)
-            predicted = partial(self._predicted, i) if i else None
+            pooled = partial(self._pooled, i) if width > 1 else None
             shape = (len(self.groups),)
-            found.append(Parameter(name, shape, "shrunk", False, spread, True, predicted=predicted))
+            found.append(Parameter(name, shape, "shrunk", False, spread, True, pooled=pooled))
         return found
 
-    def _predicted(self, i: int, draws: Draws) -> Array:
-        factor, names = self._factor(draws), self._coefficients()
-        parts = [(factor[:, i, j] / factor[:, j, j])[:, None] * draws[names[j]] for j in range(i)]
-        return np.sum(parts, axis=0)
+    def _pooled(self, j: int, hints: Hints, draws: Draws) -> tuple[Array, Array]:
+        """What the data on effect j and on the later ones say about innovation j."""
+        factor, names = self._factor(draws)[..., None], self._coefficients()
+        precisions, means = [], []
+        for i in range(j, self.width):
+            precision, weighted_mean = hints[names[i]]
+            known = sum(factor[:, i, k] / factor[:, k, k] * draws[names[k]] for k in range(j))
+            slope = factor[:, i, j] / factor[:, j, j]
+            blur = 1 + precision * np.sum(factor[:, i, j + 1 : i + 1] ** 2, axis=1)
+            precisions.append(slope**2 * precision / blur)
+            means.append(slope * (weighted_mean - precision * known) / blur)
+        return np.sum(precisions, axis=0), np.sum(means, axis=0)
 
     def _spread(self, i: int, draws: Draws) -> Array:
         return self._factor(draws)[:, i, i, None]

@@ -104,10 +104,6 @@ parameters {
   vector<offset=likely_mean(s_incomebracket_coef_hint, s_incomebracket_sd),
          multiplier=likely_sd(s_incomebracket_coef_hint, s_incomebracket_sd)>[s_incomebracket_K]
              s_incomebracket_coef;
-  real<lower=0> group_education_sd;
-  vector<offset=likely_mean(group_education_coef_hint, group_education_sd),
-         multiplier=likely_sd(group_education_coef_hint, group_education_sd)>[group_education_K]
-             group_education_coef;
   vector[te_age_tvnews_F] te_age_tvnews_free;
   real<lower=0> te_age_tvnews_sd;
   real te_age_tvnews_guide;
@@ -119,6 +115,10 @@ parameters {
   vector<offset=likely_mean(css_incomebracket_coef_hint, css_incomebracket_sd),
          multiplier=likely_sd(css_incomebracket_coef_hint,
              css_incomebracket_sd)>[css_incomebracket_K] css_incomebracket_coef;
+  real<lower=0> group_education_sd;
+  vector<offset=likely_mean(group_education_coef_hint, group_education_sd),
+         multiplier=likely_sd(group_education_coef_hint, group_education_sd)>[group_education_K]
+             group_education_coef;
 }
 model {
   intercept ~ student_t(7, 0, 2.5);

@@ -1,0 +1,37 @@
+"""Which parameters a large model's group effects follow.
+
+Groups with many rows fix their effect plus the intercept, so all the effects must move when the
+intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
+together. A large model has a diagonal one, so there the program does it: each group's offset is
+linear in earlier parameters, its leaders.
+"""
+
+from dataclasses import replace
+
+from stanbdctm.design.parameters import Parameter
+
+DENSE_SIZE = 400
+"""Up to this dimension the sampler's metric is dense."""
+
+
+def with_leaders(parameters: list[Parameter], rows: int) -> list[Parameter]:
+    """The parameters, with leaders for the group effects if the model is large."""
+    if sum(parameter.size for parameter in parameters) <= DENSE_SIZE:
+        return parameters
+    return [
+        replace(parameter, leaders=_leaders(parameters[:i], rows / parameter.size))
+        if parameter.by_group
+        else parameter
+        for i, parameter in enumerate(parameters)
+    ]
+
+
+def _leaders(earlier: list[Parameter], rows_in_group: float) -> tuple[Parameter, ...]:
+    """As many as cost a fraction of a gradient. Small groups have little need of them."""
+    room, found = min(DENSE_SIZE, 20 + 10 * rows_in_group), []
+    for parameter in earlier:
+        if not parameter.hyper and not parameter.pooled and parameter.size <= room:
+            room -= parameter.size
+            found.append(parameter)
+    # The program lists the scalars first.
+    return tuple(sorted(found, key=lambda parameter: len(parameter.shape)))
