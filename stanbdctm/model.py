@@ -30,8 +30,8 @@ from stanbdctm.sampling.laplace import approximate
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.storage.archive import as_path
 
-ROWS_FOR_THREADS = 10_000
-"""Below this many distinct rows, sharing them among threads costs more than it saves."""
+ROWS_A_THREAD = 10_000
+"""With fewer distinct rows for each thread, sharing them costs more than it saves."""
 
 
 class Model:
@@ -160,6 +160,7 @@ class Model:
         adapt_delta: float | None = None,
         threads: int | None = None,
         prior_only: bool = False,
+        least_threads: int = 2,
     ) -> tuple[Problem, Settings]:
         """What to sample and how, from `fit`'s arguments."""
         seed, chains = seed_of(seed), whole_number(chains, "chains", 1, 1000)
@@ -168,7 +169,8 @@ class Model:
         adapt_delta = None if adapt_delta is None else probability(adapt_delta, "adapt_delta")
         problem = self._problem
         if threads is None:
-            threads = max(1, min(cores() // chains, 2 * len(problem.rows.low) // ROWS_FOR_THREADS))
+            spare = min(cores() // chains, len(problem.rows.low) // ROWS_A_THREAD)
+            threads = spare if spare >= least_threads else 1
         threads = whole_number(threads, "threads", 1, 1000)
         if prior_only:
             problem, threads = Problem(self._design, problem.rows, prior_only=True), 1
@@ -292,7 +294,7 @@ class Model:
         if method == "laplace" and engine == "cmdstan":
             raise InputError('method="laplace" always runs on the embedded engine.')
         chosen = Embedded() if method == "laplace" and engine == "auto" else choose_engine(engine)
-        problem, settings = self._plan(**options)
+        problem, settings = self._plan(**options, least_threads=chosen.least_threads)
         facts = (
             method,
             chosen.name,

@@ -85,6 +85,10 @@ class Engine(Protocol):
     def version(self) -> str:
         """The software and its version, for people."""
 
+    @property
+    def least_threads(self) -> int:
+        """The fewest threads with which the threaded program beats the plain one."""
+
     def sample(
         self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
     ) -> Samples:

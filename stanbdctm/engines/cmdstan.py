@@ -31,6 +31,7 @@ class CmdStan:
     folder: Path
     release: tuple[int, ...]
     name = "cmdstan"
+    least_threads = 3  # stanc does not optimize the inside of reduce_sum, which doubles its cost.
 
     @classmethod
     def find(cls) -> "CmdStan":
@@ -104,7 +105,7 @@ class CmdStan:
                         )
                     os.replace(built, executable)
         except (ValueError, RuntimeError, OSError) as error:
-            raise EngineError(f"CmdStan could not compile the model: {error}") from None
+            raise EngineError(f"CmdStan could not compile the model: {_gist(error)}") from None
         return executable
 
 
@@ -124,6 +125,13 @@ def quiet_cmdstanpy() -> Iterator[None]:
         yield
     finally:
         logger.disabled = before
+
+
+def _gist(error: Exception) -> str:
+    """The lines that name an error. A C++ compiler buries them in pages of templates."""
+    lines = [line[:300] for line in str(error).splitlines() if line.strip()]
+    named = [line for line in lines if re.search(r"\berror\b|\*\*\*", line, re.IGNORECASE)]
+    return "\n".join(named[:8] if named and len(lines) > 20 else lines[-20:])
 
 
 def _read(path: Path) -> str:

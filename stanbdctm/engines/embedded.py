@@ -19,6 +19,7 @@ class Embedded:
     """Runs chains as threads of this process."""
 
     name = "embedded"
+    least_threads = 2
 
     @property
     def version(self) -> str:

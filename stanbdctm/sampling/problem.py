@@ -17,6 +17,9 @@ from stanbdctm.program.render import render
 from stanbdctm.sampling.pilot import Pilot, run_pilot
 from stanbdctm.sampling.tuning import tuning
 
+SLICE_ROWS = 5000
+"""A slice of this many rows is differentiated within the processor's cache."""
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -47,7 +50,9 @@ class Problem:
     def _unhinted_data(self, threads: int = 1) -> dict[str, Any]:
         data = stan_data(replace(self.outline, threaded=threads > 1), self.rows)
         if threads > 1:
-            data["slice_size"] = -(-data["N"] // threads)
+            # Each slice gets a copy of the parameters, so it should not be smaller than they are.
+            most = max(SLICE_ROWS, sum(parameter.size for parameter in self.outline.parameters))
+            data["slice_size"] = min(-(-data["N"] // threads), most)
         return {"prior_only": int(self.prior_only), **data}
 
     @cached_property

@@ -13,7 +13,10 @@ import pytest
 from stanbdctm import EngineError, Model, load_dataset
 from stanbdctm.engines import choose_engine
 from stanbdctm.engines import cmdstan as cmdstan_module
+from stanbdctm.export.verification import with_unit_rows
+from tests.benchmarks.scale import counts
 from tests.fitting import quick
+from tests.program.cases import case
 
 PARTY = 'Model("party ~ age", load_dataset("anes96"), family="ordinal")'
 # A test run started in the background hands down an ignored SIGINT.
@@ -106,6 +109,42 @@ def test_engines_agree_within_monte_carlo_error(data, formula, options, cmdstan,
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     assert (abs(a["mean"] - b["mean"]) < 4 * error).all()
     assert (abs(np.log(a["sd"] / b["sd"])) < 4 * np.sqrt(2 / a["ess_tail"])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "threads"),
+    [
+        ("many groups", 1),
+        ("many groups", 2),
+        ("correlated groups", 1),
+        ("rich scale", 2),
+        ("hurdle, scale and censoring probit", 2),
+        ("count smooth cs", 2),
+        ("ordinal aranda-ordaz", 2),
+    ],
+)
+def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan):
+    """With slices so short that most lack some kind of row."""
+    problem, settings = case(name)._plan(seed=1, chains=1, draws=5, warmup=20, threads=threads)
+    data = problem.data(threads) | ({"slice_size": 7} if threads > 1 else {})
+    samples = choose_engine("cmdstan").sample(problem.code(threads), data, settings, None)
+    density, parameters = problem.density(), problem.design.parameters()
+    draws = with_unit_rows(samples.merged(parameters), parameters)
+    for i, stated in enumerate(samples.statistics["lp"][0]):
+        point = density.model.unconstrain({key: draws[key][i].tolist() for key in draws})
+        assert density(point)[0] == pytest.approx(stated, abs=1e-5)
+    assert len(np.unique(draws["intercept"])) > 1
+
+
+@pytest.mark.parametrize(
+    ("cores", "rows", "least", "threads"),
+    [(2, 40_000, 2, 1), (8, 40_000, 2, 2), (8, 40_000, 3, 1), (64, 40_000, 3, 4), (64, 900, 2, 1)],
+)
+def test_spare_cores_become_threads_where_they_gain(cores, rows, least, threads, monkeypatch):
+    monkeypatch.setattr("stanbdctm.model.cores", lambda: cores)
+    settings = Model("y ~ x1", counts(rows))._plan(seed=1, least_threads=least)[1]
+    assert settings.threads == threads
 
 
 @pytest.mark.slow

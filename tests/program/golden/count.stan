@@ -10,8 +10,8 @@ functions {
   }
   // log(F(z + half) - F(z - half))
   vector log_between(vector z, vector half, array[] int at) {
-    // The probability is sinh(half) / (cosh(half) + cosh(z)): one exp and one log a row
     vector[rows(z)] distance = abs(z);
+    // The probability is sinh(half) / (cosh(half) + cosh(z)): one exp and one log a row
     vector[rows(z)] t = exp(-distance);
     return log(2 * sinh(half))[at] - distance - log(1 + t .* (t + (2 * cosh(half))[at]));
   }
@@ -72,8 +72,8 @@ model {
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
     vector[N1] z_below = z[:N1];
-    vector[N2 - N1] z_between = z[N1 + 1:N2];
     target += dot_product(weight[:N1], log_below(z_below));
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
     target += dot_product(weight[N1 + 1:N2], log_between(z_between, half, cell[N1 + 1:N2]));
   }
 }

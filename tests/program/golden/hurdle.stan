@@ -116,9 +116,9 @@ model {
     z[:N0] += zero_rise .* zero_gap;
     half[:N0] += zero_spread .* zero_gap;
     vector[N1] z_below = z[:N1];
+    target += dot_product(weight[:N1], log_below(z_below));
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     vector[N2 - N1] half_between = half[N1 + 1:N2];
-    target += dot_product(weight[:N1], log_below(z_below));
     target += dot_product(weight[N1 + 1:N2], log_between(z_between, half_between));
   }
 }

@@ -68,10 +68,10 @@ model {
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
     vector[N1] z_below = z[:N1];
-    vector[N2 - N1] z_between = z[N1 + 1:N2];
-    vector[N - N2] z_above = z[N2 + 1:];
     target += dot_product(weight[:N1], log_below(z_below));
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
     target += dot_product(weight[N1 + 1:N2], log_between(z_between, half, cell[N1 + 1:N2]));
+    vector[N - N2] z_above = z[N2 + 1:];
     target += dot_product(weight[N2 + 1:], log_above(z_above));
   }
 }

@@ -10,12 +10,13 @@ functions {
   }
   // log(F(z + half) - F(z - half))
   vector log_between(vector z, vector half) {
-    // The probability is sinh(half) / (cosh(half) + cosh(z)): one exp and one log a row
     vector[rows(z)] distance = abs(z);
-    vector[rows(z)] t = exp(-distance);
-    vector[rows(z)] e = expm1(half);
-    vector[rows(z)] s = e ./ (1 + e);  // e + s is 2 sinh(half), and 2 + e - s is 2 cosh(half)
-    return log((e + s) ./ (1 + t .* (t + 2 + e - s))) - distance;
+    // F(b) - F(a) is (1 - exp(a - b)) F(b) F(-a), and this form of it cannot overflow
+    vector[rows(z)] near = distance - half;
+    vector[rows(z)] far = distance + half;
+    vector[rows(z)] near_size = abs(near);
+    return log(-expm1(-2 * half) .* inv_logit(far) .* inv_logit(near_size))
+           - 0.5 * (near + near_size);
   }
   // log(1 - F(z))
   vector log_above(vector z) {
@@ -152,11 +153,11 @@ model {
     vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
     vector[N] half = cell_half[cell];
     vector[N1] z_below = z[:N1];
+    target += dot_product(weight[:N1], log_below(z_below));
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     vector[N2 - N1] half_between = half[N1 + 1:N2];
-    vector[N - N2] z_above = z[N2 + 1:];
-    target += dot_product(weight[:N1], log_below(z_below));
     target += dot_product(weight[N1 + 1:N2], log_between(z_between, half_between));
+    vector[N - N2] z_above = z[N2 + 1:];
     target += dot_product(weight[N2 + 1:], log_above(z_above));
   }
 }
