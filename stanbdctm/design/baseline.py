@@ -101,20 +101,24 @@ class CountBaseline:
         first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
         scaled = np.log1p(cuts) if log else cuts
         seen = np.union1d(scaled, np.log1p([last]) if log else [last])
-        size = min(
-            size, max(4, last - first + 2) if training.priors.paper else max(6, last - first + 4)
-        )
-        knots = splines.even_knots(seen[0], seen[-1], size)
-        if np.diff(seen).max() > 2 * (knots[1] - knots[0]):
+        saturated = last - first + 3
+        size = min(size, max(4, saturated - training.priors.paper))
+        inner = np.linspace(seen[0], seen[-1], size - 2)
+        if not training.priors.paper:
+            # Knots less than a count apart leave gaps of which the data fix only the sum. On a
+            # large table that is a thin, curved ridge.
+            whole = first + np.arange(size - 2.0)
+            inner = np.maximum(inner, np.log1p(whole) if log else whole)
+        knots = splines.padded_knots(inner)
+        if np.diff(seen).max() > 2 * np.diff(inner).max():
             # A stray huge count would leave most of the basis where there are no data.
             knots = splines.padded_knots(np.quantile(seen, np.linspace(0, 1, size - 2)))
 
         # Rotate the random walk so that its directions run from best to least informed.
         informed = weights @ _slopes(knots, scaled) * _spacing(knots) * (seen[-1] - seen[0])
         steps = np.ones(size - 2)
-        if not training.priors.paper and size >= 6:
-            # Two counts show no bend at all.
-            steps[[0, -1] if last > first + 1 else slice(None)] = END_STEP
+        if not training.priors.paper and size >= min(6, saturated):
+            steps[[0, -1]] = END_STEP
         walk = np.tri(size - 1, size - 2, -1) * steps
         walk -= informed @ walk / informed.sum()
         walk = walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk))

@@ -61,13 +61,14 @@ class Penalty:
     prior: Prior
     share: Array | None = None
 
-    def parameters(self) -> list[Parameter]:
-        """The scale, the guide if there are two penalties, and the coefficients."""
-        scales = [Parameter(f"{self.name}_sd", kind="positive", hyper=True)]
+    def parameters(self, free: int = 0) -> list[Parameter]:
+        """Any unpenalized coefficients, the scale, the guide of two penalties, and the rest."""
+        first = [Parameter(f"{self.name}_free", (free,))] if free else []
+        first.append(Parameter(f"{self.name}_sd", kind="positive", hyper=True))
         if self.share is not None:
-            scales.append(Parameter(f"{self.name}_guide", hyper=True))
+            first.append(Parameter(f"{self.name}_guide", hyper=True))
         name, guided = f"{self.name}_coef", self.share is not None
-        return [*scales, Parameter(name, (self.size,), "shrunk", False, self._width, guided=guided)]
+        return [*first, Parameter(name, (self.size,), "shrunk", False, self._width, guided=guided)]
 
     def _width(self, draws: Draws) -> Array:
         sd = draws[f"{self.name}_sd"][:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -71,36 +72,41 @@ class Curvature:
         explained = self.cross_block.T @ self.regression
         return np.asarray(self.core_block - (explained + explained.T) / 2)
 
+    @cached_property
     def core_root(self) -> Array:
         """A square root of the core's covariance. Flat or upturned directions get a wide one."""
         values, vectors = np.linalg.eigh(self.core_precision())
         root = vectors / np.sqrt(np.maximum(abs(values), _LEAST_PRECISION))
         return np.linalg.cholesky(root @ root.T)
 
+    def sd(self) -> Array:
+        """Each coordinate's standard deviation."""
+        through_core = np.sum((self.regression @ self.core_root) ** 2, axis=1)
+        core = np.sum(self.core_root**2, axis=1)
+        return np.sqrt(self._joined(core, 1 / self.wide_diagonal + through_core))
+
     def inverse_metric(self) -> Array:
         """The covariance, or for a large model its diagonal."""
-        root = self.core_root()
-        if self.dense:
-            covariance = root @ root.T
-            return np.asarray((covariance + covariance.T) / 2)
-        through_core = np.sum((self.regression @ root) ** 2, axis=1)
-        return self._joined(np.sum(root**2, axis=1), 1 / self.wide_diagonal + through_core)
+        if not self.dense:
+            return self.sd() ** 2
+        covariance = self.core_root @ self.core_root.T
+        return np.asarray((covariance + covariance.T) / 2)
 
     def deviations(self, normal: Array) -> Array:
         """Draws around the mode, from standard normal ones."""
-        core = normal[:, self.core] @ self.core_root().T
+        core = normal[:, self.core] @ self.core_root.T
         wide = normal[:, self.wide] / np.sqrt(self.wide_diagonal) - core @ self.regression.T
         return self._joined(core, wide)
 
     def newton_step(self, gradient: Array) -> Array:
         """The way to the mode, were the log density quadratic."""
-        root, regression = self.core_root(), self.regression
+        root, regression = self.core_root, self.regression
         core = root @ (root.T @ (gradient[self.core] - regression.T @ gradient[self.wide]))
         return self._joined(core, gradient[self.wide] / self.wide_diagonal - regression @ core)
 
     def slopes(self, coordinates: Array, given: Array) -> Array:
         """How the mean of some coordinates moves with each of others, which are in the core."""
-        root = self.core_root().T
+        root = self.core_root.T
         spread = self._joined(root, -root @ self.regression.T)
         return np.asarray(np.linalg.lstsq(spread[:, given], spread[:, coordinates], None)[0].T)
 

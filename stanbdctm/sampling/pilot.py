@@ -16,6 +16,7 @@ from stanbdctm.design.parameters import OMEGA_GRID, Hints, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
+from stanbdctm.sampling.normality import steepness, stretch
 from stanbdctm.sampling.space import Space, leading, prior_precision
 
 ROUNDS = 2
@@ -27,12 +28,16 @@ NEAR_MODE = 0.1
 
 @dataclass(frozen=True)
 class Pilot:
-    """The hints, and the mode and curvature in the space that they define."""
+    """The hints, and the mode and curvature in the space that they define.
+
+    `stretch` and `steepness` say how far the posterior is from normal.
+    """
 
     space: Space
     mode: Array
     curvature: Curvature
     stretch: Array
+    steepness: float
 
 
 def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> Pilot:
@@ -66,7 +71,8 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
         space, point = hinted, hinted.carry(point, space)
     density = placed(space)
     point, curvature = _mode(density, space, point)
-    return Pilot(space, point, curvature, _stretch(density, space, point, curvature))
+    around = (density, space, point, curvature)
+    return Pilot(space, point, curvature, stretch(*around), steepness(*around))
 
 
 def _finite(density: Density, point: Array) -> Array:
@@ -99,26 +105,6 @@ def _mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvatur
     return point, curvature
 
 
-def _stretch(density: Density, space: Space, mode: Array, curvature: Curvature) -> Array:
-    """How much wider than its curvature says each scale's posterior is, by quadrature.
-
-    A log scale has a long left tail where the data allow a term to vanish.
-    """
-    stretch, steps = np.ones(space.size), np.linspace(-7, 3, 21)
-    sd = np.sqrt(np.sum(curvature.core_root() ** 2, axis=1))
-    for parameter in space.parameters:
-        if parameter.name.endswith("_guide"):
-            stretch[space.slices[parameter.name]] = 1.5
-        elif parameter.hyper and parameter.kind == "positive":
-            for i in range(space.size)[space.slices[parameter.name]]:
-                own = sd[np.searchsorted(curvature.core, i)]
-                unit, along = min(own, 1.0), np.arange(space.size) == i
-                log = np.array([density(mode + step * unit * along)[0] for step in steps])
-                spread = np.sqrt(np.cov(steps, aweights=np.exp(log - log.max()), ddof=0)) * unit
-                stretch[i] = np.clip(spread / own, min(1, 1 / own), 3)
-    return stretch
-
-
 def _even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
     """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
     data = {}
@@ -139,10 +125,7 @@ def _start(parameter: Parameter) -> float:
 def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
     """Each shrunk coefficient's precision from the data, with the scales held fixed."""
     draws = space.constrain(point[None])
-    fixed = np.zeros(space.size, dtype=bool)
-    for parameter in space.parameters:
-        fixed[space.slices[parameter.name]] = parameter.hyper
-    free = ~fixed[curvature.core]
+    free = ~np.isin(curvature.core, space.scales)
     values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
     marginal = np.zeros(space.size)
     marginal[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
@@ -173,12 +156,12 @@ def _pulled(hinted: Space, space: Space, point: Array, curvature: Curvature) -> 
             return np.asarray(space.placement(parameter, draws)[1][0])
         return draws[parameter.name] if parameter.kind == "positive" else np.ones(parameter.size)
 
-    scales = space.coordinates(parameter for parameter in space.parameters if parameter.hyper)
     pulls = {}
     for parameter in space.parameters:
         if parameter.leaders:
             leaders = space.coordinates(parameter.leaders)
-            slopes = curvature.slopes(space.coordinates([parameter]), np.append(leaders, scales))
+            given = np.append(leaders, space.scales)
+            slopes = curvature.slopes(space.coordinates([parameter]), given)
             slopes = slopes[:, : len(leaders)] / np.hstack(list(map(unit, parameter.leaders)))
             precision = hinted.placement(parameter, draws)[1][0] ** -2
             pull = _rounded(slopes * (unit(parameter) * precision)[:, None])

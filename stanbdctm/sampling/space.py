@@ -37,6 +37,11 @@ class Space:
         places = [np.arange(self.size)[self.slices[p.name]] for p in parameters]
         return np.concatenate([np.empty(0, dtype=int), *places])
 
+    @property
+    def scales(self) -> Array:
+        """The places of the parameters that set the others' priors."""
+        return self.coordinates(parameter for parameter in self.parameters if parameter.hyper)
+
     def stan_data(self) -> dict[str, Array]:
         """The hints and pulls, by their names in Stan."""
         data = {f"{name}_hint": hint for name, hint in self.hints.items()}

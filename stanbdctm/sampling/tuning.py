@@ -20,14 +20,24 @@ SEPARATED = 0.75
 SMALL_TABLE = 1500
 """Distinct rows up to which careful sampling costs next to nothing."""
 
+LARGE_TABLE = 30_000
+"""Distinct rows from which halving the wait is worth more than a surplus of effective draws."""
+
+NEAR_NORMAL, STEEP, VERY_STEEP = 1.25, 1.45, 4
+"""Marks on the pilot's steepness, which is 1 for a normal posterior."""
+
 
 @dataclass(frozen=True)
 class Tuning:
-    """NUTS's target acceptance rate, its iterations for each kept draw, and its warm-up."""
+    """NUTS's target acceptance rate, its iterations for each kept draw, and its warm-up.
+
+    `scale_steps` shortens the steps of the prior scales, relative to the other parameters'.
+    """
 
     adapt_delta: float
     thin: int = 1
     warmup: int = STEP_SIZE_WARMUP
+    scale_steps: float = 1.0
 
 
 def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
@@ -45,7 +55,9 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
         return Tuning(0.98, 3 if tensor else 2, warmup)
     if tensor:  # Its omega and scale mix slowly.
         return Tuning(0.95, 3)
-    if outline.rows <= SMALL_TABLE:  # Exponentiated gaps are skewed, with one steep side.
+    if pilot.steepness > VERY_STEEP:
+        return Tuning(0.995)
+    if pilot.steepness > STEEP or outline.rows <= SMALL_TABLE:
         return Tuning(0.97)
     if design.shape or design.hurdle or design.scale or outline.correlated:
         return Tuning(0.92)
@@ -53,7 +65,12 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
         # With thousands of dimensions, acceptance falls long before steps are unsafe. These
         # rates keep the step near a quarter of a standard deviation, and so the work linear.
         return Tuning(round(float(np.interp(np.log(size), np.log([2000, 10_000]), [0.8, 0.6])), 2))
-    return Tuning(0.92 if pilot.space.hints.keys() - {"baseline_coef"} else 0.85)
+    if pilot.space.hints.keys() - {"baseline_coef"}:
+        return Tuning(0.92)
+    if pilot.steepness < NEAR_NORMAL and (outline.ordinal or outline.rows >= LARGE_TABLE):
+        # Three leapfrogs cross a normal posterior. The baseline's scale is never normal.
+        return Tuning(0.6, scale_steps=0.7)
+    return Tuning(0.85)
 
 
 def _separated(outline: Outline, pilot: Pilot, prior_only: bool) -> bool:
@@ -61,8 +78,7 @@ def _separated(outline: Outline, pilot: Pilot, prior_only: bool) -> bool:
     design = outline.design
     if design.spec.family == "count" and design.baseline.last == 1:
         return True  # With counts of 0 and 1 alone, nothing bounds h(1).
-    sd = np.zeros(pilot.space.size)
-    sd[pilot.curvature.core] = np.linalg.norm(pilot.curvature.core_root(), axis=1)
+    sd = pilot.curvature.sd()
     return not prior_only and any(
         sd[pilot.space.slices[parameter.name]].max() > SEPARATED
         for parameter in outline.parameters

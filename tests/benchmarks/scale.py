@@ -1,7 +1,7 @@
 """How time and memory grow with rows, groups and threads, as ratios within one run.
 
-Each measurement has a process of its own. Times cover `Model` and `fit`, after a small untimed
-fit that pays for imports and compilation. Chains are short, so compare ratios, not seconds.
+Each measurement has a process of its own. Times cover `Model` and `fit`, after an untimed fit
+that pays for imports and compilation. The sizes take turns, and figures are medians over seeds.
 """
 
 import argparse
@@ -21,7 +21,8 @@ from stanbdctm import Model
 from tests.fitting import quick
 
 FORMULA = "y ~ x1 + x2 + x3"
-DRAWS = 150
+DRAWS = 1000
+SEEDS = (1, 2, 3)
 ROWS_IN_GROUP = 5
 
 
@@ -34,16 +35,18 @@ def counts(rows, group_sd=0.0):
     return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=group, y=y)
 
 
-def sample(rows, engine, grouped=False, chains=2, threads=1):
+def sample(rows, engine, seed, grouped=False, chains=2, threads=1):
     formula, sd = (f"{FORMULA} + (1 | g)", 0.5) if grouped else (FORMULA, 0.0)
-    options = {"engine": engine, "chains": chains, "threads": threads}
-    quick(Model(formula, counts(200, sd)), draws=10, **options)
+    options = {"engine": engine, "seed": seed, "chains": chains, "threads": threads}
+    # Enough groups for the program of a large model.
+    quick(Model(formula, counts(min(rows, 2500), sd)), draws=10, warmup=10, **options)
     frame, start = counts(rows, sd), time.perf_counter()
     fit = quick(Model(formula, frame), draws=DRAWS, **options)
     return {
         "seconds": time.perf_counter() - start,
         "leapfrogs a draw": float(fit._run.statistics["n_leapfrog"].mean()),
         "least ESS": float(fit.summary()["ess_bulk"].min()),
+        "divergences": fit.divergences,
     }
 
 
@@ -55,6 +58,7 @@ def approximate_and_predict(rows):
     return {
         "seconds to fit": fitted - start,
         "seconds to predict the mean": time.perf_counter() - fitted,
+        "Pareto k": fit._run.pareto_k,
         "mean predicted / observed": float(mean.mean(skipna=False) / frame["y"].mean()),
     }
 
@@ -89,35 +93,52 @@ def measure(function, *arguments, **options):
         return pool.submit(with_peak, function, *arguments, **options).result()
 
 
+def in_turns(engine, *settings):
+    """For each setting, the medians over the seeds, and all their divergences."""
+    runs = [
+        [measure(sample, own["rows"], engine, seed, **own.get("with", {})) for own in settings]
+        for seed in SEEDS
+    ]
+    return [
+        table.median().to_dict() | {"divergences": table["divergences"].sum()}
+        for table in map(pd.DataFrame, zip(*runs, strict=True))
+    ]
+
+
+def growth(what, small, large):
+    """The criterion on time. It also gives the growth for each leapfrog and effective draw."""
+    slower, longer, richer = (
+        large[key] / small[key] for key in ("seconds", "leapfrogs a draw", "least ESS")
+    )
+    measured = f"{slower:.1f}; {slower / longer:.1f} a leapfrog; {slower / richer:.1f} an ESS"
+    return (f"Ten times the {what}: at most 12 times the time", measured, slower <= 12)
+
+
 def rows(options):
-    sizes = [size // options.shrink for size in (10_000, 100_000)]
-    small, large = found = [{"rows": n} | measure(sample, n, options.engine) for n in sizes]
-    slower, larger = (large[key] / small[key] for key in ("seconds", "peak MB"))
-    return found, [
-        ("Ten times the rows: at most 12 times the time", f"{slower:.1f}", slower <= 12),
+    sizes = [{"rows": size // options.shrink} for size in (10_000, 100_000)]
+    small, large = found = in_turns(options.engine, *sizes)
+    larger = large["peak MB"] / small["peak MB"]
+    return [size | own for size, own in zip(sizes, found, strict=True)], [
+        growth("rows", small, large),
         ("Ten times the rows: at most 10 times the memory", f"{larger:.1f}", larger <= 10),
     ]
 
 
 def groups(options):
-    small, large = found = [
-        {"groups": n, "rows": n * ROWS_IN_GROUP}
-        | measure(sample, n * ROWS_IN_GROUP, options.engine, grouped=True)
-        for n in (1000 // options.shrink, 10_000 // options.shrink)
-    ]
-    slower, longer = (large[key] / small[key] for key in ("seconds", "leapfrogs a draw"))
-    measured = f"{slower:.1f}, with {longer:.1f} times the leapfrogs"
-    return found, [("Ten times the groups: at most 12 times the time", measured, slower <= 12)]
+    sizes = [size // options.shrink for size in (1000, 10_000)]
+    settings = [{"rows": n * ROWS_IN_GROUP, "with": {"grouped": True}} for n in sizes]
+    found = in_turns(options.engine, *settings)
+    table = [{"groups": n} | own for n, own in zip(sizes, found, strict=True)]
+    return table, [growth("groups", *found)]
 
 
 def threads(options):
     size = 100_000 // options.shrink
-    one, two = found = [
-        {"rows": size, "threads": n} | measure(sample, size, options.engine, chains=1, threads=n)
-        for n in (1, 2)
-    ]
+    settings = [{"rows": size, "with": {"chains": 1, "threads": n}} for n in (1, 2)]
+    one, two = in_turns(options.engine, *settings)
     gain = one["seconds"] / two["seconds"]
-    return found, [("One chain is faster on two threads", f"{gain:.2f} times", gain > 1)]
+    table = [{"threads": 1} | one, {"threads": 2} | two]
+    return table, [("One chain is faster on two threads", f"{gain:.2f} times", gain > 1)]
 
 
 def million(options):

@@ -155,7 +155,8 @@ def log_prior(paper):
     if paper.counts:
         beta = np.log(paper.increments / paper.straight_line())
         sd = np.full(len(beta) - 1, theta["baseline_sd"])
-        if priors["baseline rise"].family != "flat" and len(beta) >= 5:
+        knot_at_each_count = len(beta) == paper.baseline.last - paper.baseline.first + 2
+        if priors["baseline rise"].family != "flat" and (len(beta) >= 5 or knot_at_each_count):
             sd[[0, -1]] *= 0.03
         log += stats.norm.logpdf(np.diff(beta), 0, sd).sum()
     return log + sum(_term_prior(paper, term) for term in paper.design.terms)

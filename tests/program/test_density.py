@@ -116,3 +116,15 @@ def test_papers_splines_span_every_centred_curve_and_have_its_priors(name):
             beta = penalized(paper, term)[0]
             np.testing.assert_allclose(beta.reshape(curves, -1) @ mean, 0, atol=1e-6)
     assert set(model.priors.values()) <= {"flat", "variance_inv_gamma(1, 0.001)", "normal(0, 1000)"}
+
+
+def test_a_gap_of_thousands_keeps_its_probability():
+    """Where a category is the highest that occurs, nothing but the prior bounds its gap."""
+    model = case("ordinal cs")
+    space, points = random_points(model, 1, 0.2)
+    points[:, space.slices["log_gap"]] = 8
+    log, weights = log_likelihoods(model, space.constrain(points))
+    whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))
+    value, gradient = whole.log_prob_grad(points[0])
+    assert value - prior.log_prob_grad(points[0])[0] == pytest.approx((weights @ log)[0], rel=1e-8)
+    assert np.isfinite(value) and np.isfinite(gradient).all()

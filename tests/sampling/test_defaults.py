@@ -1,5 +1,7 @@
-"""The paper's models sample cleanly at the defaults."""
+"""The paper's models, and large tables of small counts, sample cleanly at the defaults."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from stanbdctm import Model
@@ -28,3 +30,17 @@ def test_the_papers_models_converge(name, seed, request):
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 400
     assert fit.divergences <= 4
+
+
+@pytest.mark.parametrize("mean", [0.05, 0.4, 3])
+@pytest.mark.parametrize("rows", [100_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
+def test_many_small_counts_converge_to_their_frequencies(mean, rows):
+    random = np.random.default_rng(1)
+    x = random.normal(size=rows).round(3)
+    frame = pd.DataFrame({"y": random.poisson(mean * np.exp(0.3 * x)), "x": x})
+    fit = Model("y ~ x", frame).fit(1, engine="embedded", progress=False)
+    assert not fit.problems
+    assert fit.summary()["ess_bulk"].min() >= 400
+    # The logit shift is not the Poisson's, which costs a little at the margin.
+    predicted = fit.predict(frame[:20_000], draws=20).pmf().mean()
+    assert np.allclose(predicted, np.bincount(frame["y"]) / rows, atol=0.005)

@@ -92,8 +92,7 @@ class Smooth(Term):
         return self.penalty.stan_data() | ({f"{self.name}_F": self.free} if self.free else {})
 
     def parameters(self) -> list[Parameter]:
-        free = [Parameter(f"{self.name}_free", (self.free,))] if self.free else []
-        return [*free, *self.penalty.parameters()]
+        return self.penalty.parameters(self.free)
 
     def summary(self, draws: Draws) -> dict[str, Array]:
         return self.penalty.summary(draws, self.label)
