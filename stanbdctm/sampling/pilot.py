@@ -6,18 +6,19 @@ posterior instead, from hints found here. That placement's Jacobian integrates t
 out approximately, so the mode cannot run to a scale of zero as a centred model's does.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import OMEGA_GRID, Hints, Parameter
+from stanbdctm.design.parameters import OMEGA_GRID, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
+from stanbdctm.sampling.hints import read_hints, with_pulls
 from stanbdctm.sampling.normality import steepness, stretch
-from stanbdctm.sampling.space import Space, leading, prior_precision
+from stanbdctm.sampling.space import Space
 
 ROUNDS = 2
 NEWTON_STEPS = 12
@@ -65,9 +66,9 @@ def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> P
         if not number:
             # From effects of zero, thousands of groups would drag their scale to nothing.
             point[curvature.wide] += density(point)[1][curvature.wide] / curvature.wide_diagonal
-        hinted = Space(parameters, _hints(space, point, curvature, number > 0))
+        hinted = Space(parameters, read_hints(space, point, curvature, number > 0))
         if number == ROUNDS:
-            hinted = _pulled(hinted, space, point, curvature)
+            hinted = with_pulls(hinted, space, point, curvature)
         space, point = hinted, hinted.carry(point, space)
     density = placed(space)
     point, curvature = _mode(density, space, point)
@@ -120,56 +121,3 @@ def _start(parameter: Parameter) -> float:
     if parameter.name == "log_rise":
         return 1.5
     return -1.0 if parameter.hyper and parameter.kind == "positive" else 0.0
-
-
-def _hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
-    """Each shrunk coefficient's precision from the data, with the scales held fixed."""
-    draws = space.constrain(point[None])
-    free = ~np.isin(curvature.core, space.scales)
-    values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
-    marginal = np.zeros(space.size)
-    marginal[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
-
-    hints = {}
-    for parameter in space.parameters:
-        if parameter.kind == "shrunk":
-            # Groups are compared with each other, so the uncertainty of their common level,
-            # which the intercept shares, must not count against them.
-            found = curvature.diagonal() if parameter.by_group else marginal
-            multiplier = space.placement(parameter, draws)[1][0]
-            prior = prior_precision(parameter, draws)[0]
-            precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)
-            # The placement follows this mean as the scale grows, so it is kept to three
-            # standard deviations of what the prior predicts.
-            most = 3 * np.sqrt(precision * (1 + precision / prior)) * at_mode
-            mean = np.clip(draws[parameter.name][0] * (precision + prior), -most, most)
-            hints[parameter.name] = _rounded(np.array([precision, mean]))
-    return hints
-
-
-def _pulled(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
-    """`hinted`, with its groups following their leaders as they do around `point` in `space`."""
-    draws = space.constrain(point[None])
-
-    def unit(parameter: Parameter) -> Array:
-        if parameter.kind == "shrunk":
-            return np.asarray(space.placement(parameter, draws)[1][0])
-        return draws[parameter.name] if parameter.kind == "positive" else np.ones(parameter.size)
-
-    pulls = {}
-    for parameter in space.parameters:
-        if parameter.leaders:
-            leaders = space.coordinates(parameter.leaders)
-            given = np.append(leaders, space.scales)
-            slopes = curvature.slopes(space.coordinates([parameter]), given)
-            slopes = slopes[:, : len(leaders)] / np.hstack(list(map(unit, parameter.leaders)))
-            precision = hinted.placement(parameter, draws)[1][0] ** -2
-            pull = _rounded(slopes * (unit(parameter) * precision)[:, None])
-            constant = -pull @ leading(parameter, draws)[0, 1:]
-            pulls[parameter.name] = np.column_stack([_rounded(constant), pull])
-    return replace(hinted, pulls=pulls)
-
-
-def _rounded(values: Array) -> Array:
-    """Four digits, so that the data file is short and the same on most machines."""
-    return np.array([float(f"{value:.4g}") for value in values.ravel()]).reshape(values.shape)
