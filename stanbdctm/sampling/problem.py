@@ -81,8 +81,7 @@ class Problem:
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
             inv_metric = pilot.curvature.inverse_metric()
-        tuned, stretch = tuning(self.outline, pilot, self.prior_only), pilot.stretch.copy()
-        stretch[pilot.space.scales] *= tuned.scale_steps
+        tuned, stretch = tuning(self.outline, pilot, self.prior_only), pilot.stretch
         inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
         values = pilot.space.constrain(points)
         return Settings(

@@ -20,24 +20,17 @@ SEPARATED = 0.75
 SMALL_TABLE = 1500
 """Distinct rows up to which careful sampling costs next to nothing."""
 
-LARGE_TABLE = 30_000
-"""Distinct rows from which halving the wait is worth more than a surplus of effective draws."""
-
 NEAR_NORMAL, STEEP, VERY_STEEP = 1.25, 1.45, 4
 """Marks on the pilot's steepness, which is 1 for a normal posterior."""
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """NUTS's target acceptance rate, its iterations for each kept draw, and its warm-up.
-
-    `scale_steps` shortens the steps of the prior scales, relative to the other parameters'.
-    """
+    """NUTS's target acceptance rate, its iterations for each kept draw, and its warm-up."""
 
     adapt_delta: float
     thin: int = 1
     warmup: int = STEP_SIZE_WARMUP
-    scale_steps: float = 1.0
 
 
 def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
@@ -67,9 +60,10 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
         return Tuning(round(float(np.interp(np.log(size), np.log([2000, 10_000]), [0.8, 0.6])), 2))
     if pilot.space.hints.keys() - {"baseline_coef"}:
         return Tuning(0.92)
-    if pilot.steepness < NEAR_NORMAL and (outline.ordinal or outline.rows >= LARGE_TABLE):
-        # Three leapfrogs cross a normal posterior. The baseline's scale is never normal.
-        return Tuning(0.6, scale_steps=0.7)
+    if pilot.steepness < NEAR_NORMAL and outline.ordinal:
+        # Three leapfrogs cross a normal posterior. A count baseline's scale is never normal, so
+        # there they would cost more in effective draws than they save in time.
+        return Tuning(0.6)
     return Tuning(0.85)
 
 
