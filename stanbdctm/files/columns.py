@@ -109,9 +109,7 @@ class Column:
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
         digits = pc.if_else(fits, plain, "0")
         numbers = digits.cast(pa.float64()).to_numpy()
-        for code in self.options.na:
-            with suppress(ValueError):
-                missing = missing | (fits & (numbers == float(code)))
+        missing = missing | (fits & np.isin(numbers, self.options.na_numbers))
         if not (fits | missing).all():
             # A word that recurs, such as "3+", suggests categories, and "NA" may be one of them.
             recurs = (~fits & ~missing)[self.codes].sum() > 1

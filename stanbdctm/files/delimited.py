@@ -10,7 +10,6 @@ from itertools import chain, islice
 import pandas as pd
 
 from stanbdctm.errors import InputError
-from stanbdctm.files.decoding import decode
 from stanbdctm.files.grid import Grid, to_frame
 from stanbdctm.files.header import SAMPLE_ROWS, Row, extent, find_header, has_number, is_number
 from stanbdctm.files.options import Options
@@ -18,8 +17,7 @@ from stanbdctm.files.options import Options
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
 
 
-def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
-    text, lossy = decode(data, options)
+def read_delimited(text: str, lossy: bool, options: Options) -> pd.DataFrame:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     sep = options.sep
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):

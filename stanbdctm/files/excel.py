@@ -11,16 +11,17 @@ import openpyxl
 import pandas as pd
 
 from stanbdctm import limits
-from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.errors import some, suggest
 from stanbdctm.files.grid import Grid, to_frame
 from stanbdctm.files.header import Row, extent
 from stanbdctm.files.options import Options
 
 _LAST_ROW = 2**20
+_ADVICE = "Unpack it if it is a zip archive, or save it again as .xlsx or CSV."
 
 
 def read_excel(data: bytes, options: Options) -> pd.DataFrame:
-    try:
+    with options.reading("xlsx workbook", _ADVICE):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             limits.UNPACKED_BYTES.check(sum(i.file_size for i in archive.infolist()), options.where)
         with warnings.catch_warnings():
@@ -28,13 +29,6 @@ def read_excel(data: bytes, options: Options) -> pd.DataFrame:
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             grid = Grid(_rows(_choose(book.worksheets, options), options), sep=None)
-    except InputError:
-        raise
-    except Exception as error:  # Damage surfaces as almost any error of zip, XML or openpyxl.
-        raise options.error(
-            f"this is not a readable xlsx workbook ({error}). Unpack it if it is a zip archive, "
-            "or save it again as .xlsx or CSV."
-        ) from error
     return to_frame(grid, options)
 
 

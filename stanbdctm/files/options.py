@@ -1,9 +1,18 @@
 """What the caller says about a file."""
 
-from dataclasses import dataclass
-from numbers import Integral
+from __future__ import annotations
 
-from stanbdctm.errors import InputError
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from stanbdctm.errors import BdctmWarning, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,7 @@ class Options:
     header_row: int | None
     na: frozenset[str]
     text_columns: frozenset[str]
+    code_columns: frozenset[str]
     columns: frozenset[str] | None
 
     def __post_init__(self) -> None:
@@ -32,6 +42,38 @@ class Options:
 
     def error(self, problem: str, line: int | None = None) -> InputError:
         return InputError(f"{self.where}{f', line {line}' if line else ''}: {problem}")
+
+    @contextmanager
+    def reading(self, kind: str, advice: str = "") -> Iterator[None]:
+        """Name the file when its reader fails, since damage surfaces as almost any error."""
+        try:
+            yield
+        except (InputError, BdctmWarning):
+            raise
+        except Exception as error:
+            raise self.error(
+                f"this is not a readable {kind} ({error}). {advice}".strip()
+            ) from error
+
+    @cached_property
+    def na_numbers(self) -> list[float]:
+        """The spellings in `na` that are numbers."""
+        numbers = []
+        for code in self.na:
+            with suppress(ValueError):
+                numbers.append(float(code))
+        return numbers
+
+    def without_na(self, column: pd.Series) -> pd.Series:
+        """A typed column, with what `na` lists made missing."""
+        if not self.na:
+            return column
+        if column.dtype.name == "category":
+            listed = column.cat.categories.intersection([*self.na, *self.na_numbers])
+            return column.cat.remove_categories(listed)
+        if column.dtype.kind in "iuf":
+            return column.mask(column.isin(self.na_numbers))
+        return column.mask(column.astype(str).isin(self.na))
 
     def distinct(self, names: list[str], line: int | None = None) -> list[str]:
         """Number the repeats of a name, unless the caller would have to choose among them."""

@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import random
 import warnings
 from contextlib import suppress
@@ -7,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pytest
 
 from stanbdctm import limits
@@ -66,6 +69,15 @@ SAVED = {
     "excel offset": workbook(data=[["Trial"], [], *([None, *row] for row in ROWS)]),
     "parquet": pd.DataFrame(TABLE).to_parquet(),
     "parquet with an index": pd.DataFrame(TABLE, index=[7, 7, 1]).to_parquet(),
+    "gzip": gzip.compress(GERMAN.encode("utf-16")),
+    "gzip in two parts": gzip.compress(CLEAN[:20].encode()) + gzip.compress(CLEAN[20:].encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "feather": pl.DataFrame(TABLE).write_ipc(None, compression="zstd").getvalue(),
+    "json": pd.DataFrame(TABLE).to_json(orient="records", indent=2).encode("utf-8-sig"),
+    "json lines": pl.DataFrame(TABLE).write_ndjson(),
+    "gzipped json lines": gzip.compress(pl.DataFrame(TABLE).write_ndjson().encode()),
+    "wrapped json": pd.DataFrame(TABLE).to_json(orient="table", index=False),
 }
 
 
@@ -106,14 +118,22 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("x,x\n1,2\n", {}, "columns 1 and 2 are both named 'x'"),
         ("é,y\n1,2\n".encode("cp1252"), {"columns": ["é"]}, "line 1.*--encoding"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "old .xls"),
-        (gzip.compress(CLEAN.encode()), {}, "compressed"),
+        (gzip.compress(CLEAN.encode())[:-9], {}, "not a readable compressed file"),
         (CLEAN, {"encoding": "klingon"}, "klingon"),
         (CLEAN, {"sep": "::"}, "one character"),
         (CLEAN, {"decimal": ";"}, "--decimal"),
         (CLEAN, {"header_row": 0}, "from 1"),
         (SAVED["excel"], {"sheet": "dta"}, "Did you mean 'data'"),
+        ('{"x": 1}\n{"x": 2,}\n', {}, "line 2.*not valid JSON"),
+        ('[{"x": 1}, 2]', {}, "record 2 is 2"),
+        ('[{"x": 1, "x": 2}]', {}, "both named 'x'"),
+        (pd.DataFrame(TABLE).to_json(), {}, 'orient="records"'),
+        (pd.DataFrame(TABLE).to_json(orient="split"), {}, 'orient="records"'),
+        (pd.DataFrame(TABLE).to_json(orient="values"), {}, 'orient="records"'),
+        ("[]", {}, "no records"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3"), {}, "saveRDS"),
     ],
-    ids=range(16),
+    ids=range(24),
 )
 def test_refusals_name_the_cause(read, content, options, message):
     with pytest.raises(InputError, match=message):
@@ -139,6 +159,14 @@ def test_refusals_name_the_cause(read, content, options, message):
         ("y;x\n1;0,5\n2;NA\n3;oops\n4;2\n", ["0.5", None, "oops", "2"]),
         ("y,x\n1,TRUE\n2,false\n3,NA\n", [True, False, None]),
         ("y,x\n1,9007199254740993\n2,01\n", [9007199254740993, 1]),
+        ("[mg],[ml]\n1,2\n", [2]),
+        ("X\n3\n2\n", [3, 2]),
+        ("A\n3\n2\n", [3, 2]),
+        ('[{"y": 1, "x": 1.234}, {"x": null}, {"y": 2}, {"x": "7"}]', [1.234, None, None, 7]),
+        ('[{"x": true}, {"x": false}, {"x": NaN}]', [True, False, None]),
+        ('[{"x": "2024-03-01T00:30:00+01:00"}]', [pd.Timestamp("2024-02-29 23:30")]),
+        ('[{"x": "2024-13-01"}]', ["2024-13-01"]),
+        ("x\n2024-03-01\n", ["2024-03-01"]),
     ],
 )
 def test_the_last_column_reads_as(read, content, expected):
@@ -182,6 +210,19 @@ def test_the_index_is_the_line(read):
     assert read(SAVED["excel offset"]).index.tolist() == [4, 5, 6]
 
 
+def test_json_lines_keep_their_lines_and_nested_names(read):
+    table = read('{"y": 1, "who": {"age": 30}}\n\n{"who": {"age": 41}, "y": 2}\n')
+    assert table.to_dict("index") == {1: {"y": 1, "who.age": 30}, 3: {"y": 2, "who.age": 41}}
+
+
+def test_feather_keeps_order_and_dates(read):
+    rating = pl.Series(["high", "low"], dtype=pl.Enum(["low", "mid", "high"]))
+    frame = pl.DataFrame({"rating": rating, "day": pl.Series([0, 31]).cast(pl.Date)})
+    table = read(frame.write_ipc(None).getvalue())
+    assert table["rating"].dtype == pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+    assert table["day"].dt.month.tolist() == [1, 2]
+
+
 def test_floats_round_trip(read):
     rng = np.random.default_rng(1)
     x = rng.normal(size=2000) * 10.0 ** rng.integers(-300, 300, 2000)
@@ -202,7 +243,7 @@ def test_an_absent_file(tmp_path):
         read_table(tmp_path / "absent.csv")
 
 
-@pytest.mark.parametrize("form", ["excel", "parquet"])
+@pytest.mark.parametrize("form", ["excel", "parquet", "gzip", "bzip2", "xz", "feather"])
 def test_the_unpacked_size_is_limited(read, monkeypatch, form):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", limits.Limit("unpacked bytes", 50))
     with pytest.raises(InputError, match="limit of 50 unpacked"):

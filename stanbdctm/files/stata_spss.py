@@ -1,0 +1,84 @@
+"""Read Stata's .dta and SPSS's .sav and .zsav."""
+
+import io
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+
+from stanbdctm import limits
+from stanbdctm.files.labelled import Variable, dates, to_frame
+from stanbdctm.files.options import Options
+
+_ADVICE = "If its text is in another code page, give encoding= (--encoding)."
+_SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS")
+_MONTHS = {"m": 1, "q": 3, "h": 6}
+
+
+def read_stata(data: bytes, options: Options) -> pd.DataFrame:
+    # The value labels come last, and pyreadstat does not notice when they are cut off.
+    if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data[-4096:]:
+        raise options.error("this is not a readable Stata file: its end is missing.")
+    with options.reading("Stata file", _ADVICE):
+        stored = _variables(pyreadstat.read_dta, data, options)
+        variables = [_stata_dates(variable, form) for variable, form in stored]
+    return to_frame(variables, options)
+
+
+def read_spss(data: bytes, options: Options) -> pd.DataFrame:
+    with options.reading("SPSS file", _ADVICE):
+        # The declared codes are asked for, because their labels must go with them.
+        stored = _variables(pyreadstat.read_sav, data, options, user_missing=True)
+        variables = [
+            Variable(v.name, dates(v.values, "1582-10-14", 1)) if _SPSS_DATE.match(form) else v
+            for v, form in stored
+        ]
+    return to_frame(variables, options)
+
+
+def _variables(
+    read: Callable[..., Any], data: bytes, options: Options, **extra: bool
+) -> Iterator[tuple[Variable, str]]:
+    """Each variable and its display format."""
+    _, about = read(io.BytesIO(data), metadataonly=True, encoding=options.encoding)
+    row_bytes = max(sum(max(8, width) for width in about.variable_storage_width.values()), 1)
+    limits.UNPACKED_BYTES.check(row_bytes * (about.number_rows or 0), options.where)
+    frame, about = read(
+        io.BytesIO(data),
+        encoding=options.encoding,
+        # pyreadstat knows only some of the formats that mark a date.
+        disable_datetime_conversion=True,
+        # An SPSS file need not state its number of rows.
+        row_limit=min(limits.UNPACKED_BYTES.most // row_bytes + 1, 2**31 - 1),
+        **extra,
+    )
+    limits.UNPACKED_BYTES.check(row_bytes * len(frame), options.where)
+    for name, values in frame.items():
+        is_text = about.readstat_variable_types[name] == "string"
+        # Stata's labels for its missing values .a to .z come with letters for codes.
+        labels = about.variable_value_labels.get(name, {}).items()
+        variable = Variable(
+            name,
+            values if is_text else values.astype(float),
+            {code: label for code, label in labels if isinstance(code, str) == is_text},
+        )
+        ranges = [(r["lo"], r["hi"]) for r in about.missing_ranges.get(name, ())]
+        yield variable.without(ranges), about.original_variable_types.get(name) or ""
+
+
+def _stata_dates(variable: Variable, form: str) -> Variable:
+    """Stata counts milliseconds, days, weeks, months, quarters or half-years from 1960."""
+    marked = re.match(r"%-?(?:t([cCdwmqh])|d)", form)
+    if not marked:
+        return variable
+    unit, counts = marked[1] or "d", variable.values
+    if unit in "cCd":
+        return Variable(variable.name, dates(counts, "1960-01-01", 86400 if unit == "d" else 1e-3))
+    # Every year has 52 weeks, of which the first starts on 1 January.
+    months, weeks = (counts // 52 * 12, counts % 52) if unit == "w" else (counts * _MONTHS[unit], 0)
+    start = np.datetime64("1960-01") + months.to_numpy().astype("timedelta64[M]")
+    days = pd.Series((start - np.datetime64("1960-01-01")) / np.timedelta64(1, "D"))
+    return Variable(variable.name, dates(days + 7 * weeks, "1960-01-01", 86400))
