@@ -1,8 +1,13 @@
 """Read Stata's .dta and SPSS's .sav and .zsav."""
 
+import codecs
 import io
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +20,10 @@ from stanbdctm.files.options import Options
 
 _ADVICE = "If its text is in another code page, give encoding= (--encoding)."
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS")
+_TRIAL = (
+    "import io, sys, pyreadstat; "
+    "pyreadstat.read_sav(io.BytesIO(sys.stdin.buffer.read()), True, output_format='dict')"
+)
 _MONTHS = {"m": 1, "q": 3, "h": 6}
 
 
@@ -29,6 +38,8 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
 
 
 def read_spss(data: bytes, options: Options) -> pd.DataFrame:
+    if _crashes(data):
+        raise options.error("this is not a readable SPSS file: it is damaged. Save it again.")
     with options.reading("SPSS file", _ADVICE):
         # The declared codes are asked for, because their labels must go with them.
         stored = _variables(pyreadstat.read_sav, data, options, user_missing=True)
@@ -39,16 +50,29 @@ def read_spss(data: bytes, options: Options) -> pd.DataFrame:
     return to_frame(variables, options)
 
 
+def _crashes(data: bytes) -> bool:
+    """Some damage to the list of variables kills pyreadstat's process, so another tries first."""
+    # Inside another program, such as a web server, the executable may not be Python.
+    if Path(sys.executable or "").name.lower().startswith("python"):
+        with suppress(OSError):
+            command = [sys.executable, "-P", "-c", _TRIAL]
+            return subprocess.run(command, input=data, capture_output=True).returncode not in (0, 1)
+    return False
+
+
 def _variables(
     read: Callable[..., Any], data: bytes, options: Options, **extra: bool
 ) -> Iterator[tuple[Variable, str]]:
     """Each variable and its display format."""
-    _, about = read(io.BytesIO(data), metadataonly=True, encoding=options.encoding)
+    encoding = options.encoding
+    with suppress(LookupError):  # pyreadstat does not know Python's aliases, such as latin-1.
+        encoding = encoding and codecs.lookup(encoding).name
+    _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
     row_bytes = max(sum(max(8, width) for width in about.variable_storage_width.values()), 1)
     limits.UNPACKED_BYTES.check(row_bytes * (about.number_rows or 0), options.where)
     frame, about = read(
         io.BytesIO(data),
-        encoding=options.encoding,
+        encoding=encoding,
         # pyreadstat knows only some of the formats that mark a date.
         disable_datetime_conversion=True,
         # An SPSS file need not state its number of rows.

@@ -199,6 +199,20 @@ def test_a_cut_file_is_refused(tmp_path, name):
         read_table(tmp_path / name)
 
 
+def test_a_damaged_spss_file_does_not_kill_python(tmp_path):
+    damaged = bytearray((SAVED / "survey.sav").read_bytes())
+    damaged[581] = 255
+    (tmp_path / "damaged.sav").write_bytes(damaged)
+    with pytest.raises(InputError, match="not a readable SPSS file"):
+        read_table(tmp_path / "damaged.sav")
+
+
+def test_an_old_stata_file_in_a_code_page(tmp_path):
+    pd.DataFrame({"x": ["Zürich"]}).to_stata(tmp_path / "old.dta", version=114)
+    for encoding, expected in {None: "Zürich", "latin-1": "Zürich", "cp1251": "Zьrich"}.items():
+        assert read_table(tmp_path / "old.dta", encoding=encoding)["x"].tolist() == [expected]
+
+
 def test_standard_input(monkeypatch):
     packed = gzip.compress((SAVED / "survey.sav").read_bytes())
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(packed)))
