@@ -1,10 +1,8 @@
 """The embedded engine, stanli: Stan's compiler, library and NUTS with no C++ toolchain."""
 
-import io
 import json
-import re
-from contextlib import nullcontext, redirect_stdout
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.engines.base import MAX_TREEDEPTH, STATISTICS, Progress, Samples, Settings
+from stanbdctm.engines.stanli_threads import compiled, load, reporting, with_tape
 from stanbdctm.errors import EngineError
 
 
@@ -31,23 +30,27 @@ class Embedded:
     ) -> Samples:
         """Run the chains."""
         model = build(code, as_json(data), settings.threads)
+        run = partial(
+            model.sample,
+            chains=settings.chains,
+            parallel_chains=settings.parallel_chains,
+            threads_per_chain=settings.threads,
+            seed=settings.seed,
+            warmup=settings.warmup,
+            samples=settings.draws * settings.thin,
+            delta=settings.adapt_delta,
+            max_depth=MAX_TREEDEPTH,
+            inits=settings.unconstrained_inits,
+            metric=settings.metric,
+            inv_metric=settings.inv_metric,
+            step_size=settings.step_size,
+            adapt_engaged=settings.warmup > 0,
+            refresh=25 if progress else 0,
+        )
         try:
-            with redirect_stdout(_ProgressLines(progress)) if progress else nullcontext():
-                fit = model.sample(
-                    chains=settings.chains,
-                    parallel_chains=settings.parallel_chains,
-                    threads_per_chain=settings.threads,
-                    seed=settings.seed,
-                    warmup=settings.warmup,
-                    samples=settings.draws * settings.thin,
-                    delta=settings.adapt_delta,
-                    max_depth=MAX_TREEDEPTH,
-                    inits=settings.unconstrained_inits,
-                    metric=settings.metric,
-                    inv_metric=settings.inv_metric,
-                    step_size=settings.step_size,
-                    refresh=25 if progress else 0,
-                )
+            with reporting(progress):
+                # Parallel chains run in stanli's own threads, so other fits need not wait.
+                fit = run() if settings.parallel_chains > 1 else with_tape(run)
         except RuntimeError as error:
             raise EngineError(f"Stan stopped: {error}") from None
         return Samples(
@@ -57,7 +60,10 @@ class Embedded:
 
 
 class Density:
-    """A program's log density on the unconstrained scale, with its gradient."""
+    """A program's log density on the unconstrained scale, with its gradient.
+
+    Any thread may use it, but only one at a time.
+    """
 
     def __init__(self, code: str, data: str) -> None:
         self.model = build(code, data)
@@ -65,7 +71,7 @@ class Density:
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Minus infinity, and a zero gradient, where Stan rejects the point."""
         try:
-            value, gradient = self.model.log_prob_grad(point)
+            value, gradient = with_tape(lambda: self.model.log_prob_grad(point))
         except RuntimeError:
             value, gradient = -np.inf, point
         if np.isfinite(value) and np.isfinite(gradient).all():
@@ -75,9 +81,14 @@ class Density:
     def climb(self, start: Array) -> Array:
         """The mode that Stan's L-BFGS reaches, or `start` if it fails."""
         try:
-            return np.asarray(self.model.optimize(init=start, iter=1000).unconstrained)
+            mode = with_tape(lambda: self.model.optimize(init=start, iter=1000))
         except RuntimeError:
             return start
+        return np.asarray(mode.unconstrained)
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Array:
+        """The point that has these parameters. A ValueError names one that does not fit."""
+        return np.asarray(with_tape(lambda: self.model.unconstrain(as_json(dict(values)))))
 
 
 def as_json(data: dict[str, Any]) -> str:
@@ -92,30 +103,10 @@ def _json(value: Array) -> str:
 
 
 def build(code: str, data: str, threads: int = 1) -> Any:
-    """A stanli model of the program and its data."""
-    import stanli
-
+    """A stanli model of the program and its data. Call its methods through `with_tape`."""
+    stanli = load()
     try:
-        return stanli.Model(mir=_compiled(code), data=data, threads_per_chain=threads)
+        mir = compiled(code)
+        return with_tape(lambda: stanli.Model(mir=mir, data=data, threads_per_chain=threads))
     except RuntimeError as error:
         raise EngineError(f"Stan could not build the model: {error}") from None
-
-
-@lru_cache(maxsize=32)
-def _compiled(code: str) -> str:
-    import stanli
-
-    return str(stanli.stan_to_mir(code))
-
-
-class _ProgressLines(io.StringIO):
-    """stanli reports progress only by printing it."""
-
-    def __init__(self, progress: Progress) -> None:
-        super().__init__()
-        self.progress = progress
-
-    def write(self, text: str) -> int:
-        if found := re.match(r"Chain \[(\d+)\] Iteration: +(\d+)", text):
-            self.progress(int(found[1]), int(found[2]))
-        return len(text)
