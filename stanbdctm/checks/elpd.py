@@ -7,7 +7,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
-from stanbdctm.errors import InputError, warn
+from stanbdctm.errors import InputError, some, warn
 from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
 from stanbdctm.posterior.transformation import Posterior
 
@@ -48,6 +48,8 @@ class Elpd:
 
 def sum_error(values: Array, weights: Array) -> float:
     """The standard error of a sum over units."""
+    if not np.isfinite(values).all():
+        return np.nan
     return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
 
 
@@ -84,8 +86,13 @@ def estimate(posterior: Posterior, observations: Observations, method: str) -> E
 
 
 def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
-    """The estimates from best to worst, with each one's paired difference from the best."""
-    names = sorted(estimates, key=lambda name: -estimates[name].elpd)
+    """The estimates from best to worst, with each one's paired difference from the best.
+
+    One that is not a finite number has no rank, and comes last.
+    """
+    unranked = [name for name, own in estimates.items() if not np.isfinite(own.elpd)]
+    ranked = [name for name in estimates if name not in unranked]
+    names = sorted(ranked, key=lambda name: -estimates[name].elpd) + unranked
     best = estimates[names[0]]
     found = {}
     for name in names:
@@ -97,13 +104,19 @@ def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
             )
         if own.method != best.method:
             raise InputError(f"Cannot compare {own.method} with {best.method}. Use one method.")
-        difference = own.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
+        with np.errstate(invalid="ignore"):
+            difference = own.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
         found[name] = {
             "elpd": own.elpd,
             "se": own.se,
             "p": own.p,
             "elpd_diff": own.elpd - best.elpd,
             "se_diff": sum_error(difference, own.pointwise["weight"].to_numpy()),
-            "warning": own.warning is not None,
+            "warning": own.warning is not None or name in unranked,
         }
+    if unranked:
+        warn(
+            f"The elpd of {some(unranked)} is not finite, so it is listed last and not ranked. "
+            "Its .pointwise table shows which rows are the cause."
+        )
     return pd.DataFrame.from_dict(found, orient="index")

@@ -1,20 +1,41 @@
 """The only module that imports ArviZ, and only when asked. It serves versions 0.23 and 1.x."""
 
+import tempfile
+import threading
 import warnings
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from stanbdctm.arrays import Array
 
+EVEN = 0.01
+"""Log ratios within this range give weights so even that they need no smoothing."""
 
+_importing = threading.Lock()
+
+
+@cache
 def _arviz() -> ModuleType:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 on import.
-        import arviz
+    # One narrow filter for good: catch_warnings would swap the filters of every thread.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    with _importing:
+        try:
+            return import_module("arviz")
+        except OSError:
+            # 0.23 notes the date of that announcement in the user's cache, which may be read-only.
+            from unittest.mock import patch
 
-    return arviz
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return import_module("arviz")
 
 
 def assemble(
@@ -28,19 +49,35 @@ def assemble(
 
 
 def smoothed_log_weights(log_ratios: Array) -> tuple[Array, Array]:
-    """Pareto-smoothed, normalized log importance weights for each row, and each row's k."""
-    arviz = _arviz()
-    weights = np.full(log_ratios.shape, -np.log(log_ratios.shape[1]))
-    k = np.zeros(len(log_ratios))
-    varying = np.ptp(log_ratios, axis=1) > 1e-9
-    if varying.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            if arviz.__version__.startswith("0."):
-                weights[varying], k[varying] = arviz.psislw(log_ratios[varying])
-            else:
-                from arviz_stats.base import array_stats
+    """Pareto-smoothed, normalized log importance weights for each row, and each row's k.
 
-                # Version 1 takes the log likelihood, which is minus the log ratio.
-                weights[varying], k[varying] = array_stats.psislw(-log_ratios[varying], axis=-1)
+    No Pareto distribution fits a tail of ties, as when nearly every draw gives a separated row a
+    probability of one. Such a row keeps its raw weights. Its k is zero if they are even, and
+    otherwise infinite.
+    """
+    with np.errstate(all="ignore"):
+        spread = np.ptp(log_ratios, axis=1)
+        weights = log_ratios - logsumexp(log_ratios, axis=1, keepdims=True)
+        k = np.where(spread < EVEN, 0, np.inf)
+        rows = np.flatnonzero(np.isfinite(spread) & (spread > 1e-9))
+        if len(rows):
+            smoothed, shape = _smoothed(log_ratios[rows])
+            fitted = np.isfinite(shape) & np.isfinite(smoothed).all(axis=1)
+            weights[rows[fitted]], k[rows[fitted]] = smoothed[fitted], shape[fitted]
+    return weights, k
+
+
+def _smoothed(log_ratios: Array) -> tuple[Array, Array]:
+    """ArviZ's own answer, with NaN for each row that it refuses."""
+    arviz = _arviz()
+    if arviz.__version__.startswith("0."):
+        weights, k = arviz.psislw(log_ratios)
+        return weights, k
+    from arviz_stats.base import array_stats
+
+    weights, k = np.full(log_ratios.shape, np.nan), np.full(len(log_ratios), np.nan)
+    for row, ratios in enumerate(log_ratios):
+        with suppress(ValueError):
+            # Version 1 takes the log likelihood, which is minus the log ratio.
+            weights[row], k[row] = array_stats.psislw(-ratios, axis=-1)
     return weights, k

@@ -1,12 +1,16 @@
 """Diagnostics, LOO and the exported draws, against whichever ArviZ is installed."""
 
+import warnings
+from dataclasses import replace
+
 import arviz
 import numpy as np
 import pytest
 from scipy import signal, special
 
-from stanbdctm import InputError, Model, compare
+from stanbdctm import BdctmWarning, InputError, Model, compare
 from stanbdctm.posterior import convergence
+from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, small_fit
 from tests.program.cases import case, table
@@ -73,6 +77,33 @@ def test_compare_refuses_other_rows_and_mixed_methods(fits):
         compare(fits | {"unweighted": quick(case("no covariates"))})
     with pytest.raises(InputError, match="one method"):
         compare({"a": fits["null"].loo(), "b": fits["groups"].waic()})
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+def test_compare_does_not_rank_what_is_not_finite(fits, value):
+    null, groups = (fit.loo() for fit in fits.values())
+    broken = replace(null, pointwise=null.pointwise.assign(elpd=value))
+    with pytest.warns(BdctmWarning, match="'broken' is not finite"):
+        table = compare({"broken": broken, "null": null, "groups": groups})
+    assert table.iloc[:2].equals(compare(fits))
+    assert table.index[2] == "broken" and table["warning"].iloc[2]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_tail_of_ties_keeps_its_raw_weights(monkeypatch):
+    ratios = np.zeros((4, 400))
+    ratios[0] = np.random.default_rng(1).normal(size=400)
+    ratios[1, :3] = 1e-8, 1e-12, 1e-14
+    ratios[2, :200] = -1e-6
+    ratios[3, 0] = 5
+    alone = smoothed_log_weights(ratios[:1])
+    with monkeypatch.context() as patch:
+        # The filters belong to every thread, so they must never be swapped.
+        patch.setattr(warnings, "catch_warnings", None)
+        weights, k = smoothed_log_weights(ratios)
+    np.testing.assert_allclose(weights[0], alone[0][0])
+    np.testing.assert_allclose(weights[1:], special.log_softmax(ratios[1:], axis=1))
+    np.testing.assert_array_equal(k, [*alone[1], 0, 0, np.inf])
 
 
 def test_exported_draws_carry_the_users_names(fits):
