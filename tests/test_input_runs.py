@@ -1,15 +1,19 @@
-"""Seeds, frequency weights and far tails."""
+"""Seeds, threads, frequency weights, far tails, separation and a read-only home."""
 
 import pickle
 import random as standard_random
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import Fit, Model, cross_validate
+from stanbdctm import Fit, Model, compare, cross_validate
 from stanbdctm.design.specification import LINKS
 from stanbdctm.engines.embedded import as_json, build
+from stanbdctm.engines.stanli_threads import with_tape
+from tests.engines.processes import PARTY, homeless, printed_by
 from tests.fitting import quick
 
 
@@ -107,10 +111,61 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
         data = model.stan_data | {name: np.multiply(model.stan_data[name], push)}
         stan = build(model.stan_code, as_json(data))
         point = np.full(stan.n_unconstrained, 0.1)
-        value, gradient = stan.log_prob_grad(point)
+        value, gradient = with_tape(partial(stan.log_prob_grad, point))
         assert np.isfinite(gradient).all()
         at_point = Fit(model, model._problem.pilot.space.constrain(point[None]), fit._run)
         found[push] = value, at_point.score(rows.assign(push=rows["push"] * push))["log"]
     stan_change, numpy_change = np.subtract(found[45], found[0])
     assert -np.inf < stan_change < -200
     assert numpy_change == pytest.approx(stan_change, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+def test_fits_from_several_threads_are_those_of_one_after_another(data):
+    shared = Model("y ~ x + (1 | g)", data)
+
+    def summary(seed):
+        model = shared if seed % 2 else Model("y ~ x", data)
+        options = [{"chains": 1}, {"chains": 2}, {"method": "laplace"}][seed % 3]
+        return model.fit(seed, draws=20, warmup=20, progress=False, **options).summary()
+
+    with ThreadPoolExecutor(6) as pool:
+        together = list(pool.map(summary, range(6)))
+    assert all(found.equals(summary(seed)) for seed, found in enumerate(together))
+
+
+@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+def test_folds_in_threads_are_those_of_one_after_another(tallied):
+    options = {"folds": 3, "seed": 1, "progress": False, "chains": 2, "draws": 30}
+    with ThreadPoolExecutor(3) as pool:
+        together = cross_validate(tallied, executor=pool, **options)
+    assert together.pointwise.equals(cross_validate(tallied, **options).pointwise)
+
+
+@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+def test_loo_is_finite_under_separation():
+    x, noise = np.random.default_rng(1).normal(size=(2, 200))
+    rows = pd.DataFrame({"y": (x > 0).astype(int), "x": x, "noise": noise})
+    fits = {
+        term: quick(Model(f"y ~ {term}", rows, family="ordinal", link="probit"))
+        for term in ("noise", "x")
+    }
+    loo = fits["x"].loo()
+    assert loo.pointwise.notna().all(axis=None)
+    # Rows far from the boundary are certain, whichever is left out.
+    np.testing.assert_allclose(loo.pointwise["elpd"][abs(x) > 1], 0, atol=1e-3)
+    table = compare(fits)
+    assert list(table.index) == ["x", "noise"] and table.notna().all(axis=None)
+    assert table.loc["noise", "elpd"] == pytest.approx(200 * np.log(0.5), abs=4)
+    assert table.loc["x", "elpd"] == pytest.approx(fits["x"].waic().elpd, abs=1)
+
+
+@pytest.mark.slow
+def test_everything_works_with_a_read_only_home(tmp_path):
+    code = f"""fit = {PARTY}.fit(1, progress=False)
+fit.to_arviz()
+fit.save({str(tmp_path / "fit")!r})
+fit.report({str(tmp_path / "report.html")!r})
+print(fit.loo().elpd - load({str(tmp_path / "fit")!r}).waic().elpd)"""
+    assert float(printed_by(code, **homeless(tmp_path))) == pytest.approx(0, abs=0.1)
+    assert "data:image" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -5,6 +5,7 @@ waiting for a core, and it gives progress only as bars of its own.
 """
 
 import os
+import platform
 import re
 import subprocess
 import tempfile
@@ -61,15 +62,32 @@ def read_samples(paths: Sequence[Path]) -> Samples:
     return Samples(found, statistics)
 
 
+def environment(installation: Path, threads: int) -> dict[str, str]:
+    """The chains' environment variables."""
+    # CmdStan refuses to start where an inherited number differs from its argument.
+    variables = os.environ | {"STAN_NUM_THREADS": str(threads)}
+    if platform.system() == "Windows":
+        # A program there has no record of where its libraries are. This is cmdstanpy's rule.
+        path = variables.get("PATH", "")
+        if not any(os.path.isfile(os.path.join(place, "tbb.dll")) for place in path.split(";")):
+            own = installation / "stan" / "lib" / "stan_math" / "lib" / "tbb"
+            variables["PATH"] = f"{variables.get('STAN_TBB', own)};{path}"
+    return variables
+
+
 def run(
-    executable: Path, data: dict[str, Any], settings: Settings, progress: Progress | None
+    executable: Path,
+    variables: dict[str, str],
+    data: dict[str, Any],
+    settings: Settings,
+    progress: Progress | None,
 ) -> Samples:
     """Run the chains in a folder of their own. A failure or Ctrl-C stops them all."""
     try:
         with tempfile.TemporaryDirectory(prefix="stanbdctm-") as name:
             folder, chains = Path(name), range(1, settings.chains + 1)
             write_inputs(folder, data, settings)
-            runner = _Runner(executable, folder, settings, progress)
+            runner = _Runner(executable, variables, folder, settings, progress)
             with ThreadPoolExecutor(settings.parallel_chains) as pool:
                 try:
                     futures = [pool.submit(runner.chain, chain) for chain in chains]
@@ -86,21 +104,31 @@ def _complete(paths: list[Path], settings: Settings) -> Samples:
     """CmdStan exits cleanly even when the disk fills up under it."""
     try:
         samples = read_samples(paths)
-        energy = samples.statistics["energy"]
-        last = next(reversed(samples.draws.values()))
-        if energy.shape[1] == settings.draws and not np.isnan(last).any():
+        if samples.statistics["energy"].shape[1] == settings.draws and all(map(_closed, paths)):
             return samples
     except (ValueError, KeyError):
         pass
     raise EngineError(f"CmdStan's output is incomplete. Is the disk of {paths[0].parent} full?")
 
 
+def _closed(path: Path) -> bool:
+    """Whether the file ends with the timings, so that no number of its last draw is cut short."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 1000))
+        return b"(Total)" in file.read()
+
+
 class _Runner:
     def __init__(
-        self, executable: Path, folder: Path, settings: Settings, progress: Progress | None
+        self,
+        executable: Path,
+        variables: dict[str, str],
+        folder: Path,
+        settings: Settings,
+        progress: Progress | None,
     ) -> None:
         self.executable, self.folder, self.settings = executable, folder, settings
-        self.progress = progress
+        self.variables, self.progress = variables, progress
         self.lock = threading.Lock()
         self.processes: list[subprocess.Popen[str]] = []
         self.stopped = False
@@ -116,6 +144,7 @@ class _Runner:
             process = subprocess.Popen(
                 command,
                 cwd=self.folder,
+                env=self.variables,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

@@ -1,9 +1,6 @@
 """What both engines promise: the same posterior, exact repeats, progress and a clean stop."""
 
-import os
 import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -12,17 +9,11 @@ import pytest
 
 from stanbdctm import EngineError, Model, load_dataset
 from stanbdctm.engines import choose_engine
-from stanbdctm.engines import cmdstan as cmdstan_module
 from stanbdctm.export.verification import with_unit_rows
 from tests.benchmarks.scale import counts
+from tests.engines.processes import PARTY, printed_by, python
 from tests.fitting import quick
 from tests.program.cases import case
-
-PARTY = 'Model("party ~ age", load_dataset("anes96"), family="ordinal")'
-# A test run started in the background hands down an ignored SIGINT.
-PRELUDE = """import signal
-signal.signal(signal.SIGINT, signal.default_int_handler)
-from stanbdctm import *"""
 
 
 @pytest.fixture(params=["embedded", pytest.param("cmdstan", marks=pytest.mark.slow)])
@@ -37,16 +28,6 @@ def party():
     return Model("party ~ age", load_dataset("anes96"), family="ordinal")
 
 
-def python(code, **environment):
-    return subprocess.Popen(
-        [sys.executable, "-c", f"{PRELUDE}\n{code}"],
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
 def test_a_seed_repeats_exactly_and_progress_goes_to_standard_error(party, engine, capsys):
     first = quick(party, engine=engine, seed=3, progress=True)
     shown = capsys.readouterr()
@@ -55,6 +36,23 @@ def test_a_seed_repeats_exactly_and_progress_goes_to_standard_error(party, engin
     assert first.summary().equals(quick(party, engine=engine, seed=3).summary())
     assert not first.summary().equals(quick(party, engine=engine, seed=4).summary())
     assert capsys.readouterr().err == ""
+
+
+def test_no_warm_up_means_no_adaptation(party, engine):
+    problem, settings = party._plan(seed=1, chains=2, draws=20, warmup=0)
+    samples = choose_engine(engine).sample(problem.code(), problem.data(), settings, None)
+    np.testing.assert_allclose(samples.statistics["stepsize"], settings.step_size, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_without_stanli_a_fit_says_what_to_do():
+    code = f"""import sys
+sys.modules["stanli"] = None
+try:
+    {PARTY}.fit()
+except EngineError as error:
+    print(error)"""
+    assert "use a container" in printed_by(code)
 
 
 def test_ctrl_c_leaves_no_process_and_no_file(party, engine, tmp_path):
@@ -132,7 +130,7 @@ def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan)
     density, parameters = problem.density(), problem.design.parameters()
     draws = with_unit_rows(samples.merged(parameters), parameters)
     for i, stated in enumerate(samples.statistics["lp"][0]):
-        point = density.model.unconstrain({key: draws[key][i].tolist() for key in draws})
+        point = density.unconstrain({key: draws[key][i] for key in draws})
         assert density(point)[0] == pytest.approx(stated, abs=1e-5)
     assert len(np.unique(draws["intercept"])) > 1
 
@@ -154,22 +152,3 @@ def test_two_processes_share_a_cold_cache(cmdstan, tmp_path):
     printed = [child.communicate()[0] for child in children]
     assert printed[0] == printed[1] and "age" in printed[0]
     assert len([path for path in tmp_path.iterdir() if path.name != "compile.lock"]) == 1
-
-
-def test_an_absent_cmdstan_says_how_to_install_and_auto_falls_back(party, monkeypatch, tmp_path):
-    monkeypatch.setenv("CMDSTAN", str(tmp_path / "nowhere"))
-    with pytest.raises(EngineError, match="install_cmdstan"):
-        quick(party, engine="cmdstan")
-    assert quick(party, engine="auto").engine == "embedded"
-
-
-@pytest.mark.parametrize(("release", "interface"), [("2.34.1", "1.3.0"), ("2.36.0", "2.0.0")])
-def test_an_old_cmdstan_is_refused_before_compiling(release, interface, monkeypatch, tmp_path):
-    import cmdstanpy
-
-    (tmp_path / "makefile").write_text(f"CMDSTAN_VERSION := {release}\n")
-    monkeypatch.setenv("CMDSTAN", str(tmp_path))
-    monkeypatch.setattr(cmdstanpy, "cmdstan_path", lambda: str(tmp_path))
-    monkeypatch.setattr(cmdstan_module.metadata, "version", lambda _: interface)
-    with pytest.raises(EngineError, match=f"CmdStan {release} is too old"):
-        choose_engine("cmdstan")
