@@ -4,6 +4,7 @@ import multiprocessing
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
@@ -76,18 +77,25 @@ def test_each_fit_has_its_own_progress_and_leaves_standard_output_alone(capsys):
     assert capsys.readouterr().out == ""
 
 
-def test_overlapping_limits_on_linear_algebra_end_with_the_last():
+def test_limits_on_linear_algebra_hold_in_every_thread_and_are_lifted():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    with threadpool_limits(2):
-        before, first, second = threads(), one_blas_thread(), one_blas_thread()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        during = threads()
-        second.__exit__(None, None, None)
-        assert (during, threads()) == ({1} if before else set(), before)
+    def limited(seconds):
+        with one_blas_thread():
+            time.sleep(seconds)
+            return threads()
+
+    before = threads()
+    # Not as a context: threadpoolctl would then ignore every other thread.
+    elsewhere(threadpool_limits, 2)
+    try:
+        unlimited = threads()
+        with ThreadPoolExecutor(3) as pool:
+            assert set().union(*pool.map(limited, [0.05, 0.1, 0.15])) <= {1}
+        assert threads() == unlimited
+    finally:
+        elsewhere(threadpool_limits, max(before, default=1))
 
 
 def one_chain(seed):
@@ -102,9 +110,8 @@ def one_chain_elsewhere(seed):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::stanbdctm.SamplerWarning")
 def test_a_fork_waits_for_a_thread_that_is_inside_stan():
     expected, inside = one_chain(1), threading.Event()
-    pause = threading.Event().wait
     busy = threading.Thread(
-        target=stanli_threads.with_tape, args=(lambda: (inside.set(), pause(0.2)),)
+        target=stanli_threads.with_tape, args=(lambda: (inside.set(), time.sleep(0.2)),)
     )
     busy.start()
     inside.wait()
