@@ -22,7 +22,8 @@ _PLAIN = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 
 
 def read_rds(data: bytes, options: Options) -> pd.DataFrame:
-    with options.reading(".rds file"):
+    advice = "If R reads it, save the columns alone, with saveRDS(data.frame(x), file)."
+    with options.reading(".rds file", advice):
         expanders = {**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
         for kind in (b"compact_intseq", b"compact_realseq"):
             expanders[kind] = partial(_sequence, kind, [], options)

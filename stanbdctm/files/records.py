@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from stanbdctm import limits
 from stanbdctm.files.columns import Column
+from stanbdctm.files.decoding import ADVICE, UNREADABLE
 from stanbdctm.files.options import Options
 
 _SHAPE = (
@@ -54,6 +55,8 @@ def _documents(text: str, options: Options) -> Iterator[tuple[int, Any]]:
             document, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
             problem = f"this is not valid JSON ({error.msg}, at character {error.colno})."
+            # In an East Asian code page, half of a character can look like a backslash.
+            problem += f" {ADVICE}" if UNREADABLE in text else ""
             raise options.error(problem, error.lineno) from error
         yield line, document
 
