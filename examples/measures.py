@@ -17,7 +17,7 @@ def fitted(model: Model, random: np.random.Generator, engine: str, **options: in
 
 def log_score(fit: Fit, new: pd.DataFrame, draws: int) -> float:
     """The mean log score of a row: `fit.score`'s, without the cost of the other scores."""
-    blocks = fit._observed(new).log_likelihood(fit._thinned(draws))
+    blocks = fit._record.observed(new).log_likelihood(fit._record.thinned(draws))
     return float(sum(log_mean_exp(log).sum() for _, log in blocks) / len(new))
 
 

@@ -44,7 +44,7 @@ def replicate(random: np.random.Generator, engine: str) -> Result:
     """Each term's inclusion probability, and how well the chains agree on it."""
     model = Model("y ~ " + " + ".join(REAL + NULL), simulate(random), "ordinal", select=True)
     fit = fitted(model, random, engine, chains=CHAINS, draws=DRAWS)
-    draws, terms = fit._posterior.draws, model._design.shift
+    draws, terms = fit._record.posterior.draws, model._record.design.shift
     by_chain = np.array([term.inclusion(draws).reshape(CHAINS, -1).mean(axis=1) for term in terms])
     return health(fit) | {
         "inclusion": fit.inclusion()["shift"].to_dict(),

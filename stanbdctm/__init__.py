@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from stanbdctm.datasets import load_dataset
     from stanbdctm.files import read_table
     from stanbdctm.fit import Fit
+    from stanbdctm.loading import load
     from stanbdctm.model import Model
     from stanbdctm.posterior.predictive import Predictive
-    from stanbdctm.storage import load
 
 __all__ = [
     "BdctmError",
@@ -57,7 +57,7 @@ _MODULES = {
     "Fit": "fit",
     "Model": "model",
     "Predictive": "posterior.predictive",
-    "load": "storage",
+    "load": "loading",
 }
 
 

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arguments import one_of, seed_of, whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.checks import folds as folding
 from stanbdctm.checks.elpd import Elpd, comparison, sum_error
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.scores import SCORES, unit_scores
-from stanbdctm.design.design import frequencies
 from stanbdctm.design.learn import learn_design
-from stanbdctm.design.specification import one_of, seed_of, whole_number
+from stanbdctm.design.weights import frequencies
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
+from stanbdctm.records import Fitted, Prepared, record_of
+from stanbdctm.sampling.run import sample
 
 _FIT_OPTIONS = ("chains", "draws", "warmup", "engine", "method", "adapt_delta", "threads")
 _WEIGHTS = "units in this fold"
@@ -87,12 +89,12 @@ def cross_validate(
         raise InputError("cross_validate takes a Model. A fit has its own as fit.model.")
     for name in options:
         one_of(name, _FIT_OPTIONS, "An option of cross_validate")
-    frame, random = model._frame, np.random.default_rng(seed_of(seed))
-    weights = frequencies(frame, model._design.spec.weights)
+    whole, random = record_of(model), np.random.default_rng(seed_of(seed))
+    frame, weights = whole.frame, frequencies(whole.design.spec, whole.frame)
     held = folding.assign(frame, weights, whole_number(folds, "folds", 2), by, random)
     seeds = random.integers(2**31, size=folds).tolist()
     jobs = [
-        (model, weights, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)
+        (whole, weights, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)
     ]
     done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
 
@@ -108,29 +110,30 @@ def cross_validate(
         warn(f"In {len(troubled)} of {folds} folds: {troubled.iloc[0]}", SamplerWarning)
     used = weights > 0
     pointwise = pd.DataFrame(totals[used] / weights[used, None], frame.index[used], SCORES)
-    rows_seen = Observations.read(model._design, frame).fingerprint()
+    rows_seen = Observations.read(whole.design, frame).fingerprint()
     return CrossValidation(pointwise.assign(weight=weights[used]), table, rows_seen)
 
 
 def _run_fold(
-    job: tuple[Model, Array, Array, Array, dict[str, Any]],
+    job: tuple[Prepared, Array, Array, Array, dict[str, Any]],
 ) -> tuple[Array, dict[str, Any]]:
     model, weights, rows, units, options = job
     training = weights.copy()
     training[rows] -= units
-    whole = model._design
+    whole = model.design
     spec = replace(whole.spec, levels=whole.response.levels, weights=_WEIGHTS)
-    frame = model._frame.assign(**{_WEIGHTS: training})[weights > 0]
+    frame = model.frame.assign(**{_WEIGHTS: training})[weights > 0]
     design = learn_design(spec, frame, training[weights > 0], fold=True)
-    fit = Model._restore(design, frame)._sample(**options)
-    held_out = Observations.read(design, model._frame.iloc[rows], "fresh", fit.seed, quiet=True)
+    part = Prepared(design, frame)
+    fit = Fitted.of(part, *sample(part.problem, **options))
+    held_out = Observations.read(design, model.frame.iloc[rows], "fresh", fit.run.seed, quiet=True)
     report = {
         "units": int(units.sum()),
-        "divergences": fit.divergences,
+        "divergences": fit.run.divergences,
         "r_hat": fit.summary()["r_hat"].max(),
         "problem": fit.problems[0] if fit.problems else None,
     }
-    return unit_scores(fit._posterior, held_out).to_numpy(), report
+    return unit_scores(fit.posterior, held_out).to_numpy(), report
 
 
 def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo") -> pd.DataFrame:
@@ -154,7 +157,7 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
 
 def _estimate(name: str, result: object, method: str) -> Elpd:
     if isinstance(result, Fit):
-        return result._elpd(method)
+        return record_of(result).elpd(method)
     if isinstance(result, CrossValidation):
         pointwise = result.pointwise[["log", "weight"]].rename(columns={"log": "elpd"})
         return Elpd("cross-validation", pointwise.assign(p=np.nan), None, result._rows)

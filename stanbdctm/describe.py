@@ -5,17 +5,18 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from stanbdctm.design.design import Design, frequencies
 from stanbdctm.formula import table
-from stanbdctm.posterior.health import Run
+from stanbdctm.posterior.run import Run
+from stanbdctm.records import Fitted, Prepared
 
 
-def model_facts(design: Design, frame: pd.DataFrame, dropped: int) -> dict[str, str]:
+def model_facts(model: Prepared) -> dict[str, str]:
     """What the model is, line by line."""
+    design, frame, dropped = model.design, model.frame, model.dropped
     spec, response = design.spec, design.response
     rows = f"{len(frame):,} rows"
     if spec.weights is not None:
-        rows += f", standing for {frequencies(frame, spec.weights).sum():,} units by {spec.weights}"
+        rows += f", standing for {model.weights.sum():,} units by {spec.weights}"
     facts = {
         "Model": f"{spec.family} transformation model, {spec.link} link",
         "Formula": spec.formula,
@@ -23,8 +24,11 @@ def model_facts(design: Design, frame: pd.DataFrame, dropped: int) -> dict[str, 
         "Scale": spec.scale,
         "Levels": response.levels and " < ".join(map(table.text, response.levels)),
         "Truncated": f"counts under {spec.truncate} cannot occur" if spec.truncate else None,
+        "Left out": ", ".join(name for aliased in design.aliased for name in aliased.names),
         "Data": rows + (f"; {dropped:,} dropped for missing values" if dropped else ""),
     }
+    if facts["Left out"]:
+        facts["Left out"] = f"{facts['Left out']}, which the rows cannot tell from other terms"
     return {name: text for name, text in facts.items() if text}
 
 
@@ -40,18 +44,23 @@ def run_facts(run: Run) -> dict[str, str]:
     return {
         "Draws": draws + (", from the prior alone" if run.prior_only else ""),
         "Engine": f"{run.engine} ({run.engine_version}), seed {run.seed}",
-    }
+    } | (
+        {"Program": "edited by hand, so its priors may differ from the model's"}
+        if run.edited
+        else {}
+    )
 
 
-def model_text(design: Design, frame: pd.DataFrame, dropped: int, priors: bool = False) -> str:
-    """The model's facts, and if asked its priors."""
-    text = _aligned(model_facts(design, frame, dropped))
-    if priors:
-        listed = _aligned({label: str(prior) for label, prior in design.priors.items()}, "")
-        text += (
-            f"\n\nPriors (defaults apply to standardized terms):\n{textwrap.indent(listed, '  ')}"
-        )
-    return text
+def fit_facts(fit: Fitted) -> dict[str, str]:
+    """The model's facts, and the run's."""
+    return model_facts(fit.model) | run_facts(fit.run)
+
+
+def model_text(model: Prepared) -> str:
+    """The model's facts and its priors."""
+    priors = _aligned({label: str(prior) for label, prior in model.design.priors.items()}, "")
+    heading = "Priors (defaults apply to standardized terms):"
+    return f"{_aligned(model_facts(model))}\n\n{heading}\n{textwrap.indent(priors, '  ')}"
 
 
 def verdict(run: Run, summary: pd.DataFrame, problems: list[str]) -> list[str]:
@@ -77,8 +86,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return text[estimates] if summary["ess_bulk"].isna().all() else text
 
 
-def fit_text(facts: dict[str, str], summary: pd.DataFrame, remarks: list[str]) -> str:
+def fit_text(fit: Fitted) -> str:
     """What a printed fit shows."""
+    facts, summary = fit_facts(fit), fit.summary()
+    remarks = verdict(fit.run, summary, fit.problems) + fit.notes
     notes = ["lower and upper bound a 95% interval. A positive effect means larger outcomes."]
     wrapped = [textwrap.fill(note, 96) for note in notes + remarks]
     return "\n\n".join([_aligned(facts), formatted(summary).to_string(), "\n".join(wrapped)])

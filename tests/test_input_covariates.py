@@ -37,7 +37,10 @@ def assert_same_model(one, other):
     """The same program, data and labels, so one seed gives the same results."""
     assert one.stan_code == other.stan_code
     assert one.stan_data == other.stan_data
-    assert one._design.shift[0].design.columns.names == other._design.shift[0].design.columns.names
+    assert (
+        one._record.design.shift[0].design.columns.names
+        == other._record.design.shift[0].design.columns.names
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def fits_well(model, outcomes, true_cdf):
     assert fit.problems == []
     slope = fit.summary().loc["x"]
     assert abs(slope["mean"] - SLOPE) < 4 * slope["sd"] < 0.6
-    counts = {} if model._design.response.levels else {"max_count": max(outcomes)}
+    counts = {} if model._record.design.response.levels else {"max_count": max(outcomes)}
     cdf = fit.predict({"x": [0.0]}, draws=500).cdf(**counts).loc[0, list(outcomes)]
     truth = np.asarray(true_cdf)
     np.testing.assert_array_less(abs(cdf - truth), 4 * np.sqrt(truth * (1 - truth) / ROWS))
@@ -168,6 +168,6 @@ def test_a_hurdle_needs_zeros():
 
 def test_a_top_code_may_be_negative():
     data = pd.DataFrame({"y": [-3, -2, -1, 0], "flag": [0, 0, 1, 1]})
-    design = Model("censored(y, -1) ~ 1", data, family="ordinal")._design
+    design = Model("censored(y, -1) ~ 1", data, family="ordinal")._record.design
     low, high = design.response.ranges(data)
     assert (low.tolist(), high.tolist()) == ([0, 1, 2, 2], [0, 1, np.inf, np.inf])

@@ -18,6 +18,7 @@ from examples.measures import fitted, health
 from examples.runner import Result, Task
 from stanbdctm import EngineError, Model
 from stanbdctm.design.design import Design
+from stanbdctm.records import Prepared, holding, record_of
 from stanbdctm.sampling.problem import Problem
 
 REPLICATIONS = 200
@@ -72,15 +73,15 @@ def replicate(random: np.random.Generator, case: str, engine: str, fault: bool) 
     """Each quantity's rank, spread evenly over its own part of (0, 1)."""
     design = design_of(case)
     truth, frame, set_aside = simulate(design, random)
-    model = Model._restore(design, frame)
+    model = holding(Model, Prepared(design, frame))
     if fault:
-        model._problem = _FaultyProblem(design, model._problem.rows)
+        vars(record_of(model))["problem"] = _FaultyProblem(design, record_of(model).problem.rows)
     result = {"case": case, "set aside": set_aside}
     try:
         fit = fitted(model, random, engine, chains=CHAINS, draws=DRAWS)
     except EngineError as error:
         return result | {"error": str(error)}
-    draws = fit._thinned(KEPT).draws
+    draws = record_of(fit).thinned(KEPT).draws
     both = {name: np.concatenate([truth[name], draws[name]]) for name in truth}
     ranks = {
         name: (np.sum(values[1:] < values[0]) + random.random()) / (KEPT + 1)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm import Model
 from stanbdctm.design.design import Design
+from stanbdctm.records import record_of
 
 ROWS = 80
 LEVELS = [0, 1, 2, 3]
@@ -64,4 +65,4 @@ def design_of(case: str) -> Design:
         y = random.choice(LEVELS, ROWS)
     else:
         y = random.negative_binomial(2, 0.35, ROWS) + options.get("truncate", 0)
-    return Model(data=recorded(y), **options)._design
+    return record_of(Model(data=recorded(y), **options)).design

@@ -2,29 +2,32 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.design import Design, Inputs, frequencies, take
-from stanbdctm.errors import InputError
+from stanbdctm.design.design import Design, Inputs, take
+from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.formula import table
-from stanbdctm.posterior.predictive import read_rows
 from stanbdctm.posterior.transformation import Posterior
 
 
 @dataclass(frozen=True)
 class Observations:
-    """The rows of positive weight: their inputs, and their responses as ranges."""
+    """The rows of positive weight: their inputs, and their responses as ranges.
+
+    `weights` are for sums and averages. `units` count the observations that a row stands for.
+    """
 
     inputs: Inputs
     low: Array
     high: Array
     weights: Array
     index: pd.Index
+    units: Array
 
     @classmethod
     def read(
@@ -35,18 +38,12 @@ class Observations:
         seed: int = 0,
         quiet: bool = False,
     ) -> "Observations":
-        """A table without the model's column of frequencies counts each row once."""
-        frame, column = table.as_frame(data), design.spec.weights
-        weights = np.ones(len(frame), dtype=np.int64)
-        if column is not None and column in map(str, frame.columns):
-            own = table.select_columns(frame, [column])
-            if report := table.complete_rows(own)[1]:
-                raise InputError(f"The table has missing values: {report}. Fill or remove them.")
-            weights = frequencies(table.clean(own), column)
-            frame, weights = frame[weights > 0], weights[weights > 0]
-        columns = list(dict.fromkeys([*design.response.columns, *design.spec.covariate_columns()]))
-        frame, inputs = read_rows(design, frame, columns, new_groups, seed, quiet)
-        return cls(inputs, *design.response.ranges(frame), weights, frame.index)
+        """A table without the model's column of weights counts each row once."""
+        frame = table.as_frame(data)
+        weights, units = row_weights(design.spec, frame), frequencies(design.spec, frame)
+        frame, weights, units = frame[weights > 0], weights[weights > 0], units[weights > 0]
+        frame, inputs = design.read(frame, new_groups, seed, quiet, response=True)
+        return cls(inputs, *design.response.ranges(frame), weights, frame.index, units)
 
     def __len__(self) -> int:
         return len(self.low)
@@ -54,9 +51,14 @@ class Observations:
     def collapsed(self) -> tuple["Observations", Array]:
         """The distinct rows with their total weights, and each row's number among them."""
         first, number = distinct_rows(self.low, self.high, *self.inputs.values())
-        weights = np.bincount(number, self.weights).astype(np.int64)
-        rows = (take(self.inputs, first), self.low[first], self.high[first])
-        return Observations(*rows, weights, self.index[first]), number
+        weights = np.bincount(number, self.weights).astype(self.weights.dtype)
+        units = np.bincount(number, self.units).astype(np.int64)
+        return replace(self.only(first), weights=weights, units=units), number
+
+    def only(self, kept: Array) -> "Observations":
+        """The rows at these positions."""
+        columns = (self.low, self.high, self.weights, self.index, self.units)
+        return Observations(take(self.inputs, kept), *(column[kept] for column in columns))
 
     def log_likelihood(self, posterior: Posterior) -> Iterator[tuple[slice, Array]]:
         """One unit's log likelihood, for each row and draw, a block of rows at a time."""

@@ -6,7 +6,6 @@ from scipy import special
 
 from stanbdctm import limits
 from stanbdctm.checks.observations import Observations, log_mean_exp
-from stanbdctm.errors import InputError
 from stanbdctm.posterior.transformation import Posterior
 
 _MOST_BARS = 100
@@ -14,18 +13,18 @@ _MOST_BARS = 100
 
 def quantile_residuals(posterior: Posterior, observations: Observations, seed: int) -> pd.Series:
     """One residual for each unit, standard normal if the model is right."""
-    limits.TABLE_CELLS.check(observations.weights.sum(), "residuals()")
+    limits.TABLE_CELLS.check(observations.units.sum(), "residuals()")
     rows, number = observations.collapsed()
     log = np.empty((3, len(rows)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
         low, high = rows.low[place], rows.high[place]
         with np.errstate(divide="ignore", over="ignore"):
-            lower = block.below(block.at(np.maximum(low - 1, 0))).mean(axis=1)
+            lower = block.below(np.maximum(low - 1, 0)).mean(axis=1)
             log[0, place] = np.log(lower * (low > 0))
         log[1, place] = log_mean_exp(block.log_probability(low, high))
         beyond = block.log_probability(np.where(np.isinf(high), low, high + 1), high + np.inf)
         log[2, place] = np.where(np.isinf(high), -np.inf, log_mean_exp(beyond))
-    units = np.repeat(np.arange(len(number)), observations.weights)
+    units = np.repeat(np.arange(len(number)), observations.units)
     lower, own, upper = log[:, number[units]]
     # The plain seed's stream may be the very one that simulated the user's covariates.
     uniform = np.random.default_rng([seed, 2]).random(len(units))
@@ -46,10 +45,8 @@ def expected_frequencies(
     """
     design, rows = posterior.design, observations.collapsed()[0]
     response = design.response
-    if response.levels is not None:
-        if max_count is not None:
-            raise InputError('max_count= is for family="count".')
-        first, last = 0, len(response.levels) - 1
+    if design.outcomes.bounded:
+        first, last = 0, design.outcomes.last_listed(max_count, 0)
     else:
         first = int(rows.low.min()) if rows.low.min() > 20 else response.smallest
         last = int(min(rows.low.max(), first + 10 * _MOST_BARS) if max_count is None else max_count)
@@ -59,17 +56,15 @@ def expected_frequencies(
     last = int(min(last, response.top))
     limits.TABLE_CELLS.check((last - first) * len(rows), "frequencies()", "Lower max_count.")
     outcomes = np.arange(first, last + 1.0)
-    rise = design.rise(outcomes)
     observed, expected = np.zeros((2, len(outcomes)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
         below = np.ones((block.shape[0], len(outcomes)))
         for i in range(len(outcomes) - 1):
-            below[:, i] = block.below(block.at(outcomes[i : i + 1], rise[i : i + 1])).mean(axis=1)
+            below[:, i] = block.below(outcomes[i]).mean(axis=1)
         mass = np.diff(below, prepend=0).clip(0)
         low, high = (np.clip(end[place, None], first, last) for end in (rows.low, rows.high))
         inside = (mass + 1e-300) * ((low <= outcomes) & (outcomes <= high))
         expected += rows.weights[place] @ mass
         observed += rows.weights[place] @ (inside / inside.sum(axis=1, keepdims=True))
-    labels = outcomes.astype(int) if response.levels is None else response.levels[: last + 1]
-    index = pd.Index(labels, name=response.name)
+    index = pd.Index(design.outcomes.labels(outcomes), name=response.name)
     return pd.DataFrame({"observed": observed, "expected": expected}, index)

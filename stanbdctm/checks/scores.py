@@ -5,8 +5,9 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
+from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior, Transformation
+from stanbdctm.posterior.transformation import Posterior
 
 SCORES = ("log", "quadratic", "spherical", "ranked")
 
@@ -26,7 +27,7 @@ def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFram
 
 
 def _block_scores(
-    block: Transformation, summation: Summation, low: Array, high: Array, top: float
+    block: Distribution, summation: Summation, low: Array, high: Array, top: float
 ) -> Array:
     log = log_mean_exp(block.log_probability(low, high))
     observed = np.exp(log)
@@ -37,7 +38,7 @@ def _block_scores(
             break
         before = left
         if outcome != previous + 1:
-            before = block.above(block.at(np.array([outcome - 1]))).mean(axis=1)
+            before = block.above(outcome - 1).mean(axis=1)
         previous, left = outcome, above.mean(axis=1)
         squares += weight * (before - left) ** 2 * ((outcome < low) | (outcome > high))
         ranked += weight * np.where(outcome < low, (1 - left) ** 2, left**2 * (outcome >= high))

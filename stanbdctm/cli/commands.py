@@ -23,11 +23,16 @@ def fit(options: Namespace) -> None:
     sampler = given(options, Model.fit)
     if "from_csv" in options and (idle := [name for name in sampler if name != "progress"]):
         raise InputError(f"{flag(idle[0])} has no effect with --from-csv, which does not sample.")
+    if "edited" in options and "from_csv" not in options:
+        raise InputError("--edited is for --from-csv.")
     folder = None if options.out is None else outputs.path(options.out)
     if folder:
         outputs.check_folder(folder, outputs.RESULTS, options.force)
     model = read_model(options)
-    result = model.read_draws(options.from_csv) if "from_csv" in options else model.fit(**sampler)
+    if "from_csv" in options:
+        result = model.read_draws(options.from_csv, edited="edited" in options)
+    else:
+        result = model.fit(**sampler)
     try:
         if folder:
             outputs.write_results(result, folder)

@@ -2,10 +2,14 @@
 
 from argparse import SUPPRESS, ArgumentParser, _ArgumentGroup
 
-from stanbdctm.design.specification import FAMILIES, LINKS
+from stanbdctm.design.families import FAMILIES
+from stanbdctm.design.specification import LINKS
 from stanbdctm.engines import ENGINES
 
-TABLE = "a CSV, TSV, whitespace, xlsx or Parquet file, - for standard input, randhie or anes96"
+TABLE = (
+    "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS or .rds file, "
+    "compressed or not; - for standard input; randhie or anes96"
+)
 
 
 def group(parser: ArgumentParser, title: str) -> _ArgumentGroup:
@@ -18,7 +22,7 @@ def add_model(parser: ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help=TABLE)
     add = group(parser, "model").add_argument
     add("--formula", required=True, help="such as 'y ~ x + s(z) + (1 | g)'")
-    add("--family", choices=FAMILIES, help="default: count")
+    add("--family", choices=tuple(FAMILIES), help="default: count")
     add("--link", choices=LINKS, help="default: logit")
     add("--hurdle", metavar="FORMULA", help="terms for a count's zeros, such as '~ x'")
     add("--scale", metavar="FORMULA", help="terms for the spread, such as '~ x'")
@@ -58,6 +62,13 @@ def add_file(parser: ArgumentParser) -> None:
         dest="text_columns",
         metavar="COLUMN",
         help="keep this column's cells as they are spelt; may be repeated",
+    )
+    add(
+        "--code-column",
+        action="append",
+        dest="code_columns",
+        metavar="COLUMN",
+        help="keep this column's codes in place of its value labels; may be repeated",
     )
 
 

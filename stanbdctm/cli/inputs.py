@@ -16,6 +16,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.files import read_table
 from stanbdctm.formula import parse, table
 from stanbdctm.model import Model
+from stanbdctm.records import record_of
 
 DATASETS = ("randhie", "anes96")
 
@@ -36,7 +37,7 @@ def read_model(options: Namespace) -> Model:
     if "levels" in arguments:
         arguments["levels"] = levels = _levels(options.levels)
         if isinstance(levels[0], str):
-            text_columns = parse.parse(options.formula)[0].columns()[:1]
+            text_columns = parse.parse_outcome(options.formula).columns()[:1]
     # The formulas are read first, so that columns which they do not use raise and warn nothing.
     columns = Specification(**given(options, Specification)).columns()
     return Model(data=_read(options.table, options, columns, text_columns), **arguments)
@@ -44,8 +45,8 @@ def read_model(options: Namespace) -> Model:
 
 def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:
     """Rows to predict. Labels stay text even if this file has only the likes of 007 among them."""
-    columns = model._design.spec.covariate_columns()
-    training = {name: model._frame[name].array for name in columns}
+    columns = record_of(model).design.spec.covariate_columns()
+    training = {name: record_of(model).frame[name].array for name in columns}
     text_columns = [name for name, values in training.items() if _holds_words(values)]
     return _read(path, options, columns, text_columns)
 
@@ -68,7 +69,11 @@ def _read(path: str, options: Namespace, columns: list[str], text: list[str]) ->
 
 def flag(name: str) -> str:
     """The flag for an argument of the library."""
-    irregular = {"progress": "--no-progress", "text_columns": "--text-column"}
+    irregular = {
+        "progress": "--no-progress",
+        "text_columns": "--text-column",
+        "code_columns": "--code-column",
+    }
     return irregular.get(name, "--" + name.replace("_", "-"))
 
 

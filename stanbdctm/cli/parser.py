@@ -92,6 +92,9 @@ def _fit(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="do not sample: load CmdStan's CSV files for this model's bundle, or their folder",
     )
+    sampler.add_argument(
+        "--edited", action="store_true", help="with --from-csv: accept a program with other priors"
+    )
     _add_output(parser, "FOLDER", "write summary.csv, fit.bdctm, model.stan and report.html here")
 
 

@@ -1,7 +1,7 @@
 """patsy's coding of linear terms, kept as plain arrays so that it can be saved and replayed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +71,11 @@ class Columns:
         """patsy's name for each term."""
         return list(dict.fromkeys(product.term for product in self.products))
 
+    @property
+    def owners(self) -> Array:
+        """Each column's term."""
+        return np.array([p.term for p in self.products for _ in p.names], dtype=object)
+
     def only(self, terms: Sequence[str]) -> "Columns":
         """The columns of the named terms."""
         products = tuple(product for product in self.products if product.term in terms)
@@ -84,16 +89,27 @@ class Columns:
 
     def matrix(self, inputs: Array) -> Array:
         """The design columns."""
+        values = self.by_source(inputs)
+
+        def coded(product: Product, source: str) -> Array:
+            if source in product.contrasts:
+                return np.asarray(product.contrasts[source][values[source][:, 0].astype(int)])
+            return values[source]
+
+        return self.multiplied(coded, len(inputs))
+
+    def by_source(self, inputs: Array) -> dict[str, Array]:
+        """Each covariate's own inputs."""
         sources = [covariate.expression.source for covariate in self.covariates]
-        values = dict(zip(sources, split_inputs(self.covariates, inputs), strict=False))
-        blocks = [np.empty((len(inputs), 0))]
+        return dict(zip(sources, split_inputs(self.covariates, inputs), strict=False))
+
+    def multiplied(self, coded: Callable[[Product, str], Array], rows: int) -> Array:
+        """The design columns, from each covariate's columns in each product."""
+        blocks = [np.empty((rows, 0))]
         for product in self.products:
-            block = np.ones((len(inputs), 1))
+            block = np.ones((rows, 1))
             for source in product.sources:
-                coded = values[source]
-                if source in product.contrasts:
-                    coded = product.contrasts[source][coded[:, 0].astype(int)]
-                block = row_products(coded, block)
+                block = row_products(coded(product, source), block)
             blocks.append(block)
         return np.hstack(blocks)
 

@@ -8,8 +8,15 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.priors import PriorBook
+from stanbdctm.design.priors import IN_THE_SCALE, Prior, PriorBook
 from stanbdctm.formula.expression import Expression
+from stanbdctm.formula.parse import Predictor
+
+EDITION = 2
+"""The edition of the defaults. Edition 1 standardizes each column alone. It is kept so that the
+draws of bundles that were exported with it can be read."""
+
+NEW_GROUPS = ("error", "zero", "fresh", "average")
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,10 @@ class Training:
     weights: Array
     priors: PriorBook
     fold: bool = False
+    quiet: bool = False
+    edition: int = EDITION
     part: str = ""
+    predictor: Predictor = field(default_factory=Predictor)
     names: set[str] = field(default_factory=set)
 
     def expression(self, source: str) -> Expression:
@@ -38,6 +48,19 @@ class Training:
     def label(self, text: str) -> str:
         """A label that says which part of the model it belongs to."""
         return f"{self.part}: {text}" if self.part else text
+
+    def prior(self, text: str, role: str, selected: bool = False) -> Prior:
+        """The prior of a term of this part."""
+        role = IN_THE_SCALE.get(role, role) if self.part == "scale" else role
+        return self.priors.get(self.label(text), role, selected)
+
+    def selected(self, text: str) -> bool:
+        """Whether a term of this part gets the spike-and-slab prior."""
+        return self.part != "scale" and self.priors.selected(self.label(text))
+
+    def replaced(self, text: str) -> bool:
+        """Whether the user gave a term of this part a prior."""
+        return self.priors.replaced(self.label(text))
 
     def identifier(self, kind: str, *words: str) -> str:
         """An unused stem for Stan names.

@@ -1,6 +1,7 @@
 """One covariate as the training rows showed it: numbers with a range, or a factor."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class Numeric:
         """How many columns `inputs` gives."""
         return len(self.low)
 
+    def axis(self, points: Array) -> dict[str, Any]:
+        """Some values as a table's column, under the covariate's name."""
+        return {self.expression.name: self.expression.shown(points)}
+
     def inputs(self, reading: Reading) -> Array:
         """The numbers, with a note of any beyond the training range."""
         values = self.expression.numbers(reading.frame, reading.notes)
@@ -68,6 +73,12 @@ class Factor:
                 f"trained on.{suggest(unseen[0], self.levels)}"
             )
         return codes[:, None].astype(float)
+
+
+Covariate = Numeric | Factor
+
+GRID_POINTS = 100
+"""How many points show an effect along a number."""
 
 
 def learn_covariate(source: str, training: Training) -> Numeric | Factor:

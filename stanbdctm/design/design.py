@@ -1,41 +1,32 @@
 """The design: one immutable value from which the program, its data and predictions follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.baseline import Baseline
-from stanbdctm.design.context import Reading
+from stanbdctm.arguments import one_of
+from stanbdctm.arrays import Array
+from stanbdctm.design import intake
+from stanbdctm.design.context import NEW_GROUPS, Reading
+from stanbdctm.design.families.base import Family
+from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.parameters import Parameter
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.response import Response
-from stanbdctm.design.specification import Specification
+from stanbdctm.design.specification import PARTS, Specification
+from stanbdctm.design.standardized import Aliased
 from stanbdctm.design.terms.base import Term
-from stanbdctm.errors import InputError, some
+from stanbdctm.design.terms.specific import Specific
+from stanbdctm.errors import warn
 from stanbdctm.formula import table
 
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""
 
 BELOW, BETWEEN, ABOVE, ANYTHING = range(4)
-"""Kinds of range: open below, closed, open above, and open at both ends."""
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Where ranges of outcomes lie on h, as loadings on the baseline's gaps.
-
-    `rise` leads to the middle of a closed range, or to the one end of an open range. `spread`
-    gives half a closed range's width. The hurdle's gap has the loadings `zero_*`.
-    """
-
-    kind: Array
-    rise: Array
-    spread: Array
-    zero_rise: Array
-    zero_spread: Array
+"""Kinds of range of outcomes: open below, closed, open above, and open at both ends."""
 
 
 @dataclass(frozen=True)
@@ -47,12 +38,18 @@ class Design:
 
     spec: Specification
     response: Response
-    baseline: Baseline
+    baseline: Family
     shift: tuple[Term, ...]
-    shape: tuple[Term, ...]
+    shape: tuple[Specific, ...]
     hurdle: tuple[Term, ...]
     scale: tuple[Term, ...]
     priors: dict[str, Prior]
+    aliased: tuple[Aliased, ...] = ()
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """The values that the response can take."""
+        return self.response.outcomes
 
     @property
     def has_hurdle(self) -> bool:
@@ -62,12 +59,12 @@ class Design:
     @property
     def parts(self) -> dict[str, tuple[Term, ...]]:
         """The terms, by the prefix of their labels."""
-        return {"": self.shift + self.shape, "hurdle: ": self.hurdle, "scale: ": self.scale}
+        return {"": self.shift + self.shape} | {f"{p}: ": getattr(self, p) for p in PARTS}
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """Every term, part by part."""
-        return self.shift + self.shape + self.hurdle + self.scale
+        return tuple(term for terms in self.parts.values() for term in terms)
 
     @property
     def declared(self) -> list[Term]:
@@ -77,6 +74,17 @@ class Design:
             key=lambda term: max((p.size for p in term.parameters() if p.by_group), default=0),
         )
 
+    @property
+    def group_columns(self) -> set[str]:
+        """The columns that name groups."""
+        return {name for term in self.terms for own in term.groupings for name in own.columns}
+
+    @property
+    def only_groups(self) -> set[str]:
+        """The columns that name groups and do nothing else."""
+        covariates = [covariate for term in self.terms for covariate in term.covariates]
+        return self.group_columns - {name for c in covariates for name in c.expression.columns}
+
     def parameters(self) -> list[Parameter]:
         """Stan's parameters, in the program's order."""
         found = self.baseline.parameters()
@@ -84,53 +92,58 @@ class Design:
             found.append(Parameter("hurdle_gap", kind="positive"))
         if self.spec.link == "aranda-ordaz":
             found.append(Parameter("lambda", kind="positive"))
-        return found + [parameter for term in self.declared for parameter in term.parameters()]
+        prefixes = {term.name: prefix for prefix, terms in self.parts.items() for term in terms}
+        for term in self.declared:
+            for parameter in term.parameters():
+                labels = tuple(prefixes[term.name] + label for label in parameter.labels)
+                found.append(replace(parameter, labels=labels))
+        return found
 
     def inputs(self, reading: Reading) -> Inputs:
         """Every term's inputs."""
+        for aliased in self.aliased:
+            aliased.check(reading)
         return {term.name: term.inputs(reading) for term in self.terms}
 
-    def rise(self, outcomes: Array) -> Array:
-        """The baseline's loadings at each outcome's upper end. A hurdle starts from h(1)."""
-        return self.baseline.rise(np.maximum(outcomes, 1) if self.has_hurdle else outcomes)
-
-    def cells(self, low: Array, high: Array) -> Cells:
-        """The loadings of each range."""
-        kind = kind_of(low, high)
-        upper = np.where(np.isfinite(high), high, np.maximum(low - 1, 0))
-        lower = np.where(low > 0, low - 1, upper)
-        first, number = distinct_rows(lower, upper)
-        bottom, top = self.rise(lower[first]), self.rise(upper[first])
-        zero_bottom, zero_top = (lower == 0).astype(float), (upper == 0).astype(float)
-        return Cells(
-            kind,
-            ((top + bottom) / 2)[number],
-            (np.maximum(top - bottom, 0) / 2)[number],
-            -(zero_bottom + zero_top) / 2,
-            (zero_bottom - zero_top) / 2,
+    def read(
+        self,
+        data: Any,
+        new_groups: str = "error",
+        seed: int = 0,
+        quiet: bool = False,
+        response: bool = False,
+    ) -> tuple[pd.DataFrame, Inputs]:
+        """A user's table, cleaned, and its terms' inputs. `quiet` leaves out the warnings."""
+        one_of(new_groups, NEW_GROUPS, "new_groups")
+        data = table.as_frame(data)
+        absent = self.only_groups - set(map(str, data.columns)) if new_groups != "error" else ()
+        wanted = [*self.response.columns * response, *self.spec.covariate_columns()]
+        columns = [name for name in dict.fromkeys(wanted) if name not in absent]
+        reading = Reading(
+            intake.new_rows(data, columns, self.spec.missing_values), new_groups, seed
         )
+        inputs = self.inputs(reading)
+        for note in [] if quiet else reading.notes.values():
+            warn(note)
+        return reading.frame, inputs
 
+    def on_spline(self, outcomes: Array) -> Array:
+        """Where to evaluate the baseline for these outcomes. A hurdle starts from h(1)."""
+        return np.maximum(outcomes, 1) if self.has_hurdle else outcomes
 
-def kind_of(low: Array, high: Array) -> Array:
-    """Each range's kind."""
-    closed = np.isfinite(high)
-    return np.where(low > 0, np.where(closed, BETWEEN, ABOVE), np.where(closed, BELOW, ANYTHING))
+    def ends(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Each range's kind, and the outcomes at whose upper ends it starts and stops.
+
+        An open range has one end, which is given twice.
+        """
+        closed = np.isfinite(high)
+        kind = np.where(
+            low > 0, np.where(closed, BETWEEN, ABOVE), np.where(closed, BELOW, ANYTHING)
+        )
+        upper = np.where(closed, high, np.maximum(low - 1, 0))
+        return kind, np.where(kind == BETWEEN, low - 1, upper), upper
 
 
 def take(inputs: Inputs, rows: Array | slice) -> Inputs:
     """The inputs of some rows."""
     return {name: values[rows] for name, values in inputs.items()}
-
-
-def frequencies(frame: pd.DataFrame, column: str | None) -> Array:
-    """How many units each row stands for."""
-    if column is None:
-        return np.ones(len(frame), dtype=np.int64)
-    weights = table.as_numbers(frame[column].to_numpy(), column, frame.index)
-    bad = ~((weights >= 0) & (weights < 1e15) & (weights == np.floor(weights)))
-    if bad.any():
-        raise InputError(
-            f"weights={column!r} must hold frequencies, 0, 1, 2, ..., but has "
-            f"{some(weights[bad])} ({table.rows(frame.index, bad)}). Correct those rows."
-        )
-    return weights.astype(np.int64)

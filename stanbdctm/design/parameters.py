@@ -1,5 +1,6 @@
 """The parameters that a design declares, and the priors with a learned scale."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,8 +11,6 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.priors import Prior
 
 OMEGA_GRID = np.linspace(0.05, 0.95, 11)
-GUIDE_SD = 0.5
-"""How closely the guide follows logit(omega); see `Penalty`."""
 
 Hints = dict[str, Array]
 """For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
@@ -25,7 +24,8 @@ class Parameter:
     are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
     has two penalties. Correlated effects share what the data say: `pooled` gives a vector's
     precision and precision-weighted mean from all their hints. In a large model, group effects
-    follow their `leaders`.
+    follow their `leaders`. A real parameter has its `prior`, and for each entry the label under
+    which `priors=` replaces it. The pilot sets out from `start`, on the unconstrained scale.
     """
 
     name: str
@@ -37,6 +37,21 @@ class Parameter:
     guided: bool = False
     pooled: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
     leaders: tuple["Parameter", ...] = ()
+    prior: Prior | None = None
+    labels: tuple[str, ...] = ()
+    start: float = 0.0
+
+    @classmethod
+    def real(
+        cls, name: str, prior: Prior | None, label: str, *shape: int, start: float = 0.0
+    ) -> "Parameter":
+        """An unbounded parameter whose entries share one prior and its label."""
+        return cls(name, shape, prior=prior, labels=(label,) * math.prod(shape), start=start)
+
+    @classmethod
+    def scale(cls, name: str, *shape: int) -> "Parameter":
+        """The learned sd of other parameters' prior."""
+        return cls(name, shape, "positive", hyper=True, start=-1.0)
 
     @property
     def size(self) -> int:
@@ -44,6 +59,20 @@ class Parameter:
         if self.kind == "correlation":
             return self.shape[0] * (self.shape[0] - 1) // 2
         return int(np.prod(self.shape, dtype=int))
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A result in the user's units: its label, its name in Stan, its unit and its draws.
+
+    Those of the kind "summary" are the summary's rows. The others only label Stan's output.
+    """
+
+    label: str
+    stan: str
+    unit: str
+    draws: Any = None
+    kind: str = "summary"
 
 
 @dataclass(frozen=True)
@@ -61,10 +90,9 @@ class Penalty:
     prior: Prior
     share: Array | None = None
 
-    def parameters(self, free: int = 0) -> list[Parameter]:
-        """Any unpenalized coefficients, the scale, the guide of two penalties, and the rest."""
-        first = [Parameter(f"{self.name}_free", (free,))] if free else []
-        first.append(Parameter(f"{self.name}_sd", kind="positive", hyper=True))
+    def parameters(self) -> list[Parameter]:
+        """The scale, the guide of two penalties, and the coefficients."""
+        first = [Parameter.scale(f"{self.name}_sd")]
         if self.share is not None:
             first.append(Parameter(f"{self.name}_guide", hyper=True))
         name, guided = f"{self.name}_coef", self.share is not None
@@ -97,18 +125,19 @@ class Penalty:
         second = np.sum(standard**2, axis=1, keepdims=True) - first
         away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
         log = self._log_determinants() - 2 * (OMEGA_GRID * first + (1 - OMEGA_GRID) * second)
-        log = 0.5 * (log - (away / GUIDE_SD) ** 2)
+        log = 0.5 * log - 2 * away**2  # The guide's sd is one half, here and in the template.
         odds = np.exp(log - log.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
 
-    def summary(self, draws: Draws, label: str) -> dict[str, Array]:
-        """The scale's draws, and omega's."""
-        rows = {f"sd({label})": draws[f"{self.name}_sd"]}
+    def reported(self, draws: Draws, label: str, unit: str) -> list[Quantity]:
+        """The scale, and omega."""
+        rows = [Quantity(f"sd({label})", f"{self.name}_sd", unit, draws[f"{self.name}_sd"])]
         if self.share is not None:
             # A fixed stream turns the conditional probabilities into draws, the same each time.
             below = self.omega_probabilities(draws).cumsum(axis=1)[:, :-1]
             uniform = np.random.default_rng(0).random((len(below), 1))
-            rows[f"omega({label})"] = OMEGA_GRID[(below < uniform).sum(axis=1)]
+            omega = OMEGA_GRID[(below < uniform).sum(axis=1)]
+            rows.append(Quantity(f"omega({label})", f"{self.name}_omega", "none", omega))
         return rows
 
 

@@ -73,6 +73,10 @@ ROLES = {
 }
 
 
+IN_THE_SCALE = {"coefficient": "scale coefficient", "smooth sd": "shape sd", "group sd": "shape sd"}
+"""The tighter roles that terms take in `scale=`, where their sum is exponentiated."""
+
+
 class PriorBook:
     """Hands out priors while a design is built, and notices labels that nothing asked for."""
 
@@ -128,7 +132,7 @@ class PriorBook:
 def _key(label: object) -> str:
     """Treats `sd(s(x))` as `s(x)`, and `sd(1 | g)` and `1 | g` as `(1 | g)`."""
     part, key = "", label_key(str(label))
-    for prefix in ("hurdle:", "scale:"):
+    for prefix in ("hurdle:", "scale:", "zero:"):
         if key.startswith(prefix):
             part, key = prefix, key.removeprefix(prefix)
     if key.startswith(("sd(", "(")) and key.endswith(")"):

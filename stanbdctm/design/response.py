@@ -3,15 +3,16 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.design.context import Training
-from stanbdctm.errors import FormulaError, InputError, some, suggest, warn
+from stanbdctm.design.outcomes import Categories, Counts, Outcomes
+from stanbdctm.errors import FormulaError, InputError, some, warn
 from stanbdctm.formula import syntax, table
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Outcome
@@ -36,7 +37,7 @@ class Response:
         cls,
         outcome: Outcome,
         training: Training,
-        ordinal: bool,
+        outcomes: type[Outcomes],
         levels: Sequence[Any] | None,
         smallest: int,
     ) -> "Response":
@@ -46,8 +47,13 @@ class Response:
             top_code = _top_code(sources.pop())
         expressions = tuple(map(training.expression, sources))
         valued = expressions if outcome.kind == "interval" else expressions[:1]
-        ordered = _categories(valued, training.frame, levels) if ordinal else None
+        ordered = outcomes.find_levels(valued, training.frame, levels)
         return cls(outcome.kind, expressions, ordered, top_code, smallest)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """The values that the response can take."""
+        return Counts() if self.levels is None else Categories(self.levels)
 
     @property
     def name(self) -> str:
@@ -65,19 +71,19 @@ class Response:
         """The number of the outcome that stands for itself or more in every row, or infinity."""
         if self.top_code is None:
             return np.inf
-        return self.numbered(np.array([self.top_code]), "The top code", pd.RangeIndex(1))[0]
+        return self.outcomes.number(self.top_code, "The top code")
 
     def cut_label(self, cut: int) -> str:
         """The boundary above outcome number `cut`, as `low|high`."""
-        pair = (cut, cut + 1) if self.levels is None else self.levels[cut : cut + 2]
-        return "|".join(map(table.text, pair))
+        return "|".join(map(table.text, self.outcomes.labels([cut, cut + 1])))
 
     def ranges(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Each row's lowest and highest possible outcome."""
         first, last = self.expressions[0], self.expressions[-1]
-        low = high = self.numbered(first.labels(frame), first.source, frame.index)
+        numbered = self.outcomes.numbered
+        low = high = numbered(first.labels(frame), first.source, frame.index)
         if self.kind == "interval":
-            high = self.numbered(last.labels(frame), last.source, frame.index, open_end=True)
+            high = numbered(last.labels(frame), last.source, frame.index, open_end=True)
             _refuse(low > high, f"{first.source} is above {last.source}", frame.index)
             low = np.where(high >= self.smallest, np.maximum(low, self.smallest), low)
         elif self.top_code is not None:
@@ -88,36 +94,7 @@ class Response:
             high = np.where(flag == 1, np.inf, high)
         problem = f"{first.source} is below truncate={self.smallest}"
         _refuse(low < self.smallest, problem, frame.index)
-        if self.levels is not None:
-            high = np.where(high == len(self.levels) - 1, np.inf, high)
-        return low, high
-
-    def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
-        """Outcome numbers for counts or category labels."""
-        if self.levels is not None:
-            codes = table.codes_of(values, self.levels)
-            if (codes < 0).any():
-                unknown = table.levels_of(values[codes < 0])
-                raise InputError(
-                    f"{name} has {some(unknown)} ({table.rows(index, codes < 0)}), which is not "
-                    f"among the levels.{suggest(unknown[0], self.levels)}"
-                )
-            return codes.astype(float)
-        try:
-            counts = table.as_numbers(values, name, index)
-        except InputError as error:
-            first = str(error).partition(" Correct those")[0]
-            raise InputError(f'{first} For ordered categories, use family="ordinal".') from None
-        closed = np.where(open_end & (counts == np.inf), 0, counts)
-        bad = ~np.isfinite(closed) | (closed < 0) | (closed != np.floor(closed))
-        if bad.any():
-            raise InputError(
-                f"{name} must hold counts, 0, 1, 2, ..., but has {some(counts[bad])} "
-                f"({table.rows(index, bad)}). Nothing is rounded: correct those rows, or use "
-                'family="ordinal" for ordered values.'
-            )
-        limits.LARGEST_COUNT.check(closed.max(initial=0), name)
-        return counts
+        return low, np.where(high == self.outcomes.highest, np.inf, high)
 
     def check_variation(self, low: Array, high: Array, quiet: bool, flat_prior: bool) -> None:
         """Refuse a constant response, and warn of categories with no rows."""
@@ -153,40 +130,3 @@ def _top_code(source: str) -> table.Label:
 def _refuse(bad: Array, problem: str, index: pd.Index) -> None:
     if bad.any():
         raise InputError(f"{problem} in {table.rows(index, bad)}. Correct or remove those rows.")
-
-
-def _categories(
-    expressions: Sequence[Expression], frame: pd.DataFrame, levels: Sequence[Any] | None
-) -> tuple[table.Label, ...]:
-    name, columns = expressions[0].source, [e.labels(frame) for e in expressions]
-    if levels is not None:
-        found = [table.label(level) for level in levels]
-    elif isinstance(columns[0], pd.Categorical) and columns[0].ordered:
-        found = [table.label(level) for level in columns[0].categories]
-    else:
-        found = list(dict.fromkeys(v for values in columns for v in table.levels_of(values)))
-        found = _by_value(name, found, isinstance(columns[0], pd.Categorical))
-    limits.CATEGORIES.check(len(found), name, 'For counts, use family="count".')
-    if len(set(map(table.text, found))) < len(found):
-        raise InputError(f"levels= lists a category twice: {some(found, 12)}.")
-    return tuple(found)
-
-
-def _by_value(name: str, found: list[table.Label], unordered: bool) -> list[table.Label]:
-    values = pd.to_numeric(pd.Series(found, dtype=object), errors="coerce").to_numpy(dtype=float)
-    if unordered or np.isnan(values).any():
-        raise InputError(
-            f"The order of the categories of {name} is not stated. Give levels=[...] (--levels), "
-            f"lowest first, or use an ordered categorical. They are {some(found, 12)}."
-        )
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} has an infinite value. Correct or remove those rows.")
-    if len(set(values)) < len(values):
-        raise InputError(f"{name} spells one number in two ways. It has {some(found, 12)}.")
-    return [_simplest(found[i], values[i]) for i in np.argsort(values)]
-
-
-def _simplest(label: table.Label, value: float) -> table.Label:
-    """3 for 3.0 or "3", so that a category is the same however its column is stored."""
-    number = table.label(int(value) if value.is_integer() else value)
-    return number if table.text(number) == table.text(label) else label

@@ -1,41 +1,23 @@
 """A model's arguments, checked, apart from its table."""
 
-import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from numbers import Integral
 from typing import Any
 
 from stanbdctm import limits
-from stanbdctm.errors import InputError, suggest
+from stanbdctm.arguments import one_of, whole_number
+from stanbdctm.design.context import EDITION
+from stanbdctm.design.families import FAMILIES
+from stanbdctm.design.intake import MissingValues, checked_missing_values
+from stanbdctm.design.terms import GRAMMAR
+from stanbdctm.errors import FormulaError, InputError
 from stanbdctm.formula import parse, table
 
-FAMILIES = ("count", "ordinal")
 LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 
-
-def one_of(value: Any, choices: Iterable[str], name: str) -> None:
-    """Refuse an argument that is not among its choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} cannot be {value!r}.{suggest(value, choices)}")
-
-
-def whole_number(value: Any, name: str, least: int, most: float = float("inf")) -> int:
-    """An argument that must be a whole number in a range."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        span = f"at least {least}" if most == float("inf") else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-    return int(value)
-
-
-def seed_of(seed: Any) -> int:
-    """The given seed, or a fresh one that owes nothing to any global random state."""
-    return secrets.randbelow(2**31) if seed is None else whole_number(seed, "seed", 0, 2**32 - 1)
+PARTS = ("hurdle", "scale")
+"""The further formulas that a model may have."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +36,8 @@ class Specification:
     truncate: int = 0
     baseline_k: int = 8
     baseline_scale: str = "log"
+    missing_values: MissingValues = None
+    edition: int = 1
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -72,6 +56,8 @@ class Specification:
             given["priors"] = {str(key): str(prior) for key, prior in given["priors"].items()}
         given["truncate"] = whole_number(given["truncate"], "truncate", 0)
         given["baseline_k"] = whole_number(given["baseline_k"], "baseline_k", 4)
+        given["missing_values"] = checked_missing_values(given["missing_values"])
+        given.setdefault("edition", EDITION)
         spec = cls(**given)
 
         one_of(spec.family, FAMILIES, "family")
@@ -81,21 +67,22 @@ class Specification:
         limits.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
-        for name in ("hurdle", "truncate", "baseline_k", "baseline_scale"):
-            if spec.family == "ordinal" and getattr(spec, name) != getattr(cls, name):
-                raise InputError(f'{name}= is for family="count".')
-        if spec.family == "count" and spec.levels is not None:
-            raise InputError('levels= is for family="ordinal".')
+        for family, other in FAMILIES.items():
+            for name in set(other.options) - set(FAMILIES[spec.family].options):
+                if getattr(spec, name) != getattr(cls, name):
+                    raise InputError(f'{name}= is for family="{family}".')
         if spec.hurdle is not None and spec.truncate:
             raise InputError("A hurdle models the zeros, which truncate= rules out. Keep one.")
         return spec
 
     def predictors(self) -> dict[str, parse.Predictor]:
-        """The right-hand sides, by the part of the model: "", "hurdle" and "scale"."""
-        found = {"": parse.parse(self.formula)[1]}
-        for part, formula in (("hurdle", self.hurdle), ("scale", self.scale)):
-            if formula is not None:
-                found[part] = parse.parse_part(formula, part)
+        """The right-hand sides, by the part of the model. The main formula's is ""."""
+        found = {"": parse.parse(self.formula, GRAMMAR)[1]}
+        for part in PARTS:
+            if (formula := getattr(self, part)) is not None:
+                found[part] = parse.parse_part(formula, part, GRAMMAR)
+                if any(term.kind.acts != "adds" for term in found[part].special):
+                    raise FormulaError(f"cs() belongs in the main formula, not in {part}=.")
         return found
 
     def covariate_columns(self) -> list[str]:
@@ -104,6 +91,6 @@ class Specification:
 
     def columns(self) -> list[str]:
         """The columns that fitting needs."""
-        response = parse.parse(self.formula)[0].columns()
+        response = parse.parse_outcome(self.formula).columns()
         weights = [] if self.weights is None else [self.weights]
         return list(dict.fromkeys([*response, *self.covariate_columns(), *weights]))

@@ -2,7 +2,7 @@
 
 import sys
 
-from stanbdctm.design.specification import one_of
+from stanbdctm.arguments import one_of
 from stanbdctm.engines import cmdstan, embedded
 from stanbdctm.engines.base import Engine
 

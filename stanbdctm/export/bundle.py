@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from stanbdctm.design.reported import generated, reported
 from stanbdctm.engines.base import MAX_TREEDEPTH, Settings
 from stanbdctm.engines.cmdstan_chains import arguments, write_inputs
 from stanbdctm.export import folder as folders
 from stanbdctm.export.instructions import instructions
-from stanbdctm.export.reported import Reported
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.files import write_csv
 from stanbdctm.program.render import render
@@ -25,11 +27,9 @@ def write_bundle(
     folder: Path, problem: Problem, settings: Settings, rows: RowQuantities, overwrite: bool
 ) -> None:
     """Write the files, all of them or none."""
-    reported = Reported(problem.design)
-    outline = replace(problem.outline, threaded=settings.threads > 1)
-    code = render(outline, "export/program.stan.jinja", reported=reported, rows=rows)
-    data = problem.data(settings.threads) | reported.stan_data() | rows.data
-    tables = {"labels.csv": reported.labels(), **rows.tables}
+    outline = replace(rows.outline, threaded=settings.threads > 1)
+    code, data = render(outline), problem.data(settings.threads) | rows.data
+    tables = {"labels.csv": _labels(problem), **rows.tables}
     with folders.staged(folder, overwrite, _earlier_files(folder)) as stage:
         write_inputs(stage, data, settings)
         for name, table in tables.items():
@@ -39,10 +39,18 @@ def write_bundle(
         texts = {
             "model.stan": code,
             "settings.json": json.dumps(record, indent=2) + "\n",
-            "README.md": instructions(outline, settings, record, rows),
+            "README.md": instructions(outline, settings, record),
         }
         for name, text in texts.items():
             (stage / name).write_text(text, encoding="utf-8", newline="\n")
+
+
+def _labels(problem: Problem) -> pd.DataFrame:
+    """The map from Stan's names. Entries of the kind "summary" are `Fit.summary`'s rows."""
+    draw = problem.pilot.space.constrain(problem.pilot.mode[None])
+    results = reported(problem.design, draw) + generated(problem.design)
+    entries = [(one.stan, one.label, one.kind, one.unit) for one in results]
+    return pd.DataFrame(entries, columns=["stan", "label", "kind", "unit"])
 
 
 def sampler_record(settings: Settings) -> dict[str, Any]:

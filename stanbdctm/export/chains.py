@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arguments import as_path
 from stanbdctm.arrays import Array
 from stanbdctm.design.parameters import Parameter
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError, some
 from stanbdctm.export.bundle import SOMETIMES
-from stanbdctm.storage.archive import as_path
 
 _SETTING = re.compile(r"#\s*(\w+) ?= ?(\S*)")
+_RESULT = re.compile(r"(threshold|\w+_beta|\w+_beta_sd)\.\d+")
 _START = re.compile(rb"(\xef\xbb\xbf)?#")
 
 
@@ -30,6 +31,7 @@ class Chain:
     settings: dict[str, str]
     draws: dict[str, Array]
     statistics: dict[str, Array]
+    results: dict[str, Array]
 
     def __len__(self) -> int:
         return len(self.statistics["lp"])
@@ -72,7 +74,7 @@ def _opened(path: Path) -> io.BufferedReader:
 
 
 def read_chain(path: Path, parameters: list[Parameter]) -> Chain:
-    """Read the sampler's statistics and the parameters. Generated quantities are left."""
+    """Read the sampler's statistics the parameters, and the summary's generated quantities."""
     settings, header, lines = _scan(path)
     if settings.get("method") != "sample" or settings.get("engine") != "nuts":
         raise InputError(f"{path} does not hold the draws of CmdStan's `sample` method with NUTS.")
@@ -98,16 +100,18 @@ def read_chain(path: Path, parameters: list[Parameter]) -> Chain:
         )
     if not expected:
         raise InputError(f"{path} has no draws after warm-up.")
+    results = [name for name in header if _RESULT.fullmatch(name)]
     try:
         table = pd.read_csv(
-            path, comment="#", usecols=wanted, dtype=float, encoding_errors="replace"
+            path, comment="#", usecols=wanted + results, dtype=float, encoding_errors="replace"
         ).iloc[skipped:]
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}.") from None
-    if bad := list(table.columns[~np.isfinite(table).all()]):
+    if bad := list(table[wanted].columns[~np.isfinite(table[wanted]).all()]):
         raise InputError(f"{path} is damaged: {some(bad, 3)} has a value that is not a number.")
     draws = {p.name: table[columns[p.name]].to_numpy().reshape(-1, *p.shape) for p in parameters}
-    return Chain(path, settings, draws, {n: table[f"{n}__"].to_numpy() for n in STATISTICS})
+    statistics = {name: table[f"{name}__"].to_numpy() for name in STATISTICS}
+    return Chain(path, settings, draws, statistics, {n: table[n].to_numpy() for n in results})
 
 
 def _column_names(parameter: Parameter) -> list[str]:

@@ -1,25 +1,56 @@
 """The way back: a run made elsewhere, as the draws and the record that a fit holds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.learn import learn_design
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain, chain_files, read_chain
-from stanbdctm.export.verification import source_of, with_unit_rows
-from stanbdctm.posterior.health import Run
+from stanbdctm.export.verification import check_results, source_of, with_unit_rows
+from stanbdctm.posterior.run import Run
+from stanbdctm.records import Prepared
 from stanbdctm.sampling.problem import Problem
 
 
-def read_run(paths: Any, problem: Problem) -> tuple[dict[str, Array], Run]:
-    """The draws in CmdStan's files, one chain after another, if they are this model's."""
+def read_run(paths: Any, model: Prepared, edited: bool) -> tuple[Prepared, dict[str, Array], Run]:
+    """The draws in CmdStan's files, one chain after another, and the model that they are of.
+
+    That is `model`, or the same with the defaults of the release that exported the bundle.
+    """
+    files, refusals = chain_files(paths), []
+    for edition in _editions(model):
+        try:
+            return edition, *_read(files, edition.problem, edited)
+        except InputError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def _editions(model: Prepared) -> Iterator[Prepared]:
+    yield model
+    for edition in range(model.design.spec.edition - 1, 0, -1):
+        with suppress(InputError):
+            spec = replace(model.design.spec, edition=edition)
+            design = learn_design(spec, model.frame, model.weights, quiet=True)
+            yield Prepared(design, model.frame, model.dropped)
+
+
+def _read(files: list[Path], problem: Problem, edited: bool) -> tuple[dict[str, Array], Run]:
     parameters = problem.design.parameters()
-    chains = [read_chain(path, parameters) for path in chain_files(paths)]
+    chains = [read_chain(path, parameters) for path in files]
     _check_alike(chains)
-    prior_only = source_of(chains, problem).prior_only
+    prior_only = False
+    if edited:
+        check_results(chains, problem.design)
+    else:
+        prior_only = source_of(chains, problem).prior_only
     settings = chains[0].settings
     try:
         version = ".".join(settings[f"stan_version_{part}"] for part in ("major", "minor", "patch"))
@@ -39,6 +70,7 @@ def read_run(paths: Any, problem: Problem) -> tuple[dict[str, Array], Run]:
         warmup=warmup,
         adapt_delta=adapt_delta,
         prior_only=prior_only,
+        edited=edited,
         statistics={name: np.stack([c.statistics[name] for c in chains]) for name in STATISTICS},
     )
     draws = {p.name: np.concatenate([chain.draws[p.name] for chain in chains]) for p in parameters}

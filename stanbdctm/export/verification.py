@@ -1,6 +1,7 @@
 """Whether draws are from a program and its data, judged by recomputing their log density."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain as chained
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.design import Design
 from stanbdctm.design.parameters import Hints, Parameter
+from stanbdctm.design.reported import reported
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain
@@ -38,7 +41,7 @@ class Candidate:
 
     def first_misfit(self, chains: Sequence[Chain]) -> Chain | None:
         """The first chain with a draw whose lp__ is not this problem's."""
-        data = self.problem._unhinted_data() | self.space.stan_data()
+        data = self.problem.unhinted_data() | self.space.stan_data()
         density = Density(self.problem.code(), as_json(data))
         return next((chain for chain in chains if not self._fits(density, chain)), None)
 
@@ -64,7 +67,7 @@ class Candidate:
 
         def free(values: Point) -> Array:
             exact = with_unit_rows(values, self.space.parameters)
-            return np.asarray(density.model.unconstrain({n: v.tolist() for n, v in exact.items()}))
+            return density.unconstrain(exact)
 
         centre, random = free(point), np.random.default_rng(0)
         value, gradient = density(centre)
@@ -98,8 +101,27 @@ def source_of(chains: Sequence[Chain], posterior: Problem) -> Problem:
     raise InputError(
         f"{furthest.path} is from another program, other priors or other data: its lp__ is not "
         "this model's log density at its draws. Build the model as it was at export, and keep "
-        "the bundle's data.json, unedited, beside the draws."
+        "the bundle's data.json, unedited, beside the draws. If you changed priors in "
+        "model.stan, pass edited=True (--edited)."
     )
+
+
+def check_results(chains: Sequence[Chain], design: Design) -> None:
+    """Refuse draws whose thresholds and coefficients are not what this design makes of them.
+
+    An edited prior leaves that map as it is. Another table, or another formula, does not.
+    """
+    for chain in chains:
+        draws = {name: values[:CHECKED_DRAWS] for name, values in chain.draws.items()}
+        for row in reported(design, with_unit_rows(draws, design.parameters())):
+            stated = chain.results.get(re.sub(r"[\[,]", ".", row.stan).rstrip("]"))
+            if stated is None or row.stan.endswith("_omega"):  # Omega is a random draw.
+                continue
+            if not np.allclose(stated[:CHECKED_DRAWS], row.draws, 1e-3, 0.01 * stated.std()):
+                raise InputError(
+                    f"{chain.path} is from other data or another formula: its {row.stan} is not "
+                    f"this model's {row.label} at its draws. Build the model as it was at export."
+                )
 
 
 def _candidates(posterior: Problem, chain: Chain) -> Iterator[Candidate]:

@@ -61,7 +61,7 @@ class Expression:
         values = values.values if isinstance(values, Coded) else values
         if values.ndim != 1:
             raise FormulaError(f"{self.source} has several columns, where one is needed.")
-        self._refuse(np.asarray(pd.isna(values)), frame)
+        self.refuse(np.asarray(pd.isna(values)), frame)
         return values
 
     def numbers(self, frame: pd.DataFrame, notes: dict[str, str] | None = None) -> Array:
@@ -71,10 +71,15 @@ class Expression:
             raise FormulaError(f"{self.source} is a factor, where numbers are needed.")
         numbers = table.as_numbers(values, self.source, frame.index)
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
-        self._refuse(~np.asarray((np.abs(numbers) < 1e150).all(axis=1)), frame)
+        self.refuse(~np.asarray((np.abs(numbers) < 1e150).all(axis=1)), frame)
         return numbers
 
-    def _refuse(self, bad: Array, frame: pd.DataFrame) -> None:
+    def shown(self, numbers: Array) -> Any:
+        """Some of this expression's numbers, as a table or an axis should show them."""
+        return numbers
+
+    def refuse(self, bad: Array, frame: pd.DataFrame) -> None:
+        """Refuse the rows in which the expression has no value."""
         if bad.any():
             raise InputError(
                 f"{self.source} is infinite or undefined in {table.rows(frame.index, bad)}. "
@@ -162,7 +167,7 @@ class _Evaluator:
             return [np.asarray(side, dtype=object) for side in sides]
         numbers = list(map(self.as_number, sides, nodes))
         undefined = np.broadcast_to(np.isnan(numbers[0]) | np.isnan(numbers[1]), len(self.frame))
-        self.expression._refuse(undefined, self.frame)
+        self.expression.refuse(undefined, self.frame)
         return numbers
 
     def call(self, node: ast.Call) -> Any:
@@ -206,7 +211,7 @@ class _Evaluator:
         if x.shape != (len(self.frame),):
             raise ValueError(f"{name} needs a column")
         if self.weights is not None or name in transforms.SPLINES:
-            self.expression._refuse(~np.isfinite(x), self.frame)
+            self.expression.refuse(~np.isfinite(x), self.frame)
         if self.weights is not None:
             if name == "std" and len(node.args) == 0:
                 options.setdefault("ddof", 1)  # x.std() is pandas's method.

@@ -1,31 +1,43 @@
-"""Splits a formula into its response, its linear terms and its special terms."""
+"""Splits a formula into its response, its linear terms and its special terms.
+
+What a special term may contain is its own kind's business: each kind has a `Reader`.
+"""
 
 import ast
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from stanbdctm import limits
-from stanbdctm.errors import FormulaError
+from stanbdctm.errors import FormulaError, suggest
 from stanbdctm.formula import syntax
-from stanbdctm.formula.algebra import LinearTerm, linear_terms, signed_sum
+from stanbdctm.formula.algebra import LinearTerm, signed_sum
 
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\|\||.""", re.DOTALL)
+
+Reader = Callable[["Call"], list["Special"]]
+Grammar = Mapping[str, Sequence[Reader]]
+"""For each name that may stand before a special term's brackets, the readers to ask."""
 
 
 @dataclass(frozen=True)
 class Special:
-    """A term that is not linear: its kind, its label and its arguments."""
+    """A term that is not linear: the class that learns it, its label and its arguments.
 
-    kind: str
+    `includes` are the linear terms that come with it.
+    """
+
+    kind: Any
     label: str
     expressions: tuple[str, ...] = ()
     by: str | None = None
     sizes: tuple[int, ...] = ()
     linear: tuple[LinearTerm, ...] = ()
     intercept: bool = False
+    includes: tuple[LinearTerm, ...] = ()
+    option: Any = None
 
     def fewest_columns(self) -> int:
         """A lower bound on its size that needs no table."""
@@ -63,8 +75,35 @@ class Outcome:
         return list(dict.fromkeys(c for s in self.expressions for c in syntax.columns_in(s)))
 
 
-def parse(formula: str) -> tuple[Outcome, Predictor]:
+@dataclass(frozen=True)
+class Call:
+    """A piece of a formula that has the form `name(inside)`."""
+
+    text: str
+    name: str
+    inside: str
+    grammar: Grammar
+
+    def arguments(self) -> tuple[list[str], dict[str, str]]:
+        """The text of its arguments: by position, and by name."""
+        return _arguments(self.text)
+
+    def terms(self) -> Predictor:
+        """Its inside, read as the right-hand side of a formula."""
+        return _predictor(self.inside, self.grammar)
+
+    def split(self, *separators: str) -> list[tuple[str, str]]:
+        """The pieces of its inside, each with the separator before it."""
+        return list(_split(self.inside, separators))
+
+
+def parse(formula: str, grammar: Grammar) -> tuple[Outcome, Predictor]:
     """Read `response ~ terms`."""
+    return parse_outcome(formula), _checked(_sides(formula)[1], grammar)
+
+
+def parse_outcome(formula: str) -> Outcome:
+    """Read the left-hand side."""
     sides = _sides(formula)
     if len(sides) != 2 or not sides[0]:
         raise FormulaError(f'A formula has the form "y ~ x", with one ~. Got {formula!r}.')
@@ -78,18 +117,15 @@ def parse(formula: str) -> tuple[Outcome, Predictor]:
             )
         outcome = Outcome(syntax.call_parts(node)[0], tuple(arguments))
     outcome.columns()
-    return outcome, _predictor(sides[1])
+    return outcome
 
 
-def parse_part(formula: str, part: str) -> Predictor:
-    """Read the one-sided formula of the hurdle or the scale."""
+def parse_part(formula: str, part: str, grammar: Grammar) -> Predictor:
+    """Read the one-sided formula of a further part of the model."""
     sides = _sides(formula)
     if len(sides) > 2 or (len(sides) == 2 and sides[0]):
         raise FormulaError(f'{part}= takes a formula with no response, such as "~ x".')
-    predictor = _predictor(sides[-1])
-    if any(term.kind.startswith("cs") for term in predictor.special):
-        raise FormulaError(f"cs() belongs in the main formula, not in {part}=.")
-    return predictor
+    return _checked(sides[-1], grammar)
 
 
 def label_key(label: str) -> str:
@@ -126,7 +162,21 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     yield before, text[start:].strip()
 
 
-def _predictor(text: str) -> Predictor:
+def _checked(text: str, grammar: Grammar) -> Predictor:
+    try:
+        return _predictor(text, grammar)
+    except syntax.UnknownFunction as error:
+        name = error.name.removeprefix("np.")
+        if name and name in grammar:
+            raise FormulaError(
+                f"{name}() must be a term of its own, joined to the others by +. "
+                "For a smooth that differs by a factor, write s(x, by=g)."
+            ) from None
+        known = (*filter(None, grammar), *syntax.FUNCTIONS)
+        raise FormulaError(f"{error}{suggest(name, known)}") from None
+
+
+def _predictor(text: str, grammar: Grammar) -> Predictor:
     special: dict[str, Special] = {}
     linear, written = [], 0
     for position, (sign, piece) in enumerate(_split(text, ("+", "-"))):
@@ -134,7 +184,7 @@ def _predictor(text: str) -> Predictor:
             if position or not text:
                 raise FormulaError(f"A term is missing in {text!r}. For no covariates, write 1.")
             continue
-        found = _special(piece)
+        found = _special(piece, grammar)
         if found and sign == "-":
             raise FormulaError(f"{piece} cannot be subtracted. Leave it out instead.")
         written += sum(map(Special.fewest_columns, found))
@@ -145,24 +195,19 @@ def _predictor(text: str) -> Predictor:
         if not found:
             linear.append((sign, piece))
     terms = list(special.values())
-    specific = [term for found in terms if found.kind == "cs" for term in found.linear]
-    unique = {frozenset(term): term for term in [*signed_sum(linear), *specific]}
+    included = [term for found in terms for term in found.includes]
+    unique = {frozenset(term): term for term in [*signed_sum(linear), *included]}
     predictor = Predictor(list(unique.values()), terms)
     predictor.columns()
     return predictor
 
 
-def _special(piece: str) -> list[Special]:
+def _special(piece: str, grammar: Grammar) -> list[Special]:
     head = re.match(r"(\w*)\s*\((.*)\)$", piece, re.DOTALL)
     if head is None or not _balanced(head[2]):
         return []
-    if head[1] == "":
-        sides = list(_split(head[2], ("|", "||")))
-        if len(sides) > 2:
-            raise FormulaError(f"{piece} has more than one bar.")
-        return _groups(sides[0][1], *sides[1]) if len(sides) == 2 else []
-    reader = _READERS.get(head[1])
-    return reader(piece, head[2].strip()) if reader else []
+    call = Call(piece, head[1], head[2].strip(), grammar)
+    return [term for read in grammar.get(call.name, ()) for term in read(call)]
 
 
 def _balanced(text: str) -> bool:
@@ -181,69 +226,3 @@ def _arguments(call: str) -> tuple[list[str], dict[str, str]]:
         [str(ast.get_source_segment(call, argument)) for argument in node.args],
         {str(k.arg): str(ast.get_source_segment(call, k.value)) for k in node.keywords},
     )
-
-
-def _smooth(piece: str, _inside: str) -> list[Special]:
-    name, margins = ("te", 2) if piece.startswith("te") else ("s", 1)
-    arguments, options = _arguments(piece)
-    if len(arguments) != margins or set(options) - {"k", "by"}:
-        raise FormulaError(
-            f"Cannot read {piece}. Write s(x), s(x, k=10), s(x, by=g) or te(x, y, k=10)."
-        )
-    by = options.get("by")
-    label = f"{name}({', '.join(arguments)}{f', by={by}' if by else ''})"
-    sizes = _sizes(options.get("k", "10"), margins, piece)
-    return [Special("s", label, tuple(arguments), by, sizes)]
-
-
-def _sizes(source: str, margins: int, piece: str) -> tuple[int, ...]:
-    node = syntax.tree(source)
-    items = node.elts if isinstance(node, ast.Tuple | ast.List) else [node] * margins
-    sizes: list[Any] = [getattr(item, "value", None) for item in items]
-    if len(sizes) != margins or any(type(size) is not int or size < 4 for size in sizes):
-        raise FormulaError(f"In {piece}, k must be a whole number of at least 4.")
-    limits.BASIS_SIZE.check(max(sizes), piece, "Choose a smaller k.")
-    return tuple(sizes)
-
-
-def _offset(piece: str, _inside: str) -> list[Special]:
-    arguments, options = _arguments(piece)
-    if len(arguments) != 1 or options:
-        raise FormulaError(f"Cannot read {piece}. Write offset(x).")
-    return [Special("offset", f"offset({arguments[0]})", (arguments[0],))]
-
-
-def _specific(piece: str, inside: str) -> list[Special]:
-    """`cs(term)` is the term's own shift, and a change in the shape of h on top of it."""
-    inner = _predictor(inside)
-    found = [Special("cs", f"cs({':'.join(term)})", linear=(term,)) for term in inner.linear]
-    for term in inner.special:
-        if term.kind != "s" or len(term.expressions) != 1 or term.by:
-            raise FormulaError(f"cs() takes linear terms or s(x), not {term.label}.")
-        found += [term, Special("cs_s", f"cs({term.label})", term.expressions, sizes=term.sizes)]
-    if not found:
-        raise FormulaError(f"{piece} holds no term.")
-    return found
-
-
-_READERS = {"s": _smooth, "te": _smooth, "offset": _offset, "cs": _specific}
-
-
-def _groups(effects: str, bar: str, grouping: str) -> list[Special]:
-    slopes, intercept = linear_terms(effects)
-    if not slopes and not intercept:
-        raise FormulaError(f"({effects} {bar} {grouping}) holds no effect.")
-    sets = [(slopes, intercept)]
-    if bar == "||":
-        sets = [([], True)] * intercept + [([slope], False) for slope in slopes]
-    groupings = linear_terms(grouping)[0]
-    if not groupings:
-        raise FormulaError(f"({effects} {bar} {grouping}) names no grouping column.")
-    limits.DESIGN_COLUMNS.check(len(groupings) * len(sets), "The group terms")
-    found = []
-    for factors in groupings:
-        for terms, constant in sets:
-            left = " + ".join([str(int(constant)), *(":".join(term) for term in terms)])
-            label = f"({left} | {':'.join(factors)})"
-            found.append(Special("group", label, factors, linear=tuple(terms), intercept=constant))
-    return found

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stanbdctm import limits
-from stanbdctm.errors import FormulaError, suggest
+from stanbdctm.errors import FormulaError
 
 _ONE_ARGUMENT = "abs arcsin arctan ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt"
 ELEMENTWISE = {
@@ -24,7 +24,6 @@ SUMMARIES = ("max", "mean", "median", "min", "std")
 TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc")
 CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 FUNCTIONS = ("C", "I", "Q", *ELEMENTWISE, *SUMMARIES, *TRANSFORMS, *CONTRASTS)
-SPECIAL_TERMS = ("s", "te", "cs", "offset")
 CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -46,6 +45,14 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+
+
+class UnknownFunction(FormulaError):
+    """An expression calls something that is not among `FUNCTIONS`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
 
 
 @lru_cache(maxsize=1024)
@@ -127,16 +134,8 @@ def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
 
 def _call_children(node: ast.Call, source: str) -> list[ast.expr]:
     name, arguments = call_parts(node)
-    if name in SPECIAL_TERMS:
-        raise FormulaError(
-            f"{name}() must be a term of its own, joined to the others by +. "
-            "For a smooth that differs by a factor, write s(x, by=g)."
-        )
     if name not in FUNCTIONS:
-        raise FormulaError(
-            f"{source!r} calls {name}, which is not allowed in a formula."
-            + suggest(name.removeprefix("np."), (*SPECIAL_TERMS, *FUNCTIONS))
-        )
+        raise UnknownFunction(f"{source!r} calls {name}, which is not allowed in a formula.", name)
     if name == "Q" or any(keyword.arg is None for keyword in node.keywords):
         raise FormulaError(f'Cannot read the arguments in {source!r}. Q takes one "name".')
     children = [*arguments, *(keyword.value for keyword in node.keywords)]

@@ -9,15 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.covariates import Factor, Numeric
-from stanbdctm.design.design import Design, frequencies
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.group import Group
-from stanbdctm.design.terms.linear import Linear
-from stanbdctm.design.terms.offset import Offset
-from stanbdctm.design.terms.smooth import Smooth
-from stanbdctm.design.terms.specific_linear import SpecificLinear
-from stanbdctm.design.terms.specific_smooth import SpecificSmooth
+from stanbdctm.design.covariates import Numeric
+from stanbdctm.design.design import Design
+from stanbdctm.design.terms.base import Term, View
+from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula import table
 from stanbdctm.formula.parse import label_key
@@ -38,7 +33,7 @@ class Effect:
 
     label: str
     term: Term | None
-    margins: tuple[Numeric, ...]
+    view: View
     grid: pd.DataFrame
     estimates: pd.DataFrame
     draws_note: str
@@ -55,13 +50,18 @@ class Effect:
             for term in terms:
                 for own in term.effect_labels():
                     if label_key(prefix + own) == label_key(str(label)):
-                        return cls(prefix + own, term, _margins(term, own), grid, estimates, note)
-        return cls("baseline", None, (), grid, estimates, note)
+                        return cls(prefix + own, term, term.view(own), grid, estimates, note)
+        return cls("baseline", None, View(), grid, estimates, note)
+
+    @property
+    def margins(self) -> tuple[Numeric, ...]:
+        """The numbers along which it is drawn."""
+        return self.view.margins
 
     @property
     def axis_label(self) -> str:
         """The label, unless it could be taken for the covariate's own name."""
-        return f"{self.label} (effect)" if isinstance(self.term, Linear) else self.label
+        return f"{self.label} (effect)" if self.view.style == "coefficients" else self.label
 
     @property
     def split(self) -> pd.Series | None:
@@ -71,7 +71,7 @@ class Effect:
     @property
     def panels(self) -> list[Any]:
         """The parts that cannot share axes, or none."""
-        if self.split is None or not (isinstance(self.term, Group) or len(self.margins) == 2):
+        if self.split is None or not (self.view.style == "groups" or len(self.margins) == 2):
             return []
         return list(self.split.unique())
 
@@ -93,29 +93,16 @@ class Effect:
         return replace(self, grid=self.grid[kept], estimates=self.estimates[kept])
 
 
-def _margins(term: Term, label: str) -> tuple[Numeric, ...]:
-    if isinstance(term, Smooth | SpecificSmooth):
-        return term.basis.margins
-    if isinstance(term, Offset):
-        return (term.covariate,)
-    if isinstance(term, Linear | SpecificLinear):
-        columns = term.design.columns
-        match (columns.only([label]) if isinstance(term, Linear) else columns).covariates:
-            case [Numeric(width=1) as covariate]:
-                return (covariate,)
-    return ()
-
-
 def draw(ax: Axes, effect: Effect, design: Design, frame: pd.DataFrame) -> Axes:
     """Draw the effect, with the training rows' places where it has numeric covariates."""
     if effect.term is None:
         _baseline(ax, effect, design)
-    elif isinstance(effect.term, Group):
+    elif effect.view.style == "groups":
         _groups(ax, effect)
     elif not effect.margins:
         _levels(ax, effect)
     else:
-        places = _places(effect, frame[frequencies(frame, design.spec.weights) > 0])
+        places = _places(effect, frame[row_weights(design.spec, frame) > 0])
         (_curves if len(effect.margins) == 1 else _surface)(ax, effect, places)
     return ax
 
@@ -123,8 +110,8 @@ def draw(ax: Axes, effect: Effect, design: Design, frame: pd.DataFrame) -> Axes:
 def _places(effect: Effect, frame: pd.DataFrame) -> Array:
     """The margins' values, in the rows of the `by` levels that are shown."""
     places = np.hstack([margin.expression.numbers(frame) for margin in effect.margins])
-    by = effect.term.basis.by if isinstance(effect.term, Smooth) else None
-    if isinstance(by, Factor) and effect.split is not None:
+    by = effect.view.by
+    if by is not None and effect.split is not None:
         shown = list(effect.split.unique())
         places = places[table.codes_of(by.expression.labels(frame), shown) >= 0]
     return places.T
@@ -200,7 +187,7 @@ def _groups(ax: Axes, effect: Effect) -> None:
 
 def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
     response, estimates = design.response, effect.estimates
-    if response.levels is not None:
+    if design.outcomes.bounded:
         cuts = np.arange(len(estimates))
         canvas.points(ax, cuts, estimates, canvas.BLUE, "y")
         canvas.categories(ax, [response.cut_label(cut) for cut in cuts.tolist()], "y")

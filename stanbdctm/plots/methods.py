@@ -1,15 +1,13 @@
 """`Plots`: the figures of one fit, and their numbers."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from stanbdctm.plots import canvas, effects, probabilities, qq, rootogram
-
-if TYPE_CHECKING:
-    from stanbdctm.fit import Fit
+from stanbdctm.records import Fitted
 
 
 class Plots:
@@ -29,7 +27,7 @@ class Plots:
     ['age', 'party', 'mean', 'sd', 'lower', 'upper']
     """
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: Fitted) -> None:
         self._fit = fit
 
     def __repr__(self) -> str:
@@ -55,8 +53,8 @@ class Plots:
     ) -> pd.DataFrame:
         """The rootogram's bars. Unlike `Fit.frequencies`, it bins a wide range of counts."""
         fit = self._fit
-        rows = fit._observed(new, new_groups)
-        return rootogram.numbers(fit._posterior, rows, max_count, fit.seed)
+        rows = fit.observed(new, new_groups)
+        return rootogram.numbers(fit.posterior, rows, max_count, fit.run.seed)
 
     def qq(
         self,
@@ -81,7 +79,7 @@ class Plots:
     ) -> pd.DataFrame:
         """The sorted residuals under their rows' labels, the normal quantiles and the band."""
         fit = self._fit
-        return qq.numbers(fit._posterior, fit._observed(new, new_groups), level, fit._seed(seed))
+        return qq.numbers(fit.posterior, fit.observed(new, new_groups), level, fit.seed(seed))
 
     def effect(
         self, term: str, ax: Axes | None = None, *, level: float = 0.95, only: Any = None
@@ -92,8 +90,8 @@ class Plots:
         coefficients are drawn one at a time, by default the first.
         """
         model = self._fit.model
-        found = effects.Effect.of(self._fit._posterior, term, level).only(only)
-        return effects.draw(canvas.axes(ax), found, model._design, model._frame)
+        found = effects.Effect.of(self._fit.posterior, term, level).only(only)
+        return effects.draw(canvas.axes(ax), found, model.design, model.frame)
 
     def baseline(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """h at average covariates. `Fit.effect("baseline")` has the numbers."""
@@ -133,5 +131,5 @@ class Plots:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The numbers of `probabilities`. `attrs["at"]` has the other columns' values."""
-        posterior, frame = self._fit._posterior, self._fit.model._frame
+        posterior, frame = self._fit.posterior, self._fit.model.frame
         return probabilities.numbers(posterior, frame, covariate, at, values, cuts, level)

@@ -9,22 +9,16 @@ from matplotlib.axes import Axes
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.design.covariates import Factor, Numeric
-from stanbdctm.design.design import Design, Inputs, frequencies
-from stanbdctm.design.terms.base import GRID_POINTS
-from stanbdctm.design.terms.group import NO_EFFECT, Group
-from stanbdctm.design.terms.linear import Linear
-from stanbdctm.design.terms.offset import Offset
-from stanbdctm.design.terms.smooth import Smooth
-from stanbdctm.design.terms.specific_linear import SpecificLinear
-from stanbdctm.design.terms.specific_smooth import SpecificSmooth
+from stanbdctm.design.covariates import GRID_POINTS
+from stanbdctm.design.design import Design, Inputs
+from stanbdctm.design.terms.group import NO_EFFECT
+from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula import table
 from stanbdctm.formula.expression import Expression
 from stanbdctm.plots import canvas
 from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.posterior import summary
-from stanbdctm.posterior.predictive import read_rows
 from stanbdctm.posterior.transformation import Posterior
 
 _MOST_SIDE_BY_SIDE = 10
@@ -42,7 +36,7 @@ def numbers(
     """A row for each range of outcomes and each value of the covariate."""
     design = posterior.design
     columns, given = design.spec.covariate_columns(), _checked(design, covariate, at)
-    weights = frequencies(frame, design.spec.weights)
+    weights = row_weights(design.spec, frame)
     frame, weights = frame[weights > 0], weights[weights > 0]
     labelled = _labelled_columns(design, frame)
     held = {
@@ -52,14 +46,14 @@ def numbers(
     }
     grid, note = _grid(frame[covariate], weights, covariate in labelled, values)
     rows = pd.DataFrame({covariate: grid} | held)
-    inputs = read_rows(design, rows, columns, "zero", 0, quiet=values is None and not given)[1]
+    inputs = design.read(rows, "zero", quiet=values is None and not given)[1]
     absent = _drop_groups(design, inputs, rows, {covariate, *given})
 
     cuts = _default_cuts(design, frame, weights) if cuts is None else _given_cuts(design, cuts)
     limits.TABLE_CELLS.check(len(rows) * len(cuts) * posterior.size, "probabilities()")
-    rise, labels = design.rise(cuts), range_labels(design.response, cuts)
+    labels = range_labels(design.response, cuts)
     blocks = [
-        summary.describe(range_probabilities(block, cuts, rise), level)
+        summary.describe(range_probabilities(block, cuts), level)
         for _, block in posterior.blocks(inputs, len(rows))
     ]
     estimates = {name: np.hstack([block[name] for block in blocks]).ravel() for name in blocks[0]}
@@ -98,17 +92,6 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     return ax
 
 
-def group_columns(design: Design) -> set[str]:
-    """The columns that name groups."""
-    groups = [term for term in design.terms if isinstance(term, Group)]
-    return {name for term in groups for factor in term.factors for name in factor.columns}
-
-
-def only_groups(design: Design) -> set[str]:
-    """The columns that name groups and do nothing else."""
-    return group_columns(design) - {c for found in _expressions(design) for c in found.columns}
-
-
 def _checked(design: Design, covariate: str, at: Mapping[str, Any] | None) -> Mapping[str, Any]:
     given, columns = {} if at is None else at, design.spec.covariate_columns()
     if not isinstance(given, Mapping) or any(np.ndim(value) for value in given.values()):
@@ -123,17 +106,7 @@ def _checked(design: Design, covariate: str, at: Mapping[str, Any] | None) -> Ma
 
 def _expressions(design: Design) -> list[Expression]:
     """Every covariate's expression, those that name groups aside."""
-    found: list[Numeric | Factor] = []
-    for term in design.terms:
-        if isinstance(term, Linear | SpecificLinear):
-            found += term.design.columns.covariates
-        elif isinstance(term, Smooth | SpecificSmooth):
-            found += [*term.basis.margins, *filter(None, [term.basis.by])]
-        elif isinstance(term, Group) and term.slopes:
-            found += term.slopes.columns.covariates
-        elif isinstance(term, Offset):
-            found.append(term.covariate)
-    return [covariate.expression for covariate in found]
+    return [covariate.expression for term in design.terms for covariate in term.covariates]
 
 
 def _labelled_columns(design: Design, frame: pd.DataFrame) -> set[str]:
@@ -145,7 +118,7 @@ def _labelled_columns(design: Design, frame: pd.DataFrame) -> set[str]:
         if isinstance(frame[name].dtype, pd.CategoricalDtype)
         or not table.looks_numeric(frame[name].to_numpy())
     }
-    return coded | words | group_columns(design)
+    return coded | words | design.group_columns
 
 
 def _floats(column: pd.Series) -> Array:
@@ -178,15 +151,17 @@ def _grid(column: pd.Series, weights: Array, labelled: bool, values: Any) -> tup
 def _drop_groups(design: Design, inputs: Inputs, rows: pd.DataFrame, chosen: set[str]) -> set[str]:
     """Zero the effects of groups that the caller did not choose. Returns the columns now unused."""
     for term in design.terms:
-        if isinstance(term, Group):
-            columns = [name for factor in term.factors for name in factor.columns]
+        if term.groupings:
+            columns = [name for factor in term.groupings for name in factor.columns]
             codes = inputs[term.name][:, 0]
             if not chosen.issuperset(columns):
                 codes[:] = NO_EFFECT
             elif (codes < 0).any():
                 unseen = rows.loc[codes < 0, columns].astype(str).agg(":".join, axis=1).unique()
-                raise InputError(f"{term.grouping} has no group {some(unseen)} in the model.")
-    return only_groups(design) - chosen
+                raise InputError(
+                    f"{':'.join(f.source for f in term.groupings)} has no group {some(unseen)} in the model."
+                )
+    return design.only_groups - chosen
 
 
 def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:
@@ -207,7 +182,7 @@ def _given_cuts(design: Design, cuts: Any) -> Array:
     if np.ndim(cuts) != 1 or not len(cuts):
         raise InputError("cuts= is a list of outcomes, each the highest of its range.")
     labels = np.array([table.label(cut) for cut in cuts], dtype=object)
-    found = np.unique(response.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
+    found = np.unique(design.outcomes.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
     if found[0] < response.smallest:
         raise InputError(f"cuts= has a count below truncate={response.smallest}.")
     if response.levels is not None and found[-1] == len(response.levels) - 1:

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from stanbdctm.arguments import probability
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.residuals import quantile_residuals
 from stanbdctm.plots import canvas, thinning
-from stanbdctm.posterior.predictive import probability
 from stanbdctm.posterior.transformation import Posterior
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from stanbdctm.arrays import Array
 from stanbdctm.design.response import Response
 from stanbdctm.formula import table
-from stanbdctm.posterior.transformation import Transformation
+from stanbdctm.posterior.distribution import Distribution
 
 
 def quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
@@ -27,7 +27,7 @@ def range_labels(response: Response, cuts: Array) -> list[str]:
     return [names[a] if a == b else f"{names[a]} to {names[b]}" for a, b in pairs]
 
 
-def range_probabilities(block: Transformation, cuts: Array, rise: Array) -> Array:
-    """Each range's probability: ranges by rows by draws. `rise` is the design's at the cuts."""
-    below = [block.below(block.at(cuts[i : i + 1], rise[i : i + 1])) for i in range(len(cuts))]
+def range_probabilities(block: Distribution, cuts: Array) -> Array:
+    """Each range's probability: ranges by rows by draws."""
+    below = [block.below(cut) for cut in cuts]
     return np.diff([np.zeros(block.shape), *below, np.ones(block.shape)], axis=0).clip(0)

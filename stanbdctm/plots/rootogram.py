@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.response import Response
-from stanbdctm.design.specification import whole_number
 from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
@@ -25,10 +25,10 @@ def numbers(
     rows, rows_note = thinning.sampled(rows, seed) if len(rows) > thinning.MOST_ROWS else (rows, "")
     posterior, draws_note = thinning.thinned(posterior, thinning.affordable(posterior, len(rows)))
     cuts = _cuts(response, rows, max_count)
-    rise, bars = posterior.design.rise(cuts), np.arange(len(cuts) + 1)
+    bars = np.arange(len(cuts) + 1)
     observed, expected = np.zeros((2, len(bars)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
-        mass = np.column_stack([p.mean(axis=1) for p in range_probabilities(block, cuts, rise)])
+        mass = np.column_stack([p.mean(axis=1) for p in range_probabilities(block, cuts)])
         low, high = rows.low[place, None], rows.high[place, None]
         inside = (np.searchsorted(cuts, low) <= bars) & (bars <= np.searchsorted(cuts, high))
         share = (mass + 1e-300) * inside

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design.design import take
 from stanbdctm.posterior.transformation import Posterior
 
 MOST_ROWS = 50_000
@@ -17,19 +16,13 @@ EFFECT_CELLS = 5_000_000
 
 def sampled(rows: Observations, seed: int) -> tuple[Observations, str]:
     """A random sample of the units if there are too many, and a note that says so."""
-    ends = np.cumsum(rows.weights)
+    ends = np.cumsum(rows.units)
     if ends[-1] <= MOST_ROWS:
         return rows, ""
     units = np.random.default_rng([seed, 1]).choice(ends[-1], MOST_ROWS, replace=False)
-    kept, weights = np.unique(np.searchsorted(ends, units, side="right"), return_counts=True)
-    sample = replace(
-        rows,
-        inputs=take(rows.inputs, kept),
-        low=rows.low[kept],
-        high=rows.high[kept],
-        weights=weights,
-        index=rows.index[kept],
-    )
+    kept, counts = np.unique(np.searchsorted(ends, units, side="right"), return_counts=True)
+    weights = rows.weights[kept] / rows.units[kept] * counts
+    sample = replace(rows.only(kept), weights=weights, units=counts)
     return sample, f"a random {MOST_ROWS:,} of {ends[-1]:,} observations"
 
 

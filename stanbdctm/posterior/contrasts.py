@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arguments import one_of, probability
 from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.design.design import Design, take
-from stanbdctm.design.specification import one_of
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
-from stanbdctm.posterior.predictive import mean_of, outcome_values, probability, read_rows
+from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.predictive import mean_of
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior, Transformation
+from stanbdctm.posterior.transformation import Posterior
 
 QUANTITIES = ("mean", "quantile", "probability", "exceedance", "odds_ratio", "hazard_ratio")
 _RATIO_LINKS = {"odds_ratio": ("logit",), "hazard_ratio": ("cloglog", "loglog")}
@@ -35,7 +35,7 @@ def contrast_draws(
     columns, averages = design.spec.covariate_columns(), []
     for setting in settings:
         changed = _with_setting(frame, setting, columns)
-        inputs = read_rows(design, changed, columns, new_groups, seed=0)[1]
+        inputs = design.read(changed, new_groups)[1]
         first, number = distinct_rows(np.zeros(len(frame)), *inputs.values())
         share = np.bincount(number, weights) / weights.sum()
         blocks = posterior.blocks(take(inputs, first), len(first))
@@ -70,7 +70,7 @@ def _with_setting(
     return changed
 
 
-def _measure(posterior: Posterior, quantity: str, at: Any) -> Callable[[Transformation], Array]:
+def _measure(posterior: Posterior, quantity: str, at: Any) -> Callable[[Distribution], Array]:
     design = posterior.design
     if quantity == "mean":
         if at is not None:
@@ -78,23 +78,21 @@ def _measure(posterior: Posterior, quantity: str, at: Any) -> Callable[[Transfor
         summation = Summation.of(posterior)
         return lambda block: mean_of(block, summation)
     if quantity == "quantile":
-        level, values = np.array(probability(at, "at")), outcome_values(design)
-        if design.response.levels is None:
-            return lambda block: block.quantiles(level)
-        return lambda block: values[block.quantiles(level)]
+        level = np.array(probability(at, "at"))
+        return lambda block: design.outcomes.values(block.quantiles(level))
     if quantity in _RATIO_LINKS:
         return _log_ratio(design, quantity, at)
     outcome = _outcome(design, quantity, at)
-    is_last = design.response.levels is not None and outcome > design.baseline.last
+    is_last = outcome >= design.outcomes.highest
     if quantity == "exceedance":
-        return lambda block: block.above(block.at(np.array([outcome]))) * (not is_last)
+        return lambda block: block.above(outcome) * (not is_last)
     if outcome < design.response.smallest:
         return lambda block: np.zeros(block.shape)
     ends = (outcome, np.inf if is_last else outcome)
     return lambda block: np.exp(block.log_probability(*(np.full(block.shape[0], e) for e in ends)))
 
 
-def _log_ratio(design: Design, quantity: str, at: Any) -> Callable[[Transformation], Array]:
+def _log_ratio(design: Design, quantity: str, at: Any) -> Callable[[Distribution], Array]:
     if design.spec.link not in _RATIO_LINKS[quantity]:
         links = " or ".join(_RATIO_LINKS[quantity])
         raise InputError(f"The {quantity} needs the {links} link, not {design.spec.link}.")
@@ -106,12 +104,18 @@ def _log_ratio(design: Design, quantity: str, at: Any) -> Callable[[Transformati
     if at is None and (design.shape or design.hurdle or design.scale):
         raise InputError(f"In this model the {quantity} differs by threshold. Choose one with at=.")
     cut = design.baseline.anchor if at is None else _outcome(design, quantity, at)
-    if design.response.levels is not None and cut > design.baseline.last:
+    if cut >= design.outcomes.highest:
         raise InputError(f"Nothing exceeds {at!r}, the last category. Choose a lower one.")
-    return lambda block: block.at(np.array([float(cut)]))
+
+    def h(block: Distribution) -> Array:
+        if (found := block.h(cut)) is None:
+            raise InputError(f'The link gives no {quantity} here. Use of="exceedance".')
+        return found
+
+    return h
 
 
 def _outcome(design: Design, quantity: str, at: Any) -> float:
     if at is None:
         raise InputError(f'of="{quantity}" needs an outcome: pass at=.')
-    return float(design.response.numbered(np.array([table.label(at)]), "at", pd.RangeIndex(1))[0])
+    return design.outcomes.number(at, "at")

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.baseline import CountBaseline
 from stanbdctm.design.parameters import OMEGA_GRID
-from stanbdctm.design.terms.base import GRID_POINTS, Term
-from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.design.terms.specific import Specific
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula.parse import label_key
 from stanbdctm.posterior.transformation import Posterior
@@ -26,7 +24,7 @@ def available(posterior: Posterior) -> dict[str, Callable[[], Effect]]:
             for label in term.effect_labels():
                 found[prefix + label] = partial(term.effect, label, term.prepare(posterior.draws))
     for term in design.shape:
-        found[term.label] = partial(_specific, posterior, term, found[term.label[3:-1]])
+        found[term.label] = partial(_specific, posterior, term, found[term.plain_label])
     return {**found, "baseline": partial(_baseline, posterior)}
 
 
@@ -44,50 +42,32 @@ def omega(posterior: Posterior) -> pd.DataFrame:
     found = {}
     for prefix, terms in posterior.design.parts.items():
         for term in terms:
-            penalty = getattr(term, "penalty", None)
-            if penalty is not None and penalty.share is not None:
-                found[prefix + term.label] = penalty.omega_probabilities(posterior.draws).mean(0)
+            if (chances := term.omega(posterior.draws)) is not None:
+                found[prefix + term.label] = chances.mean(axis=0)
     return pd.DataFrame(found, index=pd.Index(OMEGA_GRID.round(2), name="omega"))
 
 
 def _baseline(posterior: Posterior) -> Effect:
     """h at average covariates."""
     design, draws = posterior.design, posterior.draws
-    baseline, response = design.baseline, design.response
-    cuts = (
-        np.arange(baseline.last + 1.0)
-        if baseline.last < 500
-        else _spread_cuts(posterior, GRID_POINTS)
-    )
-    if baseline.first > 1:
-        cuts = cuts[cuts >= baseline.first]
-    h = draws["intercept"] + design.rise(cuts) @ baseline.gaps(draws).T
+    baseline, cuts = design.baseline, design.baseline.shown_cuts
+    h = draws["intercept"] + baseline.heights(baseline.gaps(draws))(design.on_spline(cuts)[:, None])
     if design.has_hurdle:
         h[cuts == 0] -= draws["hurdle_gap"]
-    labels = cuts.astype(int) if response.levels is None else list(response.levels[:-1])
-    return pd.DataFrame({response.name: labels}), h
+    return pd.DataFrame({design.response.name: design.outcomes.labels(cuts)}), h
 
 
-def _spread_cuts(posterior: Posterior, points: int) -> Array:
-    baseline = posterior.design.baseline
-    start, stop = np.log1p([baseline.first, baseline.last])
-    return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
+def _specific(posterior: Posterior, term: Specific, shift: Callable[[], Effect]) -> Effect:
+    """A `cs()` term's whole effect at each threshold, or for counts at a few of them.
 
-
-def _specific(posterior: Posterior, term: Term, shift: Callable[[], Effect]) -> Effect:
-    """A `cs()` term's whole effect at each threshold, or for counts at a few of them."""
+    As in the summary it is before the floor, which depends on all of a row's covariates.
+    """
     design, draws = posterior.design, posterior.draws
-    baseline = design.baseline
-    counts = isinstance(baseline, CountBaseline)
-    cuts = _spread_cuts(posterior, 6)[:-1] if counts else np.arange(baseline.last + 1.0)
+    baseline, cuts = design.baseline, design.baseline.example_cuts
     grid, change = term.effect(term.label, term.prepare(draws))
-    gaps = baseline.gaps(draws)
-    if isinstance(term, SpecificLinear):
-        # As in the summary, before the floor, which depends on all of a row's covariates.
-        narrowed = change * gaps if counts else change
-    else:
-        narrowed = gaps * (1 - change)
-    values = shift()[1] + np.tensordot(design.rise(cuts), narrowed, axes=(1, 2))
+    narrowed = term.narrowing(change, baseline.gaps(draws))
+    summed = baseline.summed(design.on_spline(cuts))
+    values = shift()[1] + np.tensordot(summed, narrowed, axes=(1, 2))
     labels = [design.response.cut_label(int(cut)) for cut in cuts]
     table = pd.concat([grid] * len(cuts), ignore_index=True)
     table.insert(

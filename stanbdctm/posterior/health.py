@@ -1,15 +1,13 @@
 """Trouble with the draws, in plain words and with the next step."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array
 from stanbdctm.design.design import take
 from stanbdctm.engines.base import MAX_TREEDEPTH
 from stanbdctm.errors import some
 from stanbdctm.posterior import convergence
+from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
 
@@ -18,28 +16,6 @@ _WEIGHTS_R_HAT = 1.02
 """The largest of dozens of R-hats passes 1.01 by chance too often to mean anything."""
 
 _NOTICEABLE_SHARE = 0.05
-
-
-@dataclass(frozen=True)
-class Run:
-    """How the draws were made. `method` is "nuts" or "laplace"."""
-
-    method: str
-    engine: str
-    engine_version: str
-    seed: int
-    chains: int
-    draws: int
-    warmup: int = 0
-    adapt_delta: float = 0.0
-    prior_only: bool = False
-    pareto_k: float | None = None
-    statistics: dict[str, Array] = field(default_factory=dict, repr=False)
-
-    @property
-    def divergences(self) -> int:
-        """How many transitions diverged after warm-up."""
-        return int(np.sum(self.statistics.get("divergent", 0)))
 
 
 def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> list[str]:
@@ -106,7 +82,8 @@ def floor_note(posterior: Posterior, rows: Collapsed) -> list[str]:
     kept = kept[:: 1 + len(kept) // 20_000]
     active = np.zeros(len(kept), dtype=bool)
     for place, block in posterior.thinned(100).blocks(take(rows.inputs, kept), len(kept)):
-        active[place] = block.floor_ratios.min(axis=1) < 0.25
+        if (ratios := block.floor_ratios()) is not None:
+            active[place] = ratios < 0.25
     share = np.average(active, weights=rows.weights[kept])
     if share < _NOTICEABLE_SHARE:
         return []

@@ -2,63 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
+from stanbdctm.arguments import probability, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.context import Reading
-from stanbdctm.design.design import Design, Inputs, take
-from stanbdctm.design.specification import one_of, seed_of, whole_number
-from stanbdctm.errors import InputError, warn
-from stanbdctm.formula import table
+from stanbdctm.design.design import Inputs, take
+from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior, Transformation
+from stanbdctm.posterior.transformation import Posterior
 
 
-def read_rows(
-    design: Design, data: Any, columns: list[str], new_groups: str, seed: int, quiet: bool = False
-) -> tuple[pd.DataFrame, Inputs]:
-    """The clean table and its terms' inputs. A missing value is an error."""
-    one_of(new_groups, ("error", "zero", "fresh"), "new_groups")
-    frame = table.select_columns(data, columns)
-    complete, report = table.complete_rows(frame)
-    if not complete.all():
-        raise InputError(f"The table has missing values: {report}. Fill or remove those rows.")
-    if not len(frame):
-        raise InputError("The table has no rows.")
-    reading = Reading(table.clean(frame), new_groups, seed)
-    inputs = design.inputs(reading)
-    for note in [] if quiet else reading.notes.values():
-        warn(note)
-    return reading.frame, inputs
-
-
-def probability(value: Any, name: str) -> float:
-    """An argument that must lie strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
-    return float(value)
-
-
-def outcome_values(design: Design) -> Array:
-    """What each category counts as in a mean: its label if all are numbers, else 1, 2, ..."""
-    levels = design.response.levels or ()
-    if any(isinstance(level, str) for level in levels):
-        return np.arange(1.0, len(levels) + 1)
-    return np.array(levels, dtype=float)
-
-
-def mean_of(block: Transformation, summation: Summation) -> Array:
+def mean_of(block: Distribution, summation: Summation) -> Array:
     """The mean for each row and draw, as a sum of survival probabilities."""
-    values = outcome_values(block.design)
-    total = np.full(block.shape, values[0] if len(values) else 0.0)
-    for outcome, weight, above in summation.survival(block):
-        step = values[int(outcome) + 1] - values[int(outcome)] if len(values) else weight
-        total += step * above
+    if (known := block.known_mean()) is not None:
+        return known
+    values = block.design.outcomes.values
+    steps = values(summation.outcomes + 1) - values(summation.outcomes)
+    total = np.full(block.shape, values(np.zeros(1))[0])
+    for step, (_, weight, above) in zip(steps, summation.survival(block), strict=False):
+        total += step * weight * above
     return total
 
 
@@ -106,10 +72,8 @@ class Predictive:
         """The first outcome at which the distribution function reaches `q`."""
         q = probability(q, "q")
 
-        def search(block: Transformation) -> Array:
-            return block.search(
-                lambda y: block.below(block.at(y)).mean(axis=1) >= q, block.shape[:1]
-            )
+        def search(block: Distribution) -> Array:
+            return block.search(lambda y: block.below(y).mean(axis=1) >= q, block.shape[:1])
 
         return pd.Series(self._labelled(self._by_distinct_row(search)), self._index, name=q)
 
@@ -124,19 +88,14 @@ class Predictive:
             len(self),
             random,
         )
-        if self._posterior.design.response.levels is None:
+        if not self._posterior.design.outcomes.bounded:
             return pd.DataFrame(outcomes, self._index)
         return pd.DataFrame(dict(enumerate(map(self._labelled, outcomes.T))), self._index)
 
     def _labelled(self, outcomes: Array) -> Any:
-        levels = self._posterior.design.response.levels
-        if levels is None:
-            return outcomes
-        if any(isinstance(level, str) for level in levels):
-            return pd.Categorical.from_codes(outcomes, list(levels), ordered=True)
-        return np.array(levels)[outcomes]
+        return self._posterior.design.outcomes.column(outcomes)
 
-    def _by_distinct_row(self, compute: Callable[[Transformation], Array]) -> Array:
+    def _by_distinct_row(self, compute: Callable[[Distribution], Array]) -> Array:
         first, number = distinct_rows(np.zeros(len(self)), *self._inputs.values())
         blocks = self._posterior.blocks(take(self._inputs, first), len(first))
         found = np.concatenate([compute(block) for _, block in blocks])
@@ -144,37 +103,29 @@ class Predictive:
 
     def _table(self, max_count: int | None, differences: bool) -> pd.DataFrame:
         design = self._posterior.design
-        levels = design.response.levels
-        if levels is not None and max_count is not None:
-            raise InputError('max_count= is for family="count".')
-        if levels is None:
-            most = self._largest_count if max_count is None else max_count
-            cuts = whole_number(most, "max_count", 0) + 1
-            limits.TABLE_CELLS.check(cuts * len(self), "The table", "Pass a smaller max_count.")
-        else:
-            cuts = len(levels) - 1
-        outcomes = np.arange(float(cuts))
-        rise = design.rise(outcomes)
+        bounded = design.outcomes.bounded
+        last = design.outcomes.last_listed(max_count, self._largest_count)
+        limits.TABLE_CELLS.check((last + 1) * len(self), "The table", "Pass a smaller max_count.")
+        cuts = last + (not bounded)
 
-        def compute(block: Transformation) -> Array:
+        def compute(block: Distribution) -> Array:
             # Column 0 is the start and the last one the end, where the answers are known.
             below, above = np.ones((2, block.shape[0], cuts + 2))
             below[:, 0] = above[:, -1] = 0
             for i in range(cuts):
-                h = block.at(outcomes[i : i + 1], rise[i : i + 1])
                 # A tail is summed from its own side, where small probabilities keep their digits.
                 if below[:, i].min() < 0.999:
-                    below[:, i + 1] = block.below(h).mean(axis=1)
+                    below[:, i + 1] = block.below(i).mean(axis=1)
                     above[:, i + 1] = 1 - below[:, i + 1]
                 if below[:, i + 1].max() >= 0.999:
-                    upper, tail = below[:, i + 1] >= 0.999, block.above(h).mean(axis=1)
+                    upper, tail = below[:, i + 1] >= 0.999, block.above(i).mean(axis=1)
                     above[upper, i + 1], below[upper, i + 1] = tail[upper], 1 - tail[upper]
             found = below[:, 1:]
             if differences:
                 found = np.where(below[:, :-1] < 0.5, np.diff(below), -np.diff(above)).clip(0)
-            return found[:, :-1] if levels is None else found
+            return found if bounded else found[:, :-1]
 
-        columns = pd.Index(range(cuts) if levels is None else levels, name=design.response.name)
+        columns = pd.Index(design.outcomes.labels(range(last + 1)), name=design.response.name)
         return pd.DataFrame(self._by_distinct_row(compute), self._index, columns, copy=False)
 
 

@@ -1,34 +1,26 @@
 """h(y | x) and the probabilities that follow from it, for a block of rows and every draw."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import wraps
-from typing import ParamSpec, TypeVar
+from functools import cached_property
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.design import ABOVE, BELOW, BETWEEN, Design, Inputs, take
+from stanbdctm.design.families.base import along
+from stanbdctm.design.specification import PARTS
 from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.specific_linear import SpecificLinear
+from stanbdctm.posterior.distribution import Distribution, Mixture, as_grid, quiet
 from stanbdctm.posterior.links import link_of, smooth_floor
 
 BLOCK_CELLS = 100_000
 """Rows times draws in a block: small enough to stay in the processor's cache."""
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-def _quiet(function: Callable[P, T]) -> Callable[P, T]:
-    """Overflow to infinity and log(0) are how the far tails come out right."""
-
-    @wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with np.errstate(over="ignore", divide="ignore", under="ignore"):
-            return function(*args, **kwargs)
-
-    return wrapper
+Sums = Mapping[str, Array]
+"""The value of each additive predictor, rows by draws: "shift", and the further parts."""
 
 
 @dataclass(frozen=True)
@@ -53,141 +45,145 @@ class Posterior:
         """The draws at these positions."""
         return Posterior(self.design, {name: values[kept] for name, values in self.draws.items()})
 
-    def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, "Transformation"]]:
+    def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         """The rows a block at a time, so that memory does not grow with their number."""
-        step = max(1, BLOCK_CELLS // self.size)
-        shared = _Shared.of(self)
+        design = self.design
+        own_gaps = 1 + len(design.baseline.spacing) // 50 * bool(design.shape)
+        step, shared = max(1, BLOCK_CELLS // (self.size * own_gaps)), _Shared(self)
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
-            yield block, Transformation(self, shared, take(inputs, block), block.stop - start)
+            yield block, shared.distribution(take(inputs, block), block.stop - start)
 
 
-@dataclass(frozen=True)
+class _Gaps:
+    """The baseline's gaps, by draw or by row and draw, and what the floor was given."""
+
+    def __init__(self, design: Design, values: Array, ratio: Array | None = None) -> None:
+        self.design, self.values, self.ratio = design, values, ratio
+
+    @cached_property
+    def heights(self) -> Callable[[Array], Array]:
+        return self.design.baseline.heights(self.values)
+
+    def changed(self, changes: Sequence[tuple[Term, Array]]) -> "_Gaps":
+        """The gaps after `cs()` terms: multiplied first, and then narrowed."""
+        values = self.values
+        for term, value in changes:
+            values = values * value if term.acts == "multiplies" else values
+        narrowing = [value for term, value in changes if term.acts == "narrows"]
+        if not narrowing:
+            return _Gaps(self.design, values) if changes else self
+        growth = np.sum(narrowing, axis=0)
+        ratio = 1 - (growth if self.design.baseline.continuous else growth / values)
+        return _Gaps(self.design, values * smooth_floor(ratio), ratio)
+
+
 class _Shared:
     """What every block needs and no row changes."""
 
-    gaps: Array
-    prepared: dict[str, Draws]
+    def __init__(self, posterior: Posterior) -> None:
+        self.design, self.draws = design, draws = posterior.design, posterior.draws
+        self.size, self.link = posterior.size, link_of(design.spec.link, draws)
+        self.gaps = _Gaps(design, design.baseline.gaps(draws))
+        self.prepared = {term.name: term.prepare(draws) for term in design.terms}
 
-    @classmethod
-    def of(cls, posterior: Posterior) -> "_Shared":
-        design, draws = posterior.design, posterior.draws
-        return cls(design.baseline.gaps(draws), {t.name: t.prepare(draws) for t in design.terms})
-
-
-def _changed_gaps(
-    design: Design, gaps: Array, values: Sequence[tuple[Term, Array]]
-) -> tuple[Array, Array]:
-    """The gaps after `cs()` terms, and their ratio to what they were before the floor."""
-    growth = np.zeros(())
-    for term, value in values:
-        if isinstance(term, SpecificLinear):
-            growth = growth + value
-        else:
-            gaps = gaps * value
-    if not growth.ndim:
-        return gaps, np.ones((1, 1, 1))
-    ratio = 1 - (growth / gaps if design.spec.family == "ordinal" else growth)
-    return gaps * smooth_floor(ratio), ratio
-
-
-class Transformation:
-    """h for some rows. Arrays are rows by draws, and outcomes are numbered from 0."""
-
-    @_quiet
-    def __init__(self, posterior: Posterior, shared: _Shared, inputs: Inputs, rows: int) -> None:
-        design, draws = posterior.design, posterior.draws
-        self.design, self.shape = design, (rows, posterior.size)
-        self.link = link_of(design.spec.link, draws)
+    @quiet
+    def distribution(self, inputs: Inputs, rows: int) -> Distribution:
+        design, shape, sums, spreads = self.design, (rows, self.size), {}, {}
 
         def value(term: Term) -> Array:
-            return term.value(inputs[term.name], shared.prepared[term.name])
+            return term.value(inputs[term.name], self.prepared[term.name])
 
-        def total(terms: Sequence[Term]) -> Array:
-            return sum(map(value, terms), np.zeros((1, posterior.size)))
+        for part in ("shift", *PARTS):
+            terms = getattr(design, part)
+            sums[part] = sum(map(value, terms), np.zeros((1, self.size)))
+            variances = [t.variance(inputs[t.name], self.prepared[t.name]) for t in terms]
+            if any(variance is not None for variance in variances):
+                spreads[part] = np.sqrt(np.sum([v for v in variances if v is not None], axis=0))
+        gaps = self.gaps.changed([(term, value(term)) for term in design.shape])
+        if not spreads:
+            return Transformation(self, gaps, sums, shape)
+        rules = [_normal_rule(spread) for spread in spreads.values()]
 
-        self.base = np.broadcast_to(draws["intercept"] - total(design.shift), self.shape)
-        self.inv_scale = np.exp(np.clip(-total(design.scale), -200, 200)) if design.scale else None
-        changes = [(term, value(term)) for term in design.shape]
-        self.gaps, ratio = _changed_gaps(design, shared.gaps, changes)
-        self.floor_ratios = ratio.mean(axis=1)
-        self.zero_gap = None
+        def components() -> Iterator[tuple[float, Distribution]]:
+            for nodes in product(*rules):
+                moved = {
+                    p: sums[p] + z * spreads[p] for p, (z, _) in zip(spreads, nodes, strict=True)
+                }
+                weight = float(np.prod([weight for _, weight in nodes]))
+                yield weight, Transformation(self, gaps, sums | moved, shape)
+
+        return Mixture(design, shape, components)
+
+
+def _normal_rule(sd: Array) -> list[tuple[float, float]]:
+    """Standard normal nodes and weights, close enough that h moves by under one between them."""
+    count = int(np.clip(np.ceil(6 * np.quantile(sd, 0.99)), 7, 60))
+    nodes = np.linspace(-5.5, 5.5, 2 * count + 1)
+    weights = np.exp(-(nodes**2) / 2)
+    return list(zip(nodes, weights / weights.sum(), strict=True))
+
+
+class Transformation(Distribution):
+    """P(Y <= y | x) = F(h(y | x))."""
+
+    @quiet
+    def __init__(self, shared: _Shared, gaps: _Gaps, sums: Sums, shape: tuple[int, int]) -> None:
+        self.design = design = shared.design
+        self.shape, self.link, self.gaps, draws = shape, shared.link, gaps, shared.draws
+        self.base = np.broadcast_to(draws["intercept"] - sums["shift"], shape)
+        self.inv_scale = np.exp(np.clip(-sums["scale"], -200, 200)) if design.scale else None
+        self.zero_gap = self.zero_ratio = self.log_kept = None
         if design.has_hurdle:
-            ratio = 1 + total(design.hurdle) / draws["hurdle_gap"]
-            floored = smooth_floor(ratio) if design.hurdle else ratio
+            self.zero_ratio = 1 + sums["hurdle"] / draws["hurdle_gap"]
+            floored = smooth_floor(self.zero_ratio) if design.hurdle else self.zero_ratio
             self.zero_gap = draws["hurdle_gap"] * floored
-            self.floor_ratios = np.minimum(self.floor_ratios, ratio.mean(axis=1, keepdims=True))
-        self.log_kept = None
         if design.response.smallest:
-            self.log_kept = self.link.log_above(self.at(np.array([design.response.smallest - 1])))
-
-    def _along(self, loadings: Array, zero_loadings: Array) -> Array:
-        """Loadings, for each row or one set for all, times the gaps."""
-        if self.gaps.ndim == 3:
-            total = (self.gaps @ loadings[:, :, None])[:, :, 0]
-        else:
-            total = loadings @ self.gaps.T
-        if self.zero_gap is not None and zero_loadings.any():
-            total = total + zero_loadings[:, None] * self.zero_gap
-        return total
+            self.log_kept = self.link.log_above(self.h(design.response.smallest - 1))
 
     def _scaled(self, values: Array) -> Array:
         return values if self.inv_scale is None else values * self.inv_scale
 
-    def at(self, outcomes: Array, rise: Array | None = None) -> Array:
-        """h at the upper end of one outcome for each row, or of one for all."""
-        rise = self.design.rise(outcomes) if rise is None else rise
-        return self._scaled(self.base + self._along(rise, -1.0 * (outcomes == 0)))
+    def h(self, outcomes: Any) -> Array:
+        y = as_grid(outcomes)
+        h = self.base + self.gaps.heights(self.design.on_spline(y))
+        if self.zero_gap is not None and (y == 0).any():
+            h = h - (y == 0) * self.zero_gap
+        return self._scaled(h)
 
-    def at_each(self, outcomes: Array) -> Array:
-        """h at the upper end of one outcome for each row and draw."""
-        distinct, number = np.unique(outcomes, return_inverse=True)
-        rise = self.design.rise(distinct)[number.reshape(self.shape)]
-        h = self.base + np.sum(rise * self.gaps, axis=-1)
-        return self._scaled(h if self.zero_gap is None else h - (outcomes == 0) * self.zero_gap)
-
-    @_quiet
-    def above(self, h: Array) -> Array:
-        """P(Y > y) from h(y)."""
+    @quiet
+    def above(self, outcomes: Any) -> Array:
         if self.log_kept is None:
-            return self.link.above(h)
-        return np.exp(np.minimum(self.link.log_above(h) - self.log_kept, 0))
+            return self.link.above(self.h(outcomes))
+        return np.exp(np.minimum(self.link.log_above(self.h(outcomes)) - self.log_kept, 0))
 
-    @_quiet
-    def below(self, h: Array) -> Array:
-        """P(Y <= y) from h(y)."""
+    @quiet
+    def below(self, outcomes: Any) -> Array:
         if self.log_kept is None:
-            return self.link.below(h)
-        return -np.expm1(np.minimum(self.link.log_above(h) - self.log_kept, 0))
+            return self.link.below(self.h(outcomes))
+        return -np.expm1(np.minimum(self.link.log_above(self.h(outcomes)) - self.log_kept, 0))
 
-    @_quiet
+    def _step(self, lower: Array, upper: Array) -> Array:
+        """h(upper) - h(lower) as a sum of gaps, so that a narrow one keeps its digits."""
+        summed = [self.design.baseline.summed(self.design.on_spline(y)) for y in (lower, upper)]
+        step = along(np.maximum(summed[1] - summed[0], 0), self.gaps.values)
+        if self.zero_gap is not None:
+            step = step + ((lower == 0) & (upper > 0))[:, None] * self.zero_gap
+        return self._scaled(step)
+
+    @quiet
     def log_probability(self, low: Array, high: Array) -> Array:
-        """log P(low <= Y <= high) for each row's range."""
-        cells = self.design.cells(low, high)
-        z = self._scaled(self.base + self._along(cells.rise, cells.zero_rise))
-        half = self._scaled(self._along(cells.spread, cells.zero_spread))
-        below, between, above = (cells.kind == kind for kind in (BELOW, BETWEEN, ABOVE))
-        log = np.zeros(self.shape)
+        kind, lower, upper = self.design.ends(low, high)
+        below, between, above = (kind == one for one in (BELOW, BETWEEN, ABOVE))
+        z, log = self.h(upper), np.zeros(self.shape)
+        half = self._step(lower, upper)[between] / 2
         log[below] = self.link.log_below(z[below])
-        log[between] = self.link.log_between(z[between], half[between])
+        log[between] = self.link.log_between(z[between] - half, half)
         log[above] = self.link.log_above(z[above])
         return log if self.log_kept is None else log - self.log_kept
 
-    def search(self, reached: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-        """The first outcome at which the monotone test `reached` holds, by bisection."""
-        design = self.design
-        short = np.full(shape, design.response.smallest - 1.0)
-        enough = np.full(shape, max(design.baseline.last + 1.0, design.response.smallest))
-        if design.response.levels is None:
-            while (more := ~reached(enough) & (enough < 2**52)).any():
-                short, enough = np.where(more, enough, short), np.where(more, 2 * enough, enough)
-        while (open_ := enough - short > 1).any():
-            middle = np.floor((short + enough) / 2)
-            hit = reached(np.maximum(middle, 0))
-            enough = np.where(open_ & hit, middle, enough)
-            short = np.where(open_ & ~hit, middle, short)
-        return enough.astype(np.int64)
-
-    def quantiles(self, levels: Array) -> Array:
-        """For each row and draw, the first outcome whose distribution function reaches `levels`."""
-        return self.search(lambda y: self.below(self.at_each(y)) >= levels, self.shape)
+    def floor_ratios(self) -> Array | None:
+        ratios = [] if self.gaps.ratio is None else [self.gaps.ratio.mean(axis=1).min(axis=1)]
+        if self.zero_ratio is not None and self.design.hurdle:
+            ratios.append(self.zero_ratio.mean(axis=1))
+        return np.min(ratios, axis=0) if ratios else None

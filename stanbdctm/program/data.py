@@ -8,7 +8,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.design.context import Reading
-from stanbdctm.design.design import ANYTHING, BELOW, BETWEEN, Design, Inputs, kind_of, take
+from stanbdctm.design.design import ANYTHING, Design, Inputs, take
 from stanbdctm.program.outline import KIND_NAMES, Outline
 
 
@@ -26,6 +26,7 @@ class Collapsed:
     high: Array
     weights: Array
     position: Array
+    kinds: tuple[str, ...]
 
     @classmethod
     def of(cls, design: Design, frame: pd.DataFrame, weights: Array) -> "Collapsed":
@@ -33,64 +34,51 @@ class Collapsed:
         frame, weights = frame[weights > 0], weights[weights > 0]
         inputs, source = design.inputs(Reading(frame)), np.arange(len(frame))
         low, high = design.response.ranges(frame)
-        pattern = distinct_rows(np.zeros(len(frame)), *inputs.values())[1]
+        covariates = distinct_rows(np.zeros(len(frame)), *inputs.values())[1]
         if design.response.smallest:
             low = np.append(low, np.full(len(low), design.response.smallest))
             high = np.append(high, np.full(len(high), np.inf))
             weights, source = np.append(weights, -weights), np.tile(source, 2)
-        first, number = distinct_rows(pattern[source], low, high)
-        kind = kind_of(low[first], high[first])
+        first, number = distinct_rows(covariates[source], low, high)
+        kind = design.ends(low[first], high[first])[0]
         order = np.lexsort((high[first], low[first], kind))[: np.sum(kind != ANYTHING)]
         position = np.full(len(first), -1)
         position[order] = np.arange(len(order))
         kept, totals = first[order], np.bincount(number, weights)[order]
-        return cls(take(inputs, source[kept]), low[kept], high[kept], totals, position[number])
+        kinds = tuple(KIND_NAMES[one] for one in np.unique(kind[order]))
+        return cls(
+            take(inputs, source[kept]), low[kept], high[kept], totals, position[number], kinds
+        )
 
     @property
-    def kinds(self) -> tuple[str, ...]:
-        """The kinds of range that occur."""
-        return tuple(KIND_NAMES[kind] for kind in np.unique(kind_of(self.low, self.high)))
+    def largest(self) -> int:
+        """The largest outcome that a row names."""
+        return int(max(self.low.max(), self.high[np.isfinite(self.high)].max(initial=0)))
 
 
 def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
     """All the program's data but the hints, `prior_only` and `slice_size`."""
-    design, kind = outline.design, kind_of(rows.low, rows.high)
-    shape_inputs = [rows.inputs[term.name] for term in design.shape]
-    first, number = distinct_rows(rows.low, rows.high, *shape_inputs)
-    closed_first = np.argsort(kind[first] != BETWEEN, kind="stable")
-    first, cell = first[closed_first], np.argsort(closed_first)[number]
-    cells = design.cells(rows.low[first], rows.high[first])
-
-    data: dict[str, Any] = design.baseline.stan_data() | {
-        "N": len(kind),
-        "N1": int(np.sum(kind == BELOW)),
-        "N2": int(np.sum(kind <= BETWEEN)),
+    design, lowest = outline.design, outline.family.lowest
+    _, lower, upper = design.ends(rows.low, rows.high)
+    data: dict[str, Any] = {
+        "N": len(rows.low),
+        "y": rows.low.astype(int) + lowest,
         "weight": rows.weights,
-        "C": len(first),
-        "cell": cell + 1,
     }
-    if outline.has_gaps:
-        data["rise"] = cells.rise
-    if outline.between:
-        data["spread"] = cells.spread
-        if outline.shared_widths:
-            data["spread"] = cells.spread[cells.kind == BETWEEN]
-            data["W"] = len(data["spread"])
-    zeros = slice(None)
+    if outline.censored:
+        data["or_more"] = np.isinf(rows.high).astype(int)
+    if outline.intervals:
+        data["y_high"] = np.where(np.isinf(rows.high), rows.low, rows.high).astype(int) + lowest
+    data |= design.baseline.stan_data(np.union1d(lower, upper), int(design.has_hurdle))
     if design.has_hurdle:
-        if not outline.threaded:
-            zeros = slice(int(np.flatnonzero(cells.zero_rise[cell]).max(initial=0)) + 1)
-        data["zero_rise"] = cells.zero_rise[cell[zeros]]
-        data["zero_spread"] = cells.zero_spread[cell[zeros]]
-        data["N0"] = len(data["zero_rise"])
-
-    for terms, own in (
-        (design.shift + design.scale, slice(None)),
-        (design.shape, first),
-        (design.hurdle, zeros),
-    ):
-        for term in terms:
-            data |= term.stan_data() | term.row_data(rows.inputs[term.name][own])
+        data["first_step"] = np.diff(design.baseline.summed(np.array([0.0, 1.0])), axis=0)[0]
+    shaping = [rows.inputs[term.name] for term in design.shape]
+    first, pattern = distinct_rows(rows.low, rows.high, *shaping)
+    if outline.patterns:
+        data |= {"M": len(first), "pattern": pattern + 1}
+    for term in design.terms:
+        inputs = rows.inputs[term.name]
+        data |= term.stan_data() | term.row_data(inputs if term.acts == "adds" else inputs[first])
     return data
 
 

@@ -2,24 +2,31 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from stanbdctm.design.design import Design
 from stanbdctm.design.parameters import Parameter
 from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.specific_linear import SpecificLinear
 from stanbdctm.program.leaders import with_leaders
+from stanbdctm.program.templates import macros
 
 KIND_NAMES = ("below", "between", "above")
 
 
 @dataclass(frozen=True)
 class Outline:
-    """A design, its distinct rows' kinds of range and number, and whether threads share them."""
+    """A design, its distinct rows' kinds of range and number, and whether threads share them.
+
+    The rest are the optional quantities for each row. `new_groups` is set if there are new rows.
+    """
 
     design: Design
     kinds: tuple[str, ...]
     rows: int
     threaded: bool = False
+    log_likelihood: bool = False
+    replicates: bool = False
+    new_groups: str = ""
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -32,14 +39,34 @@ class Outline:
         return {parameter.name: parameter.leaders for parameter in self.parameters}
 
     @property
-    def ordinal(self) -> bool:
-        """Whether the response is ordered categories."""
-        return self.design.spec.family == "ordinal"
+    def family(self) -> Any:
+        """The family's template."""
+        return macros("families", self.design.baseline.template)
+
+    @property
+    def link(self) -> Any:
+        """The link's template."""
+        return macros("links", self.design.spec.link)
 
     @property
     def between(self) -> bool:
         """Whether some rows have closed ranges."""
         return "between" in self.kinds
+
+    @property
+    def intervals(self) -> bool:
+        """Whether a closed range can hold several outcomes."""
+        return self.design.response.kind == "interval"
+
+    @property
+    def censored(self) -> bool:
+        """Whether a row can stand for its outcome or more."""
+        return self.design.response.kind != "exact" or self.design.response.smallest > 0
+
+    @property
+    def patterns(self) -> bool:
+        """Whether the baseline at a row depends on more than one outcome."""
+        return bool(self.design.shape or self.intervals)
 
     @property
     def has_gaps(self) -> bool:
@@ -52,24 +79,18 @@ class Outline:
         return self.design.spec.link == "aranda-ordaz"
 
     @property
-    def shared_widths(self) -> bool:
-        """Whether a range's width on h is the same at all covariates."""
-        return not (self.design.has_hurdle or self.design.shape or self.design.scale)
+    def shared_steps(self) -> bool:
+        """Whether h(y) - h(y - 1) is the same at all covariates."""
+        return not (self.design.has_hurdle or self.patterns or self.design.scale)
 
-    @property
-    def narrowing(self) -> list[Term]:
-        """The terms that subtract from the gaps."""
-        return [term for term in self.design.shape if isinstance(term, SpecificLinear)]
-
-    @property
-    def multiplying(self) -> list[Term]:
-        """The terms that multiply the gaps."""
-        return [term for term in self.design.shape if not isinstance(term, SpecificLinear)]
+    def acting(self, how: str) -> list[Term]:
+        """The terms that act on the gaps in one way."""
+        return [term for term in self.design.shape if term.acts == how]
 
     @property
     def has_floor(self) -> bool:
         """Whether some gap passes through the smooth floor."""
-        return bool(self.design.hurdle or self.narrowing)
+        return bool(self.design.hurdle or self.acting("narrows"))
 
     @property
     def two_penalties(self) -> bool:
@@ -77,9 +98,9 @@ class Outline:
         return any(parameter.guided for parameter in self.parameters)
 
     @property
-    def correlated(self) -> list[Term]:
-        """The groups that have correlated effects."""
-        return [term for term in self.design.terms if any(p.pooled for p in term.parameters())]
+    def correlated(self) -> bool:
+        """Whether some groups have correlated effects."""
+        return any(parameter.pooled for parameter in self.parameters)
 
     @property
     def led(self) -> bool:

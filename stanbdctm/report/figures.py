@@ -7,23 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stanbdctm.design.design import Design
-from stanbdctm.design.terms.group import Group
-from stanbdctm.design.terms.linear import Linear
-from stanbdctm.design.terms.offset import Offset
 from stanbdctm.errors import InputError
 from stanbdctm.formula import table
-from stanbdctm.plots import canvas, effects, probabilities, qq, rootogram
+from stanbdctm.plots import Plots, canvas, effects, probabilities, qq, rootogram
 from stanbdctm.plots.thinning import joined
-
-if TYPE_CHECKING:
-    from stanbdctm.fit import Fit
+from stanbdctm.records import Fitted
 
 MOST_EFFECTS, MOST_PANELS, MOST_COVARIATES = 24, 6, 6
 
@@ -55,11 +50,11 @@ class Gallery:
     more_covariates: list[str]
 
 
-def gallery(fit: "Fit") -> Gallery:
+def gallery(fit: Fitted) -> Gallery:
     """Every figure, in matplotlib's default style whatever the caller's is."""
-    design = fit.model._design
+    design = fit.model.design
     labels = _labels(design)
-    groups = probabilities.only_groups(design)
+    groups = design.only_groups
     columns = [name for name in design.spec.covariate_columns() if name not in groups]
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
@@ -75,13 +70,13 @@ def gallery(fit: "Fit") -> Gallery:
 def _labels(design: Design) -> list[str]:
     """The effects to show. Linear ones come last, since the summary has their coefficients."""
     # cs(x) is drawn whole, so its part in the shift would only repeat one of its curves.
-    repeated = {term.label[3:-1] for term in design.shape}
+    repeated = {term.plain_label for term in design.shape}
     found = {
-        prefix + label: isinstance(term, Linear)
+        prefix + label: term.view(label).style == "coefficients"
         for prefix, terms in design.parts.items()
         for term in terms
         for label in term.effect_labels()
-        if not isinstance(term, Offset) and prefix + label not in repeated
+        if term.view(label).style != "known" and prefix + label not in repeated
     }
     return ["baseline", *sorted(found, key=found.__getitem__)]
 
@@ -95,9 +90,9 @@ def _picture(title: str, caption: str, draw: Callable[[Axes], Any], *notes: str)
     return Picture(title, caption, base64.b64encode(file.getvalue()).decode())
 
 
-def _checks(fit: "Fit") -> Iterator[Picture]:
-    rows = fit._observed()
-    bars = rootogram.numbers(fit._posterior, rows, None, fit.seed)
+def _checks(fit: Fitted) -> Iterator[Picture]:
+    rows = fit.observed()
+    bars = rootogram.numbers(fit.posterior, rows, None, fit.run.seed)
     yield _picture(
         "Hanging rootogram",
         "Observed frequencies hang from the expected ones. A bar that ends below zero is an "
@@ -105,7 +100,7 @@ def _checks(fit: "Fit") -> Iterator[Picture]:
         partial(rootogram.draw, found=bars),
         *bars.attrs.values(),
     )
-    residuals = qq.numbers(fit._posterior, rows, 0.95, fit.seed)
+    residuals = qq.numbers(fit.posterior, rows, 0.95, fit.run.seed)
     yield _picture(
         "Quantile residuals",
         "If the model is right, the points follow the line, and mostly keep to the pointwise "
@@ -115,21 +110,21 @@ def _checks(fit: "Fit") -> Iterator[Picture]:
     )
 
 
-def _effect(fit: "Fit", label: str) -> Iterator[Picture]:
-    effect, model = effects.Effect.of(fit._posterior, label, 0.95), fit.model
+def _effect(fit: Fitted, label: str) -> Iterator[Picture]:
+    effect, model = effects.Effect.of(fit.posterior, label, 0.95), fit.model
     caption = _caption(effect)
     if len(effect.panels) > MOST_PANELS:
         caption += f" The first {MOST_PANELS} of {len(effect.panels)} parts are shown."
     for panel in islice(effect.panels or [None], MOST_PANELS):
         shown = effect.only(panel)
-        draw = partial(effects.draw, effect=shown, design=model._design, frame=model._frame)
+        draw = partial(effects.draw, effect=shown, design=model.design, frame=model.frame)
         yield _picture(label, caption, draw, effect.draws_note)
 
 
 def _caption(effect: effects.Effect) -> str:
     if effect.term is None:
         return "The transformation h at average covariates."
-    if isinstance(effect.term, Group):
+    if effect.view.style == "groups":
         return "The groups' effects, sorted by their means."
     if len(effect.margins) == 2:
         return "The posterior mean. Triangles mark the data; far from them it rests on the prior."
@@ -137,13 +132,13 @@ def _caption(effect: effects.Effect) -> str:
     return specific + ("Ticks mark the data." if effect.margins else "")
 
 
-def _probabilities(fit: "Fit", name: str) -> Picture:
+def _probabilities(fit: Fitted, name: str) -> Picture:
     try:
-        found = fit.plot.probabilities_table(name)
+        found = Plots(fit).probabilities_table(name)
     except InputError as error:  # A formula may be undefined between or beside the data's values.
         return Picture(name, f"Not drawn: {error}")
     held = [f"{column} = {_short(value)}" for column, value in found.attrs["at"].items()]
-    if probabilities.group_columns(fit.model._design):
+    if fit.design.group_columns:
         held.append("no group effect")
     caption = f"At {', '.join(held)}." if held else ""
     return _picture(name, caption, partial(probabilities.draw, found=found))

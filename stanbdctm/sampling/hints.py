@@ -1,4 +1,4 @@
-"""Reads the hints and pulls that place shrunk coefficients off the density's curvature."""
+"""Reads the hints and couplings that place shrunk coefficients off the density's curvature."""
 
 from dataclasses import replace
 
@@ -35,7 +35,7 @@ def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) 
     return hints
 
 
-def with_pulls(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
+def with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
     """`hinted`, with its groups following their leaders as they do around `point` in `space`."""
     draws = space.constrain(point[None])
 
@@ -44,7 +44,7 @@ def with_pulls(hinted: Space, space: Space, point: Array, curvature: Curvature) 
             return np.asarray(space.placement(parameter, draws)[1][0])
         return draws[parameter.name] if parameter.kind == "positive" else np.ones(parameter.size)
 
-    pulls = {}
+    couplings = {}
     for parameter in space.parameters:
         if parameter.leaders:
             leaders = space.coordinates(parameter.leaders)
@@ -52,10 +52,10 @@ def with_pulls(hinted: Space, space: Space, point: Array, curvature: Curvature) 
             slopes = curvature.slopes(space.coordinates([parameter]), given)
             slopes = slopes[:, : len(leaders)] / np.hstack(list(map(unit, parameter.leaders)))
             precision = hinted.placement(parameter, draws)[1][0] ** -2
-            pull = _rounded(slopes * (unit(parameter) * precision)[:, None])
-            constant = -pull @ leading(parameter, draws)[0, 1:]
-            pulls[parameter.name] = np.column_stack([_rounded(constant), pull])
-    return replace(hinted, pulls=pulls)
+            coupling = _rounded(slopes * (unit(parameter) * precision)[:, None])
+            constant = -coupling @ leading(parameter, draws)[0, 1:]
+            couplings[parameter.name] = np.column_stack([_rounded(constant), coupling])
+    return replace(hinted, couplings=couplings)
 
 
 def _rounded(values: Array) -> Array:

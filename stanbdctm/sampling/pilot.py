@@ -16,11 +16,10 @@ from stanbdctm.design.parameters import OMEGA_GRID, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
-from stanbdctm.sampling.hints import read_hints, with_pulls
+from stanbdctm.sampling.hints import read_hints, with_couplings
 from stanbdctm.sampling.normality import steepness, stretch
 from stanbdctm.sampling.space import Space
 
-ROUNDS = 2
 NEWTON_STEPS = 12
 
 NEAR_MODE = 0.1
@@ -31,7 +30,8 @@ NEAR_MODE = 0.1
 class Pilot:
     """The hints, and the mode and curvature in the space that they define.
 
-    `stretch` and `steepness` say how far the posterior is from normal.
+    `stretch` and `steepness` say how far the posterior is from normal. `gradient` is what is
+    left of it at the mode.
     """
 
     space: Space
@@ -39,41 +39,52 @@ class Pilot:
     curvature: Curvature
     stretch: Array
     steepness: float
+    gradient: Array
 
 
 def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> Pilot:
     """Alternate between finding the mode and reading hints off its curvature."""
-    fixed = as_json(data | _even_penalties(parameters))[:-1]
-    shrunk = [parameter for parameter in parameters if parameter.kind == "shrunk"]
-    space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in shrunk})
-    point = np.zeros(space.size)
-    for parameter in parameters:
-        point[space.slices[parameter.name]] = _start(parameter)
+    fixed = as_json(data | even_penalties(parameters))
 
-    def placed(space: Space) -> Density:
-        return Density(code, fixed + (", " if shrunk else "") + as_json(space.stan_data())[1:])
+    def density_in(space: Space) -> Density:
+        hints = as_json(space.stan_data())
+        return Density(code, f"{fixed[:-1]}, {hints[1:]}" if space.hints else fixed)
 
-    for number in range(ROUNDS + 1 if shrunk and not data["prior_only"] else 0):
-        density = placed(space)
-        if number:
-            point, curvature = _mode(density, space, point)
-        correlations = [space.slices[p.name] for p in parameters if p.kind == "correlation"]
-        for place in correlations:
-            # A correlation would pass one effect's information off as another's.
-            point[place] = 0
-        if correlations or not number:
-            curvature = Curvature.at(density, _finite(density, point), space)
-        if not number:
-            # From effects of zero, thousands of groups would drag their scale to nothing.
-            point[curvature.wide] += density(point)[1][curvature.wide] / curvature.wide_diagonal
-        hinted = Space(parameters, read_hints(space, point, curvature, number > 0))
-        if number == ROUNDS:
-            hinted = with_pulls(hinted, space, point, curvature)
-        space, point = hinted, hinted.carry(point, space)
-    density = placed(space)
+    space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
+    point = np.concatenate([np.full(p.size, p.start) for p in parameters])
+    if space.hints and not data["prior_only"]:
+        space, point = _first_hints(density_in(space), space, point)
+        space, point = _better_hints(density_in(space), space, point, couple=False)
+        space, point = _better_hints(density_in(space), space, point, couple=True)
+    density = density_in(space)
     point, curvature = _mode(density, space, point)
     around = (density, space, point, curvature)
-    return Pilot(space, point, curvature, stretch(*around), steepness(*around))
+    return Pilot(space, point, curvature, stretch(*around), steepness(*around), density(point)[1])
+
+
+def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, Array]:
+    """Precisions alone, from the curvature at the start: the new space, and a point in it."""
+    curvature, point = Curvature.at(density, _finite(density, start), space), start.copy()
+    # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
+    point[curvature.wide] += density(start)[1][curvature.wide] / curvature.wide_diagonal
+    hinted = Space(space.parameters, read_hints(space, point, curvature, at_mode=False))
+    return hinted, hinted.carry(point, space)
+
+
+def _better_hints(
+    density: Density, space: Space, start: Array, couple: bool
+) -> tuple[Space, Array]:
+    """Precisions and means from the mode, and with `couple` how groups follow their leaders."""
+    point, curvature = _mode(density, space, start)
+    correlations = space.coordinates(p for p in space.parameters if p.kind == "correlation")
+    if len(correlations):
+        # A correlation would pass one effect's information off as another's.
+        point[correlations] = 0
+        curvature = Curvature.at(density, _finite(density, point), space)
+    hinted = Space(space.parameters, read_hints(space, point, curvature, at_mode=True))
+    if couple:
+        hinted = with_couplings(hinted, space, point, curvature)
+    return hinted, hinted.carry(point, space)
 
 
 def _finite(density: Density, point: Array) -> Array:
@@ -106,7 +117,7 @@ def _mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvatur
     return point, curvature
 
 
-def _even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
+def even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
     """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
     data = {}
     for parameter in parameters:
@@ -115,9 +126,3 @@ def _even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
             data[f"{stem}_share"] = np.eye(parameter.size) / 2
             data[f"{stem}_log_det"] = np.zeros(len(OMEGA_GRID))
     return data
-
-
-def _start(parameter: Parameter) -> float:
-    if parameter.name == "log_rise":
-        return 1.5
-    return -1.0 if parameter.hyper and parameter.kind == "positive" else 0.0

@@ -14,7 +14,7 @@ from stanbdctm.errors import InputError, some
 from stanbdctm.program.data import Collapsed, stan_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
-from stanbdctm.sampling.pilot import Pilot, run_pilot
+from stanbdctm.sampling.pilot import Pilot, even_penalties, run_pilot
 from stanbdctm.sampling.tuning import tuning
 
 SLICE_ROWS = 5000
@@ -45,9 +45,10 @@ class Problem:
 
     def data(self, threads: int = 1) -> dict[str, Any]:
         """Its data, as arrays."""
-        return self._unhinted_data(threads) | self.pilot.space.stan_data()
+        return self.unhinted_data(threads) | self.pilot.space.stan_data()
 
-    def _unhinted_data(self, threads: int = 1) -> dict[str, Any]:
+    def unhinted_data(self, threads: int = 1) -> dict[str, Any]:
+        """Its data, but for what the pilot finds."""
         data = stan_data(replace(self.outline, threaded=threads > 1), self.rows)
         if threads > 1:
             # Each slice gets a copy of the parameters, so it should not be smaller than they are.
@@ -60,11 +61,15 @@ class Problem:
         """The Laplace approximation, always found by the embedded Stan."""
         # Threads only slow down algebra this small, and would make its rounding vary.
         with threadpool_limits(1):
-            return run_pilot(self.code(), self._unhinted_data(), self.outline.parameters)
+            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters)
 
     def density(self) -> Density:
         """The log density in the pilot's space."""
         return Density(self.code(), as_json(self.data()))
+
+    def pilot_density(self) -> Density:
+        """The same with omega held at one half, as the pilot has it."""
+        return Density(self.code(), as_json(self.data() | even_penalties(self.outline.parameters)))
 
     def settings(
         self,

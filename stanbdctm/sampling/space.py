@@ -14,12 +14,12 @@ from stanbdctm.design.parameters import Hints, Parameter
 class Space:
     """The parameters in the program's order, with the hints that place the shrunk ones.
 
-    A vector with leaders also has a pull: the matrix by which they add to its hinted mean.
+    A vector with leaders also has a coupling: the matrix by which they add to its hinted mean.
     """
 
     parameters: list[Parameter]
     hints: Hints
-    pulls: dict[str, Array] = field(default_factory=dict)
+    couplings: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -43,13 +43,13 @@ class Space:
         return self.coordinates(parameter for parameter in self.parameters if parameter.hyper)
 
     def stan_data(self) -> dict[str, Array]:
-        """The hints and pulls, by their names in Stan."""
+        """The hints and couplings, by their names in Stan."""
         data = {f"{name}_hint": hint for name, hint in self.hints.items()}
         for parameter in self.parameters:
             if parameter.leaders:
                 count = 1 + sum(leader.size for leader in parameter.leaders)
                 none = np.zeros((parameter.size, count), dtype=int)
-                data[f"{parameter.name}_pull"] = self.pulls.get(parameter.name, none)
+                data[f"{parameter.name}_coupling"] = self.couplings.get(parameter.name, none)
                 data[f"{parameter.name}_L"] = np.array(count)
         return data
 
@@ -58,8 +58,10 @@ class Space:
         precision, weighted_mean = (
             parameter.pooled(self.hints, draws) if parameter.pooled else self.hints[parameter.name]
         )
-        if parameter.name in self.pulls:
-            weighted_mean = weighted_mean + leading(parameter, draws) @ self.pulls[parameter.name].T
+        if parameter.name in self.couplings:
+            weighted_mean = (
+                weighted_mean + leading(parameter, draws) @ self.couplings[parameter.name].T
+            )
         return precision, weighted_mean
 
     def placement(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:

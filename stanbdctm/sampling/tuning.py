@@ -60,7 +60,7 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
         return Tuning(round(float(np.interp(np.log(size), np.log([2000, 10_000]), [0.8, 0.6])), 2))
     if pilot.space.hints.keys() - {"baseline_coef"}:
         return Tuning(0.92)
-    if pilot.steepness < NEAR_NORMAL and outline.ordinal:
+    if pilot.steepness < NEAR_NORMAL and not design.baseline.continuous:
         # Three leapfrogs cross a normal posterior. A count baseline's scale is never normal, so
         # there they would cost more in effective draws than they save in time.
         return Tuning(0.6)
@@ -70,7 +70,7 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
 def _separated(outline: Outline, pilot: Pilot, prior_only: bool) -> bool:
     """Whether only the prior bounds some coefficient, with a wall on the data's side."""
     design = outline.design
-    if design.spec.family == "count" and design.baseline.last == 1:
+    if design.baseline.continuous and design.baseline.last == 1:
         return True  # With counts of 0 and 1 alone, nothing bounds h(1).
     sd = pilot.curvature.sd()
     return not prior_only and any(

@@ -22,13 +22,6 @@ _BEST_DEFLATION = 1040
 """No deflated stream unpacks to more than this many times its size."""
 
 
-def as_path(path: Any) -> Path:
-    """An argument that must name a file or folder."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected a path, not {type(path).__name__}.")
-    return Path(path)
-
-
 def write(path: Path, document: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Write the archive. Its bytes depend on its content alone."""
     text = json.dumps(document, allow_nan=False).encode()

@@ -2,15 +2,14 @@
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from stanbdctm.arguments import as_path
 from stanbdctm.errors import InputError
 from stanbdctm.files import atomic_path
+from stanbdctm.records import Fitted, Prepared
 from stanbdctm.storage import archive, validation, values
 from stanbdctm.version import __version__
-
-if TYPE_CHECKING:
-    from stanbdctm.fit import Fit
 
 FORMAT = "stanbdctm fit"
 FORMAT_VERSION = 1
@@ -19,35 +18,25 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """For each older format version, a function from its JSON to the next version's."""
 
 
-def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit, replacing any file at `path` only once the new one is whole."""
     model, encoder = fit.model, values.Encoder()
     content = {
-        "design": model._design,
-        "frame": model._frame,
-        "dropped": model._dropped,
-        "draws": dict(fit._posterior.draws),
-        "run": fit._run,
+        "design": model.design,
+        "frame": model.frame,
+        "dropped": model.dropped,
+        "draws": dict(fit.posterior.draws),
+        "run": fit.run,
     }
     document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
     document |= {name: encoder.encode(value) for name, value in content.items()}
-    with atomic_path(archive.as_path(path)) as temporary:
+    with atomic_path(as_path(path)) as temporary:
         archive.write(temporary, document, encoder.arrays)
 
 
-def load(path: str | os.PathLike[str]) -> "Fit":
-    """Open a file that `Fit.save` wrote. This needs no engine, and runs no code from the file.
-
-    >>> from tempfile import TemporaryDirectory
-    >>> from stanbdctm import Model, load, load_dataset
-    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-    >>> fit = model.fit(seed=1, engine="embedded", progress=False)
-    >>> with TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/party.bdctm")
-    ...     load(f"{folder}/party.bdctm").summary().equals(fit.summary())
-    True
-    """
-    path = archive.as_path(path)
+def read(path: str | os.PathLike[str]) -> Fitted:
+    """Open a saved fit."""
+    path = as_path(path)
     try:
         file = path.open("rb")
     except (OSError, ValueError) as error:
@@ -66,16 +55,13 @@ def load(path: str | os.PathLike[str]) -> "Fit":
         ) from error
 
 
-def _fit(reader: archive.Reader) -> "Fit":
-    from stanbdctm.fit import Fit
-    from stanbdctm.model import Model
-
+def _fit(reader: archive.Reader) -> Fitted:
     document, decoder = _current(reader.document()), values.Decoder(reader.array)
     design, frame, dropped, draws, run = (
         decoder.decode(document[name]) for name in ("design", "frame", "dropped", "draws", "run")
     )
     validation.check(design, frame, dropped, draws, run)
-    return Fit(Model._restore(design, frame, dropped), draws, run)
+    return Fitted.of(Prepared(design, frame, dropped), draws, run)
 
 
 def _current(document: Any) -> dict[str, Any]:

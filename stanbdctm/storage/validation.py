@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
+from stanbdctm.arguments import seed_of
 from stanbdctm.arrays import Array
-from stanbdctm.design.baseline import OrdinalBaseline
 from stanbdctm.design.context import Reading
-from stanbdctm.design.design import Design, frequencies
+from stanbdctm.design.design import Design
+from stanbdctm.design.families import FAMILIES
 from stanbdctm.design.parameters import Penalty
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.specification import Specification, seed_of
+from stanbdctm.design.specification import Specification
 from stanbdctm.design.terms.base import Term
+from stanbdctm.design.weights import row_weights
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.posterior import summary
-from stanbdctm.posterior.health import Run
+from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.transformation import Posterior
 
 _STAN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,99}")
@@ -79,16 +81,16 @@ def _check_record(record: Any) -> None:
 
 
 def _check_outcomes(design: Design) -> None:
-    levels, baseline = design.response.levels, design.baseline
-    ordinal = design.spec.family == "ordinal"
-    _require(
-        ordinal == isinstance(baseline, OrdinalBaseline) == (levels is not None),
-        "the baseline is of another family",
-    )
+    outcomes, baseline = design.outcomes, design.baseline
+    family = FAMILIES[design.spec.family]
+    own = type(baseline) is family and isinstance(outcomes, family.outcomes)
+    _require(own, "the baseline is of another family")
     _require(design.response.smallest == design.spec.truncate, "the truncation is in doubt")
-    if levels is not None:
-        limits.CATEGORIES.check(len(levels), "the response")
-        _require(baseline.last == len(levels) - 2, "the thresholds do not match the categories")
+    if outcomes.bounded:
+        limits.CATEGORIES.check(outcomes.highest + 1, "the response")
+        _require(
+            baseline.last == outcomes.highest - 1, "the thresholds do not match the categories"
+        )
     limits.LARGEST_COUNT.check(baseline.last - 1, "the baseline")
 
 
@@ -121,7 +123,7 @@ def _check_draws(design: Design, draws: dict[str, Array], count: int) -> None:
 def _rehearse(posterior: Posterior, frame: pd.DataFrame) -> None:
     """Parts that do not fit each other fail here, on one draw and two rows, and not in use."""
     design = posterior.design
-    rows = frame.iloc[np.flatnonzero(frequencies(frame, design.spec.weights))[:2]]
+    rows = frame.iloc[np.flatnonzero(row_weights(design.spec, frame))[:2]]
     _require(len(rows), "the table has no rows")
     with np.errstate(all="ignore"):
         summary.reported(posterior)

@@ -15,23 +15,19 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.baseline import CountBaseline, OrdinalBaseline
+from stanbdctm.design.bases import BASES
 from stanbdctm.design.columns import Columns, Product
 from stanbdctm.design.covariates import Factor, Numeric
 from stanbdctm.design.design import Design
+from stanbdctm.design.families import FAMILIES
 from stanbdctm.design.parameters import Penalty
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.response import Response
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.spline_basis import SplineBasis
-from stanbdctm.design.terms.group import Group
-from stanbdctm.design.terms.linear import Linear, Standardized
-from stanbdctm.design.terms.offset import Offset
-from stanbdctm.design.terms.smooth import Smooth
-from stanbdctm.design.terms.specific_linear import SpecificLinear
-from stanbdctm.design.terms.specific_smooth import SpecificSmooth
+from stanbdctm.design.standardized import Aliased, Standardized
+from stanbdctm.design.terms import KINDS
 from stanbdctm.formula.expression import Expression
-from stanbdctm.posterior.health import Run
+from stanbdctm.posterior.run import Run
 from stanbdctm.storage import tables
 
 RECORDS: dict[str, type[Any]] = {
@@ -39,8 +35,6 @@ RECORDS: dict[str, type[Any]] = {
     "specification": Specification,
     "response": Response,
     "expression": Expression,
-    "count baseline": CountBaseline,
-    "ordinal baseline": OrdinalBaseline,
     "prior": Prior,
     "penalty": Penalty,
     "numeric": Numeric,
@@ -48,14 +42,11 @@ RECORDS: dict[str, type[Any]] = {
     "product": Product,
     "columns": Columns,
     "standardized": Standardized,
-    "spline basis": SplineBasis,
-    "linear": Linear,
-    "smooth": Smooth,
-    "group": Group,
-    "offset": Offset,
-    "specific linear": SpecificLinear,
-    "specific smooth": SpecificSmooth,
+    "aliased": Aliased,
     "run": Run,
+    **{f"{name} baseline": family for name, family in FAMILIES.items()},
+    **BASES,
+    **KINDS,
 }
 """Tags are part of the format, and outlive any renaming of a class.
 

@@ -44,7 +44,7 @@ def sample(rows, engine, seed, grouped=False, chains=2, threads=1):
     fit = quick(Model(formula, frame), draws=DRAWS, **options)
     return {
         "seconds": time.perf_counter() - start,
-        "leapfrogs a draw": float(fit._run.statistics["n_leapfrog"].mean()),
+        "leapfrogs a draw": float(fit._record.run.statistics["n_leapfrog"].mean()),
         "least ESS": float(fit.summary()["ess_bulk"].min()),
         "divergences": fit.divergences,
     }
@@ -58,13 +58,13 @@ def approximate_and_predict(rows):
     return {
         "seconds to fit": fitted - start,
         "seconds to predict the mean": time.perf_counter() - fitted,
-        "Pareto k": fit._run.pareto_k,
+        "Pareto k": fit._record.run.pareto_k,
         "mean predicted / observed": float(mean.mean(skipna=False) / frame["y"].mean()),
     }
 
 
 def gradient_and_floor(path):
-    problem = Model("ncit ~ ncountry + year + nclaims", pd.read_csv(path))._problem
+    problem = Model("ncit ~ ncountry + year + nclaims", pd.read_csv(path))._record.problem
     density, point, rows = problem.density(), problem.pilot.mode, len(problem.rows.low)
     values, out = np.random.default_rng(1).normal(size=rows), np.empty(rows)
 

@@ -1,12 +1,14 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import InputError, Model, compare, cross_validate
+from stanbdctm import Fit, InputError, Model, compare, cross_validate
 from stanbdctm.checks import folds
+from stanbdctm.records import Fitted, holding
 from tests.posterior.brute_force import predictive, scores
 from tests.program.cases import table
 
@@ -17,18 +19,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 @pytest.fixture
 def fold_fits(monkeypatch):
     """Collects each fold's fit."""
-    fits, sample = [], Model._sample
+    fits, make = [], Fitted.of
 
-    def recording(model, **options):
-        fits.append(sample(model, **options))
-        return fits[-1]
+    def recording(part, draws, run):
+        fits.append(holding(Fit, make(part, draws, run)))
+        fits[-1].model = holding(Model, part)
+        return fits[-1]._record
 
-    monkeypatch.setattr(Model, "_sample", recording)
+    monkeypatch.setattr("stanbdctm.comparison.Fitted", SimpleNamespace(of=recording))
     return fits
 
 
 def training_units(fit):
-    return fit.model.data[fit.model._design.spec.weights]
+    return fit.model.data[fit.model._record.design.spec.weights]
 
 
 def test_each_unit_is_scored_once_by_a_fit_without_it(fold_fits):
@@ -52,8 +55,10 @@ def test_a_fold_learns_what_a_model_of_its_training_rows_would(fold_fits):
     cross_validate(Model(formula, frame), 3, **SHORT)
     for fit in fold_fits:
         alone = Model(formula, frame[training_units(fit) > 0])
-        np.testing.assert_allclose(fit.model._design.baseline.knots, alone._design.baseline.knots)
-        for name, value in alone._problem._unhinted_data().items():
+        np.testing.assert_allclose(
+            fit.model._record.design.baseline.knots, alone._record.design.baseline.knots
+        )
+        for name, value in alone._record.problem.unhinted_data().items():
             np.testing.assert_allclose(fit.model.stan_data[name], value, atol=1e-6, err_msg=name)
 
 

@@ -21,11 +21,11 @@ def test_weights_are_the_expanded_table(formula, options):
     weighted = Model(formula, frame, weights="w", **options)
     expanded = Model(formula, frame.loc[frame.index.repeat(frame["w"])], **options)
     assert weighted.stan_code == expanded.stan_code
-    for name, value in weighted._problem._unhinted_data().items():
+    for name, value in weighted._record.problem.unhinted_data().items():
         np.testing.assert_allclose(value, expanded.stan_data[name], atol=1e-6, err_msg=name)
 
     fit = quick(weighted, draws=50)
-    twin = Fit(expanded, fit._posterior.draws, fit._run)
+    twin = Fit(expanded, fit._record.posterior.draws, fit._record.run)
     for answer in (
         lambda fit: fit.score(),
         lambda fit: fit.frequencies(),

@@ -68,7 +68,7 @@ def test_sampler_flags_reach_the_fit(run, survey, flags, options):
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_is_refused_before_sampling(run, folder, monkeypatch, name):
-    monkeypatch.setattr(Model, "_plan", lambda *_, **__: pytest.fail("sampled"))
+    monkeypatch.setattr("stanbdctm.sampling.run.plan", lambda *_, **__: pytest.fail("sampled"))
     (folder / name).write_text("mine")
     assert f"{name} exists" in run(f"{FIT} --formula y~x --out .", status=2).err
     assert (folder / name).read_text() == "mine"

@@ -9,9 +9,9 @@ from stanbdctm import BdctmWarning, FormulaError, InputError, Model
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.design.priors import PriorBook
+from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.formula import table
 from stanbdctm.formula.parse import parse
-from stanbdctm.posterior.predictive import read_rows
 
 
 def rows(seed, size, low, high):
@@ -35,7 +35,7 @@ OLD, NEW = rows(1, 120, 1, 9), rows(2, 7, 3, 6)
 
 def learned(terms, frame=OLD):
     training = Training(table.clean(frame), np.ones(len(frame), int), PriorBook(None, False))
-    return Columns.learn(parse(f"y ~ {terms}")[1].linear, training)
+    return Columns.learn(parse(f"y ~ {terms}", GRAMMAR)[1].linear, training)
 
 
 def matrix(columns, frame):
@@ -121,9 +121,9 @@ def test_a_contrast_must_fit_the_levels(contrast):
 
 @pytest.mark.parametrize("term", ["bs(x, 4)", "cr(x, df=4, constraints='center')"])
 def test_a_basis_warns_beyond_its_range(term):
-    design = Model(f"y ~ {term}", OLD)._design
+    design = Model(f"y ~ {term}", OLD)._record.design
     with pytest.warns(BdctmWarning, match=f"x is outside its training range, {OLD['x'].min():g}"):
-        read_rows(design, {"x": [50.0]}, ["x"], "error", 0)
+        design.read({"x": [50.0]})
 
 
 def test_bs_keeps_its_value_at_the_edge():

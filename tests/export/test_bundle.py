@@ -34,7 +34,7 @@ def test_the_embedded_engine_gives_the_packages_posterior(family, response, tmp_
 def test_the_settings_repeat_a_fit_exactly(model, tmp_path):
     options = {"seed": 5, "chains": 2, "draws": 5, "warmup": 0, "adapt_delta": 0.85}
     run = bundles.sample(model.export(tmp_path, **options))
-    own = quick(model, **options)._posterior.draws["intercept"]
+    own = quick(model, **options)._record.posterior.draws["intercept"]
     assert run.draws("intercept").ravel() == pytest.approx(own)
     assert bundles.read_json(tmp_path, "settings")["delta"] == 0.85
 

@@ -59,13 +59,15 @@ def test_rounded_draws_are_accepted(name, threads, tmp_path):
     found = sampled(model, tmp_path, draws=10, threads=threads)
     for digits in (6, 8, 17):
         fit = model.read_draws(bundles.write_chains(tmp_path, found, digits))
-        assert_allclose(fit._posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5)
+        assert_allclose(
+            fit._record.posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5
+        )
 
 
 @pytest.mark.parametrize("flag", ["true", "1"])
 def test_saved_warm_up_is_left_out_of_thinned_chains(model, found, tmp_path, flag):
     paths = bundles.write_chains(tmp_path, found, thin=3, saved_warmup=10, flag=flag)
-    draws = model.read_draws(map(str, paths))._posterior.draws
+    draws = model.read_draws(map(str, paths))._record.posterior.draws
     assert_allclose(draws["intercept"], found["intercept"][:, 10::3].ravel())
     assert_allclose(draws["group_site_chol"][:, 1, 0], found["group_site_chol.2.1"][:, 10::3].flat)
 
@@ -73,7 +75,9 @@ def test_saved_warm_up_is_left_out_of_thinned_chains(model, found, tmp_path, fla
 def test_one_file_with_windows_line_ends(model, found, tmp_path):
     path = bundles.write_chains(tmp_path, found)[1]
     path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
-    assert_allclose(model.read_draws(path)._posterior.draws["intercept"], found["intercept"][1])
+    assert_allclose(
+        model.read_draws(path)._record.posterior.draws["intercept"], found["intercept"][1]
+    )
 
 
 def test_draws_of_the_prior_are_known_as_such(model, tmp_path):

@@ -9,6 +9,7 @@ import patsy
 import pytest
 
 from stanbdctm import FormulaError, Model
+from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.formula.parse import parse
 from stanbdctm.formula.syntax import FUNCTIONS
 
@@ -107,7 +108,7 @@ def test_anything_outside_the_list_is_refused_unrun(expression, tmp_path, monkey
 )
 def test_a_slip_says_what_to_write(formula, advice):
     with pytest.raises(FormulaError, match=advice):
-        parse(formula)
+        parse(formula, GRAMMAR)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_a_slip_says_what_to_write(formula, advice):
 def test_terms_expand_as_in_patsy(terms):
     theirs = patsy.ModelDesc.from_formula(terms).rhs_termlist
     expected = [tuple(factor.code for factor in term.factors) for term in theirs if term.factors]
-    assert parse(f"y ~ {terms}")[1].linear == expected
+    assert parse(f"y ~ {terms}", GRAMMAR)[1].linear == expected
 
 
 @pytest.mark.parametrize(
@@ -138,14 +139,14 @@ def test_terms_expand_as_in_patsy(terms):
     ],
 )
 def test_special_terms_have_settled_labels(terms, labels):
-    assert [term.label for term in parse(f"y ~ {terms}")[1].special] == labels
+    assert [term.label for term in parse(f"y ~ {terms}", GRAMMAR)[1].special] == labels
 
 
 def test_hundreds_of_plain_terms_work():
     random, names = np.random.default_rng(1), [f"x{i}" for i in range(700)]
     data = pd.DataFrame(random.normal(size=(800, 700)), columns=names)
     model = Model("y ~ " + " + ".join(names), data.assign(y=random.poisson(2, 800)))
-    assert model._design.shift[0].design.columns.names == names
+    assert model._record.design.shift[0].design.columns.names == names
 
 
 def test_the_docs_list_every_allowed_function():

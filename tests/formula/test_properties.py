@@ -9,6 +9,7 @@ import pytest
 
 from stanbdctm import BdctmError, BdctmWarning, Model
 from stanbdctm.design.context import Reading
+from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import parse
 
@@ -134,8 +135,8 @@ def accepted(attempt, *arguments):
 def build(formula, options, data):
     model = Model(formula, data, **options)
     repr(model)
-    whole = model._design.inputs(Reading(model.data))
-    for name, values in model._design.inputs(Reading(model.data[7:8])).items():
+    whole = model._record.design.inputs(Reading(model.data))
+    for name, values in model._record.design.inputs(Reading(model.data[7:8])).items():
         assert np.isfinite(whole[name]).all()
         np.testing.assert_allclose(values, whole[name][7:8], rtol=1e-9, atol=1e-12)
 
@@ -143,7 +144,7 @@ def build(formula, options, data):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_parser_ends_in_a_result_or_our_error(seed):
     writer = Writer(seed)
-    results = [accepted(parse, writer.mistyped()) for _ in range(1000)]
+    results = [accepted(lambda text: parse(text, GRAMMAR), writer.mistyped()) for _ in range(1000)]
     assert 50 < sum(results) < 950
 
 

@@ -15,12 +15,12 @@ def small_fit(name):
 
 
 def papers(fit):
-    return each_draw(fit.model, fit._posterior.draws)
+    return each_draw(fit.model, fit._record.posterior.draws)
 
 
 def survivals(fit, row):
     """P(Y > y), draws by outcomes from 0, until next to nothing is left."""
-    levels, size = fit.model._design.response.levels, 2048
+    levels, size = fit.model._record.design.response.levels, 2048
     while True:
         outcomes = np.arange(len(levels) if levels else size)
         above = np.array([paper.survival(row, outcomes) for paper in papers(fit)])

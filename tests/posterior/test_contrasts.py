@@ -16,7 +16,7 @@ def summarized(draws):
 
 def averaged(fit, setting, measure):
     rows = ROWS.assign(**setting).to_dict("records")
-    weights = [row.get(fit.model._design.spec.weights, 1) for row in rows]
+    weights = [row.get(fit.model._record.design.spec.weights, 1) for row in rows]
     return np.average([measure(masses(fit, row)) for row in rows], axis=0, weights=weights)
 
 
@@ -30,7 +30,7 @@ def test_contrasts_match_brute_force(name, of, at):
     fit = small_fit(name)
 
     def measure(pmf):
-        y = np.array(fit.model._design.response.levels or range(pmf.shape[1]))
+        y = np.array(fit.model._record.design.response.levels or range(pmf.shape[1]))
         if of == "quantile":
             return y[np.argmax(pmf.cumsum(axis=1) >= at, axis=1)]
         return pmf @ (y if of == "mean" else y == at if of == "probability" else y > at)

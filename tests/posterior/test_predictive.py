@@ -28,7 +28,7 @@ def test_tables_means_and_quantiles_match_brute_force(name):
     fit, rows = small_fit(name), table()[:3]
     expected, dist = predictive(fit, rows), fit.predict(rows)
     pmf, cdf = dist.pmf().to_numpy(), dist.cdf().to_numpy()
-    levels = fit.model._design.response.levels
+    levels = fit.model._record.design.response.levels
     for i, own in enumerate(expected):
         values = np.array(levels or range(len(own)))
         np.testing.assert_allclose(pmf[i], own[: pmf.shape[1]], atol=1e-10)
@@ -44,7 +44,7 @@ def test_tables_means_and_quantiles_match_brute_force(name):
 def test_samples_follow_the_distribution(name):
     fit, rows, size = small_fit(name), table()[:2], 5000
     drawn = fit.predict(rows).sample(size, seed=1)
-    first = (fit.model._design.response.levels or [0])[0]
+    first = (fit.model._record.design.response.levels or [0])[0]
     for own, pmf in zip(drawn.to_numpy() - first, predictive(fit, rows), strict=True):
         below = np.bincount(own, minlength=len(pmf)).cumsum() / size
         assert abs(below - pmf.cumsum()).max() < stats.kstwo(size).isf(0.001)
@@ -68,17 +68,17 @@ def test_mean_of_a_row_whose_mass_lies_beyond_the_training_counts(name):
 @pytest.mark.parametrize("name", [name for name in CASES if name != "a stray count"])
 def test_every_draw_is_a_distribution_at_any_covariates(name):
     model, random = case(name), np.random.default_rng(3)
-    space, rows = model._problem.pilot.space, table()[:24]
+    space, rows = model._record.problem.pilot.space, table()[:24]
     reach = np.repeat([1, 30, 10_000], 8)
     rows = rows.assign(**{c: rows[c] + reach * random.normal(size=24) for c in "xzu"})
-    run = small_fit("count logit")._run
+    run = small_fit("count logit")._record.run
     for point in random.normal(0, 1.5, (2, 1, space.size)):
         dist = Fit(model, space.constrain(point), run).predict(rows)
         pmf, cdf = dist.pmf().to_numpy(), dist.cdf().to_numpy()
         assert (pmf >= 0).all() and (cdf >= 0).all() and (cdf <= 1).all()
         assert (np.diff(cdf) >= -1e-12).all()
         np.testing.assert_allclose(pmf.cumsum(axis=1), cdf, atol=1e-9)
-        if model._design.response.levels:
+        if model._record.design.response.levels:
             np.testing.assert_allclose(pmf.sum(axis=1), 1, atol=1e-9)
         assert np.isfinite(dist.mean()).all()
 

@@ -61,9 +61,8 @@ def column(name, row):
 
 
 def standardized(design, row):
-    return (np.array([column(name, row) for name in design.columns.names]) - design.centre) / (
-        design.unit
-    )
+    centred = np.array([column(name, row) for name in design.columns.names]) - design.centre
+    return (centred if design.mixing is None else centred @ design.mixing) / design.unit
 
 
 def spline_row(basis, row):
@@ -81,7 +80,7 @@ def spline_row(basis, row):
 
 def outcome_range(model, row):
     """The lowest and highest outcome that a row allows, numbered from 0."""
-    left, levels = model.formula.split("~")[0].strip(), model._design.response.levels
+    left, levels = model.formula.split("~")[0].strip(), model._record.design.response.levels
     names = re.findall(r"\w+", left)
 
     def number(value):
@@ -98,14 +97,14 @@ def outcome_range(model, row):
         low = number(row[names[1]])
         high = np.inf if row[names[2]] else low
     last = levels is not None and high == len(levels) - 1
-    return max(low, model._design.spec.truncate), np.inf if last else high
+    return max(low, model._record.design.spec.truncate), np.inf if last else high
 
 
 class Paper:
     """The model at one value, `theta`, of Stan's parameters."""
 
     def __init__(self, model, theta):
-        self.model, self.design, self.theta = model, model._design, theta
+        self.model, self.design, self.theta = model, model._record.design, theta
         self.spec, self.baseline = self.design.spec, self.design.baseline
         self.counts = self.spec.family == "count"
         self.link = LINKS.get(self.spec.link) or ArandaOrdaz(theta["lambda"])

@@ -19,7 +19,7 @@ def stan(code, data):
 
 
 def random_points(model, count, spread=0.5):
-    space = model._problem.pilot.space
+    space = model._record.problem.pilot.space
     return space, np.random.default_rng(2).normal(0, spread, (count, space.size))
 
 
@@ -43,8 +43,8 @@ def log_likelihoods(model, draws):
 
 
 def numpy_log_likelihoods(model, draws):
-    blocks = Observations.read(model._design, model.data).log_likelihood(
-        Posterior(model._design, draws)
+    blocks = Observations.read(model._record.design, model.data).log_likelihood(
+        Posterior(model._record.design, draws)
     )
     return np.vstack([log for _, log in blocks])
 
@@ -73,9 +73,9 @@ def test_log_density_is_the_papers_up_to_a_constant(name):
 def test_threaded_program_has_the_same_density_and_gradient(name):
     model = case(name)
     single = stan(model.stan_code, model.stan_data)
-    data, point = plain(model._problem.data(2)), random_points(model, 1)[1][0]
+    data, point = plain(model._record.problem.data(2)), random_points(model, 1)[1][0]
     for slice_size in (data["slice_size"], 7):
-        threaded = stan(model._problem.code(2), data | {"slice_size": slice_size})
+        threaded = stan(model._record.problem.code(2), data | {"slice_size": slice_size})
         np.testing.assert_allclose(
             np.hstack(threaded.log_prob_grad(point)),
             np.hstack(single.log_prob_grad(point)),
@@ -108,7 +108,7 @@ def test_papers_splines_span_every_centred_curve_and_have_its_priors(name):
     model = case(name)
     space, point = random_points(model, 1)
     paper = each_draw(model, space.constrain(point))[0]
-    for term in model._design.terms:
+    for term in model._record.design.terms:
         if kind(term) in ("Smooth", "SpecificSmooth"):
             curves = getattr(term, "gaps", 1)
             assert np.linalg.matrix_rank(term.transform) == len(term.transform) - curves

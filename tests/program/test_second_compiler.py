@@ -21,6 +21,6 @@ def stanc():
 def test_stanc_accepts_the_program_without_warnings(name, stanc, tmp_path):
     for threads in (1, 2):
         program = tmp_path / "model.stan"
-        program.write_text(case(name)._problem.code(threads))
+        program.write_text(case(name)._record.problem.code(threads))
         done = subprocess.run([stanc, program], capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")

@@ -10,6 +10,7 @@ from scipy import stats
 from stanbdctm import InputError, Model, SamplerWarning
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.sampling import curvature
+from stanbdctm.sampling.run import plan
 from tests.fitting import quick
 
 
@@ -24,7 +25,9 @@ def mixed(wine):
 
 
 def test_hints_leave_the_posterior_alone(mixed):
-    problem, settings = mixed._plan(seed=1, draws=2000, warmup=500, adapt_delta=0.95)
+    problem, settings = plan(
+        mixed._record.problem, seed=1, draws=2000, warmup=500, adapt_delta=0.95
+    )
     data = problem.data()
     plain = data | {name: 0 * value for name, value in data.items() if name.endswith("_hint")}
     assert data["group_judge_coef_hint"].any()
@@ -82,7 +85,7 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     random = np.random.default_rng(2)
     frame = pd.DataFrame({"g": np.repeat(np.arange(60), 5), "x": random.normal(size=300)})
     frame["y"] = np.digitize(frame["x"] + random.logistic(size=300), [-1, 1])
-    problem = Model("y ~ x + (1 | g)", frame, "ordinal")._problem
+    problem = Model("y ~ x + (1 | g)", frame, "ordinal")._record.problem
     at = (problem.density(), problem.pilot.mode, problem.pilot.space)
     full = curvature.Curvature.at(*at).inverse_metric()
     monkeypatch.setattr(curvature, "DENSE_SIZE", 10)

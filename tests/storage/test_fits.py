@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stanbdctm import InputError, Model, limits, load
-from stanbdctm.design.terms.base import Term
+from stanbdctm.design.terms import KINDS
 from stanbdctm.storage import fits, validation, values
 from tests.fitting import quick
 from tests.storage import models
@@ -46,8 +46,11 @@ def test_everything_comes_back(name, tmp_path):
     fit = quick(models.build(name), draws=10, warmup=10, adapt_delta=0.6)
     fit.save(tmp_path / "fit")
     loaded = load(str(tmp_path / "fit"))
-    assert_identical(loaded.model._design, fit.model._design)
-    assert_identical((loaded._run, loaded._posterior.draws), (fit._run, fit._posterior.draws))
+    assert_identical(loaded.model._record.design, fit.model._record.design)
+    assert_identical(
+        (loaded._record.run, loaded._record.posterior.draws),
+        (fit._record.run, fit._record.posterior.draws),
+    )
     pd.testing.assert_frame_equal(loaded.model.data, fit.model.data, check_exact=True)
     assert (repr(loaded), loaded.model.stan_code) == (repr(fit), fit.model.stan_code)
     assert repr(pickle.loads(pickle.dumps(loaded))) == repr(fit)
@@ -81,9 +84,9 @@ def test_files_of_earlier_releases_give_their_results(path):
 
 def test_the_checked_in_files_hold_every_record_and_every_kind_of_term():
     loaded = [load(path) for path in CURRENT.glob("*.bdctm")]
-    records = validation._records([(fit.model._design, fit._run) for fit in loaded])
+    records = validation._records([(fit.model._record.design, fit._record.run) for fit in loaded])
     seen = set(map(type, records)) - {np.ndarray}
-    assert seen == set(values.RECORDS.values()) >= set(Term.__subclasses__())
+    assert seen == set(values.RECORDS.values()) >= set(KINDS.values())
 
 
 BARE = """

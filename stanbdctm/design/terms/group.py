@@ -3,7 +3,8 @@
 import hashlib
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from itertools import combinations
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,17 +13,20 @@ from stanbdctm import limits
 from stanbdctm.arrays import Array, Draws, distinct_rows
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.parameters import Hints, Parameter
+from stanbdctm.design.covariates import Covariate
+from stanbdctm.design.parameters import Hints, Parameter, Quantity
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.linear import Standardized
-from stanbdctm.errors import InputError, some
+from stanbdctm.design.standardized import Standardized, Standardizer
+from stanbdctm.design.terms.base import Term, View
+from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula import table
+from stanbdctm.formula.algebra import linear_terms
 from stanbdctm.formula.expression import Expression
-from stanbdctm.formula.parse import Special
+from stanbdctm.formula.parse import Call, Special
 
-NO_EFFECT = -1
-"""The code of a new group with no effect. Lower codes seed a new group's fresh effect."""
+NO_EFFECT, AVERAGED = -1, -2
+"""The codes of a new group with no effect, and of one whose effect is averaged over. Lower codes
+seed a fresh effect."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Group(Term):
     """
 
     template: ClassVar[str] = "group"
+    words: ClassVar[tuple[str, ...]] = ("",)
     factors: tuple[Expression, ...]
     levels: tuple[tuple[table.Label, ...], ...]
     groups: Array
@@ -44,7 +49,31 @@ class Group(Term):
     in_user_units: bool
 
     @classmethod
-    def learn(cls, spec: Special, training: Training) -> "Group":
+    def read(cls, call: Call) -> list[Special]:
+        sides = call.split("|", "||")
+        if len(sides) > 2:
+            raise FormulaError(f"{call.text} has more than one bar.")
+        if len(sides) < 2:
+            return []
+        (slopes, intercept), groupings = linear_terms(sides[0][1]), linear_terms(sides[1][1])[0]
+        if not slopes and not intercept:
+            raise FormulaError(f"{call.text} holds no effect.")
+        if not groupings:
+            raise FormulaError(f"{call.text} names no grouping column.")
+        sets = [(slopes, intercept)]
+        if sides[1][0] == "||":
+            sets = [([], True)] * intercept + [([slope], False) for slope in slopes]
+        limits.DESIGN_COLUMNS.check(len(groupings) * len(sets), "The group terms")
+        found = []
+        for factors in groupings:
+            for terms, constant in sets:
+                left = " + ".join([str(int(constant)), *(":".join(term) for term in terms)])
+                label = f"({left} | {':'.join(factors)})"
+                found.append(Special(cls, label, factors, linear=tuple(terms), intercept=constant))
+        return found
+
+    @classmethod
+    def learn(cls, spec: Special, training: Training) -> Self:
         """List the groups that have rows. `groups` holds each one's level of each factor."""
         factors = tuple(map(training.expression, spec.expressions))
         values = [factor.labels(training.frame)[training.weights > 0] for factor in factors]
@@ -53,15 +82,17 @@ class Group(Term):
         groups = np.unique(codes[distinct_rows(codes)[0]], axis=0)
         if len(groups) < 2 and not training.fold:
             raise InputError(f"{spec.label} has one group only. Remove the term.")
-        slopes = None
+        slopes, own_prior = None, training.replaced(spec.label)
         if spec.linear:
             columns = Columns.learn(spec.linear, training, spec.intercept)
             # Without an intercept to absorb it, centring would change the model.
-            slopes = Standardized.learn(columns, training, centred=spec.intercept)
+            fixed = columns.terms if own_prior else ()
+            standardizer = Standardizer(columns, training, fixed, centred=spec.intercept)
+            standardizer.refuse_constants()
+            slopes = standardizer.block(columns.terms)
         width = spec.intercept + (len(slopes.unit) if slopes else 0)
         limits.GROUP_COLUMNS.check(width, spec.label)
-        book, label = training.priors, training.label(spec.label)
-        selected = training.part != "scale" and width == 1 and book.selected(label)
+        selected = width == 1 and training.selected(spec.label)
         return cls(
             spec.label,
             training.identifier("group", "".join(factor.columns[0] for factor in factors)),
@@ -70,15 +101,23 @@ class Group(Term):
             groups,
             spec.intercept,
             slopes,
-            book.get(label, "shape sd" if training.part == "scale" else "group sd", selected),
-            book.get(training.label(f"cor{spec.label}"), "correlation") if width > 1 else None,
-            slopes is not None and book.replaced(label),
+            training.prior(spec.label, "group sd", selected),
+            training.prior(f"cor{spec.label}", "correlation") if width > 1 else None,
+            slopes is not None and own_prior,
         )
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.slopes.columns.covariates if self.slopes else ()
+
+    @property
+    def groupings(self) -> tuple[Expression, ...]:
+        return self.factors
 
     @property
     def effect_names(self) -> list[str]:
         """The name of each effect that a group has."""
-        return ["1"] * self.intercept + (self.slopes.columns.names if self.slopes else [])
+        return ["1"] * self.intercept + (self.slopes.names if self.slopes else [])
 
     @property
     def width(self) -> int:
@@ -106,17 +145,24 @@ class Group(Term):
         if self.slopes:
             own = slice(int(self.intercept), None)
             matrix[own, own] /= self.slopes.unit
+            matrix[own, own] += self.slopes.correction(self.slopes.names)
             if self.intercept:
-                matrix[0, own] = -self.slopes.centre / self.slopes.unit
+                matrix[0, own] = -self.slopes.origin
         return matrix
 
     def inputs(self, reading: Reading) -> Array:
-        values = [factor.labels(reading.frame) for factor in self.factors]
-        codes = list(map(table.codes_of, values, self.levels))
-        known = pd.MultiIndex.from_arrays(list(self.groups.T))
-        group = known.get_indexer(pd.MultiIndex.from_arrays(codes)).astype(float)
+        """Each row's group, then its slopes' inputs. Without the column, all are one new group."""
+        frame = reading.frame
+        if all(name in frame for factor in self.factors for name in factor.columns):
+            values = [factor.labels(frame) for factor in self.factors]
+            codes = pd.MultiIndex.from_arrays(list(map(table.codes_of, values, self.levels)))
+            group = pd.MultiIndex.from_arrays(list(self.groups.T)).get_indexer(codes).astype(float)
+        else:
+            values, group = [np.full(len(frame), "")], np.full(len(frame), float(NO_EFFECT))
         new = group < 0
-        if new.any() and reading.new_groups != "zero":
+        if reading.new_groups == "average":
+            group[new] = AVERAGED
+        elif new.any() and reading.new_groups != "zero":
             group[new] = self._fresh_codes([column[new] for column in values], new, reading)
         slopes = [self.slopes.columns.inputs(reading)] if self.slopes else []
         return np.hstack([group[:, None], *slopes])
@@ -129,12 +175,13 @@ class Group(Term):
             raise InputError(
                 f"{self.grouping} has the group {some(map(':'.join, labels))} "
                 f"({table.rows(reading.frame.index, new)}), which the model was not trained on. "
-                'Pass new_groups="zero" for no group effect, or new_groups="fresh" to draw an '
-                "effect for each new group (--new-groups)."
+                'Pass new_groups="zero" for no group effect, new_groups="average" for the '
+                'population of groups, or new_groups="fresh" to draw an effect for each new group '
+                "(--new-groups)."
             )
         keys = [repr((reading.seed, self.name, label)).encode() for label in labels]
         seeds = [int.from_bytes(hashlib.sha256(key).digest()[:6]) for key in keys]
-        return NO_EFFECT - 1 - np.array(seeds, dtype=float)[number]
+        return AVERAGED - np.array(seeds, dtype=float)[number]
 
     def _columns(self, inputs: Array) -> Array:
         slopes = [self.slopes.matrix(inputs[:, 1:])] if self.slopes else []
@@ -156,7 +203,7 @@ class Group(Term):
         known = np.maximum(codes, 0).astype(int)
         innovations = np.stack([draws[name][:, known].T for name in self._coefficients()], axis=-1)
         innovations[codes < 0] = 0
-        for code in np.unique(codes[codes < NO_EFFECT]):
+        for code in np.unique(codes[codes < AVERAGED]):
             normal = np.random.default_rng(int(-code)).standard_normal(spread.shape)
             innovations[codes == code] = normal * spread
         if self.width == 1:
@@ -166,20 +213,31 @@ class Group(Term):
     def value(self, inputs: Array, draws: Draws) -> Array:
         return np.einsum("nsq,nq->ns", self._effects(inputs[:, 0], draws), self._columns(inputs))
 
+    def variance(self, inputs: Array, draws: Draws) -> Array | None:
+        averaged = inputs[:, :1] == AVERAGED
+        if not averaged.any():
+            return None
+        parts = np.einsum("np,spq->nsq", self._columns(inputs) * averaged, self._factor(draws))
+        return np.asarray(np.sum(parts**2, axis=-1))
+
     def row_data(self, inputs: Array) -> dict[str, Any]:
         slopes = {f"{self.name}_Z": self._columns(inputs).T} if self.slopes else {}
         return {f"{self.name}_at": inputs[:, 0].astype(int) + 1, **slopes}
 
+    def new_row_data(self, inputs: Array) -> dict[str, Any]:
+        """New groups are numbered after the known ones. Stan gets room for one at least."""
+        inputs, new = inputs.copy(), inputs[:, 0] < 0
+        numbers, unseen = pd.factorize(inputs[new, 0])
+        inputs[new, 0] = len(self.groups) + numbers
+        return self.row_data(inputs) | {f"{self.name}_U": max(1, len(unseen))}
+
     def stan_data(self) -> dict[str, Any]:
-        data: dict[str, Any] = {f"{self.name}_K": len(self.groups)}
-        if self.in_user_units:
-            unit = 1 / np.diag(self.to_user_units())
-            data[f"{self.name}_unit"] = unit if self.width > 1 else unit[0]
-        return data
+        units = {f"{self.name}_to_units": self.to_user_units()} if self.slopes else {}
+        return {f"{self.name}_K": len(self.groups), **units}
 
     def parameters(self) -> list[Parameter]:
         width = self.width
-        found = [Parameter(f"{self.name}_sd", (width,) * (width > 1), "positive", hyper=True)]
+        found = [Parameter.scale(f"{self.name}_sd", *(width,) * (width > 1))]
         if width > 1:
             found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
         for i, name in enumerate(self._coefficients()):
@@ -205,15 +263,40 @@ class Group(Term):
     def _spread(self, i: int, draws: Draws) -> Array:
         return self._factor(draws)[:, i, i, None]
 
-    def summary(self, draws: Draws) -> dict[str, Array]:
+    def reported(self, draws: Draws, unit: str) -> list[Quantity]:
         factor = self.to_user_units() @ self._factor(draws)
         covariance = factor @ factor.transpose(0, 2, 1)
-        sd, names = np.sqrt(np.einsum("sqq->qs", covariance)), self.effect_names
-        rows = {f"sd({name} | {self.grouping})": sd[i] for i, name in enumerate(names)}
-        for i, j in zip(*np.triu_indices(self.width, 1), strict=True):
+        sd, names, rows = np.sqrt(np.einsum("sqq->qs", covariance)), self.effect_names, []
+        for i, name in enumerate(names):
+            stan = f"{self.name}_beta_sd[{i + 1}]" if self.slopes else f"{self.name}_sd"
+            rows.append(Quantity(f"sd({name} | {self.grouping})", stan, _per(unit, name), sd[i]))
+        for i, j in combinations(range(self.width), 2):
             label = f"cor({names[i]}, {names[j]} | {self.grouping})"
-            rows[label] = covariance[:, i, j] / (sd[i] * sd[j])
+            stan = f"{self.name}_beta_cor[{i + 1},{j + 1}]"
+            rows.append(Quantity(label, stan, "none", covariance[:, i, j] / (sd[i] * sd[j])))
         return rows
+
+    def generated(self, unit: str) -> list[Quantity]:
+        effects = [
+            Quantity(
+                f"{effect} | {self.grouping}[{group}]",
+                f"{self.name}_beta[{k},{i}]" if self.slopes else f"{self.name}_coef[{k}]",
+                _per(unit, effect),
+                kind="group effect",
+            )
+            for i, effect in enumerate(self.effect_names, 1)
+            for k, group in enumerate(self.group_labels, 1)
+        ]
+        return effects + super().generated(unit)
+
+    def by_group(self, draws: Draws) -> dict[str, tuple[pd.Index, Array]]:
+        grid, values = self.effect(self.label, draws)
+        groups = pd.Index(self.group_labels, name=grid.columns[0])
+        effects = zip(self.effect_names, np.split(values, self.width), strict=True)
+        return {f"{name} | {self.grouping}": (groups, own) for name, own in effects}
+
+    def view(self, label: str) -> View:
+        return View(style="groups")
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         effects = self._effects(np.arange(len(self.groups)), draws) @ self.to_user_units().T
@@ -226,3 +309,7 @@ class Group(Term):
 
     def scale_prior(self) -> Prior:
         return self.prior
+
+
+def _per(unit: str, column: str) -> str:
+    return unit if column == "1" else f"{unit} per unit of {column}"

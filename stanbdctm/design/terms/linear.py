@@ -1,140 +1,149 @@
-"""Linear terms, centred and scaled for the sampler and reported in the user's units."""
+"""Linear terms, standardized for the sampler and reported in the user's units."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.collinearity import Span
 from stanbdctm.design.columns import Columns
-from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Factor, Numeric
-from stanbdctm.design.parameters import Parameter, Penalty
+from stanbdctm.design.context import Training
+from stanbdctm.design.covariates import Covariate
+from stanbdctm.design.hierarchy import ranks
+from stanbdctm.design.parameters import Parameter, Penalty, Quantity
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.terms.base import GRID_POINTS, Term
-from stanbdctm.errors import InputError
+from stanbdctm.design.standardized import Aliased, Standardized, Standardizer
+from stanbdctm.design.terms.base import Term, View
+
+Corrections = dict[str, Array]
+"""By the name of a block, what its coefficients add to some of the user's coefficients."""
 
 
-@dataclass(frozen=True)
-class Standardized:
-    """Design columns less `centre`, over `unit`."""
+def corrections_for(names: list[str], blocks: dict[str, Standardized]) -> Corrections | None:
+    """The corrections to the named columns from the blocks that they lie beneath."""
+    found = {name: block.correction(names) for name, block in blocks.items()}
+    return {name: matrix for name, matrix in found.items() if matrix.any()} or None
 
-    columns: Columns
-    centre: Array
-    unit: Array
 
-    @classmethod
-    def learn(cls, columns: Columns, training: Training, centred: bool = True) -> "Standardized":
-        """The unit is the standard deviation, or half the range of a two-valued column.
+def correction_data(name: str, corrections: Corrections | None) -> dict[str, Array]:
+    """The corrections as Stan's data."""
+    return {f"{name}_correction{i}": m for i, m in enumerate((corrections or {}).values(), 1)}
 
-        A rare dummy has a tiny standard deviation, which would make its prior far too wide.
-        """
-        matrix = columns.matrix(columns.inputs(Reading(training.frame)))
-        seen = matrix[training.weights > 0]
-        low, high = seen.min(axis=0), seen.max(axis=0)
-        constant = high - low <= 1e-13 * np.maximum(abs(low), abs(high))
-        if constant.any() and not training.fold:
-            raise InputError(
-                f"{columns.names[int(np.argmax(constant))]} is constant, so its effect cannot be "
-                "told from the thresholds. Remove it from the formula."
-            )
-        two_valued = ((seen == low) | (seen == high)).all(axis=0)
-        centre = training.mean(matrix) if centred else np.zeros(len(low))
-        unit = np.sqrt(training.mean((matrix - centre) ** 2))
-        unit = np.where(two_valued & centred, (high - low) / 2, unit)
-        if training.part == "scale":
-            # The scale is 1 at a factor's reference level, as in R's clm.
-            centre = np.where(two_valued & (low == 0) & (high == 1), 0, centre)
-        return cls(columns, centre, np.where(constant, 1, unit))
 
-    def matrix(self, inputs: Array) -> Array:
-        """The standardized columns."""
-        return (self.columns.matrix(inputs) - self.centre) / self.unit
-
-    def grid(self, term: str) -> tuple[pd.DataFrame, Array]:
-        """Points that show one term, and the standardized columns there, zero for other terms.
-
-        A number runs over its range and is centred. A factor shows its levels, as coded.
-        Anything else shows each column's coefficient.
-        """
-        own = self.columns.only([term])
-        mine = np.isin(self.columns.names, own.names)
-        match own.covariates:
-            case [Numeric(expression, low, high)] if len(low) == 1:
-                points = np.linspace(low[0], high[0], GRID_POINTS)
-                grid, values = {expression.name: points}, points[:, None] - self.centre[mine]
-            case [Factor(expression, levels)]:
-                grid = {expression.name: np.array(levels, dtype=object)}
-                values = own.matrix(np.arange(len(levels))[:, None])
-            case _:
-                grid, values = {"coefficient": np.array(own.names)}, np.eye(len(own.names))
-        matrix = np.zeros((len(values), len(mine)))
-        matrix[:, mine] = values / self.unit[mine]
-        return pd.DataFrame(grid), matrix
+def line_of(source: str) -> str:
+    """The name of a smooth's straight line among the columns that lie beneath linear terms."""
+    return f"I(center({source}))"
 
 
 @dataclass(frozen=True)
 class Linear(Term):
-    """Linear terms that share a prior. A user's own prior applies in the user's units."""
+    """A block of linear terms that share a prior. A user's own is in the user's units."""
 
     template: ClassVar[str] = "linear"
     design: Standardized
     prior: Prior
     in_user_units: bool = False
     penalty: Penalty | None = None
+    corrections: dict[str, Array] | None = None
 
     @classmethod
-    def learn(cls, columns: Columns, training: Training) -> list["Linear"]:
-        """One block for the terms at the default prior, and one for each other term."""
-        book = training.priors
-        role = "scale coefficient" if training.part == "scale" else "coefficient"
-        blocks, plain = [], {}
-        for term in columns.terms:
-            label = training.label(term)
-            selected = training.part != "scale" and book.selected(label)
-            prior = book.get(label, role, selected)
-            if selected or book.replaced(label):
-                name = training.identifier("b", term)
-                design = Standardized.learn(columns.only([term]), training)
-                penalty = Penalty(name, len(design.unit), prior) if selected else None
-                blocks.append(cls(term, name, design, prior, not selected, penalty))
-            else:
-                plain[term] = prior
-        if plain:
-            design = Standardized.learn(columns.only(list(plain)), training)
-            name, prior = training.identifier("linear"), next(iter(plain.values()))
-            blocks.insert(0, cls(" + ".join(plain), name, design, prior))
-        return blocks
+    def choose_priors(cls, columns: Columns, training: Training) -> dict[str, tuple[Prior, bool]]:
+        """Each term's prior, and whether it is up for selection."""
+        selected = {term: training.selected(term) for term in columns.terms}
+        return {t: (training.prior(t, "coefficient", own), own) for t, own in selected.items()}
 
-    def inputs(self, reading: Reading) -> Array:
-        return self.design.columns.inputs(reading)
+    @classmethod
+    def learn_blocks(
+        cls,
+        columns: Columns,
+        priors: dict[str, tuple[Prior, bool]],
+        lines: Collection[str],
+        span: Span,
+        training: Training,
+    ) -> tuple[list[Self], tuple[Aliased, ...]]:
+        """One block for the terms at the default prior, and one for each other term.
+
+        `lines` are covariates whose straight lines other terms hold.
+        """
+        own = [term for term in priors if training.replaced(term)]
+        held = _lines_beneath(columns, lines, training)
+        both = Columns(columns.covariates + held.covariates, columns.products + held.products)
+        standardizer = Standardizer(both, training, fixed=own, borrowed=held.terms)
+        aliased = standardizer.identify(span)
+
+        plain = [term for term in priors if term not in own and not priors[term][1]]
+        blocks = []
+        for terms in [plain, *([term] for term in priors if term not in plain)]:
+            if design := standardizer.block(terms):
+                prior, selected = priors[terms[0]]
+                name = training.identifier(*(["linear"] if terms is plain else ["b", terms[0]]))
+                penalty = Penalty(name, len(design.unit), prior) if selected else None
+                blocks.append(cls(" + ".join(terms), name, design, prior, terms[0] in own, penalty))
+        designs = {block.name: block.design for block in blocks}
+        return [
+            replace(block, corrections=corrections_for(block.design.names, designs))
+            for block in blocks
+        ], aliased
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.design.columns.covariates
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return self.design.matrix(inputs) @ draws[f"{self.name}_coef"].T
+
+    def parameters(self) -> list[Parameter]:
+        if self.penalty:
+            return self.penalty.parameters()
+        shape, labels = self.design.unit.shape, tuple(self.design.owners)
+        return [Parameter(f"{self.name}_coef", shape, prior=self.prior, labels=labels)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_X": self.design.matrix(inputs)}
 
     def stan_data(self) -> dict[str, Any]:
-        units = {f"{self.name}_unit": self.design.unit} if self.in_user_units else {}
-        return {f"{self.name}_K": len(self.design.unit), **units}
+        return {
+            f"{self.name}_K": len(self.design.unit),
+            f"{self.name}_divisor": self.design.unit,
+            f"{self.name}_origin": self.design.origin,
+            **correction_data(self.name, self.corrections),
+        }
 
-    def parameters(self) -> list[Parameter]:
-        if self.penalty:
-            return self.penalty.parameters()
-        return [Parameter(f"{self.name}_coef", self.design.unit.shape)]
+    def coefficients(self, draws: Draws) -> Array:
+        """The user's coefficients: columns by draws."""
+        own = (draws[f"{self.name}_coef"] / self.design.unit).T
+        return sum((m @ draws[f"{n}_coef"].T for n, m in (self.corrections or {}).items()), own)
 
-    def summary(self, draws: Draws) -> dict[str, Array]:
-        coefficients = draws[f"{self.name}_coef"] / self.design.unit
-        return dict(zip(self.design.columns.names, coefficients.T, strict=True))
+    def reported(self, draws: Draws, unit: str) -> list[Quantity]:
+        columns = zip(self.design.names, self.coefficients(draws), strict=True)
+        return [
+            Quantity(column, f"{self.name}_beta[{k}]", f"{unit} per unit of {column}", values)
+            for k, (column, values) in enumerate(columns, 1)
+        ]
 
     def origin(self, draws: Draws) -> Array:
-        return draws[f"{self.name}_coef"] @ (self.design.centre / self.design.unit)
+        return draws[f"{self.name}_coef"] @ self.design.origin
 
     def effect_labels(self) -> list[str]:
-        return self.design.columns.terms
+        return list(dict.fromkeys(self.design.owners))
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         grid, matrix = self.design.grid(label)
-        return grid, matrix @ draws[f"{self.name}_coef"].T
+        return grid, matrix @ self.coefficients(draws)
+
+    def view(self, label: str) -> View:
+        return View(self.design.margins(label), style="coefficients")
+
+
+def _lines_beneath(columns: Columns, lines: Collection[str], training: Training) -> Columns:
+    """The smooths' straight lines that lie beneath a product, as x does in `s(x) + z + x:z`."""
+    products = [rank.variables for rank in ranks(columns).values() if rank.degree > 1]
+    needed = [
+        (line_of(source),)
+        for source in lines
+        if source not in columns.terms
+        and any(set(training.expression(source).columns) < variables for variables in products)
+    ]
+    return Columns.learn(needed, training) if needed else Columns((), ())

@@ -1,16 +1,17 @@
 """A term whose coefficient is fixed at one."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Numeric
-from stanbdctm.design.terms.base import GRID_POINTS, Term
-from stanbdctm.formula.parse import Special
+from stanbdctm.design.covariates import GRID_POINTS, Covariate, Numeric
+from stanbdctm.design.terms.base import Term, View
+from stanbdctm.errors import FormulaError
+from stanbdctm.formula.parse import Call, Special
 
 
 @dataclass(frozen=True)
@@ -18,16 +19,28 @@ class Offset(Term):
     """`offset(x)`, centred so that the intercept's prior does not depend on its origin."""
 
     template: ClassVar[str] = "offset"
+    words: ClassVar[tuple[str, ...]] = ("offset",)
     covariate: Numeric
     centre: float
 
     @classmethod
-    def learn(cls, spec: Special, training: Training) -> "Offset":
+    def read(cls, call: Call) -> list[Special]:
+        arguments, options = call.arguments()
+        if len(arguments) != 1 or options:
+            raise FormulaError(f"Cannot read {call.text}. Write offset(x).")
+        return [Special(cls, f"offset({arguments[0]})", (arguments[0],))]
+
+    @classmethod
+    def learn(cls, spec: Special, training: Training) -> Self:
         """Learn the centre. In the scale nothing could give it back, so it is left in."""
         covariate = Numeric.learn(training.expression(spec.expressions[0]), training, single=True)
         centre = training.mean(covariate.expression.numbers(training.frame))[0]
         name = training.identifier("offset", covariate.expression.columns[0])
         return cls(spec.label, name, covariate, float(centre) * (training.part != "scale"))
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return (self.covariate,)
 
     def inputs(self, reading: Reading) -> Array:
         return self.covariate.expression.numbers(reading.frame)
@@ -38,10 +51,15 @@ class Offset(Term):
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_value": inputs[:, 0] - self.centre}
 
+    def stan_data(self) -> dict[str, Any]:
+        return {f"{self.name}_origin": self.centre}
+
     def origin(self, draws: Draws) -> float:
         return self.centre
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         points = np.linspace(self.covariate.low, self.covariate.high, GRID_POINTS)
-        grid = pd.DataFrame({self.covariate.expression.name: points[:, 0]})
-        return grid, self.value(points, draws)
+        return pd.DataFrame(self.covariate.axis(points[:, 0])), self.value(points, draws)
+
+    def view(self, label: str) -> View:
+        return View((self.covariate,), style="known")

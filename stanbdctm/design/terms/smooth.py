@@ -1,84 +1,129 @@
-"""P-splines in one or two covariates, optionally by a factor or times a number."""
+"""Penalized smooths, on any basis."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from stanbdctm.arrays import Array, Draws, distinct_rows
 from stanbdctm.design import splines
+from stanbdctm.design.bases.base import Basis
+from stanbdctm.design.bases.spline import SplineBasis, read_sizes
+from stanbdctm.design.collinearity import Span
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Numeric
-from stanbdctm.design.parameters import Parameter, Penalty
+from stanbdctm.design.covariates import Covariate, Factor, Numeric
+from stanbdctm.design.parameters import Parameter, Penalty, Quantity
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.spline_basis import SplineBasis
-from stanbdctm.design.terms.base import Term
-from stanbdctm.formula.parse import Special
+from stanbdctm.design.standardized import Standardized
+from stanbdctm.design.terms.base import Term, View
+from stanbdctm.design.terms.linear import corrections_for, line_of
+from stanbdctm.errors import FormulaError, warn
+from stanbdctm.formula.parse import Call, Special
 
 
 @dataclass(frozen=True)
 class Smooth(Term):
     """`s(x)` and `te(x, y)`.
 
-    `transform` turns B-splines into centred columns: first `free` ones that the penalty does not
+    `transform` turns the basis into centred columns: first `free` ones that the penalty does not
     reach, then ones that are orthogonal to those in the data and whitened against the penalty.
     They are scaled so that the learned sd is the typical size of the curve's nonlinear part.
+    `corrections` give what linear blocks add to the slope of each margin, whose mean is in `means`.
     """
 
     template: ClassVar[str] = "smooth"
-    basis: SplineBasis
+    words: ClassVar[tuple[str, ...]] = ("s", "te")
+    basis: Basis
     transform: Array
     free: int
     free_prior: Prior | None
     penalty: Penalty
+    corrections: dict[str, Array] | None = None
+    means: Array | None = None
 
     @classmethod
-    def learn(cls, spec: Special, training: Training) -> "Smooth":
-        """Centre, split and scale the basis."""
+    def read(cls, call: Call) -> list[Special]:
+        margins, (arguments, options) = 2 if call.name == "te" else 1, call.arguments()
+        if len(arguments) != margins or set(options) - {"k", "by"}:
+            raise FormulaError(
+                f"Cannot read {call.text}. Write s(x), s(x, k=10), s(x, by=g) or te(x, y, k=10)."
+            )
+        by = options.get("by")
+        label = f"{call.name}({', '.join(arguments)}{f', by={by}' if by else ''})"
+        sizes = read_sizes(options.get("k", "10"), margins, call.text)
+        return [Special(cls, label, tuple(arguments), by, sizes)]
+
+    @classmethod
+    def learn(cls, spec: Special, training: Training) -> Self:
         basis = SplineBasis.learn(spec, training)
-        book, label = training.priors, training.label(spec.label)
+        _check_levels(basis, spec, training)
+        return cls.on(basis, spec.label, "s" if len(basis.margins) == 1 else "te", training)
+
+    @classmethod
+    def on(cls, basis: Basis, label: str, stem: str, training: Training) -> Self:
+        """Centre, split and scale a basis."""
         gram = basis.gram(training)[0]
-        parts, size = [], len(gram) // basis.copies
-        for copy in range(basis.copies):
-            own = gram[copy * size : (copy + 1) * size, copy * size : (copy + 1) * size]
-            parts.append(_split_basis(spec.sizes, own, basis, scaled=not book.paper))
-        free, penalized = (_block_diagonal([part[i] for part in parts]) for i in (0, 1))
-        share = _block_diagonal([part[2] for part in parts]) if len(spec.sizes) == 2 else None
+        curves = np.split(np.arange(len(gram)), basis.copies)
+        parts = [_split(basis, gram[np.ix_(own, own)], not training.priors.paper) for own in curves]
+        free, penalized = (block_diag(*(part[i] for part in parts)) for i in (0, 1))
+        share = None if parts[0][2] is None else block_diag(*(part[2] for part in parts))
 
-        selected = training.part != "scale" and book.selected(label)
-        prior = book.get(label, "shape sd" if training.part == "scale" else "smooth sd", selected)
-        role = "scale coefficient" if training.part == "scale" else "coefficient"
-        free_prior = None if selected else book.get(f"{label} linear", role)
-        if selected and share is not None:
-            share = _block_diagonal([np.eye(free.shape[1]) / 2, share])
-        transform = np.hstack([free, penalized])
+        selected = training.selected(label)
+        prior = training.prior(label, "smooth sd", selected)
         n_free = 0 if selected else free.shape[1]
-        words = [margin.expression.columns[0] for margin in basis.margins]
-        name = training.identifier("s" if share is None else "te", *words)
+        free_prior = training.prior(f"{label} linear", "coefficient") if n_free else None
+        if selected and share is not None:
+            share = block_diag(np.eye(free.shape[1]) / 2, share)
+        transform = np.hstack([free, penalized])
+        named = basis.margins or basis.covariates
+        name = training.identifier(stem, *(covariate.expression.columns[0] for covariate in named))
         penalty = Penalty(name, transform.shape[1] - n_free, prior, share)
-        return cls(spec.label, name, basis, transform, n_free, free_prior, penalty)
+        return cls(label, name, basis, transform, n_free, free_prior, penalty)
 
-    def free_columns(self, inputs: Array) -> Array:
-        """The unpenalized columns."""
+    @property
+    def lines(self) -> list[str]:
+        return self.basis.lines
+
+    def beside(self, linear: dict[str, Standardized], span: Span, training: Training) -> Self:
+        """`x + s(x)` and `s(x) + te(x, y)` share a straight line, and the first keeps it."""
+        inputs = self.inputs(Reading(training.frame))
         blocks = np.array_split(inputs, 1 + len(inputs) // 20_000)
-        return np.vstack([self.basis.matrix(b) @ self.transform[:, : self.free] for b in blocks])
+        free = np.vstack([self.basis.matrix(b) @ self.transform[:, : self.free] for b in blocks])
+        repeats = [i for i, column in enumerate(free.T) if not span.add(self.label, column)]
+        own = {name for covariate in self.covariates for name in covariate.expression.columns}
+        if repeats and not own & span.variables and not training.fold:
+            raise span.error(self.label, free[:, repeats[0]])
+        lines = [line_of(m.expression.source) for m in self.basis.margins]
+        lines = [line if line not in span.variables else "" for line in lines]
+        span.variables |= set(lines) if self.lines else set()
+        span.variables |= own
+        transform = np.delete(self.transform, repeats, axis=1)
+        kept = replace(self, transform=transform, free=self.free - len(repeats))
+        if corrections := corrections_for(lines, linear) if self.lines else None:
+            return replace(kept, corrections=corrections, means=training.mean(inputs))
+        return kept
 
-    def without(self, columns: list[int]) -> "Smooth":
-        """The term less some unpenalized columns, which another term already has."""
-        transform = np.delete(self.transform, columns, axis=1)
-        return replace(self, transform=transform, free=self.free - len(columns))
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.basis.covariates
 
     def inputs(self, reading: Reading) -> Array:
         return self.basis.inputs(reading)
 
     def prepare(self, draws: Draws) -> Draws:
         names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
-        return {"weights": self.transform @ np.hstack([draws[name] for name in names]).T}
+        return {**draws, "weights": self.transform @ np.hstack([draws[n] for n in names]).T}
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return self.basis.matrix(inputs) @ draws["weights"]
+
+    def parameters(self) -> list[Parameter]:
+        free = Parameter.real(
+            f"{self.name}_free", self.free_prior, f"{self.label} linear", self.free
+        )
+        return [free] * (self.free > 0) + self.penalty.parameters()
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         first, number = distinct_rows(inputs)
@@ -91,53 +136,59 @@ class Smooth(Term):
     def stan_data(self) -> dict[str, Any]:
         return self.penalty.stan_data() | ({f"{self.name}_F": self.free} if self.free else {})
 
-    def parameters(self) -> list[Parameter]:
-        return self.penalty.parameters(self.free)
-
-    def summary(self, draws: Draws) -> dict[str, Array]:
-        return self.penalty.summary(draws, self.label)
+    def reported(self, draws: Draws, unit: str) -> list[Quantity]:
+        return self.penalty.reported(draws, self.label, unit)
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         grid, inputs = self.basis.grid()
-        return grid, self.value(inputs, draws)
+        values = self.value(inputs, draws)
+        for name, slopes in (self.corrections or {}).items():
+            values = values + (inputs - self.means) @ slopes @ draws[f"{name}_coef"].T
+        return grid, values
+
+    def view(self, label: str) -> View:
+        by = self.basis.by if isinstance(self.basis.by, Factor) else None
+        return View(self.basis.margins, by, "curve" if self.basis.margins else "groups")
 
 
-def _split_basis(
-    sizes: tuple[int, ...], gram: Array, basis: SplineBasis, scaled: bool
-) -> tuple[Array, Array, Array]:
+def _check_levels(basis: Basis, spec: Special, training: Training) -> None:
+    """Warn where nothing in the formula lets the levels of `by` differ on average."""
+    if training.quiet or not isinstance(basis.by, Factor):
+        return
+    sources = [source for term in training.predictor.linear for source in term]
+    sources += [
+        s for other in training.predictor.special if not other.sizes for s in other.expressions
+    ]
+    if not any(basis.by.expression.columns[0] in training.expression(s).columns for s in sources):
+        warn(
+            f"{spec.label} centres each level's curve, so the levels get the same average. "
+            f"Add {basis.by.expression.source} to the formula to let them differ."
+        )
+
+
+def _split(basis: Basis, gram: Array, scaled: bool) -> tuple[Array, Array, Array | None]:
     """One curve's unpenalized and penalized coefficient directions, and the penalty shares."""
-    eigen = [splines.penalty_eigen(size, 2) for size in sizes]
-    vectors = reduce(np.kron, [vectors for _, vectors in eigen])
-    first = total = eigen[0][0]
-    if len(sizes) == 2:
-        first = np.repeat(first, sizes[1]) / 2
-        total = first + np.tile(eigen[1][0], sizes[0]) / 2
-    reached = total > 0
-
+    spectrum = basis.spectrum()
+    reached = spectrum.values > 0
     if isinstance(basis.by, Numeric):
         rows = gram  # The curve multiplies a number, whose own size stays in the products.
     else:
         rows = gram / gram.sum() if gram.any() else np.eye(len(gram)) / len(gram)
     # A trace of every basis function keeps a curve defined where its own rows are too few.
     rows = rows + np.eye(len(rows)) * np.trace(rows) * 1e-9
-    null = vectors[:, ~reached]
+    null = spectrum.vectors[:, ~reached]
     null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ rows @ null)).T
-    penalized = vectors[:, reached] / np.sqrt(total[reached])
+    penalized = spectrum.vectors[:, reached] / np.sqrt(spectrum.values[reached])
     penalized -= null @ (null.T @ rows @ penalized)
     spread = penalized.T @ rows @ penalized
-    if len(sizes) == 1:
-        axes, share = splines.principal_axes(spread), np.eye(len(spread))
+    if spectrum.first is None:
+        axes, share = splines.principal_axes(spread), None
     else:
-        axes, share = splines.two_penalty_axes(spread, first[reached] / total[reached])
+        first = spectrum.first[reached] / spectrum.values[reached]
+        axes, share = splines.two_penalty_axes(spread, first)
     penalized = penalized @ axes
     if scaled:
         penalized /= np.sqrt(np.trace(spread))
     if not isinstance(basis.by, Numeric):
         null = null[:, 1:]  # The thresholds hold the constant.
     return null, penalized, share
-
-
-def _block_diagonal(blocks: list[Array]) -> Array:
-    from scipy.linalg import block_diag
-
-    return np.asarray(block_diag(*blocks))

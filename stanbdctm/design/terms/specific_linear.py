@@ -1,103 +1,167 @@
 """`cs(x)`: a linear term whose effect differs from one outcome to the next."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design import splines
-from stanbdctm.design.baseline import Baseline, CountBaseline
 from stanbdctm.design.columns import Columns
-from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.parameters import Parameter, Penalty
+from stanbdctm.design.context import Training
+from stanbdctm.design.covariates import Covariate
+from stanbdctm.design.families.base import Family
+from stanbdctm.design.parameters import Parameter, Penalty, Quantity
 from stanbdctm.design.priors import Prior
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.linear import Standardized
-from stanbdctm.formula.parse import Special
+from stanbdctm.design.standardized import Standardized, Standardizer
+from stanbdctm.design.terms.base import Term, View
+from stanbdctm.design.terms.linear import Linear, correction_data, corrections_for
+from stanbdctm.design.terms.specific import Specific, Thresholds
+from stanbdctm.formula.parse import Call, Special
 
 
 @dataclass(frozen=True)
-class SpecificLinear(Term):
+class SpecificLinear(Specific):
     """How a linear effect grows across each gap of the baseline. Its value narrows the gaps.
 
-    For categories each gap has its own coefficients. For counts they are fractions of the gap,
-    with two penalties: a random walk from gap to gap, and a ridge towards the plain shift.
-    `across` then maps the whitened coefficients to the gaps.
+    For categories each gap has its own coefficients. On a continuous baseline they are fractions
+    of the gap, with two penalties: a random walk from gap to gap, and a ridge towards the plain
+    shift. `across` then maps the whitened coefficients to the gaps.
     """
 
     template: ClassVar[str] = "specific_linear"
+    acts: ClassVar[Literal["narrows"]] = "narrows"
     design: Standardized
     gaps: int
     across: Array | None
     prior: Prior
     in_user_units: bool
     penalty: Penalty | None
+    corrections: dict[str, Array] | None = None
 
     @classmethod
-    def learn(
-        cls, spec: Special, columns: Columns, baseline: Baseline, training: Training
-    ) -> "SpecificLinear":
-        """Take the term's columns as the shift has coded them."""
-        term = ":".join(spec.linear[0])
-        design = Standardized.learn(columns.only([term]), training)
-        book, gaps = training.priors, len(baseline.spacing)
-        name, size = training.identifier("cs", term), len(design.unit) * gaps
-        selected = book.selected(spec.label)
-        if not isinstance(baseline, CountBaseline):
-            prior = book.get(spec.label, "specific coefficient", selected)
+    def read(cls, call: Call) -> list[Special]:
+        return [
+            Special(cls, f"cs({':'.join(term)})", linear=(term,), includes=(term,))
+            for term in call.terms().linear
+        ]
+
+    @classmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Family,
+        training: Training,
+    ) -> list[Self]:
+        """Take each term's columns as the shift has coded them."""
+        labels = {":".join(spec.linear[0]): spec.label for spec in specs}
+        columns = Columns.learn(training.predictor.linear, training).only(list(labels))
+        omitted = set(columns.names).difference(*(block.names for block in linear.values()))
+        own = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
+        standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
+        terms = [
+            cls._on(design, label, baseline, training)
+            for term, label in labels.items()
+            if (design := standardizer.block([term]))
+        ]
+        designs = {term.name: term.design for term in terms}
+        return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
+
+    @classmethod
+    def _on(cls, design: Standardized, label: str, baseline: Family, training: Training) -> Self:
+        gaps, selected = len(baseline.spacing), training.selected(label)
+        name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
+        if not baseline.continuous:
+            prior = training.prior(label, "specific coefficient", selected)
             penalty = Penalty(name, size, prior) if selected else None
-            return cls(
-                spec.label, name, design, gaps, None, prior, book.replaced(spec.label), penalty
-            )
+            return cls(label, name, design, gaps, None, prior, training.replaced(label), penalty)
         values, vectors = splines.penalty_eigen(gaps, 1)
         walk = values / values[1]
         across = vectors / np.sqrt((walk + 1) / 2)
         across /= np.sqrt(np.sum(across**2) / gaps)
-        prior = book.get(spec.label, "shape sd", selected)
-        penalty = Penalty(
-            name, size, prior, np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
-        )
-        return cls(spec.label, name, design, gaps, across.T, prior, False, penalty)
+        prior = training.prior(label, "shape sd", selected)
+        share = np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
+        penalty = Penalty(name, size, prior, share)
+        return cls(label, name, design, gaps, across.T, prior, False, penalty)
 
-    def growth(self, draws: Draws) -> Array:
-        """Standardized coefficients: draws by columns by gaps."""
-        flat = draws[f"{self.name}_coef"]
-        growth = flat.reshape(len(flat), self.gaps, -1).transpose(0, 2, 1)
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.design.columns.covariates
+
+    def plain_place(self, shift: Sequence[Term]) -> tuple[str, int, int]:
+        """The block with the plain term's coefficients, and their first and last numbers in it."""
+        names = self.design.names
+        blocks = [term for term in shift if isinstance(term, Linear)]
+        block = next(block for block in blocks if names[0] in block.design.names)
+        first = block.design.names.index(names[0]) + 1
+        return block.name, first, first + len(names) - 1
+
+    def _growth(self, draws: Draws, name: str) -> Array:
+        """The standardized coefficients of this term or another: columns by draws by gaps."""
+        flat = draws[f"{name}_coef"]
+        growth = flat.reshape(len(flat), self.gaps, -1).transpose(2, 0, 1)
         return growth if self.across is None else growth @ self.across
 
-    def prepare(self, draws: Draws) -> Draws:
-        return {"growth": self.growth(draws).transpose(1, 0, 2).copy()}
+    def _in_user_units(self, draws: Draws) -> Array:
+        growth = self._growth(draws, self.name) / self.design.unit[:, None, None]
+        for name, matrix in (self.corrections or {}).items():
+            growth = growth + np.tensordot(matrix, self._growth(draws, name), axes=1)
+        return growth
 
-    def inputs(self, reading: Reading) -> Array:
-        return self.design.columns.inputs(reading)
+    def prepare(self, draws: Draws) -> Draws:
+        return {**draws, "growth": self._growth(draws, self.name).copy()}
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return np.tensordot(self.design.matrix(inputs), draws["growth"], axes=1)
+
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        return effect if self.across is None else effect * gaps
+
+    def parameters(self) -> list[Parameter]:
+        if self.penalty:
+            return self.penalty.parameters()
+        size = len(self.design.unit) * self.gaps
+        return [Parameter.real(f"{self.name}_coef", self.prior, self.label, size)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_X": self.design.matrix(inputs)}
 
     def stan_data(self) -> dict[str, Any]:
-        columns = len(self.design.unit)
-        data: dict[str, Any] = {f"{self.name}_P": columns, f"{self.name}_K": columns * self.gaps}
-        if self.across is not None:
-            data[f"{self.name}_across"] = self.across
-        if self.in_user_units:
-            data[f"{self.name}_unit"] = np.tile(self.design.unit, self.gaps)
+        name, columns = self.name, len(self.design.unit)
+        data = {
+            f"{name}_P": columns,
+            f"{name}_K": columns * self.gaps,
+            f"{name}_origin": self.design.origin,
+        }
+        if self.across is None:
+            data |= {f"{name}_divisor": self.design.unit, **correction_data(name, self.corrections)}
+        else:
+            data[f"{name}_across"] = self.across
         return data | (self.penalty.stan_data() if self.penalty else {})
 
-    def parameters(self) -> list[Parameter]:
-        if self.penalty:
-            return self.penalty.parameters()
-        return [Parameter(f"{self.name}_coef", (len(self.design.unit) * self.gaps,))]
-
-    def summary(self, draws: Draws) -> dict[str, Array]:
+    def reported(self, draws: Draws, unit: str) -> list[Quantity]:
         if self.across is None or self.penalty is None:
-            return {}
-        return self.penalty.summary(draws, self.label)
+            return []
+        return self.penalty.reported(draws, self.label, "log gap")
+
+    def amend(self, rows: dict[str, Quantity], draws: Draws, at: Thresholds) -> Array:
+        """For categories, a row for each threshold takes the place of the plain coefficient's."""
+        if self.across is None:
+            changes = self._in_user_units(draws) @ at.summed.T
+            for k, (column, change) in enumerate(zip(self.design.names, changes, strict=True), 1):
+                plain = rows.pop(column)
+                for j, (cut, own) in enumerate(zip(at.labels, change.T, strict=True), 1):
+                    label, stan = f"{column}[{cut}]", f"{self.name}_beta[{k},{j}]"
+                    rows[label] = Quantity(label, stan, plain.unit, plain.draws + own)
+        origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
+        return np.asarray(at.summed @ self.narrowing(origin, at.gaps).T)
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
-        grid, matrix = self.design.grid(self.design.columns.terms[0])
-        return grid, np.tensordot(matrix, draws["growth"], axes=1)
+        grid, matrix = self.design.grid(self.design.owners[0])
+        return grid, np.tensordot(matrix, self._in_user_units(draws), axes=1)
+
+    def view(self, label: str) -> View:
+        return View(self.design.margins(self.design.owners[0]))

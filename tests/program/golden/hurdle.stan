@@ -2,7 +2,7 @@
 //   visits ~ health + s(chronic_diseases)
 //   hurdle: ~ deductible
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
-// h(y | x) = baseline(y | x) - eta(x).
+// h(y | x) = a(y)' gamma - eta(x).
 functions {
   // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
   vector softplus(vector z) {
@@ -14,18 +14,18 @@ functions {
     vector[rows(ratio)] steep = 10 * ratio;
     return 0.1 * softplus(steep);
   }
-  // log F(z)
-  vector log_below(vector z) {
+  vector log_F(vector z) {
     return log(-expm1(-exp(z)));
   }
-  // log(F(z + half) - F(z - half))
-  vector log_between(vector z, vector half) {
-    vector[rows(z)] hazard = exp(z - half);
-    return log(-expm1(-hazard .* expm1(2 * half))) - hazard;
+  // log(F(z) - F(z - step))
+  vector log_F_difference(vector z, vector step) {
+    vector[rows(z)] hazard = exp(z - step);
+    return log(-expm1(-hazard .* expm1(step))) - hazard;
   }
-  // A shrunk vector is sampled relative to its likely mean and sd, given its prior scale and
-  // a hint: the precision and the precision-weighted mean that the data supply. Hints change
-  // only the sampler's speed. Zeros give the non-centred parameterization.
+
+  // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
+  // sd. They follow from that prior and a hint: the precision, and the precision-weighted mean,
+  // that the data supply. No hint changes the posterior; zeros give the non-centred form.
   vector likely_mean(array[] vector hint, real scale) {
     return hint[2] ./ (hint[1] + inv_square(scale));
   }
@@ -34,48 +34,81 @@ functions {
   }
 }
 data {
+  // The response. Identical rows stand once, sorted by y.
+  int<lower=1> N;
+  array[N] int<lower=0> y;
+  vector[N] weight;  // how often the row occurs
   int<lower=0, upper=1> prior_only;
 
-  // Baseline: a monotone cubic P-spline in log(y + 1)
-  int<lower=1> D;  // gaps between its coefficients
-  vector<lower=0>[D] spacing;  // the gaps of a straight line
+  // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
+  int<lower=2> D;
+  int<lower=1> J;
+  array[J] int count;  // every y and y - 1, in order
+  matrix[J, D] basis;  // a(count), with a(1) in place of a(0)
+  matrix[1, D] threshold_basis;  // a(y) at the threshold that the summary reports
+  row_vector[D - 1] to_anchor;  // the gaps below the middle count, where h is the intercept
+  row_vector[D - 1] first_step;  // the gaps between the counts 0 and 1
+  vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   int<lower=1> baseline_K;
-  matrix[D, baseline_K] walk;  // a random walk of the log gaps, whitened
-  array[2] vector[baseline_K] baseline_coef_hint;
+  matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk
 
-  // Distinct rows. Each one's outcome is a cell: an interval on the scale of h.
-  int<lower=1> N;
-  int<lower=0, upper=N> N1;  // rows up to N1 are open below,
-  int<lower=N1, upper=N> N2;  // and rows after N2 are open above
-  vector[N] weight;  // how often the row occurs
-  int<lower=1> C;
-  array[N] int<lower=1, upper=C> cell;
-  matrix[C, D] rise;  // the gaps from the intercept to the cell's middle, or its one end
-  matrix[C, D] spread;  // the gaps in half of the cell's width
-  int<lower=0, upper=N> N0;  // rows up to N0 may depend on h(0 | x)
-  vector[N0] zero_rise;  // as rise and spread, for the hurdle's gap
-  vector[N0] zero_spread;
-
-  // health: centred and scaled
+  // health: standardized columns
   int<lower=1> linear_K;
+  vector<lower=0>[linear_K] linear_divisor;  // what each was divided by
+  vector[linear_K] linear_origin;  // and what centring took from it
   matrix[N, linear_K] linear_X;
 
-  // s(chronic_diseases): a centred P-spline, evaluated once at each distinct value
+  // s(chronic_diseases): a centred basis, whitened against its penalty, once for each distinct
+  //   value
   int<lower=1> s_chronicdiseases_F;  // unpenalized columns
   int<lower=1> s_chronicdiseases_K;  // penalized columns
-  array[2] vector[s_chronicdiseases_K] s_chronicdiseases_coef_hint;
   int<lower=0> s_chronicdiseases_M;
   matrix[s_chronicdiseases_M, s_chronicdiseases_F + s_chronicdiseases_K]
       s_chronicdiseases_basis;
   array[N] int<lower=1, upper=s_chronicdiseases_M> s_chronicdiseases_at;
 
-  // hurdle: deductible: centred and scaled
+  // hurdle: deductible: standardized columns
   int<lower=1> hurdle_linear_K;
-  matrix[N0, hurdle_linear_K] hurdle_linear_X;
+  vector<lower=0>[hurdle_linear_K] hurdle_linear_divisor;  // what each was divided by
+  vector[hurdle_linear_K] hurdle_linear_origin;  // and what centring took from it
+  matrix[N, hurdle_linear_K] hurdle_linear_X;
+
+  // For speed alone
+  array[2] vector[baseline_K] baseline_coef_hint;
+  array[2] vector[s_chronicdiseases_K] s_chronicdiseases_coef_hint;
+}
+transformed data {
+  // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
+  matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
+  for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
+  // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
+  matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
+
+  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  int N1 = 0;
+  int N2 = N;
+  array[N] int at;  // each row's place in count
+  int N0 = 1;  // rows after N0 do not depend on h(0 | x)
+  vector[N] ends_at_zero;
+  vector[N] starts_at_zero;
+  int j = 1;
+  for (n in 1:N) {
+    N1 += y[n] == 0;
+    if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
+    while (count[j] < y[n]) j += 1;
+    while (count[j] > y[n]) j -= 1;
+    if (count[j] != y[n]) reject("count lacks ", y[n]);
+    at[n] = j;
+    if (y[n] <= 1) N0 = n;
+    ends_at_zero[n] = count[at[n]] == 0;
+    starts_at_zero[n] = y[n] == 1 && count[at[n]] > 0;
+  }
+  array[N] int step_at;
+  for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
 }
 parameters {
-  real intercept;  // h at the anchor count and average covariates
-  real log_rise;  // the log of the baseline's rise, were it straight
+  real intercept;  // h at the middle count and average covariates
+  real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
@@ -87,6 +120,11 @@ parameters {
          multiplier=likely_sd(s_chronicdiseases_coef_hint,
              s_chronicdiseases_sd)>[s_chronicdiseases_K] s_chronicdiseases_coef;
   vector[hurdle_linear_K] hurdle_linear_coef;
+}
+transformed parameters {
+  // The monotone reparameterization: gamma sums exponentiated increments, the gaps
+  vector[D - 1] gap = spacing .* exp(log_rise + walk * baseline_coef);
+  vector[D] gamma = cumulative_sum(append_row(intercept - to_anchor * gap, gap));
 }
 model {
   intercept ~ student_t(7, 0, 2.5);
@@ -101,24 +139,35 @@ model {
   hurdle_linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[D] gap = spacing .* exp(log_rise + walk * baseline_coef);
-    vector[C] centre = intercept + rise * gap;
-    vector[C] cell_half = spread * gap;
+    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     vector[N] eta = linear_X * linear_coef
         + (s_chronicdiseases_basis * append_row(s_chronicdiseases_free,
             s_chronicdiseases_coef))[s_chronicdiseases_at];
-    vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
-    vector[N] half = cell_half[cell];
+    vector[N] z = h[at] - eta;  // h(y | x)
+    vector[N] row_step = step[step_at];
     // The hurdle: h(0 | x) lies below h(1 | x) by a gap of its own
-    vector[N0] hurdle_eta = hurdle_linear_X * hurdle_linear_coef;
-    vector[N0] zero_ratio = 1 + hurdle_eta / hurdle_gap;
+    vector[N] hurdle_eta = hurdle_linear_X * hurdle_linear_coef;
+    vector[N0] zero_ratio = 1 + hurdle_eta[:N0] / hurdle_gap;
     vector[N0] zero_gap = hurdle_gap * smooth_floor(zero_ratio);
-    z[:N0] += zero_rise .* zero_gap;
-    half[:N0] += zero_spread .* zero_gap;
+    z[:N0] -= ends_at_zero[:N0] .* zero_gap;
+    row_step[:N0] += starts_at_zero[:N0] .* zero_gap;
+    // F(h(y | x))
     vector[N1] z_below = z[:N1];
-    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[:N1], log_F(z_below));
+    // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
-    vector[N2 - N1] half_between = half[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half_between));
+    vector[N2 - N1] step_between = row_step[N1 + 1:N2];
+    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step_between));
   }
+}
+generated quantities {
+  // The summary's rows, in the data's own units
+  vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
+  vector[hurdle_linear_K] hurdle_linear_beta = hurdle_linear_coef ./ hurdle_linear_divisor;
+  // h where linear terms and offsets are zero, and other terms are average
+  vector[1] threshold = threshold_basis * gamma
+      + dot_product(linear_origin, linear_coef);
+  real hurdle_intercept = first_step * gap - hurdle_gap
+      + dot_product(hurdle_linear_origin, hurdle_linear_coef);
 }

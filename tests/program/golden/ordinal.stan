@@ -1,7 +1,7 @@
 // A Bayesian discrete conditional transformation model, written by stanbdctm
 //   party ~ age + education
 // P(Y <= y | x) = F(h(y | x)), where F is standard normal and
-// h(y | x) = baseline(y) - eta(x).
+// h(y | x) = a(y)' gamma - eta(x).
 functions {
   // log Phi(z). Below -30, where erfc would underflow, the asymptotic series takes over.
   vector log_Phi(vector z) {
@@ -10,51 +10,67 @@ functions {
     return log(erfc((z + beyond) / -sqrt2()) ./ (2 + beyond / 15))
            - beyond .* (30 + beyond / 2) + (1.0 / 900 - inv(square(30 + beyond)));
   }
-  // log F(z)
-  vector log_below(vector z) {
+  vector log_F(vector z) {
     return log_Phi(z);
   }
-  // log(F(z + half) - F(z - half))
-  vector log_between(vector z, vector half, array[] int at) {
+  // log(F(z) - F(z - step[at])). Rows share few steps, whose functions are taken once.
+  vector log_F_difference(vector z, vector step, array[] int at) {
     // Reflected into the lower tail, where the difference keeps its digits
-    vector[rows(z)] distance = abs(z);
-    vector[rows(z)] upper_end = half[at] - distance;
-    vector[rows(z)] lower_end = (-half)[at] - distance;
+    vector[rows(z)] half = (0.5 * step)[at];
+    vector[rows(z)] distance = abs(z - half);
+    vector[rows(z)] upper_end = half - distance;
+    vector[rows(z)] lower_end = upper_end - step[at];
     vector[rows(z)] near = log_Phi(upper_end);
     return near + log(-expm1(log_Phi(lower_end) - near));
   }
-  // log(1 - F(z))
-  vector log_above(vector z) {
+  vector log_one_minus_F(vector z) {
     vector[rows(z)] reflected = -z;
     return log_Phi(reflected);
   }
 }
 data {
+  // The response. Identical rows stand once, sorted by y.
+  int<lower=1> N;
+  array[N] int<lower=1> y;  // categories are numbered from 1 to D + 1
+  vector[N] weight;  // how often the row occurs
   int<lower=0, upper=1> prior_only;
 
-  // Baseline: a threshold above each category but the last
-  int<lower=1> D;  // gaps between the thresholds
-  vector<lower=0>[D] spacing;  // the gaps that make all categories equally likely
+  // The baseline a(y)' gamma: a(y) is an indicator, so gamma holds the thresholds
+  int<lower=1> D;
+  int<lower=1, upper=D> anchor;  // the middle threshold, which is the intercept
+  vector<lower=0>[D - 1] spacing;  // the gaps that make all categories equally likely
 
-  // Distinct rows. Each one's outcome is a cell: an interval on the scale of h.
-  int<lower=1> N;
-  int<lower=0, upper=N> N1;  // rows up to N1 are open below,
-  int<lower=N1, upper=N> N2;  // and rows after N2 are open above
-  vector[N] weight;  // how often the row occurs
-  int<lower=1> C;
-  array[N] int<lower=1, upper=C> cell;
-  matrix[C, D] rise;  // the gaps from the intercept to the cell's middle, or its one end
-  int<lower=1, upper=C> W;  // the first W cells are closed
-  matrix[W, D] spread;  // the gaps in half of the cell's width
-
-  // education + age: centred and scaled
+  // education + age: standardized columns
   int<lower=1> linear_K;
+  vector<lower=0>[linear_K] linear_divisor;  // what each was divided by
+  vector[linear_K] linear_origin;  // and what centring took from it
   matrix[N, linear_K] linear_X;
 }
+transformed data {
+  // Rows up to N1 are open below, and rows after N2 open above. Slices spare the likelihood a branch.
+  int N1 = 0;
+  int N2 = 0;
+  array[N] int at;  // each row's place in gamma: that of y - 1, if it is open above
+  for (n in 1:N) {
+    N1 += y[n] == 1;
+    N2 += y[n] <= D;
+    if (y[n] == 1 && N1 < n) reject("Row ", n, " is out of order.");
+    if (y[n] <= D && N2 < n) reject("Row ", n, " is out of order.");
+    at[n] = y[n] > D ? y[n] - 1 : y[n];
+  }
+  array[N] int step_at;
+  for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
+}
 parameters {
-  real intercept;  // the anchor threshold, at average covariates
-  vector[D] log_gap;
+  real intercept;  // the middle threshold, at average covariates
+  vector[D - 1] log_gap;
   vector[linear_K] linear_coef;
+}
+transformed parameters {
+  // The monotone reparameterization: gamma sums exponentiated increments, the gaps
+  vector[D - 1] gap = spacing .* exp(log_gap);
+  vector[D] gamma = cumulative_sum(append_row(0, gap));
+  gamma += intercept - gamma[anchor];
 }
 model {
   intercept ~ student_t(7, 0, 2.5);
@@ -62,16 +78,26 @@ model {
   linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[D] gap = spacing .* exp(log_gap);
-    vector[C] centre = intercept + rise * gap;
-    vector[W] half = spread * gap;
+    vector[D] h = gamma;  // h(y) = a(y)' gamma
+    vector[D - 1] step = gap;  // h(y) - h(y - 1)
     vector[N] eta = linear_X * linear_coef;
-    vector[N] z = centre[cell] - eta;  // h at the middle of each row's cell, or its one end
+    vector[N] z = h[at] - eta;  // h(y | x)
+    // F(h(y | x))
     vector[N1] z_below = z[:N1];
-    target += dot_product(weight[:N1], log_below(z_below));
+    target += dot_product(weight[:N1], log_F(z_below));
+    // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_between(z_between, half, cell[N1 + 1:N2]));
+    array[N2 - N1] int at_between = step_at[N1 + 1:N2];
+    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step, at_between));
+    // 1 - F(h(y - 1 | x))
     vector[N - N2] z_above = z[N2 + 1:];
-    target += dot_product(weight[N2 + 1:], log_above(z_above));
+    target += dot_product(weight[N2 + 1:], log_one_minus_F(z_above));
   }
+}
+generated quantities {
+  // The summary's rows, in the data's own units
+  vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
+  // h where linear terms and offsets are zero, and other terms are average
+  vector[D] threshold = gamma
+      + dot_product(linear_origin, linear_coef);
 }

@@ -1,19 +1,22 @@
-"""The B-spline basis of a smooth, before centring and penalties."""
+"""B-splines in one or two covariates, with second-order difference penalties."""
 
+import ast
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
-from stanbdctm.arrays import Array, distinct_rows, row_products
+from stanbdctm.arrays import Array, row_products
 from stanbdctm.design import splines
-from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Factor, Numeric, learn_covariate
-from stanbdctm.design.terms.base import GRID_POINTS
+from stanbdctm.design.bases.base import Basis, Spectrum
+from stanbdctm.design.context import Training
+from stanbdctm.design.covariates import GRID_POINTS, Factor, Numeric, learn_covariate
 from stanbdctm.errors import FormulaError, InputError
+from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import Special
 
 SURFACE_POINTS = 30
@@ -25,16 +28,18 @@ Warp = tuple[float, float] | None
 
 
 @dataclass(frozen=True)
-class SplineBasis:
-    """Plain B-splines: a tensor product of the margins, then of the `by` covariate."""
+class SplineBasis(Basis):
+    """A tensor product of the margins' B-splines, then of `by`: a factor, or a number less
+    `by_origin`."""
 
     margins: tuple[Numeric, ...]
     knots: tuple[Array, ...]
     warps: tuple[Warp, ...]
     by: Numeric | Factor | None = None
+    by_origin: float = 0.0
 
     @classmethod
-    def learn(cls, spec: Special, training: Training) -> "SplineBasis":
+    def learn(cls, spec: Special, training: Training) -> Self:
         """Space knots evenly over each covariate's range."""
         margins, knots, warps = [], [], []
         for source, size in zip(spec.expressions, spec.sizes, strict=True):
@@ -57,59 +62,77 @@ class SplineBasis:
         by = learn_covariate(spec.by, training) if spec.by else None
         if by is not None and by.width != 1:
             raise FormulaError(f"In {spec.label}, by= must be one column.")
-        learned = cls(tuple(margins), tuple(knots), tuple(warps), by)
+        learned = cls(tuple(margins), tuple(knots), tuple(warps), by, _origin(by, spec, training))
         columns = math.prod(spec.sizes) * learned.copies
         limits.DESIGN_COLUMNS.check(columns, spec.label, "Choose a smaller k.")
         return learned
 
     @property
-    def copies(self) -> int:
-        """How many curves there are."""
-        return len(self.by.levels) if isinstance(self.by, Factor) else 1
+    def lines(self) -> list[str]:
+        plain = [m for m, warp in zip(self.margins, self.warps, strict=True) if not warp]
+        return [] if self.by else [margin.expression.source for margin in plain]
 
-    def inputs(self, reading: Reading) -> Array:
-        """The margins' values, then the `by` covariate's."""
-        covariates = [*self.margins, *([self.by] if self.by else [])]
-        return np.hstack([covariate.inputs(reading) for covariate in covariates])
+    def marginal(self, number: int, x: Array) -> Array:
+        """One margin's basis functions."""
+        place = _along(x, self.margins[number], self.warps[number])
+        return splines.basis(self.knots[number], place)
 
     def matrix(self, inputs: Array) -> Array:
-        """The basis functions at each row."""
-        bases = [
-            splines.basis(knots, _along(x, margin, warp))
-            for margin, knots, warp, x in zip(
-                self.margins, self.knots, self.warps, inputs.T, strict=False
-            )
-        ]
+        bases = [self.marginal(i, inputs[:, i]) for i in range(len(self.margins))]
         if isinstance(self.by, Factor):
             bases.insert(0, np.eye(self.copies)[inputs[:, -1].astype(int)])
         elif self.by:
-            bases.append(inputs[:, -1:])
+            bases.append(inputs[:, -1:] - self.by_origin)
         return reduce(row_products, bases)
 
-    def gram(self, training: Training) -> tuple[Array, Array]:
-        """The basis functions' mean products, and their means, over the training rows."""
-        inputs = self.inputs(Reading(training.frame))
-        first, number = distinct_rows(inputs)
-        share = np.bincount(number, training.weights) / training.weights.sum()
-        gram = mean = np.zeros(())
-        for block in np.array_split(np.arange(len(first)), 1 + len(first) // 20_000):
-            matrix = self.matrix(inputs[first[block]])
-            gram = gram + matrix.T @ (share[block, None] * matrix)
-            mean = mean + share[block] @ matrix
-        return gram, mean
+    def spectrum(self) -> Spectrum:
+        """For two margins, the mean of K1 x I and I x K2 (section 2.6 of the paper)."""
+        eigen = [splines.penalty_eigen(len(knots) - splines.DEGREE - 1, 2) for knots in self.knots]
+        if len(eigen) == 1:
+            return Spectrum(eigen[0][1], eigen[0][0])
+        (along, left), (across, right) = eigen
+        first = np.repeat(along, len(across)) / 2
+        return Spectrum(np.kron(left, right), first + np.tile(across, len(along)) / 2, first)
 
     def grid(self) -> tuple[pd.DataFrame, Array]:
-        """Even points over the training range, as a table and as inputs."""
         count = GRID_POINTS if len(self.margins) == 1 else SURFACE_POINTS
         axes = [_axis(m, warp, count) for m, warp in zip(self.margins, self.warps, strict=True)]
         if self.by:
-            axes.insert(0, np.arange(self.copies) if isinstance(self.by, Factor) else np.ones(1))
+            one = np.array([self.by_origin + 1])
+            axes.insert(0, np.arange(self.copies) if isinstance(self.by, Factor) else one)
         points = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
         points = points[1:] + points[:1] if self.by else points
-        grid = {m.expression.name: x for m, x in zip(self.margins, points, strict=False)}
+        grid: dict[str, Any] = {}
+        for margin, x in zip(self.margins, points, strict=False):
+            grid |= margin.axis(x)
         if isinstance(self.by, Factor):
             grid[self.by.expression.name] = np.array(self.by.levels, dtype=object)[points[-1]]
         return pd.DataFrame(grid), np.column_stack(points).astype(float)
+
+
+def read_sizes(source: str, margins: int, piece: str) -> tuple[int, ...]:
+    """Each margin's number of basis functions, from the text of `k=`."""
+    node = syntax.tree(source)
+    items = node.elts if isinstance(node, ast.Tuple | ast.List) else [node] * margins
+    sizes: list[Any] = [getattr(item, "value", None) for item in items]
+    if len(sizes) != margins or any(type(size) is not int or size < 4 for size in sizes):
+        raise FormulaError(f"In {piece}, k must be a whole number of at least 4.")
+    limits.BASIS_SIZE.check(max(sizes), piece, "Choose a smaller k.")
+    return tuple(sizes)
+
+
+def _origin(by: Numeric | Factor | None, spec: Special, training: Training) -> float:
+    """Beside a plain smooth, `by` counts from its average, or from the lower of two values.
+
+    Otherwise the two curves would be nearly one where `by` is far from zero.
+    """
+    others = training.predictor.special
+    plain = any(other.expressions == spec.expressions and not other.by for other in others)
+    if not (isinstance(by, Numeric) and plain and training.edition > 1):
+        return 0.0
+    values = by.expression.numbers(training.frame)
+    dummy = len(np.unique(values[training.weights > 0])) == 2
+    return float(by.low[0] if dummy else training.mean(values)[0])
 
 
 def _warp(distinct: Array) -> Warp:

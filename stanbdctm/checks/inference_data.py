@@ -9,10 +9,9 @@ from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import take
-from stanbdctm.design.terms.group import Group
-from stanbdctm.posterior import arviz_bridge, effects
-from stanbdctm.posterior.health import Run
+from stanbdctm.posterior import arviz_bridge
 from stanbdctm.posterior.predictive import simulate
+from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.summary import reported
 from stanbdctm.posterior.transformation import Posterior
 
@@ -39,16 +38,11 @@ def inference_data(
     dims: dict[str, list[str]] = {}
     for prefix, terms in design.parts.items():
         for term in terms:
-            if isinstance(term, Group):
-                grid, values = effects.effect(posterior, prefix + term.label)
-                dimension = _variable(str(grid.columns[0]))
+            for effect, (labels, values) in term.by_group(term.prepare(posterior.draws)).items():
+                dimension, name = _variable(str(labels.name)), _variable(prefix + effect)
                 dimension += " (group)" * (dimension in (*variables, "chain", "draw", "row"))
-                coords[dimension] = term.group_labels
-                for effect, own in zip(
-                    term.effect_names, np.split(values, term.width), strict=True
-                ):
-                    name = _variable(f"{prefix}{effect} | {term.grouping}")
-                    variables[name], dims[name] = by_chain(own), [dimension]
+                coords[dimension] = list(labels)
+                variables[name], dims[name] = by_chain(values), [dimension]
     groups = {"posterior": variables}
     if run.statistics:
         statistics = {_ARVIZ_NAMES.get(name, name): v for name, v in run.statistics.items()}
@@ -57,19 +51,18 @@ def inference_data(
     # A weighted row appears once for each of its units, so that ArviZ's LOO leaves out units.
     response = _variable(design.response.name)
     response += " (response)" * (response in (*variables, *coords, "chain", "draw", "row"))
-    total = int(rows.weights.sum())
+    total = int(rows.units.sum())
     if log_likelihood or predictive:
         limits.TABLE_CELLS.check(total * posterior.size, "to_arviz()", "loo() needs no such array.")
     if total <= limits.TABLE_CELLS.most // 10:
-        units = np.repeat(np.arange(len(rows)), rows.weights)
+        units = np.repeat(np.arange(len(rows)), rows.units)
         index = rows.index[units]
         plain = index.is_unique and not isinstance(index, pd.MultiIndex)
         coords["row"], dims[response] = index.to_numpy() if plain else np.arange(total), ["row"]
-        levels = design.response.levels
-        numeric = levels is not None and not any(isinstance(level, str) for level in levels)
 
         def outcomes(numbers: Array) -> Array:
-            return np.array(levels)[numbers] if numeric else numbers + (levels is not None)
+            values = design.outcomes.values(numbers)
+            return values.astype(np.int64) if (values == np.floor(values)).all() else values
 
         groups["observed_data"] = {response: outcomes(rows.low[units].astype(int))}
         if log_likelihood:

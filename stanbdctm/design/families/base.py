@@ -1,0 +1,119 @@
+"""What every family offers: a baseline transformation (section 2.4 of the paper).
+
+The baseline is a(y)' gamma, and gamma is a cumulative sum of positive increments, the gaps. It is
+placed by its value at an anchor outcome, the `intercept`, and not by gamma's first entry: near the
+median that value is well determined, and nearly independent of the gaps at either end.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.context import Training
+from stanbdctm.design.outcomes import Outcomes
+from stanbdctm.design.parameters import Parameter, Quantity
+from stanbdctm.design.response import Response
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The training responses as ranges, their weights, the anchor, and the model's arguments."""
+
+    response: Response
+    low: Array
+    high: Array
+    weights: Array
+    anchor: int
+    spec: Any
+
+
+class Family(ABC):
+    """A learned baseline, over the outcomes `first` to `last`.
+
+    `options` are the arguments of `Model` that only some families take. A `continuous` baseline
+    is one curve, so that neighbouring gaps are alike, and `informed` is roughly the share of the
+    rows that each gap affects.
+    """
+
+    template: ClassVar[str]
+    outcomes: ClassVar[type[Outcomes]]
+    options: ClassVar[tuple[str, ...]]
+    continuous: ClassVar[bool]
+    first: Any
+    last: int
+    anchor: int
+    informed: Array
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        """Choose the basis and the priors."""
+
+    @property
+    @abstractmethod
+    def spacing(self) -> Array:
+        """The gaps on which the prior is centred."""
+
+    @abstractmethod
+    def gaps(self, draws: Draws) -> Array:
+        """The increments of gamma: draws by gaps."""
+
+    @abstractmethod
+    def summed(self, outcomes: Array) -> Array:
+        """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
+
+    def heights(self, gaps: Array) -> Callable[[Array], Array]:
+        """The baseline less the intercept, given gaps by draw, or by row and draw.
+
+        The function takes outcomes by row and draw, where either axis may have length one.
+        """
+
+        def at(outcomes: Array) -> Array:
+            if outcomes.shape[1] == 1:
+                return along(self.summed(outcomes[:, 0]), gaps)
+            distinct, number = np.unique(outcomes, return_inverse=True)
+            return np.asarray(
+                np.sum(self.summed(distinct)[number.reshape(outcomes.shape)] * gaps, -1)
+            )
+
+        return at
+
+    @property
+    @abstractmethod
+    def reported_cuts(self) -> Array:
+        """The outcomes whose thresholds are in the summary."""
+
+    @property
+    def shown_cuts(self) -> Array:
+        """The outcomes at which to show h."""
+        return np.arange(self.first, self.last + 1.0)
+
+    @property
+    def example_cuts(self) -> Array:
+        """The outcomes at which to show an effect that differs by outcome."""
+        return self.shown_cuts
+
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """Stan's parameters."""
+
+    @abstractmethod
+    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+        """Stan's data, for h at the sorted outcomes `cuts`. Those below `least` count as it."""
+
+    def prediction_data(self) -> dict[str, Any]:
+        """Stan's further data for h at any outcome."""
+        return {}
+
+    def reported(self, draws: Draws) -> list[Quantity]:
+        """The summary's rows beyond the thresholds."""
+        return []
+
+
+def along(summed: Array, gaps: Array) -> Array:
+    """Rows of the summed basis times the gaps, for each row and draw."""
+    return (gaps @ summed[:, :, None])[:, :, 0] if gaps.ndim == 3 else summed @ gaps.T

@@ -1,0 +1,230 @@
+"""Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design import splines
+from stanbdctm.design.context import Training
+from stanbdctm.design.families.base import Family, Sample
+from stanbdctm.design.outcomes import Counts, Outcomes
+from stanbdctm.design.parameters import Parameter, Penalty, Quantity
+from stanbdctm.design.priors import Prior
+from stanbdctm.errors import InputError
+
+END_STEP = 0.03
+"""The default prior's first and last step of the random walk, relative to the others.
+
+The outermost B-splines barely touch the data, so their gaps trade off against their neighbours
+along a curved ridge on which NUTS diverges. Short end steps give nearly a natural spline.
+"""
+
+
+@dataclass(frozen=True)
+class Count(Family):
+    """A monotone cubic P-spline over the counts `first` to `last`.
+
+    Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
+    for each further count, so the tail is geometric or lighter and the mean is finite.
+    """
+
+    template: ClassVar[str] = "count"
+    outcomes: ClassVar[type[Outcomes]] = Counts
+    options: ClassVar[tuple[str, ...]] = ("hurdle", "truncate", "baseline_k", "baseline_scale")
+    continuous: ClassVar[bool] = True
+    first: int
+    last: int
+    anchor: int
+    log_scale: bool
+    knots: Array
+    walk: Array
+    informed: Array
+    intercept_prior: Prior
+    rise_prior: Prior
+    penalty: Penalty
+
+    @classmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        cuts, weights = _cuts(sample, training)
+        first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
+        log, paper = sample.spec.baseline_scale == "log", training.priors.paper
+        saturated = last - first + 3  # This many B-splines have a knot at every count.
+        size = min(sample.spec.baseline_k, max(4, saturated - paper))
+        knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
+        span = knots[-splines.DEGREE - 1] - knots[splines.DEGREE]
+        informed = weights @ _slopes(knots, _scaled(cuts, log)) * _spacing(knots) * span
+        return cls(
+            first,
+            last,
+            int(np.clip(sample.anchor, first, last)),
+            log,
+            knots,
+            _random_walk(informed, short_ends=not paper and size >= min(6, saturated)),
+            informed / informed.sum(),
+            training.prior("intercept", "coefficient"),
+            training.prior("baseline rise", "log rise"),
+            Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
+        )
+
+    @property
+    def spacing(self) -> Array:
+        """The gaps of a straight line that rises by one from `first` to `last`."""
+        return _spacing(self.knots)
+
+    def gaps(self, draws: Draws) -> Array:
+        bends = draws["baseline_coef"] @ self.walk.T
+        return self.spacing * np.exp(draws["log_rise"][:, None] + bends)
+
+    def summed(self, outcomes: Array) -> Array:
+        return self._from_start(outcomes) - self._at_anchor
+
+    @cached_property
+    def _at_anchor(self) -> Array:
+        return self._from_start(np.array([self.anchor]))
+
+    def _from_start(self, counts: Array) -> Array:
+        """a(y)' Sigma less its first column, continued past both ends of the knots."""
+        spline, first_slope, last_step = self._pieces
+        x, start = (
+            _scaled(np.minimum(counts, self.last), self.log_scale),
+            self.knots[splines.DEGREE],
+        )
+        before, beyond = np.minimum(x - start, 0), np.maximum(counts - self.last, 0)
+        inside = spline(np.maximum(x, start))
+        return np.asarray(inside + before[:, None] * first_slope + beyond[:, None] * last_step)
+
+    @cached_property
+    def _pieces(self) -> tuple[Any, Array, Array]:
+        spline = _summed_splines(self.knots)
+        ends = spline(_scaled(np.array([self.last - 1, self.last]), self.log_scale))
+        start = self.knots[splines.DEGREE : splines.DEGREE + 1]
+        return spline, _slopes(self.knots, start), np.maximum(ends[1] - ends[0], 0)
+
+    def basis(self, counts: Array) -> Array:
+        """a(y)."""
+        return -np.diff(self._from_start(counts), axis=1, prepend=1, append=0)
+
+    @property
+    def reported_cuts(self) -> Array:
+        return np.array([self.first])
+
+    @property
+    def shown_cuts(self) -> Array:
+        every = self.last < 500
+        return (
+            np.arange(self.first * (self.first > 1), self.last + 1.0)
+            if every
+            else self._spread(100)
+        )
+
+    @property
+    def example_cuts(self) -> Array:
+        return self._spread(6)[:-1]
+
+    def _spread(self, points: int) -> Array:
+        start, stop = np.log1p([self.first, self.last])
+        return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
+
+    def parameters(self) -> list[Parameter]:
+        return [
+            Parameter.real("intercept", self.intercept_prior, "intercept"),
+            Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
+            *self.penalty.parameters(),
+        ]
+
+    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+        return {
+            "D": len(self.spacing) + 1,
+            "J": len(cuts),
+            "count": cuts.astype(int),
+            "basis": self.basis(np.maximum(cuts, least)),
+            "to_anchor": self._at_anchor[0],
+            "spacing": self.spacing,
+            "walk": self.walk,
+            "threshold_basis": self.basis(self.reported_cuts),
+            **self.penalty.stan_data(),
+        }
+
+    def prediction_data(self) -> dict[str, Any]:
+        """`summed` as cubic pieces, at a size that does not grow with the largest count."""
+        breaks = np.union1d([0], self.knots[splines.DEGREE : -splines.DEGREE])
+        nodes = np.linspace(0, 1, 4)
+        points = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        summed = self.summed((np.expm1(points) if self.log_scale else points).ravel())
+        powers = np.vander(nodes, increasing=True)
+        return {
+            "pieces": len(points),
+            "breaks": breaks,
+            "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
+            "last": self.last,
+            "last_step": self._pieces[2],
+        }
+
+    def reported(self, draws: Draws) -> list[Quantity]:
+        return self.penalty.reported(draws, "baseline", "log gap")
+
+
+def _cuts(sample: Sample, training: Training) -> tuple[Array, Array]:
+    """The counts at which the likelihood evaluates the spline, and how often."""
+    spec, name = sample.spec, sample.response.name
+    least = int(spec.hurdle is not None)
+    if least and not training.fold:
+        if not (sample.high == 0).any():
+            raise InputError(f"{name} has no zeros for a hurdle to model. Remove hurdle=.")
+        if sample.low.max() < 2:
+            raise InputError(f"{name} is never above 1, so a hurdle adds nothing.")
+    cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
+    used = np.isfinite(cuts) & (cuts >= least)
+    edge = [max(spec.truncate - 1, least)] if spec.truncate or least else []
+    return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
+
+
+def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
+    """Knots for `size` B-splines over the distinct counts: evenly spaced, with two exceptions."""
+    seen = _scaled(counts, log)
+    inner = np.linspace(seen[0], seen[-1], size - 2)
+    if apart:
+        # Knots less than a count apart leave gaps of which the data fix only the sum. On a large
+        # table that is a thin, curved ridge.
+        inner = np.maximum(inner, _scaled(counts[0] + np.arange(size - 2.0), log))
+    if np.diff(seen).max() > 2 * np.diff(inner).max():
+        # A stray huge count would leave most of the basis where there are no data.
+        inner = np.quantile(seen, np.linspace(0, 1, size - 2))
+    return splines.padded_knots(inner)
+
+
+def _random_walk(informed: Array, short_ends: bool) -> Array:
+    """The matrix that turns independent normals into a random walk of the log gaps."""
+    steps = np.ones(len(informed) - 1)
+    if short_ends:
+        steps[[0, -1]] = END_STEP
+    walk = np.tri(len(informed), len(steps), -1) * steps
+    # The walk averages zero where the data are, which leaves the gaps' common level to log_rise.
+    walk -= informed @ walk / informed.sum()
+    # A rotation keeps the prior, and orders the normals from the best informed to the least.
+    return np.asarray(walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk)))
+
+
+def _scaled(counts: Array, log: bool) -> Array:
+    return np.log1p(counts) if log else np.asarray(counts, dtype=float)
+
+
+def _summed_splines(knots: Array) -> Any:
+    """For each gap, the sum of the B-splines whose coefficients include it."""
+    from scipy.interpolate import BSpline
+
+    size = len(knots) - splines.DEGREE - 1
+    return BSpline(knots, np.tri(size, size - 1, -1), splines.DEGREE)
+
+
+def _slopes(knots: Array, x: Array) -> Array:
+    return np.maximum(_summed_splines(knots)(x, 1), 0)
+
+
+def _spacing(knots: Array) -> Array:
+    degree = splines.DEGREE
+    greville_steps = (knots[degree + 1 : -1] - knots[1 : -degree - 1]) / degree
+    return greville_steps / (knots[-degree - 1] - knots[degree])

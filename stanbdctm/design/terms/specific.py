@@ -1,0 +1,54 @@
+"""What the `cs()` terms have in common: they change the baseline's gaps."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.context import Training
+from stanbdctm.design.families.base import Family
+from stanbdctm.design.parameters import Quantity
+from stanbdctm.design.standardized import Standardized
+from stanbdctm.design.terms.base import Term
+from stanbdctm.formula.parse import Special
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The summary's thresholds: their labels, the summed basis at them, and the gaps' draws."""
+
+    labels: list[str]
+    summed: Array
+    gaps: Array
+
+
+@dataclass(frozen=True)
+class Specific(Term):
+    """`cs(term)`: on top of the plain term's shift, a change in the shape of h."""
+
+    words: ClassVar[tuple[str, ...]] = ("cs",)
+
+    @classmethod
+    @abstractmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Family,
+        training: Training,
+    ) -> list[Self]:
+        """Learn all the terms of this kind, given the blocks of linear terms in the shift."""
+
+    @property
+    def plain_label(self) -> str:
+        """The label of the plain term."""
+        return self.label[3:-1]
+
+    @abstractmethod
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        """By how much values of `effect` narrow each gap, before any floor."""
+
+    def amend(self, rows: dict[str, Quantity], draws: Draws, at: Thresholds) -> Array | float:
+        """Change the plain term's rows of the summary, and return the thresholds' change."""
+        return 0.0

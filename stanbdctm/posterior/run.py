@@ -1,0 +1,34 @@
+"""The record of a run of the sampler."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """How the draws were made. `method` is "nuts" or "laplace".
+
+    `notes` are findings that needed Stan. `edited` draws are from a program that a user changed.
+    """
+
+    method: str
+    engine: str
+    engine_version: str
+    seed: int
+    chains: int
+    draws: int
+    warmup: int = 0
+    adapt_delta: float = 0.0
+    prior_only: bool = False
+    pareto_k: float | None = None
+    statistics: dict[str, Array] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
+    edited: bool = False
+
+    @property
+    def divergences(self) -> int:
+        """How many transitions diverged after warm-up."""
+        return int(np.sum(self.statistics.get("divergent", 0)))

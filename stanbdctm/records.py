@@ -1,0 +1,137 @@
+"""The plain records behind `Model` and `Fit`, which every layer above the sampler is handed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arguments import seed_of, whole_number
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.checks import elpd
+from stanbdctm.checks.observations import Observations
+from stanbdctm.design.design import Design
+from stanbdctm.design.weights import row_weights
+from stanbdctm.errors import InputError, SamplerWarning, warn
+from stanbdctm.posterior import health, summary
+from stanbdctm.posterior.run import Run
+from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.program.data import Collapsed
+from stanbdctm.sampling.problem import Problem
+
+R = TypeVar("R")
+
+
+class Holder(Generic[R]):
+    """A public class around a record, which stays out of its public names."""
+
+    _record: R
+
+
+def record_of(holder: Holder[R]) -> R:
+    """The record behind a `Model` or a `Fit`."""
+    return holder._record
+
+
+def holding(kind: Any, record: Any) -> Any:
+    """An instance of a `Holder` around a record that is made already."""
+    holder = kind.__new__(kind)
+    holder._record = record
+    return holder
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A learned design, its clean training rows, and how many others were dropped."""
+
+    design: Design
+    frame: pd.DataFrame
+    dropped: int = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prepared, (self.design, self.frame, self.dropped)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's weight."""
+        return row_weights(self.design.spec, self.frame)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What to sample."""
+        return Problem(self.design, Collapsed.of(self.design, self.frame, self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A prepared model, its draws, and how they were made."""
+
+    model: Prepared
+    posterior: Posterior
+    run: Run
+
+    @classmethod
+    def of(cls, model: Prepared, draws: Draws, run: Run) -> Self:
+        """Rounding follows memory layout, and a loaded fit must repeat the original exactly."""
+        draws = {name: np.ascontiguousarray(values) for name, values in draws.items()}
+        return cls(model, Posterior(model.design, draws), run)
+
+    @property
+    def design(self) -> Design:
+        """The model's design."""
+        return self.model.design
+
+    @cached_property
+    def reported(self) -> dict[str, Array]:
+        """The draws of each row of the summary."""
+        return summary.reported(self.posterior)
+
+    @cached_property
+    def mixing(self) -> pd.DataFrame:
+        """Each of those rows' effective sample sizes and R-hat."""
+        found = summary.mixing(self.reported, self.run.chains)
+        return found * np.nan if self.run.method == "laplace" else found
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """What is wrong with the draws, each with the next step."""
+        return health.sampler_problems(self.run, self.posterior, self.mixing)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What else changes how the results should be read."""
+        if self.run.prior_only:
+            return []
+        return [*self.run.notes, *health.floor_note(self.posterior, self.model.problem.rows)]
+
+    def warn(self) -> None:
+        """Raise the problems and the notes as warnings."""
+        for problem in self.problems:
+            warn(problem, SamplerWarning)
+        for note in self.notes:
+            warn(note)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient, threshold and scale."""
+        estimates = summary.describe(np.array(list(self.reported.values())), level)
+        return pd.DataFrame(estimates, list(self.reported)).join(self.mixing)
+
+    def seed(self, seed: int | None) -> int:
+        """The user's seed, or by default the fit's."""
+        return self.run.seed if seed is None else seed_of(seed)
+
+    def thinned(self, draws: int | None) -> Posterior:
+        """The posterior with at most as many draws as the user's `draws=`."""
+        return self.posterior.thinned(None if draws is None else whole_number(draws, "draws", 1))
+
+    def observed(self, new: Any = None, new_groups: str = "error") -> Observations:
+        """Rows with a response, by default the training rows."""
+        data = self.model.frame if new is None else new
+        return Observations.read(self.design, data, new_groups, self.run.seed)
+
+    def elpd(self, method: str) -> elpd.Elpd:
+        """LOO or WAIC."""
+        if self.run.prior_only:
+            raise InputError(f"{method}() needs the posterior, and this fit is of the prior alone.")
+        return elpd.estimate(self.posterior, self.observed(), method)

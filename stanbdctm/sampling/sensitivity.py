@@ -1,0 +1,105 @@
+"""Finds default priors that hold an estimate clearly away from what the data alone say.
+
+At the pilot's mode, the priors' known slope and curvature are taken from the posterior's. What is
+left is the likelihood, and one Newton step on it gives the estimates under flat priors, with their
+standard errors. The likelihood is then evaluated along that step, to confirm that it is higher.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.parameters import Parameter
+from stanbdctm.design.priors import Prior, PriorBook
+from stanbdctm.errors import some
+from stanbdctm.sampling.problem import Problem
+
+CLEAR = 2.5
+"""Standard errors between the posterior mean and the data's own estimate."""
+
+_MOST_ENTRIES = 600
+_STEP = 1e-3
+
+
+def prior_conflicts(problem: Problem, draws: Draws) -> list[str]:
+    """A note that names the terms and the remedy, or none."""
+    checked = _with_default_priors(problem)
+    if not checked:
+        return []
+    parameters = [parameter for parameter, _ in checked]
+    places, pilot = problem.pilot.space.coordinates(parameters), problem.pilot
+
+    def log_prior(values: Array) -> Array:
+        pieces = np.split(values, np.cumsum([parameter.size for parameter in parameters]))
+        return np.hstack([_log_density(p, x) for (_, p), x in zip(checked, pieces, strict=False)])
+
+    step, error = _flat_prior_step(problem, places, *_derivatives(log_prior, pilot.mode[places]))
+    means = np.hstack([draws[parameter.name].mean(axis=0) for parameter in parameters])
+    distance = abs(pilot.mode[places] + step[places] - means) / error
+    if not distance.max() > CLEAR:
+        return []
+    density = problem.pilot_density()
+    points = [pilot.mode + share * step for share in (0, 1, 0.5, 0.25, 0.1)]
+    likelihood = [density(point)[0] - log_prior(point[places]).sum() for point in points]
+    if max(likelihood) - likelihood[0] < CLEAR**2 / 2:
+        return []
+    labels = np.array([label for parameter in parameters for label in parameter.labels])
+    order = np.argsort(-distance)
+    named = list(dict.fromkeys(labels[order][distance[order] > CLEAR].tolist()))
+    return [
+        f"The default prior holds {some(named)} {distance.max():.1f} standard errors from what the "
+        "data alone say, so estimates and predictions are shrunk. Nearly collinear columns are the "
+        "usual cause: enter their difference as a term. Or widen the prior, as with "
+        f'priors={{{named[0]!r}: "flat"}}.'
+    ]
+
+
+def _with_default_priors(problem: Problem) -> list[tuple[Parameter, Prior]]:
+    book = PriorBook(problem.design.spec.priors, False)
+    return [
+        (parameter, prior)
+        for parameter in problem.outline.parameters
+        if (prior := parameter.prior) is not None
+        and prior.family in ("normal", "student_t")
+        and parameter.size <= _MOST_ENTRIES
+        and not any(map(book.replaced, parameter.labels))
+    ]
+
+
+def _log_density(prior: Prior, x: Array) -> Array:
+    """Up to a constant."""
+    *degrees, mean, sd = prior.arguments
+    squares = ((x - mean) / sd) ** 2
+    return -(degrees[0] + 1) / 2 * np.log1p(squares / degrees[0]) if degrees else -squares / 2
+
+
+def _derivatives(log_prior: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Each entry's slope, and its precision."""
+    ahead, here, behind = log_prior(x + _STEP), log_prior(x), log_prior(x - _STEP)
+    return (ahead - behind) / (2 * _STEP), (2 * here - ahead - behind) / _STEP**2
+
+
+def _flat_prior_step(
+    problem: Problem, places: Array, slope: Array, precision: Array
+) -> tuple[Array, Array]:
+    """Newton's step without the priors at `places`, and the standard errors there.
+
+    Scales are held where they are, and other coefficients keep their priors.
+    """
+    pilot, curvature = problem.pilot, problem.pilot.curvature
+    free = ~np.isin(curvature.core, pilot.space.scales)
+    own = np.searchsorted(curvature.core[free], places)
+    information = curvature.core_precision()[np.ix_(free, free)]
+    information[own, own] -= precision
+    gradient = (
+        pilot.gradient[curvature.core] - curvature.regression.T @ pilot.gradient[curvature.wide]
+    )
+    gradient = gradient[free]
+    gradient[own] -= slope
+    values, vectors = np.linalg.eigh(information)
+    covariance = vectors / np.maximum(abs(values), 1e-7) @ vectors.T
+    step = np.zeros(pilot.space.size)
+    step[curvature.core[free]] = covariance @ gradient
+    step[curvature.wide] = -curvature.regression @ step[curvature.core]
+    return step, np.sqrt(np.diag(covariance)[own])
