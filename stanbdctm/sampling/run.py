@@ -7,7 +7,6 @@ from stanbdctm.arguments import one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.engines import choose_engine
 from stanbdctm.engines.base import Settings, cores, progress_bar
-from stanbdctm.engines.embedded import Embedded
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.run import Run
 from stanbdctm.sampling.laplace import approximate
@@ -53,7 +52,9 @@ def sample(
     one_of(method, ("nuts", "laplace"), "method")
     if method == "laplace" and engine == "cmdstan":
         raise InputError('method="laplace" always runs on the embedded engine.')
-    chosen = Embedded() if method == "laplace" and engine == "auto" else choose_engine(engine)
+    if method == "laplace" and engine == "auto":
+        engine = "embedded"
+    chosen = choose_engine(engine, progress)
     problem, settings = plan(problem, **options, least_threads=chosen.least_threads)
     run = Run(
         method,

@@ -77,8 +77,7 @@ def test_an_old_cmdstan_is_refused_before_compiling(release, interface, installe
 
 @posix
 def test_auto_passes_over_a_whole_cmdstan_and_says_so(party, installed, capsys):
-    fit = quick(party, engine="auto", seed=None)
-    choose_engine("auto", progress=True)
+    fit = quick(party, engine="auto", seed=None, progress=True)
     assert capsys.readouterr().err.startswith("Using the embedded engine. It finishes sooner")
     assert fit.summary().equals(quick(party, engine=fit.engine, seed=fit.seed).summary())
     assert quick(party, engine="auto").engine == "embedded"
