@@ -13,6 +13,7 @@ from stanbdctm import Fit, Model, compare, cross_validate
 from stanbdctm.design.specification import LINKS
 from stanbdctm.engines.embedded import as_json, build
 from stanbdctm.engines.stanli_threads import with_tape
+from stanbdctm.records import record_of
 from tests.engines.processes import PARTY, homeless, printed_by
 from tests.fitting import quick
 
@@ -113,7 +114,9 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
         point = np.full(stan.n_unconstrained, 0.1)
         value, gradient = with_tape(partial(stan.log_prob_grad, point))
         assert np.isfinite(gradient).all()
-        at_point = Fit(model, model._problem.pilot.space.constrain(point[None]), fit._run)
+        at_point = Fit(
+            model, record_of(model).problem.pilot.space.constrain(point[None]), record_of(fit).run
+        )
         found[push] = value, at_point.score(rows.assign(push=rows["push"] * push))["log"]
     stan_change, numpy_change = np.subtract(found[45], found[0])
     assert -np.inf < stan_change < -200

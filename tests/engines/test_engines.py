@@ -10,6 +10,8 @@ import pytest
 from stanbdctm import EngineError, Model, load_dataset
 from stanbdctm.engines import choose_engine
 from stanbdctm.export.verification import with_unit_rows
+from stanbdctm.records import record_of
+from stanbdctm.sampling.run import plan
 from tests.benchmarks.scale import counts
 from tests.engines.processes import PARTY, printed_by, python
 from tests.fitting import quick
@@ -39,7 +41,7 @@ def test_a_seed_repeats_exactly_and_progress_goes_to_standard_error(party, engin
 
 
 def test_no_warm_up_means_no_adaptation(party, engine):
-    problem, settings = party._plan(seed=1, chains=2, draws=20, warmup=0)
+    problem, settings = plan(record_of(party).problem, seed=1, chains=2, draws=20, warmup=0)
     samples = choose_engine(engine).sample(problem.code(), problem.data(), settings, None)
     np.testing.assert_allclose(samples.statistics["stepsize"], settings.step_size, rtol=5e-3)
 
@@ -70,9 +72,9 @@ def test_ctrl_c_leaves_no_process_and_no_file(party, engine, tmp_path):
 
 
 def test_a_chain_that_cannot_start_shows_stans_message(party, engine):
-    problem, settings = party._plan(seed=1, chains=2, draws=10)
-    broken = problem.data() | {"N1": -1}
-    with pytest.raises(EngineError, match="N1"):
+    problem, settings = plan(record_of(party).problem, seed=1, chains=2, draws=10)
+    broken = problem.data() | {"prior_only": -1}
+    with pytest.raises(EngineError, match="prior_only"):
         choose_engine(engine).sample(problem.code(), broken, settings, None)
 
 
@@ -124,7 +126,9 @@ def test_engines_agree_within_monte_carlo_error(data, formula, options, cmdstan,
 )
 def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan):
     """With slices so short that most lack some kind of row."""
-    problem, settings = case(name)._plan(seed=1, chains=1, draws=5, warmup=20, threads=threads)
+    problem, settings = plan(
+        record_of(case(name)).problem, seed=1, chains=1, draws=5, warmup=20, threads=threads
+    )
     data = problem.data(threads) | ({"slice_size": 7} if threads > 1 else {})
     samples = choose_engine("cmdstan").sample(problem.code(threads), data, settings, None)
     density, parameters = problem.density(), problem.design.parameters()
@@ -140,8 +144,10 @@ def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan)
     [(2, 40_000, 2, 1), (8, 40_000, 2, 2), (8, 40_000, 3, 1), (64, 40_000, 3, 4), (64, 900, 2, 1)],
 )
 def test_spare_cores_become_threads_where_they_gain(cores, rows, least, threads, monkeypatch):
-    monkeypatch.setattr("stanbdctm.model.cores", lambda: cores)
-    settings = Model("y ~ x1", counts(rows))._plan(seed=1, least_threads=least)[1]
+    monkeypatch.setattr("stanbdctm.sampling.run.cores", lambda: cores)
+    settings = plan(record_of(Model("y ~ x1", counts(rows))).problem, seed=1, least_threads=least)[
+        1
+    ]
     assert settings.threads == threads
 
 

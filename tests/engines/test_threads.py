@@ -16,6 +16,8 @@ from stanbdctm import EngineError, Model, load_dataset
 from stanbdctm.engines import stanli_threads
 from stanbdctm.engines.blas import one_blas_thread
 from stanbdctm.engines.embedded import Density, Embedded
+from stanbdctm.records import record_of
+from stanbdctm.sampling.run import plan
 from tests.engines.processes import PARTY, printed_by, python
 from tests.export import bundles
 from tests.fitting import quick
@@ -59,7 +61,7 @@ def test_data_and_exported_draws_in_another_thread(tmp_path):
 
 
 def test_each_fit_has_its_own_progress_and_leaves_standard_output_alone(capsys):
-    problem, settings = party()._plan(seed=1, chains=2, warmup=0)
+    problem, settings = plan(record_of(party()).problem, seed=1, chains=2, warmup=0)
     code, data, stdout = problem.code(), problem.data(), sys.stdout
 
     def counted(draws):
