@@ -34,6 +34,13 @@ def add_model(parser: ArgumentParser) -> None:
     )
     add("--weights", metavar="COLUMN", help="a column of frequencies")
     add("--missing", choices=("error", "drop"), help="rows with a missing value; default: error")
+    add(
+        "--missing-values",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="codes that mean missing: -9 99 in every column, or y=98,99 in one",
+    )
     add("--priors", choices=("default", "paper"), help="the set of priors")
     add(
         "--prior",
