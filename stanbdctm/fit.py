@@ -4,18 +4,15 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from stanbdctm import describe, storage
+from stanbdctm import describe, estimates, storage
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Draws
 from stanbdctm.checks import elpd, residuals, scores
 from stanbdctm.checks.inference_data import inference_data
-from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError
-from stanbdctm.formula import table
-from stanbdctm.posterior import contrasts, effects, summary
+from stanbdctm.posterior import effects, summary
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Holder, record_of
@@ -28,8 +25,9 @@ class Fit(Holder[Fitted]):
     """What `Model.fit` and `load` return.
 
     Methods that take `new` rows default to the training rows. For a group that the model has not
-    seen, `new_groups="zero"` gives no group effect and `"fresh"` draws one from the groups'
-    distribution. `draws=` thins the posterior to that many draws, to save time on many rows.
+    seen, `new_groups="zero"` gives no group effect, `"average"` integrates over the groups'
+    distribution, and `"fresh"` draws one effect from it; with any of them the group's column may
+    be absent. `draws=` thins the posterior to that many draws, to save time on many rows.
 
     >>> from stanbdctm import Model, load_dataset
     >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
@@ -38,6 +36,10 @@ class Fit(Holder[Fitted]):
     [1.0, 1.0]
     >>> list(fit.contrast({"age": 20}, {"age": 70}).index)
     ['before', 'after', 'difference']
+    >>> fit.average({"age": [20, 45, 70]}, "exceedance", at="Weak Democrat").shape
+    (3, 4)
+    >>> fit.slope("age", summary=False).shape == fit.draws()[["age"]].shape
+    True
     """
 
     def __init__(self, model: Any, draws: Draws, run: Run) -> None:
@@ -84,12 +86,19 @@ class Fit(Holder[Fitted]):
         """A row for each coefficient, threshold and scale, with a central interval."""
         return self._record.summary(level)
 
+    def draws(self) -> pd.DataFrame:
+        """A row for each draw, chain after chain, and a column for each row of `summary`.
+
+        The rows match those that `summary=False` gives in `average`, `slope` and `contrast`.
+        """
+        return pd.DataFrame(self._record.reported).rename_axis("draw")
+
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """One term on the link's scale: a grid, then the mean, sd and interval on it."""
         grid, values = effects.effect(self._record.posterior, term)
-        estimates = pd.DataFrame(summary.describe(values, level))
-        grid = grid.rename(columns={name: f"{name} (covariate)" for name in estimates})
-        return pd.concat([grid, estimates], axis=1)
+        found = pd.DataFrame(summary.describe(values, level))
+        grid = grid.rename(columns={name: f"{name} (covariate)" for name in found})
+        return pd.concat([grid, found], axis=1)
 
     def omega(self) -> pd.DataFrame:
         """The posterior probability of each omega, for each term with two penalties."""
@@ -123,6 +132,83 @@ class Fit(Holder[Fitted]):
             self._record.thinned(draws), inputs, frame.index, model.problem.rows.largest
         )
 
+    def average(
+        self,
+        settings: Mapping[str, Any] | pd.DataFrame | None = None,
+        of: str = "mean",
+        at: Any = None,
+        *,
+        by: Any = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = None,
+        summary: bool = True,
+    ) -> pd.DataFrame:
+        """Give every row each setting in turn, and average a quantity over the rows.
+
+        The columns are the posterior `mean` and `sd`, and the interval's `lower` and `upper` ends.
+        The index holds the setting, `by`, and the outcome where there are several.
+
+        Args:
+            settings: Values for some columns, as in ``{"arm": ["a", "b"], "age": 50}``, of which
+                every combination is taken; or a table with a row for each setting. By default the
+                rows stay as they are.
+            of: "mean"; "sd"; "quantile" at the level `at`; "probability" of the outcome `at`, or
+                with no `at` of each outcome; "exceedance", which is P(Y > at); or "mean_ratio",
+                "odds_ratio" or "hazard_ratio", against the first setting.
+            at: One value, or a list of them for a row each.
+            by: A column or a Series, or a list of those, for an average within each group.
+            new: The rows to average over, with their weights if they have that column.
+            level: The probability inside the central interval.
+            new_groups: "error", "zero", "average" or "fresh", for groups not seen in training.
+            draws: The most posterior draws to use.
+            summary: False for the draws: a row for each, and a column for each estimate.
+        """
+        return estimates.average(
+            self._record,
+            settings,
+            of,
+            at,
+            by=by,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+            summary=summary,
+        )
+
+    def slope(
+        self,
+        column: str,
+        of: str = "mean",
+        at: Any = None,
+        *,
+        by: Any = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = None,
+        summary: bool = True,
+    ) -> pd.DataFrame:
+        """The derivative of a quantity in one column, averaged over the rows.
+
+        It is for one unit of the column, or one day of a date, through every term that reads it.
+        A ratio is the factor for one unit. The other arguments are those of `average`.
+        """
+        return estimates.slope(
+            self._record,
+            column,
+            of,
+            at,
+            by=by,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+            summary=summary,
+        )
+
     def contrast(
         self,
         before: Mapping[str, Any],
@@ -130,24 +216,32 @@ class Fit(Holder[Fitted]):
         of: str = "mean",
         at: Any = None,
         *,
+        by: Any = None,
         new: Any = None,
         level: float = 0.95,
         new_groups: str = "error",
         draws: int | None = None,
+        summary: bool = True,
     ) -> pd.DataFrame:
-        """The average change in the outcome when every row's covariates go from one setting to
-        another.
+        """The average change in a quantity when every row goes from one setting to another.
 
-        `of` is "mean"; "quantile" at the level `at`; "probability" of the outcome `at`;
-        "exceedance", which is P(Y > at); "odds_ratio"; or "hazard_ratio".
+        A setting gives some columns one value, or one for each row. The rows of the answer are
+        "before", "after" and "difference", or "ratio" for "mean_ratio". An odds or hazard ratio
+        has one row. The other arguments are those of `average`.
         """
-        frame = self._record.model.frame if new is None else table.as_frame(new)
-        weights = row_weights(self._record.design.spec, frame)
-        rows = (frame[weights > 0], weights[weights > 0])
-        found = contrasts.contrast_draws(
-            self._record.thinned(draws), *rows, (before, after), of, at, new_groups
+        return estimates.contrast(
+            self._record,
+            before,
+            after,
+            of,
+            at,
+            by=by,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+            summary=summary,
         )
-        return pd.DataFrame(summary.describe(np.array(list(found.values())), level), list(found))
 
     def score(
         self, new: Any = None, *, new_groups: str = "error", draws: int | None = None

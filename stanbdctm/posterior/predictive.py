@@ -11,21 +11,12 @@ from stanbdctm import limits
 from stanbdctm.arguments import probability, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.design.design import Inputs, take
+from stanbdctm.errors import InputError
+from stanbdctm.posterior import answers
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.quantities import RATIOS, Measure, mean_of
 from stanbdctm.posterior.summation import Summation
 from stanbdctm.posterior.transformation import Posterior
-
-
-def mean_of(block: Distribution, summation: Summation) -> Array:
-    """The mean for each row and draw, as a sum of survival probabilities."""
-    if (known := block.known_mean()) is not None:
-        return known
-    values = block.design.outcomes.values
-    steps = values(summation.outcomes + 1) - values(summation.outcomes)
-    total = np.full(block.shape, values(np.zeros(1))[0])
-    for step, (_, weight, above) in zip(steps, summation.survival(block), strict=False):
-        total += step * weight * above
-    return total
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,8 +38,47 @@ class Predictive:
         return (
             f"Predictive distribution of {self._posterior.design.response.name} for "
             f"{len(self):,} rows, from {self._posterior.size:,} draws. "
-            "See pmf(), cdf(), mean(), quantile() and sample()."
+            "See estimate(), pmf(), cdf(), mean(), quantile() and sample()."
         )
+
+    def estimate(
+        self, of: str = "mean", at: Any = None, *, level: float = 0.95, summary: bool = True
+    ) -> pd.DataFrame:
+        """A quantity of each row's distribution, with its posterior sd and central interval.
+
+        The interval is for the quantity. For the range of a new outcome, see `quantile`.
+
+        Args:
+            of: "mean"; "sd"; "quantile" at the level `at`; "probability" of the outcome `at`, or
+                with no `at` of each outcome; or "exceedance", which is P(Y > at).
+            at: One value, or a list of them for a row each.
+            level: The probability inside the interval.
+            summary: False for the draws: a row for each, and a column for each estimate.
+
+        >>> from stanbdctm import Model, load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> fit = model.fit(seed=1, engine="embedded", progress=False, method="laplace")
+        >>> fit.predict({"age": [20, 70]}).estimate("probability").shape
+        (14, 4)
+        """
+        answers.check_options(level, summary)
+        if isinstance(of, str) and of in RATIOS:
+            raise InputError(f'of="{of}" compares two settings. Use Fit.contrast().')
+        measure = Measure.of(self._posterior, of, at, self._largest_count)
+        rows, size = len(self) * len(measure), self._posterior.size
+        if summary:
+            advice = "Ask for fewer rows at a time, or list some outcomes in at=."
+            answers.HELD_CELLS.check(rows * len(answers.COLUMNS), f"{rows:,} estimates", advice)
+        else:
+            advice = "Keep fewer with predict(..., draws=), or ask for fewer rows or outcomes."
+            answers.HELD_CELLS.check(rows * size, f"{rows:,} estimates of {size:,} draws", advice)
+
+        def compute(block: Distribution) -> Array:
+            each = measure.values(block)
+            return np.stack([answers.summarized(v, level) if summary else v for v in each], axis=1)
+
+        values = self._by_distinct_row(compute).reshape(rows, -1)
+        return answers.as_table(values, answers.crossed([self._index, measure.labels]), summary)
 
     def pmf(self, max_count: int | None = None) -> pd.DataFrame:
         """P(Y = y), with a column for each outcome.
@@ -97,9 +127,17 @@ class Predictive:
 
     def _by_distinct_row(self, compute: Callable[[Distribution], Array]) -> Array:
         first, number = distinct_rows(np.zeros(len(self)), *self._inputs.values())
-        blocks = self._posterior.blocks(take(self._inputs, first), len(first))
-        found = np.concatenate([compute(block) for _, block in blocks])
-        return found if len(first) == len(number) else found[number]
+        found = np.empty(0)
+        for place, block in self._posterior.blocks(take(self._inputs, first), len(first)):
+            values = compute(block)
+            if not place.start:
+                found = np.empty((len(self), *values.shape[1:]), values.dtype)
+            found[first[place]] = values
+        # Repeats are filled in pieces, so that a large answer is never held twice.
+        repeats = np.flatnonzero(first[number] != np.arange(len(self)))
+        for piece in np.array_split(repeats, 1 + found.size // 1_000_000):
+            found[piece] = found[first[number[piece]]]
+        return found
 
     def _table(self, max_count: int | None, differences: bool) -> pd.DataFrame:
         design = self._posterior.design

@@ -76,7 +76,7 @@ def test_a_series_of_settings_is_matched_by_its_index():
     ("name", "arguments", "message"),
     [
         ("count logit", ({"xx": 1}, {}), "does not use"),
-        ("count logit", ({}, {}, "probability"), "at="),
+        ("count logit", ({}, {}, "exceedance"), "at="),
         ("count logit", ({}, {}, "hazard_ratio"), "cloglog"),
         ("count smooth cs", ({}, {}, "odds_ratio"), "differs by threshold"),
         ("truncated", ({}, {}, "odds_ratio", 0), "truncate"),

@@ -1,0 +1,139 @@
+"""The rows that an estimate averages over: their weights, their groups, and settings for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.weights import row_weights
+from stanbdctm.errors import InputError, suggest
+from stanbdctm.formula import table
+from stanbdctm.limits import Limit
+from stanbdctm.records import Prepared
+
+SETTINGS = Limit("combinations of settings", 100_000)
+
+
+@dataclass(frozen=True)
+class Population:
+    """The rows of a table that have weight. `share` sums to one within each `group`."""
+
+    frame: pd.DataFrame
+    kept: Array
+    share: Array
+    group: Array
+    labels: pd.Index | None
+    settable: list[str]
+
+    @classmethod
+    def of(cls, model: Prepared, new: Any, by: Any) -> "Population":
+        """The user's `new` rows, by default the training rows, split `by` some columns."""
+        frame = model.frame if new is None else table.as_frame(new)
+        if not len(frame):
+            raise InputError("The table has no rows.")
+        weights = model.weights if new is None else row_weights(model.design.spec, frame)
+        kept = weights > 0
+        if not kept.any():
+            raise InputError("Every row has a weight of zero, so there is nothing to average.")
+        keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        group, labels = _groups([_key(key, frame, new is None)[kept] for key in keys], kept.sum())
+        share = weights[kept] / np.bincount(group, weights[kept])[group]
+        return cls(frame, kept, share, group, labels, model.design.spec.covariate_columns())
+
+    @property
+    def groups(self) -> int:
+        """How many averages there are."""
+        return 1 if self.labels is None else len(self.labels)
+
+    def check_used(self, name: Any) -> None:
+        """Refuse a column that no prediction depends on."""
+        if not isinstance(name, str) or name not in self.settable:
+            raise InputError(f"The model does not use {name!r}.{suggest(name, self.settable)}")
+
+    def rows(self, setting: Mapping[str, Any]) -> pd.DataFrame:
+        """The rows, with some columns set to one value or to one for each row."""
+        if not isinstance(setting, Mapping):
+            raise InputError('A setting is a dict from columns to values, such as {"x": 1}.')
+        changed = self.frame.copy(deep=False)
+        for name, value in setting.items():
+            self.check_used(name)
+            if np.ndim(value) and len(value) == len(self.share) < len(changed):
+                if not isinstance(value, pd.Series):
+                    value = pd.Series(list(value)).array.take(np.cumsum(self.kept) - 1)
+                elif value.index.equals(changed.index[self.kept]):
+                    value = value.array.take(np.cumsum(self.kept) - 1)
+            changed[name] = _for_each_row(value, name, changed) if np.ndim(value) else value
+        return changed if self.kept.all() else changed[self.kept]
+
+
+def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
+    """Each setting that a dict of lists or the rows of a table stand for, and their labels."""
+    if settings is None or isinstance(settings, Mapping) and not settings:
+        return [{}], None
+    if isinstance(settings, Mapping):
+        listed = pd.api.types.is_list_like
+        values = [list(own) if listed(own) else [own] for own in settings.values()]
+        if any(listed(value) for own in values for value in own):
+            raise InputError("Each column of the settings takes one value, or a list of some.")
+        values = [list(dict.fromkeys(own)) for own in values]
+        SETTINGS.check(np.prod([float(len(own)) for own in values]), "average()")
+        names, rows = list(settings), list(product(*values))
+    elif isinstance(settings, pd.DataFrame):
+        names, rows = list(settings.columns), list(settings.itertuples(index=False, name=None))
+    else:
+        raise InputError(
+            'The settings are a dict from columns to values, such as {"arm": ["a", "b"]}, or a '
+            f"pandas table with a row for each setting, not {type(settings).__name__}."
+        )
+    if not rows:
+        raise InputError("The settings list no value.")
+    labels = pd.DataFrame(rows, columns=names).set_index(names).index
+    return [dict(zip(names, row, strict=True)) for row in rows], labels
+
+
+def _for_each_row(values: Any, name: Any, frame: pd.DataFrame) -> Any:
+    """A Series is matched by its index, and anything else by position."""
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        if not (values.index.is_unique and frame.index.isin(values.index).all()):
+            raise InputError(
+                f"The index of the values for {name} does not match the rows. "
+                "Pass an array to go by position."
+            )
+        values = values.reindex(frame.index)
+    if np.ndim(values) != 1 or len(values) != len(frame):
+        raise InputError(f"{name} needs one value, or one for each of the {len(frame)} rows.")
+    return pd.Series(values).array
+
+
+def _key(key: Any, frame: pd.DataFrame, training: bool) -> pd.Series:
+    if isinstance(key, pd.Series | np.ndarray | pd.Categorical):
+        name = getattr(key, "name", None)
+        return pd.Series(_for_each_row(key, "by=", frame), name="by" if name is None else name)
+    if not isinstance(key, str):
+        raise InputError(f"by= is a column's name, a Series, or a list of those, not {key!r}.")
+    if training and key not in frame:
+        raise InputError(
+            f"by={key!r} is not among the columns that the model uses, and a fit keeps no others. "
+            f"Pass the table as new= (--new).{suggest(key, frame.columns)}"
+        )
+    return table.select_columns(frame, [key])[key].reset_index(drop=True)
+
+
+def _groups(keys: list[pd.Series], rows: int) -> tuple[Array, pd.Index | None]:
+    """The combinations that occur, in order. A missing value is a group of its own."""
+    group = np.zeros(rows, dtype=np.int64)
+    if not keys:
+        return group, None
+    for key in keys:
+        try:
+            codes, found = pd.factorize(key, sort=True)
+        except TypeError:
+            raise InputError(f"by={key.name!r} holds values that cannot be ordered.") from None
+        codes = np.where(codes < 0, len(found), codes)
+        _, first, group = np.unique(group * (len(found) + 1) + codes, True, True)
+    labels = pd.MultiIndex.from_arrays([key.iloc[first] for key in keys])
+    return group, labels if len(keys) > 1 else labels.get_level_values(0)

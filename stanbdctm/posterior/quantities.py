@@ -1,0 +1,169 @@
+"""What `of=` and `at=` ask for: a number for each row and draw, at one outcome or several."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arguments import one_of, probability
+from stanbdctm.arrays import Array
+from stanbdctm.design.design import Design
+from stanbdctm.design.outcomes import Outcomes
+from stanbdctm.errors import InputError
+from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.summation import Summation
+from stanbdctm.posterior.transformation import Posterior
+
+LINK_RATIOS = {"odds_ratio": ("logit",), "hazard_ratio": ("cloglog", "loglog")}
+RATIOS = ("mean_ratio", *LINK_RATIOS)
+QUANTITIES = ("mean", "sd", "quantile", "probability", "exceedance", *RATIOS)
+
+Compute = Callable[[Distribution], Array]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """`values` gives an array of rows by draws for each of `labels`, or one if there are none.
+
+    For an odds or hazard ratio these are the log odds or log hazards, which a ratio compares.
+    """
+
+    values: Callable[[Distribution], Iterator[Array]]
+    labels: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    @classmethod
+    def of(cls, posterior: Posterior, of: str, at: Any, largest_count: int) -> "Measure":
+        """Check the user's `of` and `at`. A list of all counts runs to `largest_count`."""
+        one_of(of, QUANTITIES, "of")
+        design = posterior.design
+        if of == "probability" and at is None:
+            last = design.outcomes.last_listed(None, largest_count)
+            labels = design.outcomes.labels(range(last + 1))
+            return cls(partial(_probabilities, last), pd.Index(labels, name=design.response.name))
+        several = pd.api.types.is_list_like(at)
+        places = list(at) if several else [at]
+        if not places or any(map(pd.api.types.is_list_like, places)):
+            raise InputError("at= is one value, or a list of some.")
+        each = [_compute(posterior, of, place) for place in places]
+        name = "quantile" if of == "quantile" else design.response.name
+        return cls(
+            lambda block: (compute(block) for compute in each),
+            pd.Index(places, name=name) if several else None,
+        )
+
+
+def mean_of(block: Distribution, summation: Summation) -> Array:
+    """The mean for each row and draw."""
+    if (known := block.known_mean()) is not None:
+        return known
+    return _moments(block, summation, 1)[0] + block.design.outcomes.values(np.zeros(1))[0]
+
+
+def _sd_of(block: Distribution, summation: Summation) -> Array:
+    first, second = _moments(block, summation, 2)
+    return np.asarray(np.sqrt(np.maximum(second - first**2, 0)))
+
+
+def _moments(block: Distribution, summation: Summation, order: int) -> Array:
+    """Moments about the lowest outcome, by E g(Y) = g(0) + Σ (g(y + 1) - g(y)) P(Y > y)."""
+    values = block.design.outcomes.values
+    low, high = (values(summation.outcomes + step) - values(np.zeros(1)) for step in (0, 1))
+    steps = np.column_stack([high - low, (high - low) * (high + low)])[:, :order, None, None]
+    totals = np.zeros((order, *block.shape))
+    for step, (_, weight, above) in zip(steps, summation.survival(block), strict=False):
+        totals += step * weight * above
+    return totals
+
+
+def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
+    design = posterior.design
+    if of in ("mean", "mean_ratio", "sd"):
+        if at is not None:
+            raise InputError(f'at= has no meaning with of="{of}".')
+        if of == "mean_ratio" and design.outcomes.values(np.zeros(1))[0] < 0:
+            raise InputError(
+                f"{design.response.name} can be negative, so a ratio of its means has no meaning. "
+                'Use of="mean" for their difference.'
+            )
+        return partial(_sd_of if of == "sd" else mean_of, summation=Summation.of(posterior))
+    if of == "quantile":
+        level = np.array(probability(at, "at"))
+        return lambda block: design.outcomes.values(block.quantiles(level))
+    if of in LINK_RATIOS:
+        return _log_odds_or_hazard(design, of, at)
+    if at is None:
+        raise InputError(f'of="{of}" needs an outcome: pass at=.')
+    if of == "exceedance":
+        return partial(_exceedance, _last_not_above(design.outcomes, at))
+    return partial(_probability, design.outcomes.number(at, "at"))
+
+
+def _last_not_above(outcomes: Outcomes, at: Any) -> float:
+    """The number of the last outcome up to `at`, which may lie between outcomes, or -1."""
+    if isinstance(at, Real) and not np.isnan(value := float(at)):
+        if not outcomes.bounded:
+            return max(float(np.floor(value)), -1.0)
+        labels: Any = outcomes.labels(range(int(outcomes.highest) + 1))
+        if all(isinstance(label, Real) for label in labels) and labels == sorted(labels):
+            return float(np.searchsorted(labels, value, side="right")) - 1
+    return outcomes.number(at, "at")
+
+
+def _exceedance(outcome: float, block: Distribution) -> Array:
+    if outcome < 0 or outcome >= block.design.outcomes.highest:
+        return np.full(block.shape, float(outcome < 0))
+    return block.above(outcome)
+
+
+def _probability(outcome: float, block: Distribution) -> Array:
+    if outcome < block.design.response.smallest:
+        return np.zeros(block.shape)
+    ends = (outcome, np.inf if outcome >= block.design.outcomes.highest else outcome)
+    return np.exp(block.log_probability(*(np.full(block.shape[0], end) for end in ends)))
+
+
+def _probabilities(last: int, block: Distribution) -> Iterator[Array]:
+    """By differences, which cost one evaluation an outcome however many there are."""
+    reached = np.ones(block.shape)
+    for outcome in range(last + 1):
+        above = _exceedance(outcome, block)
+        yield np.maximum(reached - above, 0)
+        reached = above
+
+
+def _log_odds_or_hazard(design: Design, of: str, at: Any) -> Compute:
+    if design.spec.link not in LINK_RATIOS[of]:
+        links = " or ".join(LINK_RATIOS[of])
+        raise InputError(f"The {of} needs the {links} link, not {design.spec.link}.")
+    if design.response.smallest:
+        raise InputError(
+            f"With truncate=, the link gives no {of} for the counts that can occur. "
+            'Use of="exceedance".'
+        )
+    if at is None and (design.shape or design.hurdle or design.scale):
+        raise InputError(f"In this model the {of} differs by threshold. Choose one with at=.")
+    cut = 0.0 if at is None else _last_not_above(design.outcomes, at)
+    if cut >= design.outcomes.highest:
+        raise InputError(f"Nothing exceeds {at!r}, the last category. Choose a lower one.")
+    if cut < 0:
+        raise InputError(f"Every outcome exceeds {at!r}. Choose a higher one.")
+    # cloglog's hazard is of stopping at a low outcome, so it falls as outcomes grow.
+    sign = 1 if design.spec.link == "cloglog" else -1
+
+    def compute(block: Distribution) -> Array:
+        if (h := block.h(cut)) is None:
+            raise InputError(
+                f"There is no {of} here, because the distribution is not the link of one "
+                "transformation, as in a parametric or two-part model or with "
+                'new_groups="average". Use of="exceedance" or of="mean_ratio".'
+            )
+        return sign * h
+
+    return compute
