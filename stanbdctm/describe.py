@@ -1,28 +1,35 @@
 """Models and fits as text for people."""
 
 import textwrap
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
+from stanbdctm.design.outcomes import Outcomes
+from stanbdctm.design.specification import PARTS
 from stanbdctm.formula import table
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Prepared
+
+_LONGEST_WHOLE, _SHORTENED = 36, 24
+"""A summary of more rows than the first is printed in as many as the second."""
+
+READING = "lower and upper bound a 95% interval. A positive effect means larger outcomes."
 
 
 def model_facts(model: Prepared) -> dict[str, str]:
     """What the model is, line by line."""
     design, frame, dropped = model.design, model.frame, model.dropped
-    spec, response = design.spec, design.response
+    spec = design.spec
     rows = f"{len(frame):,} rows"
     if spec.weights is not None:
         rows += f", standing for {model.weights.sum():,} units by {spec.weights}"
     facts = {
         "Model": f"{spec.family} transformation model, {spec.link} link",
         "Formula": spec.formula,
-        "Hurdle": spec.hurdle,
-        "Scale": spec.scale,
-        "Levels": response.levels and " < ".join(map(table.text, response.levels)),
+        **{part.capitalize(): getattr(spec, part) for part in PARTS},
+        "Levels": _levels(design.outcomes),
         "Truncated": f"counts under {spec.truncate} cannot occur" if spec.truncate else None,
         "Left out": ", ".join(name for aliased in design.aliased for name in aliased.names),
         "Data": rows + (f"; {dropped:,} dropped for missing values" if dropped else ""),
@@ -30,6 +37,15 @@ def model_facts(model: Prepared) -> dict[str, str]:
     if facts["Left out"]:
         facts["Left out"] = f"{facts['Left out']}, which the rows cannot tell from other terms"
     return {name: text for name, text in facts.items() if text}
+
+
+def _levels(outcomes: Outcomes) -> str | None:
+    if not outcomes.bounded:
+        return None
+    names = list(map(table.text, outcomes.labels(range(int(outcomes.highest) + 1))))
+    if len(names) <= 12:
+        return " < ".join(names)
+    return f"{' < '.join([*names[:3], '...', *names[-2:]])} ({len(names):,} in all)"
 
 
 def run_facts(run: Run) -> dict[str, str]:
@@ -56,20 +72,33 @@ def fit_facts(fit: Fitted) -> dict[str, str]:
     return model_facts(fit.model) | run_facts(fit.run)
 
 
+def priors(model: Prepared) -> dict[str, str]:
+    """Each prior as the user would write it."""
+    return {label: str(prior) for label, prior in model.design.priors.items()}
+
+
 def model_text(model: Prepared) -> str:
     """The model's facts and its priors."""
-    priors = _aligned({label: str(prior) for label, prior in model.design.priors.items()}, "")
     heading = "Priors (defaults apply to standardized terms):"
-    return f"{_aligned(model_facts(model))}\n\n{heading}\n{textwrap.indent(priors, '  ')}"
+    listed = textwrap.indent(_aligned(priors(model), ""), "  ")
+    return f"{_aligned(model_facts(model))}\n\n{heading}\n{listed}"
 
 
-def verdict(run: Run, summary: pd.DataFrame, problems: list[str]) -> list[str]:
-    """The problems, or a sentence that there are none."""
-    if problems or run.method == "laplace":
-        return problems
-    return [
-        f"No divergences; R-hat is at most {summary['r_hat'].max():.3f} and bulk ESS at least "
-        f"{summary['ess_bulk'].min():,.0f}."
+def verdict(fit: Fitted) -> tuple[str, list[str]]:
+    """How good the draws are, as "good", "rough" or "bad", and a headline with its reasons."""
+    if any(trouble.serious for trouble in fit.troubles):
+        return "bad", ["Do not rely on these results yet.", *fit.problems]
+    if fit.troubles:
+        return "rough", ["The draws are usable, with small flaws.", *fit.problems]
+    if fit.run.method == "laplace":
+        return "rough", [
+            "The results are approximate.",
+            'The Laplace approximation passed its check. For final figures, use method="nuts".',
+        ]
+    return "good", [
+        "The checks found nothing wrong with the draws.",
+        f"No divergences; R-hat is at most {fit.mixing['r_hat'].max():.3f} and bulk ESS at least "
+        f"{fit.mixing['ess_bulk'].min():,.0f}.",
     ]
 
 
@@ -86,13 +115,43 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return text[estimates] if summary["ess_bulk"].isna().all() else text
 
 
+def shortened(summary: pd.DataFrame) -> pd.DataFrame:
+    """The summary as text that fits a screen.
+
+    The longest runs of like rows, such as thresholds or a factor's levels, lose their middles.
+    """
+    if len(summary) <= _LONGEST_WHOLE:
+        return formatted(summary)
+    stems = [label.partition("[")[0] for label in summary.index]
+    runs = [list(run) for _, run in groupby(range(len(stems)), stems.__getitem__)]
+    most = _SHORTENED
+    while most > 3 and sum(min(len(run), most) for run in runs) > _SHORTENED:
+        most -= 1
+    lines = _ends([line for run in runs for line in _ends(run, most)], _SHORTENED)
+    kept = [line for line in lines if line >= 0]
+    text = formatted(summary.iloc[kept]).set_axis(kept).reindex(lines, fill_value="")
+    return text.set_axis([summary.index[line] if line >= 0 else "..." for line in lines])
+
+
+def _ends(lines: list[int], most: int) -> list[int]:
+    """At most so many lines, with -1 in place of the middle ones."""
+    return lines if len(lines) <= most else [*lines[: most // 2], -1, *lines[-((most - 1) // 2) :]]
+
+
+def shown_summary(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
+    """The summary for a screen, and how to read it."""
+    summary = fit.summary()
+    shown = shortened(summary)
+    more = [f"summary() has all {len(summary):,} rows."] * (len(shown) < len(summary))
+    return shown, [*more, READING]
+
+
 def fit_text(fit: Fitted) -> str:
     """What a printed fit shows."""
-    facts, summary = fit_facts(fit), fit.summary()
-    remarks = verdict(fit.run, summary, fit.problems) + fit.notes
-    notes = ["lower and upper bound a 95% interval. A positive effect means larger outcomes."]
-    wrapped = [textwrap.fill(note, 96) for note in notes + remarks]
-    return "\n\n".join([_aligned(facts), formatted(summary).to_string(), "\n".join(wrapped)])
+    (shown, reading), (grade, remarks) = shown_summary(fit), verdict(fit)
+    lines = [*reading, *remarks[grade == "good" :], *fit.notes]
+    wrapped = "\n".join(textwrap.fill(line, 96) for line in lines)
+    return "\n\n".join([_aligned(fit_facts(fit)), shown.to_string(), wrapped])
 
 
 def _aligned(facts: dict[str, str], colon: str = ":") -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stanbdctm.arguments import seed_of, whole_number
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.checks import elpd
+from stanbdctm.checks import elpd, misfit
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
@@ -94,16 +94,30 @@ class Fitted:
         return found * np.nan if self.run.method == "laplace" else found
 
     @cached_property
+    def troubles(self) -> list[health.Trouble]:
+        """What is wrong with the draws, the serious things first."""
+        return health.sampler_troubles(self.run, self.posterior, self.mixing)
+
+    @cached_property
     def problems(self) -> list[str]:
-        """What is wrong with the draws, each with the next step."""
-        return health.sampler_problems(self.run, self.posterior, self.mixing)
+        """The same as sentences, each with the next step."""
+        return [trouble.text for trouble in self.troubles]
+
+    @cached_property
+    def misfits(self) -> list[str]:
+        """The frequencies that the model clearly misses."""
+        if self.run.prior_only:
+            return []
+        model = self.model
+        return misfit.misfit_notes(self.posterior, model.problem.rows, model.frame, model.weights)
 
     @cached_property
     def notes(self) -> list[str]:
         """What else changes how the results should be read."""
         if self.run.prior_only:
             return []
-        return [*self.run.notes, *health.floor_note(self.posterior, self.model.problem.rows)]
+        floor = health.floor_note(self.posterior, self.model.problem.rows)
+        return [*self.run.notes, *self.misfits, *floor]
 
     def warn(self) -> None:
         """Raise the problems and the notes as warnings."""

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
+from stanbdctm.checks.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.design.covariates import GRID_POINTS
 from stanbdctm.design.design import Design, Inputs
 from stanbdctm.design.terms.group import NO_EFFECT
@@ -17,7 +18,6 @@ from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula import table
 from stanbdctm.formula.expression import Expression
 from stanbdctm.plots import canvas
-from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.posterior import summary
 from stanbdctm.posterior.transformation import Posterior
 
@@ -158,9 +158,8 @@ def _drop_groups(design: Design, inputs: Inputs, rows: pd.DataFrame, chosen: set
                 codes[:] = NO_EFFECT
             elif (codes < 0).any():
                 unseen = rows.loc[codes < 0, columns].astype(str).agg(":".join, axis=1).unique()
-                raise InputError(
-                    f"{':'.join(f.source for f in term.groupings)} has no group {some(unseen)} in the model."
-                )
+                source = ":".join(f.source for f in term.groupings)
+                raise InputError(f"{source} has no group {some(unseen)} in the model.")
     return design.only_groups - chosen
 
 

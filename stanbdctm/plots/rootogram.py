@@ -8,10 +8,9 @@ from matplotlib.ticker import MaxNLocator
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
+from stanbdctm.checks.ranges import quantiles, range_labels, range_shares
 from stanbdctm.design.response import Response
-from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas, thinning
-from stanbdctm.plots.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.posterior.transformation import Posterior
 
 MOST_BARS = 60
@@ -25,37 +24,24 @@ def numbers(
     rows, rows_note = thinning.sampled(rows, seed) if len(rows) > thinning.MOST_ROWS else (rows, "")
     posterior, draws_note = thinning.thinned(posterior, thinning.affordable(posterior, len(rows)))
     cuts = _cuts(response, rows, max_count)
-    bars = np.arange(len(cuts) + 1)
-    observed, expected = np.zeros((2, len(bars)))
+    starts, ends = np.append(response.smallest, cuts + 1), np.append(cuts, np.inf)
+    observed, expected = np.zeros((2, len(starts)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
-        mass = np.column_stack([p.mean(axis=1) for p in range_probabilities(block, cuts)])
-        low, high = rows.low[place, None], rows.high[place, None]
-        inside = (np.searchsorted(cuts, low) <= bars) & (bars <= np.searchsorted(cuts, high))
-        share = (mass + 1e-300) * inside
-        open_ = inside.sum(axis=1) > 1
-        if open_.any() and np.any(np.diff(cuts, prepend=response.smallest - 1) > 1):
-            # A unit's range may cover only a part of its first and last bars.
-            for bar in (np.searchsorted(cuts, low[:, 0]), np.searchsorted(cuts, high[:, 0])):
-                start = np.maximum(np.append(0, cuts + 1)[bar], low[:, 0])
-                end = np.minimum(np.append(cuts, np.inf)[bar], high[:, 0])
-                part = np.exp(block.log_probability(start, end)).mean(axis=1)
-                share[np.arange(len(bar)), bar] = part + 1e-300
-        expected += rows.weights[place] @ mass
-        observed += rows.weights[place] @ (share / share.sum(axis=1, keepdims=True))
+        seen, chance = range_shares(block, rows.low[place], rows.high[place], starts, ends)
+        observed += rows.weights[place] @ seen
+        expected += rows.weights[place] @ chance
     index = pd.Index(range_labels(response, cuts), name=response.name)
     found = pd.DataFrame({"observed": observed, "expected": expected}, index)
-    if response.levels is None:
-        found.insert(0, "from", np.append(response.smallest, cuts + 1).astype(int))
+    if not response.outcomes.bounded:
+        found.insert(0, "from", starts.astype(int))
     found.attrs = {"rows": rows_note, "draws": draws_note}
     return found
 
 
 def _cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
     """The highest outcome of each bar but the last."""
-    if response.levels is not None:
-        if max_count is not None:
-            raise InputError('max_count= is for family="count".')
-        return np.arange(min(len(response.levels) - 1.0, response.top))
+    if response.outcomes.bounded:
+        return np.arange(float(min(response.outcomes.last_listed(max_count, 0), response.top)))
     low, middle, high, far = quantiles(rows.low, rows.weights, [0.005, 0.1, 0.9, 0.995])
     first = low if low > 20 + response.smallest else response.smallest
     last = rows.low.max()

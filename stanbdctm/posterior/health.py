@@ -1,5 +1,7 @@
 """Trouble with the draws, in plain words and with the next step."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -17,46 +19,101 @@ _WEIGHTS_R_HAT = 1.02
 
 _NOTICEABLE_SHARE = 0.05
 
+_SERIOUS_R_HAT = 1.05
+_SERIOUS_ESS = 100
+"""Below this, a mean's Monte Carlo error is over a tenth of the posterior's sd."""
 
-def sampler_problems(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> list[str]:
-    """What is wrong with the draws, if anything."""
+_SERIOUS_DIVERGENT_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """A sentence with the next step. `serious` trouble can make results wrong, not just rough."""
+
+    text: str
+    serious: bool
+
+
+def sampler_troubles(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> list[Trouble]:
+    """What is wrong with the draws, if anything, the serious things first."""
     if run.method == "laplace":
         if run.pareto_k is not None and run.pareto_k <= 0.7:
             return []
-        return [
+        text = (
             f"The Laplace approximation is poor: its Pareto k is {run.pareto_k:.2f}, above 0.7. "
             'Its intervals may be far off. Fit with method="nuts".'
-        ]
-    problems, total = [], run.chains * run.draws
-    more = f"Run longer, with draws={2 * run.draws} and warmup={max(1000, 2 * run.warmup)}."
-    if run.divergences:
-        problems.append(
-            f"{run.divergences} of the transitions diverged, so part of the posterior may "
-            f"be missed. Refit with adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}; "
+        )
+        return [Trouble(text, True)]
+    longer = f"draws={2 * run.draws} and warmup={max(1000, 2 * run.warmup)}"
+    found = [
+        _divergences(run),
+        _r_hat(mixing["r_hat"], _weights_r_hat(posterior, run.chains), longer),
+        _ess(mixing, run.chains, longer),
+        _tree_depth(run),
+        _energy(run, longer),
+    ]
+    return sorted(filter(None, found), key=lambda trouble: not trouble.serious)
+
+
+def _divergences(run: Run) -> Trouble | None:
+    if not run.divergences:
+        return None
+    count = f"{run.divergences} of the transitions diverged"
+    higher = f"adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}"
+    if run.divergences > _SERIOUS_DIVERGENT_SHARE * run.chains * run.draws:
+        text = (
+            f"{count}, so part of the posterior may be missed. Refit with {higher}; "
             "if some remain, use tighter priors or fewer terms."
         )
-    weights = _weights_r_hat(posterior, run.chains)
-    r_hat = pd.concat([mixing["r_hat"], weights[weights > _WEIGHTS_R_HAT]])
-    if (high := r_hat[r_hat > 1.01].sort_values(ascending=False)).size:
-        problems.append(
-            f"The chains disagree: R-hat is up to {high.iloc[0]:.3f}, above 1.01, "
-            f"for {some(high.index, 3)}. {more}"
-        )
+        return Trouble(text, True)
+    return Trouble(
+        f"{count}. So few seldom move the results; to be sure, refit with {higher}.", False
+    )
+
+
+def _r_hat(reported: pd.Series, weights: pd.Series, longer: str) -> Trouble | None:
+    r_hat = pd.concat([reported, weights[weights > _WEIGHTS_R_HAT]])
+    high = r_hat[r_hat > 1.01].sort_values(ascending=False)
+    if high.empty:
+        return None
+    fact = f"R-hat is up to {high.iloc[0]:.3f}, above 1.01, for {some(high.index, 3)}."
+    if high.iloc[0] > _SERIOUS_R_HAT:
+        return Trouble(f"The chains disagree: {fact} Run longer, with {longer}.", True)
+    return Trouble(f"The chains differ slightly: {fact} For final figures, use {longer}.", False)
+
+
+def _ess(mixing: pd.DataFrame, chains: int, longer: str) -> Trouble | None:
     ess = mixing[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if (low := ess[ess < 100 * run.chains].sort_values()).size:
-        problems.append(
-            f"The effective sample size is as low as {low.iloc[0]:.0f}, under 100 a chain, "
-            f"for {some(low.index, 3)}. {more}"
-        )
-    if deep := int(np.sum(run.statistics["treedepth"] >= MAX_TREEDEPTH)):
-        problems.append(
-            f"{deep} of {total:,} draws reached the largest tree depth, which slows the "
-            "sampler. Look for terms that explain the same thing, or refit with warmup=1000."
-        )
+    low = ess[ess < 100 * chains].sort_values()
+    if low.empty:
+        return None
+    fact = (
+        f"The effective sample size is as low as {low.iloc[0]:.0f}, under 100 a chain, "
+        f"for {some(low.index, 3)}."
+    )
+    if low.iloc[0] < _SERIOUS_ESS:
+        return Trouble(f"{fact} That is too few to trust. Run longer, with {longer}.", True)
+    return Trouble(f"{fact} The intervals' ends are rough. For final figures, use {longer}.", False)
+
+
+def _tree_depth(run: Run) -> Trouble | None:
+    deep = int(np.sum(run.statistics["treedepth"] >= MAX_TREEDEPTH))
+    text = (
+        f"{deep} of {run.chains * run.draws:,} draws reached the largest tree depth, which slows "
+        "the sampler. Look for terms that explain the same thing, or refit with warmup=1000."
+    )
+    return Trouble(text, False) if deep else None
+
+
+def _energy(run: Run, longer: str) -> Trouble | None:
+    if run.draws < 100:
+        return None
     energy = run.statistics["energy"]
-    if run.draws >= 100 and (np.mean(np.diff(energy) ** 2, 1) < 0.3 * energy.var(axis=1)).any():
-        problems.append(f"E-BFMI is under 0.3, so the tails may be poorly explored. {more}")
-    return problems
+    steps, spread = np.mean(np.diff(energy) ** 2, 1), energy.var(axis=1)
+    text = f"E-BFMI is under 0.3, so the tails may be poorly explored. Run longer, with {longer}."
+    return (
+        Trouble(text, bool((steps < 0.2 * spread).any())) if (steps < 0.3 * spread).any() else None
+    )
 
 
 def _weights_r_hat(posterior: Posterior, chains: int) -> pd.Series:

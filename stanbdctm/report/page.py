@@ -2,14 +2,13 @@
 
 from os import PathLike
 
-import jinja2
 import pandas as pd
 
 from stanbdctm import describe
 from stanbdctm.files import atomic_path
 from stanbdctm.posterior import effects, summary
 from stanbdctm.records import Fitted
-from stanbdctm.report.figures import gallery
+from stanbdctm.report.templates import render
 from stanbdctm.version import __version__
 
 
@@ -20,25 +19,21 @@ def write_report(fit: Fitted, path: str | PathLike[str]) -> None:
 
 
 def _page(fit: Fitted) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("stanbdctm.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    # Imported here, so that a notebook's HTML does not wait for matplotlib.
+    from stanbdctm.report.figures import gallery
+
     estimates, design = fit.summary(), fit.model.design
-    return environment.get_template("page.html.jinja").render(
+    return render(
+        "page",
         version=__version__,
         formula=design.spec.formula,
         facts=describe.fit_facts(fit),
-        priors={label: str(prior) for label, prior in design.priors.items()},
+        priors=describe.priors(fit.model),
         sampled=fit.run.method == "nuts",
         prior_only=fit.run.prior_only,
         has_scale=bool(design.scale),
         has_hurdle=design.has_hurdle,
-        troubled=bool(fit.problems),
-        verdict=describe.verdict(fit.run, estimates, fit.problems),
+        verdict=describe.verdict(fit),
         notes=fit.notes,
         summary=describe.formatted(estimates),
         omega=_probabilities(effects.omega(fit.posterior).T),

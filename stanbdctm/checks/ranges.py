@@ -1,0 +1,68 @@
+"""Ranges of outcomes: their ends, names and probabilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.design.response import Response
+from stanbdctm.formula import table
+from stanbdctm.posterior.distribution import Distribution
+
+
+def quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    """The first observed values at which the weights' share reaches each level."""
+    order = np.argsort(values, kind="stable")
+    share = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(share, levels)]
+
+
+def brief(value: Any) -> str:
+    """A covariate's value in a sentence: a number to four digits, and a day without its time."""
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(value).floor("s")).removesuffix(" 00:00:00")
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.4g}"
+    return table.text(table.label(value))
+
+
+def range_labels(response: Response, cuts: Array) -> list[str]:
+    """A name for each range that a cut closes, and for the rest: "0", "1–3" and "4+"."""
+    outcomes, starts = response.outcomes, [response.smallest, *(cuts + 1)]
+    ends = [*cuts, outcomes.highest] if outcomes.bounded else cuts
+    first, last = (list(map(table.text, outcomes.labels(side))) for side in (starts, ends))
+    joint = " to " if outcomes.bounded else "–"
+    closed = [a if a == b else f"{a}{joint}{b}" for a, b in zip(first, last, strict=False)]
+    return closed if outcomes.bounded else [*closed, f"{first[-1]}+"]
+
+
+def range_probabilities(block: Distribution, cuts: Array) -> Array:
+    """Each range's probability: ranges by rows by draws."""
+    below = [block.below(cut) for cut in cuts]
+    return np.diff([np.zeros(block.shape), *below, np.ones(block.shape)], axis=0).clip(0)
+
+
+def range_shares(
+    block: Distribution, low: Array, high: Array, starts: Array, ends: Array
+) -> tuple[Array, Array]:
+    """How much of each row is seen in each range, and how much is expected: rows by ranges.
+
+    A censored row is spread over its own range, `low` to `high`, as the model expects.
+    """
+
+    def below(outcomes: Array) -> Array:
+        under, over = outcomes < block.design.response.smallest, np.isinf(outcomes)
+        inside = np.where(under | over, block.design.response.smallest, outcomes)
+        return np.where(under | over, over, block.below(inside).mean(axis=1))
+
+    cuts, number = np.unique(np.append(starts - 1, ends), return_inverse=True)
+    expected = np.column_stack([below(cut) for cut in cuts])
+    seen = (low[:, None] <= cuts).astype(float)
+    if (low < high).any():
+        before, through = below(low - 1)[:, None], below(high)[:, None]
+        # A range too unlikely to have a probability stays at its lowest outcome.
+        spread = (low < high) & (through > before + 1e-12)[:, 0]
+        seen[spread] = ((expected - before)[spread] / (through - before)[spread]).clip(0, 1)
+    first, last = np.split(number, 2)
+    return seen[:, last] - seen[:, first], (expected[:, last] - expected[:, first]).clip(0)
