@@ -15,7 +15,7 @@ from stanbdctm.checks.elpd import Elpd, comparison, sum_error
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.scores import SCORES, unit_scores
 from stanbdctm.design.learn import learn_design
-from stanbdctm.design.weights import frequencies
+from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
@@ -90,7 +90,8 @@ def cross_validate(
     for name in options:
         one_of(name, _FIT_OPTIONS, "An option of cross_validate")
     whole, random = record_of(model), np.random.default_rng(seed_of(seed))
-    frame, weights = whole.frame, frequencies(whole.design.spec, whole.frame)
+    frame, weights = whole.frame, frequencies(whole.design.spec, whole.frame) * (whole.weights > 0)
+    each = whole.weights / np.maximum(weights, 1)  # One unit's weight: 1, but in a survey.
     held = folding.assign(frame, weights, whole_number(folds, "folds", 2), by, random)
     seeds = random.integers(2**31, size=folds).tolist()
     jobs = [
@@ -102,16 +103,16 @@ def cross_validate(
     bar = tqdm(done, "Folds", folds, disable=not progress, ncols=80)
     for (rows, units), (scores, report) in zip(held, bar, strict=True):
         # Pickling can change an array's layout, and with it the rounding of a sum.
-        weighted = np.ascontiguousarray(units[:, None] * scores)
+        weighted = np.ascontiguousarray((units * each[rows])[:, None] * scores)
         totals[rows] += weighted
         reports.append(dict(zip(SCORES, weighted.sum(axis=0), strict=True)) | report)
     table = pd.DataFrame(reports, pd.RangeIndex(1, folds + 1, name="fold"))
     if len(troubled := table["problem"].dropna()):
         warn(f"In {len(troubled)} of {folds} folds: {troubled.iloc[0]}", SamplerWarning)
     used = weights > 0
-    pointwise = pd.DataFrame(totals[used] / weights[used, None], frame.index[used], SCORES)
+    pointwise = pd.DataFrame(totals[used] / whole.weights[used, None], frame.index[used], SCORES)
     rows_seen = Observations.read(whole.design, frame).fingerprint()
-    return CrossValidation(pointwise.assign(weight=weights[used]), table, rows_seen)
+    return CrossValidation(pointwise.assign(weight=whole.weights[used]), table, rows_seen)
 
 
 def _run_fold(
@@ -123,7 +124,7 @@ def _run_fold(
     whole = model.design
     spec = replace(whole.spec, levels=whole.response.levels, weights=_WEIGHTS)
     frame = model.frame.assign(**{_WEIGHTS: training})[weights > 0]
-    design = learn_design(spec, frame, training[weights > 0], fold=True)
+    design = learn_design(spec, frame, row_weights(spec, frame), fold=True)
     part = Prepared(design, frame)
     fit = Fitted.of(part, *sample(part.problem, **options))
     held_out = Observations.read(design, model.frame.iloc[rows], "fresh", fit.run.seed, quiet=True)

@@ -21,7 +21,7 @@ class Limit:
             )
 
 
-CATEGORIES = Limit("response categories", 500)
+CATEGORIES = Limit("response categories", 2_500)
 FACTOR_LEVELS = Limit("levels in a factor", 1_000)
 BASIS_SIZE = Limit("basis functions for one covariate", 100)
 DESIGN_COLUMNS = Limit("design columns", 3_000)

@@ -33,9 +33,10 @@ class Model(Holder[Prepared]):
         formula: Such as ``"y ~ x + s(z) + (1 | g)"``. The response may be ``censored(y, 10)``
             or ``interval(low, high)``.
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
-        family: "count" or "ordinal".
-        link: "logit", "probit", "cloglog", "loglog" or "aranda-ordaz".
-        hurdle: A formula such as ``"~ x"`` for a count's zeros.
+        family: "count" or "ordinal"; or for reference, "poisson" or "negbinomial".
+        link: "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default logit, and
+            with effects on the mean cloglog.
+        hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.
         levels: An ordinal response's categories, lowest first.
         weights: The name of a column of frequencies.
         priors: "paper", or a dict from labels to priors such as ``{"x": "normal(0, 1)"}``.
@@ -46,6 +47,12 @@ class Model(Holder[Prepared]):
         baseline_k: The most B-splines in a count's baseline.
         baseline_scale: "log" for a baseline in log(y + 1), or "identity" for one in y.
         missing_values: Codes that mean "missing", as `{"y": [98, 99]}`, or a list for all columns.
+        effects: "link", or "mean" for terms that act on the log of a count's mean.
+        exposure: A column to which the mean is proportional. It implies ``effects="mean"``.
+        zero: A formula for the log odds of a count above zero. The rest describes those counts.
+        heaps: True to find the counts that people favour, or a list of them.
+        survey_weights: The name of a column of sampling weights, on any scale.
+        neighbours: For each ``mrf(column)``, pairs of regions that touch, or a dict of lists.
 
     >>> from stanbdctm import load_dataset
     >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
@@ -60,7 +67,7 @@ class Model(Holder[Prepared]):
         formula: str,
         data: Any,
         family: str = "count",
-        link: str = "logit",
+        link: str | None = None,
         hurdle: str | None = None,
         levels: Sequence[Any] | None = None,
         weights: str | None = None,
@@ -73,6 +80,12 @@ class Model(Holder[Prepared]):
         baseline_k: int = 8,
         baseline_scale: str = "log",
         missing_values: Mapping[str, Any] | Sequence[Any] | None = None,
+        effects: str | None = None,
+        exposure: str | None = None,
+        zero: str | None = None,
+        heaps: bool | Sequence[int] = False,
+        survey_weights: str | None = None,
+        neighbours: Mapping[str, Any] | None = None,
     ) -> None:
         spec = Specification.checked(
             formula=formula,
@@ -88,6 +101,12 @@ class Model(Holder[Prepared]):
             baseline_k=baseline_k,
             baseline_scale=baseline_scale,
             missing_values=missing_values,
+            effects=effects,
+            exposure=exposure,
+            zero=zero,
+            heaps=heaps,
+            survey_weights=survey_weights,
+            neighbours=neighbours,
         )
         frame, dropped = intake.training_rows(data, spec.columns(), missing, spec.missing_values)
         design = learn_design(spec, frame, row_weights(spec, frame))
@@ -99,6 +118,11 @@ class Model(Holder[Prepared]):
 
     def __repr__(self) -> str:
         return describe.model_text(self._record)
+
+    def _repr_html_(self) -> str:
+        from stanbdctm.report.notebook import model_html
+
+        return model_html(self._record)
 
     @property
     def formula(self) -> str:
@@ -146,7 +170,7 @@ class Model(Holder[Prepared]):
             chains: How many chains; they run in parallel.
             draws: Draws kept from each chain.
             warmup: Warm-up iterations. From 150 on, Stan also re-estimates the metric.
-            engine: "cmdstan", "embedded", or "auto" for CmdStan where it is installed.
+            engine: "cmdstan", "embedded", or "auto" for whichever finishes sooner.
             progress: Whether to show a progress bar on standard error.
             method: "nuts", or "laplace" for a quick approximation.
             adapt_delta: NUTS's target acceptance rate. Higher is slower and more careful.
@@ -166,7 +190,9 @@ class Model(Holder[Prepared]):
             threads=threads,
             prior_only=prior_only,
         )
-        return self._announced(Fit(self, *finished(self._record.problem, *found)))
+        return self._announced(
+            Fit(self, *finished(self._record.problem, self._record.frame, *found))
+        )
 
     def export(
         self,
@@ -239,7 +265,7 @@ class Model(Holder[Prepared]):
         """
         model, draws, made = read_run(paths, self._record, bool(edited))
         owner = self if model is self._record else holding(Model, model)
-        return self._announced(Fit(owner, *finished(model.problem, draws, made)))
+        return self._announced(Fit(owner, *finished(model.problem, model.frame, draws, made)))
 
     @staticmethod
     def _announced(fit: Fit) -> Fit:

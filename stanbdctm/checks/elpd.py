@@ -41,16 +41,17 @@ class Elpd:
 
     def __repr__(self) -> str:
         text = f"{self.method}: elpd {self.elpd:.1f} (se {self.se:.1f}), p {self.p:.1f}"
-        return f"{text}, on {self.pointwise['weight'].sum():,} units" + (
+        return f"{text}, on {self.pointwise['weight'].sum():,.0f} units" + (
             f"\n{self.warning}" if self.warning else ""
         )
 
 
 def sum_error(values: Array, weights: Array) -> float:
-    """The standard error of a sum over units."""
+    """The standard error of a weighted sum. Whole weights count units; others scale one unit."""
     if not np.isfinite(values).all():
         return np.nan
-    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
+    squares = weights if weights.dtype.kind in "iu" else weights**2
+    return float(np.sqrt(squares @ (values - np.average(values, weights=weights)) ** 2))
 
 
 def estimate(posterior: Posterior, observations: Observations, method: str) -> Elpd:
@@ -58,11 +59,12 @@ def estimate(posterior: Posterior, observations: Observations, method: str) -> E
     if posterior.size < 50:
         raise InputError(f"{method} needs at least 50 draws, and the fit has {posterior.size}.")
     rows, number = observations.collapsed()
+    each = (rows.weights / rows.units)[:, None]  # One unit's weight: 1, but in a survey.
     fitted, elpd, diagnostic = np.empty((3, len(rows)))
     for place, log in rows.log_likelihood(posterior):
         fitted[place] = log_mean_exp(log)
         if method == "loo":
-            log_weights, diagnostic[place] = smoothed_log_weights(-log)
+            log_weights, diagnostic[place] = smoothed_log_weights(-each[place] * log)
             elpd[place] = log_mean_exp(log + log_weights) + np.log(posterior.size)
         else:
             diagnostic[place] = log.var(axis=1)
@@ -75,9 +77,9 @@ def estimate(posterior: Posterior, observations: Observations, method: str) -> E
     else:
         limit, problem, advice = 0.4, "The log density's variance is above 0.4", "loo()"
     warning = None
-    if bad := int(rows.weights[~(diagnostic <= limit)].sum()):
+    if bad := int(rows.units[~(diagnostic <= limit)].sum()):
         warning = (
-            f"{problem} for {bad} of {rows.weights.sum():,} units, so this estimate may be "
+            f"{problem} for {bad} of {rows.units.sum():,} units, so this estimate may be "
             f"too optimistic. See its .pointwise table, or use {advice}."
         )
         warn(warning)

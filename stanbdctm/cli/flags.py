@@ -1,15 +1,31 @@
 """Groups of flags. A flag has the name of the library's argument, and the same default."""
 
-from argparse import SUPPRESS, ArgumentParser, _ArgumentGroup
+from argparse import SUPPRESS, Action, ArgumentParser, _ArgumentGroup
+from typing import Any
 
 from stanbdctm.design.families import FAMILIES
 from stanbdctm.design.specification import LINKS
 from stanbdctm.engines import ENGINES
+from stanbdctm.errors import InputError
+from stanbdctm.files import read_table
 
 TABLE = (
     "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS or .rds file, "
     "compressed or not; - for standard input; randhie or anes96"
 )
+
+
+class _AllIfEmpty(Action):
+    def __call__(self, parser: Any, options: Any, values: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, values or True)
+
+
+class _Map(Action):
+    def __call__(self, parser: Any, options: Any, values: Any, flag: Any = None) -> None:
+        column, _, path = values.partition("=")
+        if not column or not path:
+            raise InputError(f"--neighbours takes COLUMN=FILE, not {values!r}.")
+        setattr(options, self.dest, getattr(options, self.dest, {}) | {column: read_table(path)})
 
 
 def group(parser: ArgumentParser, title: str) -> _ArgumentGroup:
@@ -23,8 +39,26 @@ def add_model(parser: ArgumentParser) -> None:
     add = group(parser, "model").add_argument
     add("--formula", required=True, help="such as 'y ~ x + s(z) + (1 | g)'")
     add("--family", choices=tuple(FAMILIES), help="default: count")
-    add("--link", choices=LINKS, help="default: logit")
-    add("--hurdle", metavar="FORMULA", help="terms for a count's zeros, such as '~ x'")
+    add("--link", choices=LINKS, help="default: logit, and with effects on the mean cloglog")
+    add("--hurdle", metavar="FORMULA", help="the paper's hurdle, which trades zeros for ones")
+    add("--zero", metavar="FORMULA", help="a two-part model's terms for the zeros, such as '~ x'")
+    add("--effects", choices=("link", "mean"), help="what a count's terms act on; default: link")
+    add("--exposure", metavar="COLUMN", help="the mean is proportional to this column")
+    add(
+        "--heaps",
+        nargs="*",
+        type=int,
+        action=_AllIfEmpty,
+        metavar="COUNT",
+        help="favoured counts: these, or those found in the data",
+    )
+    add("--survey-weights", metavar="COLUMN", help="a column of sampling weights")
+    add(
+        "--neighbours",
+        action=_Map,
+        metavar="COLUMN=FILE",
+        help="for mrf(COLUMN), a table whose two columns name regions that touch; may be repeated",
+    )
     add("--scale", metavar="FORMULA", help="terms for the spread, such as '~ x'")
     add(
         "--levels",
@@ -96,7 +130,7 @@ def add_sampler(parser: ArgumentParser) -> _ArgumentGroup:
 def add_engine(sampler: _ArgumentGroup) -> None:
     """The arguments that only `Model.fit` has."""
     add = sampler.add_argument
-    add("--engine", choices=ENGINES, help="default: auto, which is CmdStan where it is installed")
+    add("--engine", choices=ENGINES, help="default: auto, whichever finishes sooner")
     add("--method", choices=("nuts", "laplace"), help="laplace is quick and approximate")
     add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
 

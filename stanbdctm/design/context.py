@@ -11,10 +11,14 @@ from stanbdctm.arrays import Array
 from stanbdctm.design.priors import IN_THE_SCALE, Prior, PriorBook
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Predictor
+from stanbdctm.formula.table import Label
 
 EDITION = 2
-"""The edition of the defaults. Edition 1 standardizes each column alone. It is kept so that the
-draws of bundles that were exported with it can be read."""
+"""The edition of the defaults. Edition 1 standardizes each column alone, and gives the gaps
+of many categories no common scale. It serves to read the draws of bundles exported with it."""
+
+Pairs = tuple[tuple[Label, Label], ...]
+"""A map: the regions that touch."""
 
 NEW_GROUPS = ("error", "zero", "fresh", "average")
 
@@ -25,6 +29,7 @@ class Training:
 
     In a cross-validation fold the held-out rows have weight zero. They contribute their factor
     levels and nothing else, and a column that the fold happens to leave constant is tolerated.
+    `quiet` leaves out warnings that the user has had already.
     """
 
     frame: pd.DataFrame
@@ -35,6 +40,7 @@ class Training:
     edition: int = EDITION
     part: str = ""
     predictor: Predictor = field(default_factory=Predictor)
+    neighbours: dict[str, Pairs] = field(default_factory=dict)
     names: set[str] = field(default_factory=set)
 
     def expression(self, source: str) -> Expression:

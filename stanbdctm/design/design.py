@@ -33,7 +33,8 @@ BELOW, BETWEEN, ABOVE, ANYTHING = range(4)
 class Design:
     """h(y | x) = (baseline, with gaps changed by `shape`, - `shift`) / exp(`scale`).
 
-    With a hurdle, h(0 | x) lies below h(1 | x) by a gap of its own, changed by `hurdle`.
+    With a hurdle, h(0 | x) lies below h(1 | x) by a gap of its own, changed by `hurdle`. With a
+    zero part, `zero` adds up to the log odds of Y > 0, and h describes the counts from 1.
     """
 
     spec: Specification
@@ -45,6 +46,7 @@ class Design:
     scale: tuple[Term, ...]
     priors: dict[str, Prior]
     aliased: tuple[Aliased, ...] = ()
+    zero: tuple[Term, ...] = ()
 
     @property
     def outcomes(self) -> Outcomes:
@@ -55,6 +57,37 @@ class Design:
     def has_hurdle(self) -> bool:
         """Whether zeros have a gap of their own."""
         return self.spec.hurdle is not None
+
+    @property
+    def has_zero(self) -> bool:
+        """Whether zeros have a regression of their own."""
+        return self.spec.zero is not None
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether the distribution is F of a transformation."""
+        return self.baseline.likelihood == "transformation"
+
+    def facts(self) -> dict[str, str]:
+        """What a reader should know of the model beyond its formulas."""
+        spec, link = self.spec, f", {self.spec.link} link" if self.has_baseline else ""
+        facts = {
+            "Model": self.baseline.title + link,
+            "Effects": "on the log of the mean" if self.baseline.on_mean else None,
+            "Exposure": spec.exposure,
+            "Heaps": spec.heaps and (", ".join(map(str, self.baseline.jumps)) or "none were found"),
+            "Survey weights": spec.survey_weights,
+        }
+        return {name: text for name, text in facts.items() if isinstance(text, str)}
+
+    def ratio_name(self, prefix: str = "") -> tuple[str, int] | None:
+        """What exp(sign * coefficient) is in the part with this prefix, and that sign."""
+        if prefix:
+            return {"zero: ": ("odds ratio", 1), "scale: ": ("ratio of scales", 1)}.get(prefix)
+        if self.baseline.on_mean:
+            return ("ratio of means", 1) if self.spec.exposure is None else ("rate ratio", 1)
+        ratios = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
+        return None if self.scale or self.spec.truncate else ratios.get(self.spec.link)
 
     @property
     def parts(self) -> dict[str, tuple[Term, ...]]:
@@ -90,6 +123,9 @@ class Design:
         found = self.baseline.parameters()
         if self.has_hurdle:
             found.append(Parameter("hurdle_gap", kind="positive"))
+        if self.has_zero:
+            label = "zero: intercept"
+            found.append(Parameter.real("zero_intercept", self.priors[label], label))
         if self.spec.link == "aranda-ordaz":
             found.append(Parameter("lambda", kind="positive"))
         prefixes = {term.name: prefix for prefix, terms in self.parts.items() for term in terms}
@@ -128,19 +164,21 @@ class Design:
         return reading.frame, inputs
 
     def on_spline(self, outcomes: Array) -> Array:
-        """Where to evaluate the baseline for these outcomes. A hurdle starts from h(1)."""
-        return np.maximum(outcomes, 1) if self.has_hurdle else outcomes
+        """Where to evaluate the baseline for these outcomes. With a model of zeros, from 1 on."""
+        return np.maximum(outcomes, 1) if self.has_hurdle or self.has_zero else outcomes
 
     def ends(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """Each range's kind, and the outcomes at whose upper ends it starts and stops.
 
-        An open range has one end, which is given twice.
+        An open range has one end, which is given twice. With a zero part these are of the counts
+        from 1, for which a zero is no evidence.
         """
-        closed = np.isfinite(high)
+        lowest = int(self.has_zero)
+        closed = np.isfinite(high) & (high >= lowest)
         kind = np.where(
-            low > 0, np.where(closed, BETWEEN, ABOVE), np.where(closed, BELOW, ANYTHING)
+            low > lowest, np.where(closed, BETWEEN, ABOVE), np.where(closed, BELOW, ANYTHING)
         )
-        upper = np.where(closed, high, np.maximum(low - 1, 0))
+        upper = np.where(closed, high, np.maximum(low - 1, lowest))
         return kind, np.where(kind == BETWEEN, low - 1, upper), upper
 
 

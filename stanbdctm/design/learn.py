@@ -11,7 +11,7 @@ from stanbdctm.design.collinearity import Span
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Training
 from stanbdctm.design.design import Design
-from stanbdctm.design.families import FAMILIES, Family
+from stanbdctm.design.families import Family
 from stanbdctm.design.families.base import Sample
 from stanbdctm.design.priors import PriorBook
 from stanbdctm.design.response import Response
@@ -20,8 +20,8 @@ from stanbdctm.design.standardized import Aliased, Standardized
 from stanbdctm.design.terms.base import Term
 from stanbdctm.design.terms.linear import Linear
 from stanbdctm.design.terms.specific import Specific
-from stanbdctm.errors import FormulaError, InputError
-from stanbdctm.formula import parse
+from stanbdctm.errors import FormulaError, InputError, some, warn
+from stanbdctm.formula import parse, table
 
 
 def learn_design(
@@ -38,11 +38,20 @@ def learn_design(
         frame, weights = frame[weights > 0], weights[weights > 0]
     book, predictors = PriorBook(spec.priors, spec.select), spec.predictors()
     training = Training(
-        frame, weights, book, fold, fold or quiet, spec.edition, predictor=predictors[""]
+        frame,
+        weights,
+        book,
+        fold,
+        fold or quiet,
+        spec.edition,
+        predictor=predictors[""],
+        neighbours=spec.neighbours or {},
     )
     response, baseline = _family(spec, training)
     if spec.hurdle is not None:
         book.get("hurdle: intercept", "hurdle gap")
+    if spec.zero is not None:
+        book.get("zero: intercept", "coefficient")
     if spec.link == "aranda-ordaz":
         book.get("lambda", "lambda")
 
@@ -59,13 +68,34 @@ def learn_design(
     design = Design(
         spec, response, baseline, shift, shape, **parts, priors=book.chosen, aliased=aliased
     )
+    _check_extras(design, training)
     size = sum(parameter.size for parameter in design.parameters() if not parameter.by_group)
     limits.DESIGN_COLUMNS.check(size, "The model")
     return design
 
 
+def _check_extras(design: Design, training: Training) -> None:
+    """Refuse a map that no term reads, and warn of an offset that is probably an exposure."""
+    read = {
+        c.expression.name
+        for term in design.terms
+        if term.known_as == "mrf()"
+        for c in term.covariates
+    }
+    if unused := sorted(training.neighbours.keys() - read):
+        raise InputError(f"neighbours= has a map of {some(unused)}, but no mrf() term reads it.")
+    offsets = [term.label for term in design.shift if term.known_as == "offset()"]
+    on_link = not design.outcomes.bounded and not design.baseline.on_mean
+    if offsets and on_link and not training.quiet:
+        warn(
+            f"{offsets[0]} is added on the link's scale, so it does not make the mean proportional "
+            "to anything, and other effects absorb the difference. For rates, pass "
+            'exposure="column" (--exposure) instead.'
+        )
+
+
 def _family(spec: Specification, training: Training) -> tuple[Response, Family]:
-    outcome, family = parse.parse_outcome(spec.formula), FAMILIES[spec.family]
+    outcome, family = parse.parse_outcome(spec.formula), spec.family_class
     if reused := set(outcome.columns()[:1]) & set(spec.covariate_columns()):
         raise FormulaError(f"{reused.pop()!r} is the response, so it cannot be a covariate too.")
     response = Response.learn(outcome, training, family.outcomes, spec.levels, spec.truncate)
@@ -73,7 +103,13 @@ def _family(spec: Specification, training: Training) -> tuple[Response, Family]:
     (low, high), weights = response.ranges(training.frame[seen]), training.weights[seen]
     response.check_variation(low, high, quiet=training.quiet, flat_prior=paper)
     specific = any(term.kind.acts != "adds" for term in training.predictor.special)
-    anchor = 0 if paper and specific else _median(low, weights)
+    shaped = low > 0 if spec.zero is not None and low.any() else np.full(len(low), True)
+    anchor = 0 if paper and specific else _median(low[shaped], weights[shaped])
+    if spec.zero is not None and (mixed := (low == 0) & (high > 0) & (high < np.inf)).any():
+        raise InputError(
+            f"With zero=, a bracket cannot hold both zero and larger counts, as it does in "
+            f"{table.rows(training.frame.index[seen], mixed)}. Use hurdle= instead."
+        )
     return response, family.learn(Sample(response, low, high, weights, anchor, spec), training)
 
 

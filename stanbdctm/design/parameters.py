@@ -66,6 +66,7 @@ class Quantity:
     """A result in the user's units: its label, its name in Stan, its unit and its draws.
 
     Those of the kind "summary" are the summary's rows. The others only label Stan's output.
+    A `coefficient` is a change in its part's predictor.
     """
 
     label: str
@@ -73,6 +74,7 @@ class Quantity:
     unit: str
     draws: Any = None
     kind: str = "summary"
+    coefficient: bool = False
 
 
 @dataclass(frozen=True)

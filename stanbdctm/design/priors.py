@@ -62,6 +62,11 @@ ROLES = {
     "specific coefficient": ("real", Prior("normal", (0, 1)), _PAPER_RIDGE),
     "log rise": ("real", Prior("normal", (2, 1)), FLAT),
     "log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
+    "common log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
+    "heap": ("positive", Prior("student_t", (3, 0, 0.5)), Prior("student_t", (3, 0, 0.5))),
+    "dispersion": ("positive", Prior("student_t", (7, 0, 1)), Prior("student_t", (7, 0, 1))),
+    "monotone change": ("real", Prior("student_t", (7, 0, 5)), Prior("student_t", (7, 0, 5))),
+    "monotone size": ("positive", Prior("student_t", (7, 0, 5)), Prior("student_t", (7, 0, 5))),
     "hurdle gap": ("positive", Prior("lognormal", (0, 1.5)), FLAT),
     "baseline sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
     "smooth sd": ("positive", Prior("student_t", (7, 0, 1)), _PAPER_SCALE),
@@ -73,7 +78,10 @@ ROLES = {
 }
 
 
-IN_THE_SCALE = {"coefficient": "scale coefficient", "smooth sd": "shape sd", "group sd": "shape sd"}
+IN_THE_SCALE = {
+    **dict.fromkeys(["coefficient", "monotone change"], "scale coefficient"),
+    **dict.fromkeys(["smooth sd", "group sd", "monotone size"], "shape sd"),
+}
 """The tighter roles that terms take in `scale=`, where their sum is exponentiated."""
 
 

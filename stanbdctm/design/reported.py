@@ -19,9 +19,9 @@ def reported(design: Design, draws: Draws) -> list[Quantity]:
     labels = [design.response.cut_label(int(cut)) for cut in cuts]
     at = Thresholds(labels, baseline.summed(cuts), baseline.gaps(draws))
     origin = sum(term.origin(draws) for term in design.shift)
-    thresholds = draws["intercept"] + baseline.heights(at.gaps)(cuts[:, None]) + origin
+    thresholds = baseline.level(draws) + baseline.heights(at.gaps)(cuts[:, None]) + origin
 
-    rows = {row.label: row for term in design.shift for row in term.reported(draws, "h")}
+    rows = {row.label: row for term in design.shift for row in term.reported(draws, _unit(design))}
     for term in design.shape:
         rows |= {row.label: row for row in term.reported(draws, "h")}
         thresholds = thresholds + term.amend(rows, draws, at)
@@ -31,13 +31,18 @@ def reported(design: Design, draws: Draws) -> list[Quantity]:
         b0 = spline_gap - draws["hurdle_gap"] + sum(term.origin(draws) for term in design.hurdle)
         found.append(Quantity("hurdle: intercept", "hurdle_intercept", "h", b0))
     for prefix, terms in design.parts.items():
+        if prefix == "zero: " and design.has_zero:
+            at_zero = draws["zero_intercept"] - sum(term.origin(draws) for term in terms)
+            found.append(Quantity("zero: intercept", "zero_log_odds", "log odds", at_zero))
         if prefix:
-            found += _prefixed(prefix, [q for t in terms for q in t.reported(draws, _unit(prefix))])
+            found += _prefixed(
+                prefix, [q for t in terms for q in t.reported(draws, _unit(design, prefix))]
+            )
     if "lambda" in draws:
         found.append(Quantity("link: lambda", "lambda", "none", draws["lambda"]))
     for j, (label, values) in enumerate(zip(labels, thresholds, strict=True), 1):
         found.append(Quantity(f"threshold[{label}]", f"threshold[{j}]", "h", values))
-    return found + baseline.reported(draws)
+    return found + baseline.reported(draws, origin)
 
 
 def generated(design: Design) -> list[Quantity]:
@@ -46,12 +51,13 @@ def generated(design: Design) -> list[Quantity]:
         quantity
         for prefix, terms in design.parts.items()
         for term in terms
-        for quantity in _prefixed(prefix, term.generated(_unit(prefix)))
+        for quantity in _prefixed(prefix, term.generated(_unit(design, prefix)))
     ]
 
 
-def _unit(prefix: str) -> str:
-    return "log scale" if prefix == "scale: " else "h"
+def _unit(design: Design, prefix: str = "") -> str:
+    main = "log mean" if design.baseline.on_mean else "h"
+    return {"": main, "scale: ": "log scale", "zero: ": "log odds"}.get(prefix, "h")
 
 
 def _prefixed(prefix: str, quantities: list[Quantity]) -> list[Quantity]:

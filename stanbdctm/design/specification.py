@@ -1,22 +1,25 @@
 """A model's arguments, checked, apart from its table."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import islice
 from typing import Any
 
 from stanbdctm import limits
 from stanbdctm.arguments import one_of, whole_number
-from stanbdctm.design.context import EDITION
-from stanbdctm.design.families import FAMILIES
+from stanbdctm.design.bases.regions import checked_maps
+from stanbdctm.design.combinations import refuse_combinations
+from stanbdctm.design.context import EDITION, Pairs
+from stanbdctm.design.families import FAMILIES, Family
 from stanbdctm.design.intake import MissingValues, checked_missing_values
 from stanbdctm.design.terms import GRAMMAR
+from stanbdctm.design.terms.offset import Exposure
 from stanbdctm.errors import FormulaError, InputError
 from stanbdctm.formula import parse, table
 
 LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 
-PARTS = ("hurdle", "scale")
+PARTS = ("hurdle", "zero", "scale")
 """The further formulas that a model may have."""
 
 
@@ -38,6 +41,12 @@ class Specification:
     baseline_scale: str = "log"
     missing_values: MissingValues = None
     edition: int = 1
+    effects: str = "link"
+    exposure: str | None = None
+    zero: str | None = None
+    heaps: bool | tuple[int, ...] = False
+    survey_weights: str | None = None
+    neighbours: dict[str, Pairs] | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -57,27 +66,47 @@ class Specification:
         given["truncate"] = whole_number(given["truncate"], "truncate", 0)
         given["baseline_k"] = whole_number(given["baseline_k"], "baseline_k", 4)
         given["missing_values"] = checked_missing_values(given["missing_values"])
+        given["heaps"], given["neighbours"] = (
+            _heaps(given["heaps"]),
+            checked_maps(given["neighbours"]),
+        )
         given.setdefault("edition", EDITION)
-        spec = cls(**given)
+        spec = cls(**_with_defaults(given))
 
-        one_of(spec.family, FAMILIES, "family")
         one_of(spec.link, LINKS, "link")
         one_of(spec.baseline_scale, ("log", "identity"), "baseline_scale")
         limits.BASIS_SIZE.check(spec.baseline_k, "baseline_k")
         limits.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
-        for family, other in FAMILIES.items():
-            for name in set(other.options) - set(FAMILIES[spec.family].options):
-                if getattr(spec, name) != getattr(cls, name):
-                    raise InputError(f'{name}= is for family="{family}".')
-        if spec.hurdle is not None and spec.truncate:
-            raise InputError("A hurdle models the zeros, which truncate= rules out. Keep one.")
+        for name in ("exposure", "survey_weights"):
+            if not isinstance(getattr(spec, name), str | None):
+                raise InputError(f"{name}= is the name of a column.")
+        spec._check_together()
         return spec
+
+    def _check_together(self) -> None:
+        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        for name in given:
+            if name not in self.family_class.options:
+                _refuse_elsewhere(name)
+        used = {f"{name}=" for name in given} | {f'effects="{self.effects}"'}
+        special = [term for part in self.predictors().values() for term in part.special]
+        used |= {term.kind.known_as for term in special}
+        if "cs()" in used and "link" not in self.family_class.options:
+            raise InputError('cs() is for family="count" or "ordinal".')
+        refuse_combinations(used)
+
+    @property
+    def family_class(self) -> type[Family]:
+        """The class that learns the baseline."""
+        return FAMILIES[self.family][self.effects]
 
     def predictors(self) -> dict[str, parse.Predictor]:
         """The right-hand sides, by the part of the model. The main formula's is ""."""
         found = {"": parse.parse(self.formula, GRAMMAR)[1]}
+        if self.exposure is not None:
+            found[""].special.append(Exposure.of(self.exposure))
         for part in PARTS:
             if (formula := getattr(self, part)) is not None:
                 found[part] = parse.parse_part(formula, part, GRAMMAR)
@@ -92,5 +121,41 @@ class Specification:
     def columns(self) -> list[str]:
         """The columns that fitting needs."""
         response = parse.parse_outcome(self.formula).columns()
-        weights = [] if self.weights is None else [self.weights]
+        weights = [name for name in (self.weights, self.survey_weights) if name is not None]
         return list(dict.fromkeys([*response, *self.covariate_columns(), *weights]))
+
+
+def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments with `effects` and `link` settled, which follow from the others."""
+    one_of(given["family"], FAMILIES, "family")
+    effects, by_effects = given["effects"], FAMILIES[given["family"]]
+    if effects is None:
+        effects = "mean" if given["exposure"] is not None else next(iter(by_effects))
+    one_of(effects, ("link", "mean"), "effects")
+    if effects == "link" and given["exposure"] is not None:
+        raise InputError('exposure= makes the mean proportional to it, so it needs effects="mean".')
+    if effects not in by_effects:
+        asked = "exposure=" if given["exposure"] is not None else f'effects="{effects}"'
+        raise InputError(f'{asked} is for family="count".')
+    link = by_effects[effects].default_link if given["link"] is None else given["link"]
+    return given | {"effects": effects, "link": link}
+
+
+def _refuse_elsewhere(name: str) -> None:
+    """Refuse an argument if it belongs to other families."""
+    owners = [
+        f'"{f}"' for f, own in FAMILIES.items() if any(name in c.options for c in own.values())
+    ]
+    if owners:
+        raise InputError(f"{name}= is for family={' or '.join(owners)}.")
+
+
+def _heaps(given: Any) -> bool | tuple[int, ...]:
+    if isinstance(given, bool):
+        return given
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError("heaps= is True, to find the favoured counts, or a list of them.")
+    counts = list(islice(given, 101))
+    limits.BASIS_SIZE.check(len(counts), "heaps=")
+    most = limits.LARGEST_COUNT.most
+    return tuple(sorted({whole_number(count, "A heap", 0, most) for count in counts})) or False

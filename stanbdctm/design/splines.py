@@ -61,3 +61,9 @@ def two_penalty_axes(gram: Array, share: Array) -> tuple[Array, Array]:
 def fixed_signs(vectors: Array) -> Array:
     """Eigenvectors with signs that do not depend on the linear algebra library."""
     return vectors * np.where(np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors < 0, -1, 1)
+
+
+def straight_steps(knots: Array) -> Array:
+    """The increments of the coefficients of a straight line that rises by one over the knots."""
+    greville_steps = (knots[DEGREE + 1 : -1] - knots[1 : -DEGREE - 1]) / DEGREE
+    return np.asarray(greville_steps / (knots[-DEGREE - 1] - knots[DEGREE]))

@@ -124,9 +124,9 @@ class Aliased:
         broken = np.asarray(abs(rest) > 1e-4)
         if broken.any():
             names = [name for name, bad in zip(self.names, broken.T, strict=True) if bad.any()]
+            rows = table.rows(reading.frame.index, np.asarray(broken[number].any(axis=1)))
             reading.notes[names[0]] = (
-                f"No training row has the combination of levels in "
-                f"{table.rows(reading.frame.index, broken[number].any(axis=1))}. {some(names)} "
+                f"No training row has the combination of levels in {rows}. {some(names)} "
                 "could not be estimated and counts as zero, so that prediction is an assumption."
             )
 
@@ -223,7 +223,7 @@ class Standardizer:
             for product in self.columns.products:
                 contrast = product.contrasts.get(source, np.ones((1, 1)))
                 if np.isin(contrast, (0, 1)).all() and not contrast.any(axis=1).all():
-                    shares = 1.0 * ~contrast.any(axis=1)
+                    shares = np.asarray(~contrast.any(axis=1), dtype=float)
             point[source] = shares / shares.sum()
 
         def coded(product: Product, source: str) -> Array:

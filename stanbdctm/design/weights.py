@@ -24,7 +24,21 @@ def frequencies(spec: Specification, frame: pd.DataFrame) -> Array:
 
 def row_weights(spec: Specification, frame: pd.DataFrame) -> Array:
     """Each row's weight in the likelihood, in scores and in averages. It need not be whole."""
-    return frequencies(spec, frame)
+    units = frequencies(spec, frame)
+    if spec.survey_weights is None:
+        return units
+    weights = _column(frame, spec.survey_weights)
+    if (bad := ~((weights >= 0) & (weights < np.inf))).any():
+        raise InputError(
+            f"survey_weights={spec.survey_weights!r} must be positive, but has "
+            f"{some(weights[bad])} ({table.rows(frame.index, bad)}). Correct those rows."
+        )
+    weights = weights * units
+    if not weights.any():
+        return weights
+    # They average one. Rounding makes their scale matter not even to the draws of a seed.
+    fraction, exponent = np.frexp(weights / np.average(weights[weights > 0]))
+    return np.asarray(np.ldexp(np.round(fraction * 2**30) / 2**30, exponent))
 
 
 def _column(frame: pd.DataFrame, name: str | None) -> Array:

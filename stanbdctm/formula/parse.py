@@ -19,7 +19,7 @@ _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\|\||.""", re.DOTA
 
 Reader = Callable[["Call"], list["Special"]]
 Grammar = Mapping[str, Sequence[Reader]]
-"""For each name that may stand before a special term's brackets, the readers to ask."""
+"""For each name that may stand before a special term's brackets, the readers to ask in turn."""
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,9 @@ def parse_part(formula: str, part: str, grammar: Grammar) -> Predictor:
 
 
 def label_key(label: str) -> str:
-    """A term's label without what users vary freely: spaces, kinds of quote and `k=`."""
+    """A term's label without what users vary freely: spaces, kinds of quote and options."""
     pieces = [f'"{m[0][1:-1]}"' if m[1] else m[0].strip() for m in _TOKEN.finditer(label)]
-    return re.sub(r",k=(\d+|[(\[][\d,]+[)\]])", "", "".join(pieces))
+    return re.sub(r',(k|cyclic|monotone)=(\d+|"\w+"|[(\[][-\d.,]+[)\]])', "", "".join(pieces))
 
 
 def _sides(formula: str) -> list[str]:
@@ -190,8 +190,9 @@ def _predictor(text: str, grammar: Grammar) -> Predictor:
         written += sum(map(Special.fewest_columns, found))
         limits.DESIGN_COLUMNS.check(written, "The formula", "Use fewer terms or a smaller k.")
         for term in found:
-            if special.setdefault(label_key(term.label), term).sizes != term.sizes:
-                raise FormulaError(f"{term.label} appears twice, with different k.")
+            first = special.setdefault(label_key(term.label), term)
+            if (first.sizes, first.option) != (term.sizes, term.option):
+                raise FormulaError(f"{term.label} appears twice, with different k or options.")
         if not found:
             linear.append((sign, piece))
     terms = list(special.values())
@@ -207,7 +208,7 @@ def _special(piece: str, grammar: Grammar) -> list[Special]:
     if head is None or not _balanced(head[2]):
         return []
     call = Call(piece, head[1], head[2].strip(), grammar)
-    return [term for read in grammar.get(call.name, ()) for term in read(call)]
+    return next(filter(None, (read(call) for read in grammar.get(call.name, ()))), [])
 
 
 def _balanced(text: str) -> bool:

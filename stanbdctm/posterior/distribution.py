@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from scipy import special
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
@@ -83,6 +84,36 @@ class Distribution(ABC):
     def quantiles(self, levels: Array) -> Array:
         """For each row and draw, the first outcome whose distribution function reaches `levels`."""
         return self.search(lambda y: self.below(y) >= levels, self.shape)
+
+
+@dataclass
+class TwoPart(Distribution):
+    """A zero, or with the given log odds a count from `positive`, which starts at 1."""
+
+    design: Design
+    shape: tuple[int, int]
+    log_odds: Array
+    positive: Distribution
+
+    def above(self, outcomes: Any) -> Array:
+        beyond = np.where(as_grid(outcomes) < 1, 1, self.positive.above(outcomes))
+        return np.asarray(self._chance * beyond)
+
+    def below(self, outcomes: Any) -> Array:
+        within = np.where(as_grid(outcomes) < 1, 0, self.positive.below(outcomes))
+        return np.asarray(1 - self._chance + self._chance * within)
+
+    @cached_property
+    def _chance(self) -> Array:
+        return np.asarray(special.expit(self.log_odds))
+
+    def log_probability(self, low: Array, high: Array) -> Array:
+        zero = np.where(low[:, None] == 0, special.log_expit(-self.log_odds), -np.inf)
+        counts = special.log_expit(self.log_odds) + self.positive.log_probability(low, high)
+        return np.logaddexp(zero, np.where(high[:, None] > 0, counts, -np.inf))
+
+    def floor_ratios(self) -> Array | None:
+        return self.positive.floor_ratios()
 
 
 @dataclass

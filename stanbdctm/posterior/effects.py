@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.links import link_of
 from stanbdctm.design.parameters import OMEGA_GRID
 from stanbdctm.design.terms.specific import Specific
 from stanbdctm.errors import InputError, suggest
@@ -25,7 +26,7 @@ def available(posterior: Posterior) -> dict[str, Callable[[], Effect]]:
                 found[prefix + label] = partial(term.effect, label, term.prepare(posterior.draws))
     for term in design.shape:
         found[term.label] = partial(_specific, posterior, term, found[term.plain_label])
-    return {**found, "baseline": partial(_baseline, posterior)}
+    return found | ({"baseline": partial(_baseline, posterior)} if design.has_baseline else {})
 
 
 def effect(posterior: Posterior, label: str) -> Effect:
@@ -51,7 +52,10 @@ def _baseline(posterior: Posterior) -> Effect:
     """h at average covariates."""
     design, draws = posterior.design, posterior.draws
     baseline, cuts = design.baseline, design.baseline.shown_cuts
-    h = draws["intercept"] + baseline.heights(baseline.gaps(draws))(design.on_spline(cuts)[:, None])
+    cuts = cuts[cuts >= design.has_zero]
+    with np.errstate(over="ignore"):
+        level = baseline.offsets(draws, link_of(design.spec.link, draws))(np.zeros((1, 1)))
+    h = level + baseline.heights(baseline.gaps(draws))(design.on_spline(cuts)[:, None])
     if design.has_hurdle:
         h[cuts == 0] -= draws["hurdle_gap"]
     return pd.DataFrame({design.response.name: design.outcomes.labels(cuts)}), h

@@ -38,7 +38,9 @@ class Summation:
         counts, heights = _steep_baseline(posterior)
         inside = _runs_inside(counts, heights, max(design.baseline.first, design.response.smallest))
         beyond = _runs_beyond(counts[-2], heights[-1] - heights[-2])
-        jumps = np.append(design.response.smallest, [] if breaks is None else breaks)
+        jumps = np.array(
+            [design.response.smallest, *design.baseline.jumps, *([] if breaks is None else breaks)]
+        )
         return cls(*run_rule(np.unique([*inside, *beyond, *jumps[np.isfinite(jumps)]])))
 
     def survival(self, block: Distribution) -> Iterator[tuple[float, float, Array]]:
@@ -53,13 +55,11 @@ class Summation:
 def _steep_baseline(posterior: Posterior) -> tuple[Array, Array]:
     """Counts from 0 to one past the spline's last, and there an h steeper than most rows'."""
     design, baseline = posterior.design, posterior.design.baseline
-    gaps = np.quantile(baseline.gaps(posterior.thinned(200).draws), 0.9, axis=0)
-    if design.scale or design.shape:
-        gaps *= 4
     even_in_logs = np.expm1(np.linspace(0, np.log1p(baseline.last), 2000))
     even = np.linspace(baseline.first, baseline.last, 2000)
     counts = np.unique(np.floor([*even_in_logs, *even, baseline.last + 1]))
-    return counts, baseline.summed(design.on_spline(counts)) @ gaps
+    heights = baseline.steep_heights(posterior.thinned(200).draws, design.on_spline(counts))
+    return counts, heights * (4 if design.scale or design.shape else 1)
 
 
 def _runs_inside(counts: Array, heights: Array, first: int) -> list[float]:

@@ -11,10 +11,11 @@ import numpy as np
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.design import ABOVE, BELOW, BETWEEN, Design, Inputs, take
 from stanbdctm.design.families.base import along
+from stanbdctm.design.links import link_of, smooth_floor
 from stanbdctm.design.specification import PARTS
 from stanbdctm.design.terms.base import Term
-from stanbdctm.posterior.distribution import Distribution, Mixture, as_grid, quiet
-from stanbdctm.posterior.links import link_of, smooth_floor
+from stanbdctm.posterior.distribution import Distribution, Mixture, TwoPart, as_grid, quiet
+from stanbdctm.posterior.parametric import Parametric
 
 BLOCK_CELLS = 100_000
 """Rows times draws in a block: small enough to stay in the processor's cache."""
@@ -45,11 +46,18 @@ class Posterior:
         """The draws at these positions."""
         return Posterior(self.design, {name: values[kept] for name, values in self.draws.items()})
 
+    @cached_property
+    def _shared(self) -> "_Shared":
+        return _Shared(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Posterior, (self.design, self.draws)
+
     def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         """The rows a block at a time, so that memory does not grow with their number."""
         design = self.design
         own_gaps = 1 + len(design.baseline.spacing) // 50 * bool(design.shape)
-        step, shared = max(1, BLOCK_CELLS // (self.size * own_gaps)), _Shared(self)
+        step, shared = max(1, BLOCK_CELLS // (self.size * own_gaps)), self._shared
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
             yield block, shared.distribution(take(inputs, block), block.stop - start)
@@ -85,7 +93,19 @@ class _Shared:
         self.design, self.draws = design, draws = posterior.design, posterior.draws
         self.size, self.link = posterior.size, link_of(design.spec.link, draws)
         self.gaps = _Gaps(design, design.baseline.gaps(draws))
+        self.offsets = design.baseline.offsets(draws, self.link)
         self.prepared = {term.name: term.prepare(draws) for term in design.terms}
+
+    def given(self, gaps: _Gaps, sums: Sums, shape: tuple[int, int]) -> Distribution:
+        """The distribution at known values of the predictors."""
+        family = self.design.baseline
+        mean, law = family.means(self.draws, sums["shift"]), family.law(self.draws, sums["shift"])
+        if law is not None and mean is not None:
+            return Parametric(self.design, shape, law, mean)
+        positive = Transformation(self, gaps, sums, shape, mean)
+        if not self.design.has_zero:
+            return positive
+        return TwoPart(self.design, shape, self.draws["zero_intercept"] + sums["zero"], positive)
 
     @quiet
     def distribution(self, inputs: Inputs, rows: int) -> Distribution:
@@ -102,8 +122,10 @@ class _Shared:
                 spreads[part] = np.sqrt(np.sum([v for v in variances if v is not None], axis=0))
         gaps = self.gaps.changed([(term, value(term)) for term in design.shape])
         if not spreads:
-            return Transformation(self, gaps, sums, shape)
-        rules = [_normal_rule(spread) for spread in spreads.values()]
+            return self.given(gaps, sums, shape)
+        # A log mean moves h by about the inverse of a count's coefficient of variation.
+        steep = 3 if design.baseline.on_mean else 1
+        rules = [_normal_rule(steep * spread) for spread in spreads.values()]
 
         def components() -> Iterator[tuple[float, Distribution]]:
             for nodes in product(*rules):
@@ -111,7 +133,7 @@ class _Shared:
                     p: sums[p] + z * spreads[p] for p, (z, _) in zip(spreads, nodes, strict=True)
                 }
                 weight = float(np.prod([weight for _, weight in nodes]))
-                yield weight, Transformation(self, gaps, sums | moved, shape)
+                yield weight, self.given(gaps, sums | moved, shape)
 
         return Mixture(design, shape, components)
 
@@ -128,10 +150,12 @@ class Transformation(Distribution):
     """P(Y <= y | x) = F(h(y | x))."""
 
     @quiet
-    def __init__(self, shared: _Shared, gaps: _Gaps, sums: Sums, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, shared: _Shared, gaps: _Gaps, sums: Sums, shape: tuple[int, int], mean: Array | None
+    ) -> None:
         self.design = design = shared.design
         self.shape, self.link, self.gaps, draws = shape, shared.link, gaps, shared.draws
-        self.base = np.broadcast_to(draws["intercept"] - sums["shift"], shape)
+        self.offsets, self.shift, self.mean = shared.offsets, sums["shift"], mean
         self.inv_scale = np.exp(np.clip(-sums["scale"], -200, 200)) if design.scale else None
         self.zero_gap = self.zero_ratio = self.log_kept = None
         if design.has_hurdle:
@@ -140,6 +164,15 @@ class Transformation(Distribution):
             self.zero_gap = draws["hurdle_gap"] * floored
         if design.response.smallest:
             self.log_kept = self.link.log_above(self.h(design.response.smallest - 1))
+
+    @cached_property
+    @quiet
+    def base(self) -> Array:
+        """h at the anchor, before any scale."""
+        return np.broadcast_to(self.offsets(self.shift), self.shape)
+
+    def known_mean(self) -> Array | None:
+        return None if self.mean is None else np.broadcast_to(self.mean, self.shape)
 
     def _scaled(self, values: Array) -> Array:
         return values if self.inv_scale is None else values * self.inv_scale

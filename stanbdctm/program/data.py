@@ -41,11 +41,13 @@ class Collapsed:
             weights, source = np.append(weights, -weights), np.tile(source, 2)
         first, number = distinct_rows(covariates[source], low, high)
         kind = design.ends(low[first], high[first])[0]
-        order = np.lexsort((high[first], low[first], kind))[: np.sum(kind != ANYTHING)]
+        # Rows that only the zero part reads come first. A row that allows every outcome goes.
+        order = np.lexsort((high[first], low[first], np.where(kind == ANYTHING, -1, kind)))
+        order = order[(low[first] > 0)[order] | np.isfinite(high[first])[order]]
         position = np.full(len(first), -1)
         position[order] = np.arange(len(order))
         kept, totals = first[order], np.bincount(number, weights)[order]
-        kinds = tuple(KIND_NAMES[one] for one in np.unique(kind[order]))
+        kinds = tuple(KIND_NAMES[one] for one in np.unique(kind[order]) if one != ANYTHING)
         return cls(
             take(inputs, source[kept]), low[kept], high[kept], totals, position[number], kinds
         )
@@ -69,7 +71,9 @@ def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
         data["or_more"] = np.isinf(rows.high).astype(int)
     if outline.intervals:
         data["y_high"] = np.where(np.isinf(rows.high), rows.low, rows.high).astype(int) + lowest
-    data |= design.baseline.stan_data(np.union1d(lower, upper), int(design.has_hurdle))
+    data |= design.baseline.stan_data(
+        np.union1d(lower, upper), int(design.on_spline(np.zeros(1))[0])
+    )
     if design.has_hurdle:
         data["first_step"] = np.diff(design.baseline.summed(np.array([0.0, 1.0])), axis=0)[0]
     shaping = [rows.inputs[term.name] for term in design.shape]

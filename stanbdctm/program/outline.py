@@ -44,6 +44,11 @@ class Outline:
         return macros("families", self.design.baseline.template)
 
     @property
+    def likelihood(self) -> Any:
+        """The template of the likelihood."""
+        return macros("likelihoods", self.design.baseline.likelihood)
+
+    @property
     def link(self) -> Any:
         """The link's template."""
         return macros("links", self.design.spec.link)

@@ -30,7 +30,8 @@ class Rows:
 
 
 class _Macros:
-    """A template's macros. One that it leaves out writes nothing."""
+    """A template's macros. One that it leaves out is that of the template which it `extends`, or
+    else writes nothing."""
 
     def __init__(self, module: Any) -> None:
         self._module = module
@@ -38,7 +39,8 @@ class _Macros:
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("_", "jinja")):
             raise AttributeError(name)
-        return getattr(self._module, name, lambda *arguments: "")
+        inherited = getattr(getattr(self._module, "extends", None), name, lambda *arguments: "")
+        return getattr(self._module, name, inherited)
 
 
 def macros(folder: str, name: str) -> Any:

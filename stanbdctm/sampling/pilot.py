@@ -91,7 +91,7 @@ def _finite(density: Density, point: Array) -> Array:
     if not np.isfinite(density(point)[0]):
         raise EngineError(
             "Stan's log density is not finite at the starting values. An offset far beyond "
-            "the link's scale is the usual cause: an exposure enters as offset(np.log(x))."
+            "the link's scale is the usual cause: for a rate, pass exposure= instead."
         )
     return point
 

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Settings
+from stanbdctm.engines.blas import one_blas_thread
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError, some
 from stanbdctm.program.data import Collapsed, stan_data
@@ -60,7 +60,7 @@ class Problem:
     def pilot(self) -> Pilot:
         """The Laplace approximation, always found by the embedded Stan."""
         # Threads only slow down algebra this small, and would make its rounding vary.
-        with threadpool_limits(1):
+        with one_blas_thread():
             return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters)
 
     def density(self) -> Density:
@@ -82,7 +82,7 @@ class Problem:
     ) -> Settings:
         """Start the chains apart, at draws of the approximation, with its covariance as metric."""
         pilot = self.pilot
-        with threadpool_limits(1):
+        with one_blas_thread():
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
             inv_metric = pilot.curvature.inverse_metric()

@@ -85,6 +85,17 @@ class Space:
             draws[parameter.name] = values.reshape(len(points), *parameter.shape)
         return draws
 
+    def unconstrain(self, draws: Draws) -> Array:
+        """The point of each draw, in a model with no correlations."""
+        columns = []
+        for parameter in self.parameters:
+            values = draws[parameter.name].reshape(-1, parameter.size)
+            if parameter.kind == "shrunk":
+                offset, multiplier = self.placement(parameter, draws)
+                values = (values - offset) / multiplier
+            columns.append(np.log(values) if parameter.kind == "positive" else values)
+        return np.hstack(columns)
+
     def carry(self, point: Array, source: "Space") -> Array:
         """The point here that has the same parameters as `point` in `source`."""
         draws, moved = source.constrain(point[None]), point.copy()

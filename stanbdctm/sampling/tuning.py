@@ -70,7 +70,7 @@ def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
 def _separated(outline: Outline, pilot: Pilot, prior_only: bool) -> bool:
     """Whether only the prior bounds some coefficient, with a wall on the data's side."""
     design = outline.design
-    if design.baseline.continuous and design.baseline.last == 1:
+    if design.has_baseline and design.baseline.continuous and design.baseline.last == 1:
         return True  # With counts of 0 and 1 alone, nothing bounds h(1).
     sd = pilot.curvature.sd()
     return not prior_only and any(

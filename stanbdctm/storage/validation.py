@@ -13,7 +13,6 @@ from stanbdctm.arguments import seed_of
 from stanbdctm.arrays import Array
 from stanbdctm.design.context import Reading
 from stanbdctm.design.design import Design
-from stanbdctm.design.families import FAMILIES
 from stanbdctm.design.parameters import Penalty
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.specification import Specification
@@ -82,7 +81,7 @@ def _check_record(record: Any) -> None:
 
 def _check_outcomes(design: Design) -> None:
     outcomes, baseline = design.outcomes, design.baseline
-    family = FAMILIES[design.spec.family]
+    family = design.spec.family_class
     own = type(baseline) is family and isinstance(outcomes, family.outcomes)
     _require(own, "the baseline is of another family")
     _require(design.response.smallest == design.spec.truncate, "the truncation is in doubt")

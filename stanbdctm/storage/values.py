@@ -44,7 +44,11 @@ RECORDS: dict[str, type[Any]] = {
     "standardized": Standardized,
     "aliased": Aliased,
     "run": Run,
-    **{f"{name} baseline": family for name, family in FAMILIES.items()},
+    **{
+        f"{family.template} baseline": family
+        for by_effects in FAMILIES.values()
+        for family in by_effects.values()
+    },
     **BASES,
     **KINDS,
 }

@@ -45,6 +45,7 @@ def sample(folder, edit=lambda code: code, **changes):
         "delta": settings["delta"],
         "metric": settings["metric"],
         "step_size": settings["stepsize"],
+        "adapt_engaged": settings["engaged"],
         "threads_per_chain": settings["num_threads"],
         "inv_metric": np.array(read_json(folder, "metric")["inv_metric"]),
         "inits": np.array([model.unconstrain(read_json(folder, f"init_{c}")) for c in chains]),

@@ -1,7 +1,15 @@
-"""The families. `FAMILIES` lists them, by the name that `family=` takes."""
+"""The families. `FAMILIES` lists them by the name that `family=` takes."""
 
 from stanbdctm.design.families.base import Family
 from stanbdctm.design.families.count import Count
+from stanbdctm.design.families.count_mean import CountMean
 from stanbdctm.design.families.ordinal import Ordinal
+from stanbdctm.design.families.parametric import NegativeBinomial, Poisson
 
-FAMILIES: dict[str, type[Family]] = {"count": Count, "ordinal": Ordinal}
+FAMILIES: dict[str, dict[str, type[Family]]] = {
+    "count": {"link": Count, "mean": CountMean},
+    "ordinal": {"link": Ordinal},
+    "poisson": {"mean": Poisson},
+    "negbinomial": {"mean": NegativeBinomial},
+}
+"""For each, the class for each value that `effects=` can have. The first is the default."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.context import Training
+from stanbdctm.design.links import Link
 from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.parameters import Parameter, Quantity
 from stanbdctm.design.response import Response
@@ -30,16 +31,34 @@ class Sample:
     anchor: int
     spec: Any
 
+    @property
+    def log_mean(self) -> float:
+        """The log of the responses' mean."""
+        return float(np.log(np.average(self.low, weights=self.weights)))
+
+
+@dataclass(frozen=True)
+class Law:
+    """log P(Y = y) and P(Y > y) by a family's own formulas, for each row and draw."""
+
+    log_mass: Callable[[Array], Array]
+    above: Callable[[Array], Array]
+
 
 class Family(ABC):
     """A learned baseline, over the outcomes `first` to `last`.
 
     `options` are the arguments of `Model` that only some families take. A `continuous` baseline
     is one curve, so that neighbouring gaps are alike, and `informed` is roughly the share of the
-    rows that each gap affects.
+    rows that each gap affects. `likelihood` names a template, and a family with another one than
+    the transformation's gives its `law` and has no gaps.
     """
 
     template: ClassVar[str]
+    likelihood: ClassVar[str] = "transformation"
+    title: ClassVar[str]
+    on_mean: ClassVar[bool] = False
+    default_link: ClassVar[str] = "logit"
     outcomes: ClassVar[type[Outcomes]]
     options: ClassVar[tuple[str, ...]]
     continuous: ClassVar[bool]
@@ -54,17 +73,42 @@ class Family(ABC):
         """Choose the basis and the priors."""
 
     @property
-    @abstractmethod
     def spacing(self) -> Array:
         """The gaps on which the prior is centred."""
+        return np.empty(0)
 
-    @abstractmethod
+    @property
+    def jumps(self) -> tuple[int, ...]:
+        """The outcomes at which a continuous baseline has a step."""
+        return ()
+
     def gaps(self, draws: Draws) -> Array:
         """The increments of gamma: draws by gaps."""
+        return np.empty((len(draws["intercept"]), 0))
 
-    @abstractmethod
     def summed(self, outcomes: Array) -> Array:
         """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
+        return np.empty((len(outcomes), 0))
+
+    def level(self, draws: Draws) -> Array:
+        """The baseline at the anchor."""
+        return draws["intercept"]
+
+    def offsets(self, draws: Draws, link: Link) -> Callable[[Array], Array]:
+        """From the sum of the main formula's terms to h at the anchor."""
+        return lambda shift: draws["intercept"] - shift
+
+    def means(self, draws: Draws, shift: Array) -> Array | None:
+        """The mean, where the terms act on it."""
+        return None
+
+    def law(self, draws: Draws, shift: Array) -> Law | None:
+        """The distribution, where it is not F of a transformation."""
+        return None
+
+    def steep_heights(self, draws: Draws, counts: Array) -> Array:
+        """The baseline at some outcomes, steeper than most draws have it."""
+        return np.asarray(self.summed(counts) @ np.quantile(self.gaps(draws), 0.9, axis=0))
 
     def heights(self, gaps: Array) -> Callable[[Array], Array]:
         """The baseline less the intercept, given gaps by draw, or by row and draw.
@@ -83,9 +127,9 @@ class Family(ABC):
         return at
 
     @property
-    @abstractmethod
     def reported_cuts(self) -> Array:
         """The outcomes whose thresholds are in the summary."""
+        return np.empty(0, dtype=int)
 
     @property
     def shown_cuts(self) -> Array:
@@ -109,9 +153,31 @@ class Family(ABC):
         """Stan's further data for h at any outcome."""
         return {}
 
-    def reported(self, draws: Draws) -> list[Quantity]:
-        """The summary's rows beyond the thresholds."""
+    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
+        """The summary's rows beyond the thresholds, given what centring took from the shift."""
         return []
+
+
+class OnTheMean(Family):
+    """A family whose terms add up to the log mean. Its `intercept` counts from `log_mean`."""
+
+    on_mean: ClassVar[bool] = True
+    log_mean: float
+
+    def log_means(self, draws: Draws, shift: Array) -> Array:
+        """For each row and draw."""
+        return np.asarray(self.log_mean + draws["intercept"] + shift)
+
+    def means(self, draws: Draws, shift: Array) -> Array:
+        return np.exp(self.log_means(draws, shift))
+
+    @property
+    def reported_cuts(self) -> Array:
+        return np.empty(0, dtype=int)
+
+    def log_rate(self, draws: Draws, origin: Any) -> Quantity:
+        """The log mean for one unit of exposure, where linear terms are zero."""
+        return Quantity("intercept", "log_rate", "log mean", self.log_means(draws, -origin))
 
 
 def along(summed: Array, gaps: Array) -> Array:

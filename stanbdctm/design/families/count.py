@@ -10,10 +10,11 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.design import splines
 from stanbdctm.design.context import Training
 from stanbdctm.design.families.base import Family, Sample
+from stanbdctm.design.heaps import find_heaps
 from stanbdctm.design.outcomes import Counts, Outcomes
 from stanbdctm.design.parameters import Parameter, Penalty, Quantity
 from stanbdctm.design.priors import Prior
-from stanbdctm.errors import InputError
+from stanbdctm.errors import InputError, some
 
 END_STEP = 0.03
 """The default prior's first and last step of the random walk, relative to the others.
@@ -28,12 +29,17 @@ class Count(Family):
     """A monotone cubic P-spline over the counts `first` to `last`.
 
     Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
-    for each further count, so the tail is geometric or lighter and the mean is finite.
+    for each further count, so the tail is geometric or lighter and the mean is finite. Each of
+    `heaps` has one more gap, just below it.
     """
 
     template: ClassVar[str] = "count"
+    title: ClassVar[str] = "count transformation model"
     outcomes: ClassVar[type[Outcomes]] = Counts
-    options: ClassVar[tuple[str, ...]] = ("hurdle", "truncate", "baseline_k", "baseline_scale")
+    options: ClassVar[tuple[str, ...]] = (
+        *("link", "scale", "hurdle", "zero", "truncate", "heaps", "exposure", "effects"),
+        *("baseline_k", "baseline_scale"),
+    )
     continuous: ClassVar[bool] = True
     first: int
     last: int
@@ -45,6 +51,8 @@ class Count(Family):
     intercept_prior: Prior
     rise_prior: Prior
     penalty: Penalty
+    heaps: tuple[int, ...] = ()
+    heap_prior: Prior | None = None
 
     @classmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
@@ -55,7 +63,10 @@ class Count(Family):
         size = min(sample.spec.baseline_k, max(4, saturated - paper))
         knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
         span = knots[-splines.DEGREE - 1] - knots[splines.DEGREE]
-        informed = weights @ _slopes(knots, _scaled(cuts, log)) * _spacing(knots) * span
+        informed = (
+            weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
+        )
+        heaps = _heaps(sample, first)
         return cls(
             first,
             last,
@@ -67,16 +78,23 @@ class Count(Family):
             training.prior("intercept", "coefficient"),
             training.prior("baseline rise", "log rise"),
             Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
+            heaps,
+            training.prior("heaps", "heap") if sample.spec.heaps else None,
         )
 
     @property
     def spacing(self) -> Array:
         """The gaps of a straight line that rises by one from `first` to `last`."""
-        return _spacing(self.knots)
+        return np.append(splines.straight_steps(self.knots), np.zeros(len(self.heaps)))
+
+    @property
+    def jumps(self) -> tuple[int, ...]:
+        return self.heaps
 
     def gaps(self, draws: Draws) -> Array:
         bends = draws["baseline_coef"] @ self.walk.T
-        return self.spacing * np.exp(draws["log_rise"][:, None] + bends)
+        gaps = splines.straight_steps(self.knots) * np.exp(draws["log_rise"][:, None] + bends)
+        return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
 
     def summed(self, outcomes: Array) -> Array:
         return self._from_start(outcomes) - self._at_anchor
@@ -94,7 +112,8 @@ class Count(Family):
         )
         before, beyond = np.minimum(x - start, 0), np.maximum(counts - self.last, 0)
         inside = spline(np.maximum(x, start))
-        return np.asarray(inside + before[:, None] * first_slope + beyond[:, None] * last_step)
+        smooth = inside + before[:, None] * first_slope + beyond[:, None] * last_step
+        return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
 
     @cached_property
     def _pieces(self) -> tuple[Any, Array, Array]:
@@ -133,6 +152,7 @@ class Count(Family):
             Parameter.real("intercept", self.intercept_prior, "intercept"),
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
             *self.penalty.parameters(),
+            *[Parameter("heap", (len(self.heaps),), "positive", start=-1.5)] * bool(self.heaps),
         ]
 
     def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
@@ -142,9 +162,10 @@ class Count(Family):
             "count": cuts.astype(int),
             "basis": self.basis(np.maximum(cuts, least)),
             "to_anchor": self._at_anchor[0],
-            "spacing": self.spacing,
+            "spacing": splines.straight_steps(self.knots),
             "walk": self.walk,
-            "threshold_basis": self.basis(self.reported_cuts),
+            **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_cuts)}),
+            **({"H": len(self.heaps)} if self.heaps else {}),
             **self.penalty.stan_data(),
         }
 
@@ -154,32 +175,52 @@ class Count(Family):
         nodes = np.linspace(0, 1, 4)
         points = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
         summed = self.summed((np.expm1(points) if self.log_scale else points).ravel())
+        summed[:, len(self.walk) :] = -self._at_anchor[:, len(self.walk) :]
         powers = np.vander(nodes, increasing=True)
         return {
             "pieces": len(points),
             "breaks": breaks,
             "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
             "last": self.last,
-            "last_step": self._pieces[2],
+            "last_step": np.append(self._pieces[2], np.zeros(len(self.heaps))),
+            **({"heaped": np.array(self.heaps)} if self.heaps else {}),
         }
 
-    def reported(self, draws: Draws) -> list[Quantity]:
-        return self.penalty.reported(draws, "baseline", "log gap")
+    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
+        heaps = [
+            Quantity(f"heap[{count}]", f"heap[{k + 1}]", "h", draws["heap"][:, k])
+            for k, count in enumerate(self.heaps)
+        ]
+        return heaps + self.penalty.reported(draws, "baseline", "log gap")
 
 
 def _cuts(sample: Sample, training: Training) -> tuple[Array, Array]:
     """The counts at which the likelihood evaluates the spline, and how often."""
     spec, name = sample.spec, sample.response.name
-    least = int(spec.hurdle is not None)
+    least = int(spec.hurdle is not None or spec.zero is not None)
     if least and not training.fold:
+        what, argument = ("a hurdle", "hurdle=") if spec.zero is None else ("a zero part", "zero=")
         if not (sample.high == 0).any():
-            raise InputError(f"{name} has no zeros for a hurdle to model. Remove hurdle=.")
+            raise InputError(f"{name} has no zeros for {what} to model. Remove {argument}.")
         if sample.low.max() < 2:
-            raise InputError(f"{name} is never above 1, so a hurdle adds nothing.")
+            raise InputError(f"{name} is never above 1, so {what} adds nothing.")
     cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
     used = np.isfinite(cuts) & (cuts >= least)
     edge = [max(spec.truncate - 1, least)] if spec.truncate or least else []
     return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
+
+
+def _heaps(sample: Sample, first: int) -> tuple[int, ...]:
+    """The heaps that `heaps=` lists, or those found among the counts that are known exactly."""
+    if sample.spec.heaps is True:
+        exact = sample.low == sample.high
+        return find_heaps(sample.low[exact], sample.weights[exact], max(first, 1))
+    if low := [count for count in sample.spec.heaps or () if count <= first]:
+        raise InputError(
+            f"heaps= lists {some(low)}, but the baseline starts at {first} and learns that count's "
+            "share already. For excess zeros that depend on covariates, use zero=."
+        )
+    return tuple(sample.spec.heaps or ())
 
 
 def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
@@ -222,9 +263,3 @@ def _summed_splines(knots: Array) -> Any:
 
 def _slopes(knots: Array, x: Array) -> Array:
     return np.maximum(_summed_splines(knots)(x, 1), 0)
-
-
-def _spacing(knots: Array) -> Array:
-    degree = splines.DEGREE
-    greville_steps = (knots[degree + 1 : -1] - knots[1 : -degree - 1]) / degree
-    return greville_steps / (knots[-degree - 1] - knots[degree])

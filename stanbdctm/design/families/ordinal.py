@@ -13,26 +13,38 @@ from stanbdctm.design.outcomes import Categories, Outcomes
 from stanbdctm.design.parameters import Parameter
 from stanbdctm.design.priors import Prior
 
+MANY_GAPS = 6
+
 
 @dataclass(frozen=True)
 class Ordinal(Family):
-    """A threshold for each category but the last. `last` numbers the highest of them."""
+    """A threshold for each category but the last. `last` numbers the highest of them.
+
+    The log gaps of many categories have a common mean with the prior `common_prior`. Hundreds of
+    independent priors would fix the baseline's whole rise, and with it the size of every effect.
+    """
 
     template: ClassVar[str] = "ordinal"
+    title: ClassVar[str] = "ordinal transformation model"
     outcomes: ClassVar[type[Outcomes]] = Categories
-    options: ClassVar[tuple[str, ...]] = ("levels",)
+    options: ClassVar[tuple[str, ...]] = ("levels", "link", "scale")
     continuous: ClassVar[bool] = False
     first = 0
     last: int
     anchor: int
     intercept_prior: Prior
     gap_prior: Prior
+    common_prior: Prior | None = None
 
     @classmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
         last = int(sample.response.outcomes.highest) - 1
         intercept = training.prior("intercept", "coefficient")
-        return cls(last, min(sample.anchor, last), intercept, training.prior("baseline", "log gap"))
+        gaps, common = training.prior("baseline", "log gap"), None
+        chosen = training.priors.paper or training.replaced("baseline") or training.edition == 1
+        if last >= MANY_GAPS and not chosen:
+            common = training.prior("baseline rise", "common log gap")
+        return cls(last, min(sample.anchor, last), intercept, gaps, common)
 
     @property
     def spacing(self) -> Array:
@@ -70,6 +82,9 @@ class Ordinal(Family):
     def parameters(self) -> list[Parameter]:
         gaps = Parameter.real("log_gap", self.gap_prior, "baseline", self.last)
         intercept = Parameter.real("intercept", self.intercept_prior, "intercept")
+        if self.common_prior:
+            common = Parameter.real("log_rise", self.common_prior, "baseline rise")
+            return [intercept, common, Parameter("log_gap", (self.last,))]
         return [intercept, gaps] if self.last else [intercept]
 
     def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:

@@ -37,12 +37,14 @@ class View:
 class Term(ABC):
     """A term: `label` as users write it, and `name`, the stem of its names in Stan.
 
-    `words` are the names before its brackets in a formula. Its value `acts` by adding to a
-    predictor, or by multiplying or narrowing the baseline's gaps.
+    `words` are the names before its brackets in a formula, and `known_as` its name among refused
+    combinations. Its value `acts` by adding to a predictor, or by multiplying or narrowing the
+    baseline's gaps.
     """
 
     template: ClassVar[str]
     words: ClassVar[tuple[str, ...]] = ()
+    known_as: ClassVar[str] = ""
     acts: ClassVar[Literal["adds", "multiplies", "narrows"]] = "adds"
     label: str
     name: str

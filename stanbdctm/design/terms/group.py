@@ -39,6 +39,7 @@ class Group(Term):
 
     template: ClassVar[str] = "group"
     words: ClassVar[tuple[str, ...]] = ("",)
+    known_as: ClassVar[str] = "group terms"
     factors: tuple[Expression, ...]
     levels: tuple[tuple[table.Label, ...], ...]
     groups: Array

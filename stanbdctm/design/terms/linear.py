@@ -119,7 +119,13 @@ class Linear(Term):
     def reported(self, draws: Draws, unit: str) -> list[Quantity]:
         columns = zip(self.design.names, self.coefficients(draws), strict=True)
         return [
-            Quantity(column, f"{self.name}_beta[{k}]", f"{unit} per unit of {column}", values)
+            Quantity(
+                column,
+                f"{self.name}_beta[{k}]",
+                f"{unit} per unit of {column}",
+                values,
+                coefficient=True,
+            )
             for k, (column, values) in enumerate(columns, 1)
         ]
 

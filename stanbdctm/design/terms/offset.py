@@ -1,6 +1,7 @@
-"""A term whose coefficient is fixed at one."""
+"""Terms whose coefficient is fixed at one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from keyword import iskeyword
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +11,8 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.design.covariates import GRID_POINTS, Covariate, Numeric
 from stanbdctm.design.terms.base import Term, View
-from stanbdctm.errors import FormulaError
+from stanbdctm.errors import FormulaError, InputError, some
+from stanbdctm.formula import table
 from stanbdctm.formula.parse import Call, Special
 
 
@@ -20,6 +22,7 @@ class Offset(Term):
 
     template: ClassVar[str] = "offset"
     words: ClassVar[tuple[str, ...]] = ("offset",)
+    known_as: ClassVar[str] = "offset()"
     covariate: Numeric
     centre: float
 
@@ -63,3 +66,35 @@ class Offset(Term):
 
     def view(self, label: str) -> View:
         return View((self.covariate,), style="known")
+
+
+@dataclass(frozen=True)
+class Exposure(Offset):
+    """The log of the column that `exposure=` names."""
+
+    words: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def of(cls, column: str) -> Special:
+        """The term that the argument adds to the main formula."""
+        source = column if column.isidentifier() and not iskeyword(column) else f"Q({column!r})"
+        return Special(cls, f"exposure({source})", (source,))
+
+    @classmethod
+    def learn(cls, spec: Special, training: Training) -> Self:
+        term = super().learn(spec, training)
+        logs = term.inputs(Reading(training.frame))
+        return replace(term, centre=float(np.log(training.mean(np.exp(logs))[0])))
+
+    def inputs(self, reading: Reading) -> Array:
+        values = super().inputs(reading)
+        if (bad := values[:, 0] <= 0).any():
+            raise InputError(
+                f"The exposure {self.covariate.expression.name!r} must be positive, but has "
+                f"{some(values[bad, 0])} ({table.rows(reading.frame.index, bad)}). A row with no "
+                "exposure says nothing about a rate: correct or remove those rows."
+            )
+        return np.log(values)
+
+    def effect_labels(self) -> list[str]:
+        return []

@@ -45,25 +45,17 @@ class Smooth(Term):
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
-        margins, (arguments, options) = 2 if call.name == "te" else 1, call.arguments()
-        if len(arguments) != margins or set(options) - {"k", "by"}:
-            raise FormulaError(
-                f"Cannot read {call.text}. Write s(x), s(x, k=10), s(x, by=g) or te(x, y, k=10)."
-            )
-        by = options.get("by")
-        label = f"{call.name}({', '.join(arguments)}{f', by={by}' if by else ''})"
-        sizes = read_sizes(options.get("k", "10"), margins, call.text)
-        return [Special(cls, label, tuple(arguments), by, sizes)]
+        return [read_smooth(cls, call, "by")]
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
         basis = SplineBasis.learn(spec, training)
-        _check_levels(basis, spec, training)
         return cls.on(basis, spec.label, "s" if len(basis.margins) == 1 else "te", training)
 
     @classmethod
     def on(cls, basis: Basis, label: str, stem: str, training: Training) -> Self:
         """Centre, split and scale a basis."""
+        _check_levels(basis, label, training)
         gram = basis.gram(training)[0]
         curves = np.split(np.arange(len(gram)), basis.copies)
         parts = [_split(basis, gram[np.ix_(own, own)], not training.priors.paper) for own in curves]
@@ -151,7 +143,21 @@ class Smooth(Term):
         return View(self.basis.margins, by, "curve" if self.basis.margins else "groups")
 
 
-def _check_levels(basis: Basis, spec: Special, training: Training) -> None:
+def read_smooth(kind: type[Term], call: Call, *allowed: str) -> Special:
+    """`s(...)` or `te(...)`, which may have `k=` and the `allowed` options."""
+    margins, (arguments, options) = 2 if call.name == "te" else 1, call.arguments()
+    if len(arguments) != margins or set(options) - {"k", *allowed}:
+        raise FormulaError(
+            f"Cannot read {call.text}. Write s(x), s(x, k=10), s(x, by=g), s(x, cyclic=(0, 24)), "
+            's(x, monotone="increasing") or te(x, y, k=10).'
+        )
+    by = options.get("by")
+    label = f"{call.name}({', '.join(arguments)}{f', by={by}' if by else ''})"
+    sizes = read_sizes(options.get("k", "10"), margins, call.text)
+    return Special(kind, label, tuple(arguments), by, sizes)
+
+
+def _check_levels(basis: Basis, label: str, training: Training) -> None:
     """Warn where nothing in the formula lets the levels of `by` differ on average."""
     if training.quiet or not isinstance(basis.by, Factor):
         return
@@ -161,7 +167,7 @@ def _check_levels(basis: Basis, spec: Special, training: Training) -> None:
     ]
     if not any(basis.by.expression.columns[0] in training.expression(s).columns for s in sources):
         warn(
-            f"{spec.label} centres each level's curve, so the levels get the same average. "
+            f"{label} centres each level's curve, so the levels get the same average. "
             f"Add {basis.by.expression.source} to the formula to let them differ."
         )
 

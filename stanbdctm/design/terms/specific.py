@@ -28,6 +28,7 @@ class Specific(Term):
     """`cs(term)`: on top of the plain term's shift, a change in the shape of h."""
 
     words: ClassVar[tuple[str, ...]] = ("cs",)
+    known_as: ClassVar[str] = "cs()"
 
     @classmethod
     @abstractmethod

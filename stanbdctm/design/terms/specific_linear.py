@@ -155,7 +155,7 @@ class SpecificLinear(Specific):
                 plain = rows.pop(column)
                 for j, (cut, own) in enumerate(zip(at.labels, change.T, strict=True), 1):
                     label, stan = f"{column}[{cut}]", f"{self.name}_beta[{k},{j}]"
-                    rows[label] = Quantity(label, stan, plain.unit, plain.draws + own)
+                    rows[label] = replace(plain, label=label, stan=stan, draws=plain.draws + own)
         origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
         return np.asarray(at.summed @ self.narrowing(origin, at.gaps).T)
 

@@ -19,6 +19,7 @@ from stanbdctm.design.standardized import Standardized
 from stanbdctm.design.terms.base import View
 from stanbdctm.design.terms.smooth import Smooth
 from stanbdctm.design.terms.specific import Specific
+from stanbdctm.design.terms.specific_linear import SpecificLinear
 from stanbdctm.errors import FormulaError
 from stanbdctm.formula.parse import Call, Special
 
@@ -43,11 +44,11 @@ class SpecificSmooth(Specific):
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
-        inner, found = call.terms(), []
+        inner, found = call.terms(), SpecificLinear.read(call)
         if not inner.linear and not inner.special:
             raise FormulaError(f"{call.text} holds no term.")
         for term in inner.special:
-            if term.kind is not Smooth or len(term.expressions) != 1 or term.by or term.option:
+            if term.kind is not Smooth or len(term.expressions) != 1 or term.by:
                 raise FormulaError(f"cs() takes linear terms or s(x), not {term.label}.")
             found += [term, Special(cls, f"cs({term.label})", term.expressions, sizes=term.sizes)]
         return found

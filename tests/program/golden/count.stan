@@ -39,7 +39,7 @@ data {
   array[J] int count;  // every y and y - 1, in order
   matrix[J, D] basis;  // a(count)
   matrix[1, D] threshold_basis;  // a(y) at the threshold that the summary reports
-  row_vector[D - 1] to_anchor;  // the gaps below the middle count, where h is the intercept
+  row_vector[D - 1] to_anchor;  // the gaps below the middle count
   vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   int<lower=1> baseline_K;
   matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk

@@ -46,7 +46,7 @@ data {
   array[J] int count;  // every y and y - 1, in order
   matrix[J, D] basis;  // a(count), with a(1) in place of a(0)
   matrix[1, D] threshold_basis;  // a(y) at the threshold that the summary reports
-  row_vector[D - 1] to_anchor;  // the gaps below the middle count, where h is the intercept
+  row_vector[D - 1] to_anchor;  // the gaps below the middle count
   row_vector[D - 1] first_step;  // the gaps between the counts 0 and 1
   vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   int<lower=1> baseline_K;

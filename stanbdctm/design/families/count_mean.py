@@ -1,0 +1,152 @@
+"""Counts whose terms act on the log of the mean, while the shape is still learned.
+
+With the baseline b, a shift eta gives the mean M(eta) = sum over y of 1 - F(b(y) - eta). M is one
+increasing function for all rows, so each row gets the eta at which M is its mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.design.context import Training
+from stanbdctm.design.families.base import OnTheMean, Sample
+from stanbdctm.design.families.count import Count
+from stanbdctm.design.links import Link
+from stanbdctm.design.parameters import Quantity
+from stanbdctm.design.quadrature import run_rule
+
+_KNOT_STEP = 0.25
+_AROUND = np.arange(-2, 4)
+"""NumPy solves for eta at log means this far apart, and interpolates through six of them."""
+
+
+@dataclass(frozen=True)
+class CountMean(OnTheMean, Count):
+    """The baseline is zero at the anchor, and `intercept` is the log mean less `log_mean`.
+
+    `guess` names the link, from whose quantiles the search for eta sets out.
+    """
+
+    template: ClassVar[str] = "count_mean"
+    default_link: ClassVar[str] = "cloglog"
+    log_mean: float = 0.0
+    guess: str = "logit"
+
+    @classmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        return replace(
+            super().learn(sample, training), log_mean=sample.log_mean, guess=sample.spec.link
+        )
+
+    def level(self, draws: Draws) -> Array:
+        return np.zeros_like(draws["intercept"])
+
+    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
+        return [self.log_rate(draws, origin), *super().reported(draws, origin)]
+
+    def _nodes(self, mean: float, growth: float) -> tuple[Array, Array]:
+        """Counts and weights for M near one mean. Runs lengthen away from it, and from zero.
+
+        So one rule serves every dispersion, from less than a Poisson's to the heaviest tail.
+        """
+        farthest = 100 * max(mean, self.last)
+        steps = growth ** np.arange(np.ceil(np.log(farthest) / np.log(growth)) + 2) - 1
+        away = steps * np.sqrt(min(mean, self.last) + 1)
+        ends = [*(3 * steps[3 * steps < mean / 2]), *(mean - away[away < mean / 2]), mean / 2]
+        starts = np.round([*ends, *(mean + away[away < farthest]), *self.heaps])
+        return run_rule(np.unique(starts))[:2]
+
+    def _first_guess(self, means: Array) -> tuple[Array, Array]:
+        """Counts y and offsets, such that eta = b(y) + offset gives roughly these means."""
+        above = means / (1 + 2 * means)
+        return means**2 / (1 + means), -_QUANTILES.get(self.guess, _QUANTILES["logit"])(above)
+
+    def offsets(self, draws: Draws, link: Link) -> Callable[[Array], Array]:
+        gaps, knots = self.gaps(draws), _AROUND * 1.0
+
+        @cache
+        def solved(knot: int) -> Array:
+            return self._solve(np.exp(knot * _KNOT_STEP), gaps, link)
+
+        def offset(shift: Array) -> Array:
+            place = np.clip(self.log_means(draws, shift), -40, 30) / _KNOT_STEP
+            left = np.floor(place).astype(int)
+            needed = np.unique(np.unique(left)[:, None] + _AROUND)
+            table, first = (
+                np.array([solved(k) for k in needed.tolist()]),
+                np.searchsorted(needed, left),
+            )
+            eta = np.zeros(place.shape)
+            for i in _AROUND:
+                others = knots[knots != i]
+                lagrange = np.prod([place - left - k for k in others], axis=0) / np.prod(i - others)
+                eta += lagrange * np.take_along_axis(table, first + i, axis=0)
+            return -eta
+
+        return offset
+
+    def _solve(self, mean: float, gaps: Array, link: Link) -> Array:
+        """For each draw, the eta with this mean, by the secant method on log M."""
+        counts, weights = self._nodes(mean, growth=1.5)
+        heights = self.summed(counts) @ gaps.T
+
+        def miss(eta: Array) -> Array:
+            return np.log(np.maximum(weights @ link.above(heights - eta), 1e-300) / mean)
+
+        at, offset = self._first_guess(np.array([mean]))
+        eta = (self.summed(at) @ gaps.T + offset)[0]
+        here = miss(eta)
+        step = -0.2 * np.sign(here)
+        for _ in range(100):
+            eta, before, here = eta + step, here, miss(eta + step)
+            moving = abs(here) > 1e-8
+            if not moving.any():
+                break
+            slope = np.maximum((here - before) / np.where(step, step, 1), 1e-12)
+            reach = 3 * np.maximum(abs(step), 1)
+            step = np.clip(-here / slope, -reach, reach) * moving
+        return np.asarray(eta)
+
+    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+        """Stan interpolates by one polynomial, through log means at Chebyshev's points."""
+        low = np.log(self.first) - 0.5 if self.first >= 5 else min(self.log_mean - 4, -2.5)
+        high = np.log(1.3 * self.last + 1)
+        size = int(np.clip(6 + (high - low) * 0.6, 7, 14))
+        targets = (low + high) / 2 - (high - low) / 2 * np.cos(np.linspace(0, np.pi, size))
+        rules = [self._nodes(mean, growth=3.0) for mean in np.exp(targets)]
+        longest = max(len(counts) for counts, _ in rules)
+        counts, weights = (
+            np.array([np.pad(rule[i], (0, longest - len(rule[i]))) for rule in rules])
+            for i in (0, 1)
+        )
+        at, offsets = self._first_guess(np.exp(targets))
+        return super().stan_data(cuts, least) | {
+            "log_mean": self.log_mean,
+            "G": size,
+            "Q": longest,
+            "grid_target": targets,
+            "grid_basis": self.basis(at),
+            "grid_offset": offsets,
+            "grid_change": np.gradient(np.eye(size), axis=0),
+            "node_basis": self.basis(counts.T.ravel()),
+            "node_weight": weights,
+        }
+
+
+def _normal(above: Array) -> Array:
+    from scipy.special import ndtri
+
+    return np.asarray(-ndtri(above))
+
+
+_QUANTILES: dict[str, Callable[[Array], Array]] = {
+    "logit": lambda above: np.log((1 - above) / above),
+    "probit": _normal,
+    "cloglog": lambda above: np.log(-np.log(above)),
+    "loglog": lambda above: -np.log(-np.log1p(-above)),
+}
+"""The z at which 1 - F(z) is `above`."""
