@@ -1,5 +1,7 @@
 """New rows as people really have them."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,3 +95,18 @@ def test_a_count_above_any_seen_has_a_finite_log_probability(fit, data):
 def test_a_missing_value_never_gives_fewer_rows(fit, data, column):
     with pytest.raises(InputError, match=rf"1 in '{column}' \(row 4\)"):
         fit.predict(data.assign(**{column: data[column].mask(data.index == 4)}))
+
+
+@pytest.mark.slow
+def test_a_million_rows_take_bounded_memory(data):
+    fit = quick(Model("np.minimum(y, 2) ~ x + arm", data, family="ordinal"), chains=1, draws=200)
+    new = pd.DataFrame({"x": np.linspace(0, 2, 1_000_000), "arm": "b"})
+    tracemalloc.start()
+    try:
+        means = fit.predict(new).mean()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    # One array of rows by draws would take 1,600 MB.
+    assert peak < 400e6
+    pd.testing.assert_series_equal(means[::99_999], fit.predict(new[::99_999]).mean())

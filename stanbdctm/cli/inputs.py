@@ -40,15 +40,22 @@ def read_model(options: Namespace) -> Model:
             text_columns = parse.parse_outcome(options.formula).columns()[:1]
     # The formulas are read first, so that columns which they do not use raise and warn nothing.
     columns = Specification(**given(options, Specification)).columns()
+    if "missing_values" in arguments:
+        arguments["missing_values"] = _missing_values(options.missing_values, columns)
     return Model(data=_read(options.table, options, columns, text_columns), **arguments)
 
 
 def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:
-    """Rows to predict. Labels stay text even if this file has only the likes of 007 among them."""
+    """Rows to predict, read as the training rows were.
+
+    Labels stay text even if this file has only the likes of 007 among them, and numbers stay
+    numbers even if most of this file's have value labels.
+    """
     columns = record_of(model).design.spec.covariate_columns()
     training = {name: record_of(model).frame[name].array for name in columns}
     text_columns = [name for name, values in training.items() if _holds_words(values)]
-    return _read(path, options, columns, text_columns)
+    numeric = [name for name, values in training.items() if values.dtype.kind in "iuf"]
+    return _read(path, options, columns, text_columns, numeric)
 
 
 def _holds_words(values: Any) -> bool:
@@ -57,13 +64,17 @@ def _holds_words(values: Any) -> bool:
     return table.is_text(values) and not table.looks_numeric(values.to_numpy())
 
 
-def _read(path: str, options: Namespace, columns: list[str], text: list[str]) -> pd.DataFrame:
+def _read(
+    path: str, options: Namespace, columns: list[str], text: list[str], codes: Sequence[str] = ()
+) -> pd.DataFrame:
     if path in DATASETS and not os.path.isfile(path):
         if reading := given(options, read_table):
             raise InputError(f"{flag(next(iter(reading)))} is for files, and {path} is built in.")
         return load_dataset(path)
     reading = given(options, read_table)
     reading["text_columns"] = [*reading.get("text_columns", ()), *text]
+    codes = [name for name in codes if name not in reading["text_columns"]]
+    reading["code_columns"] = [*reading.get("code_columns", ()), *codes]
     return read_table(path, columns=columns, **reading)
 
 
@@ -80,13 +91,38 @@ def flag(name: str) -> str:
 def _levels(words: list[str]) -> Sequence[table.Label]:
     """One word is a list with commas. Plain numbers become numbers, which a mean then uses."""
     if len(words) == 1:
-        cells = next(csv.reader([" ".join(words[0].splitlines())], skipinitialspace=True))
-        words = [cell.strip() for cell in cells]
+        words = _cells(words[0])
     if len(words) < 2 or not all(words):
         raise InputError("--levels takes two or more categories, as in --levels low mid high.")
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", word) for word in words):
-        return [float(word) if "." in word else int(word) for word in words]
-    return words
+    numbers = list(map(_plain, words))
+    return words if any(isinstance(number, str) for number in numbers) else numbers
+
+
+def _cells(text: str) -> list[str]:
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _plain(word: str) -> table.Label:
+    if re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", word):
+        return float(word) if "." in word else int(word)
+    return word
+
+
+def _missing_values(words: list[str], columns: list[str]) -> Any:
+    """`y=98,99` is for one column, and `98,99` or `98 99` for all."""
+    shared: list[table.Label] = []
+    own: dict[str, list[table.Label]] = {}
+    for word in words:
+        named = [name for name in columns if word.startswith(f"{name}=")]
+        name = max(named, key=len) if named else word.partition("=")[0] if "=" in word else ""
+        codes = _cells(word.removeprefix(f"{name}="))
+        if not codes or not all(codes):
+            raise InputError(f"--missing-values takes codes, as in 99 or y=98,99, not {word!r}.")
+        (own.setdefault(name.strip(), []) if name else shared).extend(map(_plain, codes))
+    if not own:
+        return shared
+    return {name: own.get(name, []) + shared for name in [*own, *(columns if shared else ())]}
 
 
 def _priors(entries: list[str], base: str) -> dict[str, str]:

@@ -9,7 +9,7 @@ from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.errors import FormulaError, InputError, some, suggest
-from stanbdctm.formula import table
+from stanbdctm.formula import dates, table
 from stanbdctm.formula.expression import Coded, Expression
 
 
@@ -45,10 +45,12 @@ class Numeric:
         values = self.expression.numbers(reading.frame, reading.notes)
         outside = (values[:, 0] < self.low[0]) | (values[:, 0] > self.high[0])
         if self.width == 1 and outside.any():
-            reading.notes[self.expression.source] = (
-                f"{self.expression.source} is outside its training range, {self.low[0]:g} to "
-                f"{self.high[0]:g}, in {table.rows(reading.frame.index, outside)}. There linear "
-                "terms continue, and smooths keep their value at the edge."
+            source, spelt = self.expression.source, self.expression.spelt
+            reading.notes.setdefault(
+                source,
+                f"{source} is outside its training range, {spelt(self.low[0])} to "
+                f"{spelt(self.high[0])}, in {table.rows(reading.frame.index, outside)}. There "
+                "linear terms continue, and smooths keep their value at the edge.",
             )
         return values
 
@@ -82,7 +84,7 @@ GRID_POINTS = 100
 
 
 def learn_covariate(source: str, training: Training) -> Numeric | Factor:
-    """Numbers are numeric; text, booleans, categoricals and `C()` are factors."""
+    """Numbers and times are numeric; text, booleans, categoricals and `C()` are factors."""
     expression = training.expression(source)
     result = expression.evaluate(training.frame)
     if not isinstance(result, Coded) and table.looks_numeric(result):
@@ -96,7 +98,10 @@ def learn_covariate(source: str, training: Training) -> Numeric | Factor:
         levels = [table.label(level) for level in result.levels]
         if len(set(map(table.text, levels))) < len(levels):
             raise FormulaError(f"{source} lists a level twice.")
-    limits.FACTOR_LEVELS.check(len(levels), source, f"A group term, (1 | {source}), has no limit.")
+    advice = f"A group term, (1 | {source}), has no limit."
+    if not isinstance(result, Coded) and dates.kind_of(result):
+        advice += f" For a trend in days, write center({source}) or s({source})."
+    limits.FACTOR_LEVELS.check(len(levels), source, advice)
     if len(levels) < 2:
         raise InputError(f"{source} is constant, always {some(levels)}. Remove it.")
     return Factor(expression, tuple(levels))

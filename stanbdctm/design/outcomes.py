@@ -12,10 +12,12 @@ from stanbdctm import limits
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError, some, suggest
-from stanbdctm.formula import table
+from stanbdctm.formula import dates, table
 from stanbdctm.formula.expression import Expression
 
 Levels = tuple[table.Label, ...]
+
+_IF_MISSING = ' A code that means "missing" belongs in missing_values=.'
 
 
 class Outcomes(ABC):
@@ -71,18 +73,21 @@ class Counts(Outcomes):
         return np.inf
 
     def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
+        if dates.kind_of(values) == dates.DATE:
+            raise InputError(f"{name} must hold counts, but has dates. Subtract a starting date.")
         try:
             counts = table.as_numbers(values, name, index)
         except InputError as error:
-            first = str(error).partition(" Correct those")[0]
-            raise InputError(f'{first} For ordered categories, use family="ordinal".') from None
+            ordinal = 'For ordered categories, use family="ordinal".'
+            factor = f"Correct those values, or write C({name}) if it is a factor."
+            raise InputError(str(error).replace(factor, ordinal)) from None
         closed = np.where(open_end & (counts == np.inf), 0, counts)
         bad = ~np.isfinite(closed) | (closed < 0) | (closed != np.floor(closed))
         if bad.any():
             raise InputError(
                 f"{name} must hold counts, 0, 1, 2, ..., but has {some(counts[bad])} "
                 f"({table.rows(index, bad)}). Nothing is rounded: correct those rows, or use "
-                'family="ordinal" for ordered values.'
+                'family="ordinal" for ordered values.' + _IF_MISSING * bool((closed < 0).any())
             )
         limits.LARGEST_COUNT.check(closed.max(initial=0), name)
         return counts
@@ -122,7 +127,7 @@ class Categories(Outcomes):
             unknown = table.levels_of(values[codes < 0])
             raise InputError(
                 f"{name} has {some(unknown)} ({table.rows(index, codes < 0)}), which is not "
-                f"among the levels.{suggest(unknown[0], self.levels)}"
+                f"among the levels.{suggest(unknown[0], self.levels)}{_IF_MISSING}"
             )
         return codes.astype(float)
 

@@ -10,7 +10,7 @@ import patsy
 
 from stanbdctm.arrays import Array
 from stanbdctm.errors import BdctmError, FormulaError, InputError, some, suggest
-from stanbdctm.formula import syntax, table, transforms
+from stanbdctm.formula import dates, syntax, table, transforms
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Coded:
 
 @dataclass(frozen=True)
 class Expression:
-    """A piece of a formula, with the means, scales and knots that it learned."""
+    """A piece of a formula, with the means, scales and knots that it learned.
+
+    It also learns which of its columns hold dates or durations, and their time zone.
+    """
 
     source: str
     learned: dict[str, Any] = field(default_factory=dict)
@@ -33,6 +36,11 @@ class Expression:
     def learn(cls, source: str, frame: pd.DataFrame, weights: Array) -> "Expression":
         """Learn from the rows of positive weight."""
         expression = cls(source)
+        for name in expression.columns:
+            if kind := dates.kind_of(frame[name].array):
+                expression.learned[f"time:{name}"] = kind
+            if zone := dates.zone_of(frame[name].dtype):
+                expression.learned.setdefault("zone", zone)
         _Evaluator(expression, frame, weights, {}).run()
         return expression
 
@@ -48,10 +56,15 @@ class Expression:
         quoted = isinstance(node, ast.Call) and syntax.call_parts(node)[0] == "Q"
         return self.columns[0] if quoted else self.source
 
+    @property
+    def zone(self) -> str:
+        """The time zone of its training rows, which is that of any time that names none."""
+        return str(self.learned.get("zone", ""))
+
     def evaluate(self, frame: pd.DataFrame, notes: dict[str, str] | None = None) -> Any:
         """An array, a categorical or a `Coded`, with an entry for each row.
 
-        `notes` is told of rows beyond the range of a spline basis.
+        `notes` is told of rows beyond the range of a basis.
         """
         return _Evaluator(self, frame, None, {} if notes is None else notes).run()
 
@@ -62,21 +75,43 @@ class Expression:
         if values.ndim != 1:
             raise FormulaError(f"{self.source} has several columns, where one is needed.")
         self.refuse(np.asarray(pd.isna(values)), frame)
-        return values
+        if self.zone and dates.kind_of(values) == dates.DATE:
+            values = dates.as_dates(self.as_numbers(values, self.source, frame.index), self.zone)
+        return dates.written(values) if values.dtype.kind in "mM" else values
 
     def numbers(self, frame: pd.DataFrame, notes: dict[str, str] | None = None) -> Array:
         """The values as finite floats, a column for each that the expression gives."""
         values = self.evaluate(frame, notes)
         if isinstance(values, Coded):
             raise FormulaError(f"{self.source} is a factor, where numbers are needed.")
-        numbers = table.as_numbers(values, self.source, frame.index)
+        numbers = self.as_numbers(values, self.source, frame.index)
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
         self.refuse(~np.asarray((np.abs(numbers) < 1e150).all(axis=1)), frame)
         return numbers
 
+    def as_numbers(self, values: Any, source: str, index: pd.Index) -> Array:
+        """The values of a piece of this expression as floats, and times as days."""
+        kind = dates.kind_of(values)
+        trained = [self.learned.get(f"time:{name}") for name in syntax.columns_in(source)]
+        if kind and trained and kind not in trained:
+            raise InputError(f"{source} holds {kind}s, which it did not in the training rows.")
+        return table.as_numbers(values, source, index, self.zone)
+
     def shown(self, numbers: Array) -> Any:
         """Some of this expression's numbers, as a table or an axis should show them."""
-        return numbers
+        return dates.as_dates(numbers, self.zone) if self._is_date else numbers
+
+    def spelt(self, number: float) -> str:
+        """One of its numbers, for a message."""
+        return (
+            str(dates.written(self.shown(np.array([number])))[0])
+            if self._is_date
+            else f"{number:g}"
+        )
+
+    @property
+    def _is_date(self) -> bool:
+        return self.learned.get(f"time:{self.name}") == dates.DATE
 
     def refuse(self, bad: Array, frame: pd.DataFrame) -> None:
         """Refuse the rows in which the expression has no value."""
@@ -102,9 +137,9 @@ class _Evaluator:
             with np.errstate(all="ignore"):
                 result = self.value(syntax.tree(source))
             values = result.values if isinstance(result, Coded) else result
-            if not isinstance(values, np.ndarray | pd.Categorical) or not (
-                values.ndim in (1, 2) and len(values) == len(self.frame)
-            ):
+            if not isinstance(
+                values, np.ndarray | pd.Categorical | pd.arrays.DatetimeArray
+            ) or not (values.ndim in (1, 2) and len(values) == len(self.frame)):
                 raise ValueError("it does not give a value for each row")
         except BdctmError:
             raise
@@ -134,6 +169,8 @@ class _Evaluator:
 
     def column(self, name: str) -> Any:
         column = self.frame[name]
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            return column.array.tz_convert(self.expression.zone or "UTC")
         return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
 
     def single(self, node: ast.expr) -> Any:
@@ -142,15 +179,16 @@ class _Evaluator:
         if values is None or isinstance(values, list | Coded):
             raise ValueError(f"{ast.unparse(node)} is neither a column nor a value")
         if np.ndim(values) > 1:
-            raise ValueError("a spline basis cannot be used inside another expression")
+            raise ValueError("a basis of several columns cannot be used inside another expression")
         return values
 
     def number(self, node: ast.expr) -> Any:
         return self.as_number(self.single(node), node)
 
     def as_number(self, values: Any, node: ast.expr) -> Any:
-        name = ast.unparse(node) if table.is_text(values) else ""
-        return table.as_numbers(values, name, self.frame.index)
+        if not table.is_text(values) and not dates.kind_of(values):
+            return np.asarray(values, dtype=float)
+        return self.expression.as_numbers(values, ast.unparse(node), self.frame.index)
 
     def compared(self, node: ast.Compare) -> list[Any]:
         """Both sides, as numbers or labels. Labels are ranked as in training, never by alphabet."""
@@ -173,18 +211,20 @@ class _Evaluator:
     def call(self, node: ast.Call) -> Any:
         name, arguments = syntax.call_parts(node)
         if name == "C":
-            return Coded(
+            coded = Coded(
                 self.value(arguments[0]),
                 *map(self.coding, arguments[1:]),
                 **{str(keyword.arg): self.coding(keyword.value) for keyword in node.keywords},
             )
-        options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
+            if isinstance(coded.contrast, str | int | float):
+                column, level = ast.unparse(arguments[0]), coded.contrast
+                raise ValueError(f"for a reference level, write C({column}, Treatment({level!r}))")
+            return coded
+        options = {str(keyword.arg): self.option(keyword) for keyword in node.keywords}
         if name in syntax.CONTRASTS:
             return getattr(patsy, name)(*map(self.value, arguments), **options)
-        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in transforms.SPLINES:
+        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in transforms.BASES:
             raise ValueError(f"{name} takes {syntax.ELEMENTWISE.get(name, 1)} argument(s)")
-        if options and name not in (*syntax.TRANSFORMS, "std"):
-            raise ValueError(f"{name} takes no named arguments")
         if name == "Q":
             return self.column(self.value(arguments[0]))
         if name == "I":
@@ -196,7 +236,7 @@ class _Evaluator:
         if not arguments:
             raise ValueError(f"{name} needs a column")
         if len(arguments) == 2:
-            options["df"] = self.value(arguments[1])
+            options["degree" if name == "poly" else "df"] = self.value(arguments[1])
         if len(arguments) > 2:
             raise ValueError(f"name the arguments of {name} after the second")
         return self.stateful(name, node, self.number(arguments[0]), options)
@@ -206,24 +246,29 @@ class _Evaluator:
             return getattr(patsy, node.id)
         return self.value(node)
 
+    def option(self, keyword: ast.keyword) -> Any:
+        truth = syntax.r_truth(keyword)
+        return self.value(keyword.value) if truth is None else truth
+
     def stateful(self, name: str, node: ast.Call, x: Array, options: dict[str, Any]) -> Any:
         key = _key(node)
         if x.shape != (len(self.frame),):
             raise ValueError(f"{name} needs a column")
-        if self.weights is not None or name in transforms.SPLINES:
+        if self.weights is not None or name in transforms.BASES:
             self.expression.refuse(~np.isfinite(x), self.frame)
         if self.weights is not None:
             if name == "std" and len(node.args) == 0:
                 options.setdefault("ddof", 1)  # x.std() is pandas's method.
             self.expression.learned[key] = transforms.learn(name, x, self.weights, options)
         state = self.expression.learned[key]
-        if name in ("bs", "cr"):
+        if name in transforms.BEYOND:
             low, high = state["lower_bound"], state["upper_bound"]
             if (outside := (x < low) | (x > high)).any():
-                rule = "keeps its value at the edge" if name == "bs" else "continues in a line"
+                inner = Expression(ast.unparse(node.args[0]), self.expression.learned)
                 self.notes[self.expression.source] = (
-                    f"{ast.unparse(node.args[0])} is outside its training range, {low:g} to "
-                    f"{high:g}, in {table.rows(self.frame.index, outside)}. There {name}() {rule}."
+                    f"{inner.source} is outside its training range, {inner.spelt(low)} to "
+                    f"{inner.spelt(high)}, in {table.rows(self.frame.index, outside)}. "
+                    f"There {name}() {transforms.BEYOND[name]}."
                 )
         return transforms.replay(name, x, state)
 

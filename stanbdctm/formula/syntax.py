@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stanbdctm import limits
-from stanbdctm.errors import FormulaError
+from stanbdctm.errors import FormulaError, suggest
 
 _ONE_ARGUMENT = "abs arcsin arctan ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt"
 ELEMENTWISE = {
@@ -21,9 +21,26 @@ ELEMENTWISE = {
 """NumPy's functions, written with or without `np.`, and how many arguments each takes."""
 
 SUMMARIES = ("max", "mean", "median", "min", "std")
-TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc")
+TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "poly")
 CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 FUNCTIONS = ("C", "I", "Q", *ELEMENTWISE, *SUMMARIES, *TRANSFORMS, *CONTRASTS)
+_KNOTS = ("df", "knots", "lower_bound", "upper_bound")
+KEYWORDS = {
+    "C": ("contrast", "levels"),
+    "Treatment": ("reference",),
+    "Sum": ("omit",),
+    "Poly": ("scores",),
+    "std": ("ddof",),
+    "poly": ("degree", "raw"),
+    "bs": (*_KNOTS, "degree", "include_intercept"),
+    **dict.fromkeys(["cr", "cc"], (*_KNOTS, "constraints")),
+    **dict.fromkeys(["scale", "standardize"], ("center", "rescale", "ddof")),
+}
+"""The named arguments of the functions that have any."""
+
+_SWITCHES = ("raw", "center", "rescale", "include_intercept")
+_R_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
+
 CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -97,6 +114,11 @@ def call_parts(node: ast.Call) -> tuple[str, list[ast.expr]]:
     return "an expression", node.args
 
 
+def r_truth(keyword: ast.keyword) -> bool | None:
+    """The value of a switch in R's spelling, as in `raw=TRUE`. Elsewhere TRUE is a column."""
+    return _R_TRUTHS.get(getattr(keyword.value, "id", "")) if keyword.arg in _SWITCHES else None
+
+
 def _is_numpy(node: ast.expr) -> bool:
     return isinstance(node, ast.Name) and node.id in ("np", "numpy")
 
@@ -138,7 +160,27 @@ def _call_children(node: ast.Call, source: str) -> list[ast.expr]:
         raise UnknownFunction(f"{source!r} calls {name}, which is not allowed in a formula.", name)
     if name == "Q" or any(keyword.arg is None for keyword in node.keywords):
         raise FormulaError(f'Cannot read the arguments in {source!r}. Q takes one "name".')
-    children = [*arguments, *(keyword.value for keyword in node.keywords)]
+    for keyword in node.keywords:
+        if keyword.arg not in KEYWORDS.get(name, ()):
+            raise FormulaError(
+                f"In {source}, {name}() has no argument {keyword.arg!r}.{_spelling(node, keyword)}"
+            )
+    named = [k.value for k in node.keywords if r_truth(k) is None]
+    children = [*arguments, *named]
     if name == "C":
+        if not 1 <= len(arguments) <= 3:
+            raise FormulaError(f"In {source}, C() takes a column, as in C(g) or C(g, Sum).")
         children[1:] = [c for c in children[1:] if getattr(c, "id", None) not in CONTRASTS]
     return children
+
+
+def _spelling(node: ast.Call, keyword: ast.keyword) -> str:
+    """What to write in place of an unknown argument, with a leading space."""
+    name, arguments = call_parts(node)
+    if name == "C" and arguments and str(keyword.arg).lower().startswith(("ref", "base")):
+        level = ast.unparse(keyword.value).replace("'", '"')
+        level = f'"{level}"' if isinstance(keyword.value, ast.Name) else level
+        return f" Write C({ast.unparse(arguments[0])}, Treatment(reference={level}))."
+    if name not in KEYWORDS:
+        return " It takes no named arguments."
+    return suggest(keyword.arg, KEYWORDS[name])

@@ -1,6 +1,7 @@
 """The columns that a model uses, in plain types, with missing values accounted for."""
 
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.formula import dates
 
 Label = str | int | float | bool
 
@@ -59,23 +61,16 @@ def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
 
 
-def complete_rows(frame: pd.DataFrame) -> tuple[Array, str]:
-    """Which rows have no missing value, and a description of the others."""
-    complete = np.ones(len(frame), dtype=bool)
-    reports = []
-    for name, column in frame.items():
-        absent = column.isna().to_numpy()
-        if pd.api.types.is_float_dtype(column.dtype):
-            # Nullable and Arrow floats can hold a NaN that they do not count as missing.
-            absent = np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
-        if absent.any():
-            complete &= ~absent
-            reports.append(f"{absent.sum()} in {name!r} ({rows(frame.index, absent)})")
-    return complete, "; ".join(reports)
+def absent(column: pd.Series) -> Array:
+    """Which of a column's values are missing."""
+    if pd.api.types.is_float_dtype(column.dtype):
+        # Nullable and Arrow floats can hold a NaN that they do not count as missing.
+        return np.array(np.isnan(column.to_numpy(dtype=float, na_value=np.nan)))
+    return np.array(column.isna())
 
 
 def clean(frame: pd.DataFrame) -> pd.DataFrame:
-    """Complete columns as int64, float64, bool, text or a categorical of plain labels."""
+    """Complete columns as int64, float64, bool, times, text or a categorical of plain labels."""
     columns = {str(name): _plain(column) for name, column in frame.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
 
@@ -96,16 +91,25 @@ def _plain(column: pd.Series) -> Any:
         return column.to_numpy(dtype=np.int64)
     if types.is_float_dtype(dtype):
         return column.to_numpy(dtype=float)
-    if dtype.kind in "mMc":
-        raise InputError(
-            f"Column {column.name!r} holds {dtype} values. Convert it to numbers, such as "
-            "days since a start, or to text."
-        )
+    if dtype.kind in "mM":
+        return _times(column)
+    if dtype.kind == "c":
+        raise InputError(f"Column {column.name!r} holds complex numbers. Convert it to real ones.")
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {column.name!r} holds lists or other compound values.") from None
     return pd.Series(_alike([label(value) for value in values])).to_numpy()[codes]
+
+
+def _times(column: pd.Series) -> Any:
+    """Times or durations in pandas's own types, in a zone that has a name."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        column = pyarrow.array(column).to_pandas(date_as_object=False)
+    zone = dates.zone_of(column.dtype)
+    return column.array.tz_convert(zone) if zone else column.to_numpy()
 
 
 def _alike(labels: list[Label]) -> list[Label]:
@@ -152,17 +156,25 @@ def codes_of(values: Any, levels: Sequence[Label]) -> Array:
     position |= {level: i for i, level in enumerate(levels)}
     codes, found = pd.factorize(values)
     known = [position.get(value, position.get(text(value), -1)) for value in map(label, found)]
-    return np.array(known, dtype=np.int64)[codes]
+    places = np.array(known, dtype=np.int64)
+    if (places < 0).any() and (kind := dates.kind_of(np.array(levels, dtype=object))):
+        # One time has several spellings, as with and without its midnight.
+        times = dates.days(np.array(levels, dtype=object), kind).tolist()
+        position = {time: i for i, time in enumerate(times)}
+        unknown = dates.days(np.asarray(found, dtype=object)[places < 0], kind).tolist()
+        places[places < 0] = [position.get(time, -1) for time in unknown]
+    return places[codes]
 
 
 def _parsed(values: Any) -> tuple[Array, Array, Array]:
     """Each value's code, the distinct values, and those as numbers or NaN."""
     codes, found = pd.factorize(values, use_na_sentinel=False)
     found = np.asarray(found, dtype=object)
-    return codes, found, np.array([_number(value) for value in found], dtype=float)
+    return codes, found, np.array([number(value) for value in found], dtype=float)
 
 
-def _number(value: Any) -> float:
+def number(value: Any) -> float:
+    """The number that a value spells, or NaN."""
     try:
         return np.nan if "_" in str(value) else float(value)
     except (ValueError, TypeError):
@@ -171,11 +183,13 @@ def _number(value: Any) -> float:
 
 def is_text(values: Any) -> bool:
     """Whether the values are held as labels rather than as numbers."""
+    if isinstance(values, pd.arrays.DatetimeArray):
+        return False
     return isinstance(values, pd.Categorical) or np.asarray(values).dtype.kind in "OUS"
 
 
 def looks_numeric(values: Any) -> bool:
-    """Whether these are numbers, or text that is mostly numbers and no codes such as 007."""
+    """Whether these are numbers, times, or text that is mostly numbers and no codes like 007."""
     if isinstance(values, pd.Categorical) or values.dtype == bool:
         return False
     if not is_text(values):
@@ -186,16 +200,39 @@ def looks_numeric(values: Any) -> bool:
     return bool(np.mean(~np.isnan(parsed)[codes]) > 0.5)
 
 
-def as_numbers(values: Any, name: str, index: pd.Index) -> Array:
-    """The values as floats. A word among them is an error that names it."""
-    if not is_text(values):
+def as_numbers(values: Any, name: str, index: pd.Index, zone: str = "") -> Array:
+    """The values as floats, and times as days. A word among them is an error that names it.
+
+    A time that names no zone is in `zone`.
+    """
+    kind = dates.kind_of(values)
+    if not kind and not is_text(values):
         return np.asarray(values, dtype=float)
-    codes, found, parsed = _parsed(np.atleast_1d(values) if np.ndim(values) == 0 else values)
-    words = np.isnan(parsed)
-    if words.any():
-        where = f" ({rows(index, words[codes])})" if len(codes) == len(index) else ""
+    values = np.atleast_1d(values) if np.ndim(values) == 0 else values
+    if kind:
+        parsed = dates.days(values, kind, zone)
+    else:
+        codes, _, distinct = _parsed(values)
+        parsed = distinct[codes]
+    if (words := np.isnan(parsed)).any():
+        found = some(pd.unique(np.asarray(values, dtype=object)[words]))
+        where = f" ({rows(index, words)})" if len(words) == len(index) else ""
         raise InputError(
-            f"{name} should hold numbers, but has {some(found[words])}{where}. "
-            f"Correct those values, or write C({name}) if it is a factor."
+            f"{name} should hold {f'{kind}s' if kind else 'numbers'}, but has {found}{where}. "
+            f"Correct those values, or write C({name}) if it is a factor." + _advice(values, words)
         )
-    return parsed[codes]
+    return parsed
+
+
+def _advice(values: Any, words: Array) -> str:
+    """Further advice for text where numbers are needed."""
+    if words.mean() < 0.5:
+        return " If they mean that a value is missing, list them in missing_values=."
+    if isinstance(values, pd.Categorical) and values.ordered:
+        return (
+            " If they are a file's value labels, list the column in read_table's code_columns= "
+            "(--code-column) to keep its codes."
+        )
+    if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}", str(values[words][0])):
+        return " Dates must be written year first, as 2024-12-31; pd.to_datetime reads others."
+    return ""

@@ -7,9 +7,14 @@ import patsy
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.formula import syntax
+from stanbdctm.formula import polynomials, syntax
 
 SPLINES = ("bs", "cr", "cc")
+BASES = (*SPLINES, "poly")
+"""The transforms that give several columns. Their second argument is their size."""
+
+BEYOND = {"bs": "keeps its value at the edge", "cr": "continues in a line", "poly": "continues"}
+"""What a basis does outside its training range."""
 
 _MOST_UNITS = 5_000_000
 """Weights past this total are scaled down before rows are repeated to find quantiles."""
@@ -20,13 +25,12 @@ def learn(name: str, x: Array, weights: Array, options: dict[str, Any]) -> Any:
     x, weights = x[weights > 0], weights[weights > 0]
     if name in ("min", "max"):
         return float(getattr(np, name)(x))
+    if name == "poly":
+        return polynomials.learn(x, weights, **options)
     total = weights.sum(dtype=float)
     if name in ("median", *SPLINES):
         units = np.repeat(x, np.ceil(weights * min(1, _MOST_UNITS / total)).astype(np.int64))
         return _learn_spline(name, units, options) if name in SPLINES else float(np.median(units))
-    allowed = {"std": {"ddof"}, "center": set()}.get(name, {"ddof", "center", "rescale"})
-    if unknown := set(options) - allowed:
-        raise ValueError(f"{name} has no argument {min(unknown)}")
     mean = float(np.average(x, weights=weights))
     sd = float(np.sqrt(weights @ (x - mean) ** 2 / (total - options.get("ddof", 0))))
     if name in syntax.SUMMARIES:
@@ -41,6 +45,8 @@ def replay(name: str, x: Array, state: Any) -> Any:
     """The transform of any rows."""
     if name in syntax.SUMMARIES:
         return np.float64(state)
+    if name == "poly":
+        return polynomials.replay(x, state)
     if name in SPLINES:
         inside = x if name != "bs" else np.clip(x, state["lower_bound"], state["upper_bound"])
         return np.asarray(getattr(patsy, name)(inside, **state))

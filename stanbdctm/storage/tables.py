@@ -2,7 +2,6 @@
 
 import datetime
 import decimal
-import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.errors import warn
+from stanbdctm.formula import dates
 
 Parts = dict[str, Any]
 
@@ -27,7 +27,6 @@ _WRITTEN: dict[str, tuple[type, Callable[[str], Any]]] = {
     "decimal": (decimal.Decimal, decimal.Decimal),
     "uuid": (uuid.UUID, uuid.UUID),
 }
-_ZONE = re.compile(r"UTC[+-]\d\d:\d\d|(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+)*")
 
 
 def taken_apart(frame: pd.DataFrame) -> Parts:
@@ -76,8 +75,7 @@ def _values(values: pd.Index | pd.Series) -> Parts:
         categories = _values(dtype.categories)
         return {"categories": categories, "codes": array.codes, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        zone = str(dtype.tz) if _ZONE.fullmatch(str(dtype.tz)) else "UTC"
-        return {"zone": zone, "utc": array.tz_convert(None).to_numpy()}
+        return {"zone": dates.zone_of(dtype), "utc": array.tz_convert(None).to_numpy()}
     if isinstance(dtype, pd.PeriodDtype):
         return {"period": array.freqstr, "ordinals": array.asi8}
     if isinstance(dtype, pd.IntervalDtype):
@@ -112,7 +110,7 @@ def _from_values(parts: Parts) -> pd.Index:
     match parts:
         case {"categories": categories, "codes": codes, "ordered": ordered}:
             return pd.Index(pd.Categorical.from_codes(codes, _from_values(categories), ordered))
-        case {"zone": zone, "utc": utc} if _ZONE.fullmatch(zone):
+        case {"zone": zone, "utc": utc} if dates.ZONE.fullmatch(zone):
             return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone)
         case {"period": period, "ordinals": ordinals}:
             return pd.PeriodIndex.from_ordinals(ordinals, freq=period)
