@@ -63,8 +63,9 @@ def test_a_date_is_its_number_of_days(data, fit, storage):
 @pytest.mark.parametrize("dtype", ["timedelta64[s]", "duration[ms][pyarrow]", object, str])
 def test_a_duration_is_its_number_of_days(data, dtype):
     spans = data.assign(t=pd.to_timedelta(6 * N + 6, unit="h")).astype({"t": dtype})
-    formula = "y ~ center(t) + offset(np.log(t))"
-    assert Model(formula, spans).stan_data == Model(formula, data.assign(t=(N + 1) / 4)).stan_data
+    found = Model("y ~ center(t)", spans, exposure="t")
+    plain = Model("y ~ center(t)", data.assign(t=(N + 1) / 4), exposure="t")
+    assert found.stan_data == plain.stan_data
 
 
 def test_dates_subtract_and_compare(data):

@@ -167,9 +167,10 @@ def test_ratings_are_not_counts(data, top):
     Model("y ~ age", rated, truncate=1)
 
 
-def test_weights_that_sum_to_a_population(data):
+@pytest.mark.parametrize("terms", ["1", "region", "x", "age + region"])
+def test_weights_that_sum_to_a_population(data, terms):
     with pytest.warns(BdctmWarning, match="900,000 over 600.*identical rows.*survey_weights='w'"):
-        Model("y ~ region", data.assign(w=np.resize([1000, 2000], ROWS)), weights="w")
+        Model(f"y ~ {terms}", data.assign(w=np.resize([1000, 2000], ROWS)), weights="w")
 
 
 def test_a_large_cross_table_is_no_survey(housing):

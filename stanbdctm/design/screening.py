@@ -147,10 +147,8 @@ def _population(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator
     total = weights.sum(dtype=float)
     if len(frame) < 30 or total < 20_000 or np.median(weights) < 50 or weights.min() < 2:
         return
-    used = frame[list(dict.fromkeys([*design.response.columns, *design.spec.covariate_columns()]))]
-    repeats = used.groupby(list(used), observed=True, sort=False).size()
-    cells = math.prod(used[name].nunique() for name in used)
-    if len(repeats) > 0.6 * cells and repeats.min() == repeats.max():
+    used = dict.fromkeys([*design.response.columns, *design.spec.covariate_columns()])
+    if suspects.is_cross_table(frame[list(used)]):
         return
     name = design.spec.weights
     yield (

@@ -1,10 +1,12 @@
-"""Rules that pick out the values of one column that are probably not data."""
+"""Rules that tell suspect values from ordinary ones."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from stanbdctm.arrays import Array
@@ -108,5 +110,17 @@ def are_ratings(values: Array, counts: Array) -> bool:
     variance = np.average((values - 1 - mean) ** 2, weights=counts)
     size = mean**2 / max(variance - mean, 1e-6)
     beyond = counts.sum() * stats.nbinom.sf(values[-1] - 1, size, size / (size + mean))
-    # Counts that thin out end on a stray row or two, whatever the table's size.
-    return bool(beyond >= 3 and counts[-1] >= max(3, 0.005 * counts.sum()))
+    # Such counts would stop this early one time in ten, and then mostly on a stray row or two.
+    return bool(np.exp(-beyond) < 0.1 and counts[-1] >= max(3, 0.005 * counts.sum()))
+
+
+def is_cross_table(frame: pd.DataFrame) -> bool:
+    """Whether the rows are a table's cells: all patterns occur equally often, and not by chance.
+
+    Among n sampled rows with m possible patterns, about n^2 / 2m pairs would coincide.
+    """
+    repeats = frame.groupby(list(frame), observed=True, sort=False).size()
+    sizes = [int(size) for size in frame.nunique()]
+    patterns, cells = len(repeats), math.prod(sizes)
+    crowded = patterns == cells or (patterns**2 > 10 * cells and 2 * max(sizes) <= patterns)
+    return bool(crowded and repeats.min() == repeats.max())
