@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.specification import PARTS
+from stanbdctm.design.weights import frequencies
 from stanbdctm.formula import table
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Prepared
@@ -24,11 +25,13 @@ def model_facts(model: Prepared) -> dict[str, str]:
     spec = design.spec
     rows = f"{len(frame):,} rows"
     if spec.weights is not None:
-        rows += f", standing for {model.weights.sum():,} units by {spec.weights}"
+        rows += f", standing for {frequencies(spec, frame).sum():,} units by {spec.weights}"
+    own = design.facts()
     facts = {
-        "Model": f"{spec.family} transformation model, {spec.link} link",
+        "Model": own.pop("Model"),
         "Formula": spec.formula,
         **{part.capitalize(): getattr(spec, part) for part in PARTS},
+        **own,
         "Levels": _levels(design.outcomes),
         "Truncated": f"counts under {spec.truncate} cannot occur" if spec.truncate else None,
         "Left out": ", ".join(name for aliased in design.aliased for name in aliased.names),
@@ -56,7 +59,8 @@ def run_facts(run: Run) -> dict[str, str]:
             f"approximate (Pareto k {run.pareto_k:.2f})"
         )
     else:
-        draws = f"{run.chains} chains of {run.draws:,}, after {run.warmup:,} of warm-up"
+        chains = "1 chain" if run.chains == 1 else f"{run.chains} chains"
+        draws = f"{chains} of {run.draws:,}, after {run.warmup:,} of warm-up"
     return {
         "Draws": draws + (", from the prior alone" if run.prior_only else ""),
         "Engine": f"{run.engine} ({run.engine_version}), seed {run.seed}",
@@ -102,13 +106,18 @@ def verdict(fit: Fitted) -> tuple[str, list[str]]:
     ]
 
 
+def number_style(value: float, spread: float, least: int = 2) -> str:
+    """The format that shows two digits of an estimate's spread, in `least` decimals or more."""
+    digits = 1 - int(np.floor(np.log10(spread))) if 0 < spread < np.inf else 2
+    return f".{max(digits, least)}f" if digits <= 6 and abs(value) < 1e7 else ".2e"
+
+
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     """The summary as text, each row with the decimals that its sd supports."""
     estimates = ["mean", "sd", "lower", "upper"]
     rows = []
     for _, row in summary.iterrows():
-        digits = 1 - int(np.floor(np.log10(row["sd"]))) if 0 < row["sd"] < np.inf else 2
-        style = f".{max(digits, 2)}f" if digits <= 6 and abs(row["mean"]) < 1e7 else ".2e"
+        style = number_style(row["mean"], row["sd"])
         mixing = [f"{row['ess_bulk']:.0f}", f"{row['ess_tail']:.0f}", f"{row['r_hat']:.3f}"]
         rows.append([*(format(row[name], style) for name in estimates), *mixing])
     text = pd.DataFrame(rows, summary.index, summary.columns)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import brief, quantiles, range_shares
+from stanbdctm.checks.ranges import parts, quantiles, range_shares
 from stanbdctm.design.design import Design, take
 from stanbdctm.design.weights import frequencies
 from stanbdctm.formula import table
@@ -96,8 +96,8 @@ def _candidates(design: Design, low: Array, high: Array, weights: Array) -> tupl
     single = np.union1d(commonest, np.arange(_SINGLE_OUTCOMES) + values[0])
     single = np.union1d(single[single < last], [smallest])
     found = set(zip(single, single, strict=True))
-    for parts in (10, 4):
-        cuts = np.unique(quantiles(low, weights, np.arange(1, parts) / parts))
+    for count in (10, 4):
+        cuts = np.unique(quantiles(low, weights, np.arange(1, count) / count))
         cuts = cuts[cuts < last]
         found |= set(zip([smallest, *(cuts + 1)], [*cuts, np.inf], strict=True))
     starts, ends = np.array(sorted(found)).T
@@ -154,9 +154,10 @@ def _range(design: Design, start: float, end: float) -> str:
 def _advice(design: Design, zeros: bool, heaps: bool, values: int) -> str:
     if design.outcomes.bounded:
         return "Try another link, or cs() for a covariate that changes the distribution's shape."
-    if "baseline_k" not in design.baseline.options:
+    if not design.has_baseline:
         return 'Try family="count", which learns the shape of the distribution.'
-    tries = ["heaps=True, for favoured values"] * heaps
+    zeros, listed = zeros and not design.has_zero, "heaps=[...] with all the favoured values"
+    tries = [listed if design.spec.heaps else "heaps=True, for favoured values"] * heaps
     tries += ['zero="~ ...", which gives the zeros a regression of their own'] * zeros
     tries = tries or [f"baseline_k={2 * design.spec.baseline_k}, another link or scale="]
     tries += ['family="ordinal", which fits each value'] * (values <= _FEW_VALUES and not zeros)
@@ -175,7 +176,7 @@ def _zeros_note(posterior: Posterior, rows: Collapsed, sample: _Sample) -> str:
     summed = (weights * seen, weights * chance, sample.squares * chance * (1 - chance), weights)
     for name in design.spec.covariate_columns():
         if name not in design.only_groups:
-            codes, labels = _parts(sample.frame[name], weights)
+            codes, labels = parts(sample.frame[name], weights, 4)
             names += [f"{name} is {label}" for label in labels]
             sums.append([np.bincount(codes, values) for values in summed])
     if not names:
@@ -193,15 +194,3 @@ def _zeros_note(posterior: Posterior, rows: Collapsed, sample: _Sample) -> str:
         'hurdle= only trades zeros for ones. Try zero="~ ..." in its place, which gives the zeros '
         "a regression of their own."
     )
-
-
-def _parts(column: pd.Series, weights: Array) -> tuple[Array, list[str]]:
-    """Each row's part of a column, and the parts' names: its levels, or else its quarters."""
-    ordered = column.dtype.kind in "iufmM" or table.looks_numeric(column.to_numpy())
-    codes, values = pd.factorize(column, sort=ordered)
-    if not ordered or len(values) <= 6:
-        return codes, [brief(value) for value in values]
-    cuts = np.union1d(quantiles(codes, weights, [0.25, 0.5, 0.75]), [len(values) - 1])
-    ends = [[brief(values[i]) for i in side] for side in ([0, *(cuts[:-1] + 1)], cuts)]
-    names = [a if a == b else f"{a} to {b}" for a, b in zip(*ends, strict=True)]
-    return np.searchsorted(cuts, codes), names

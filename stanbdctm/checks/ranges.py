@@ -27,6 +27,23 @@ def brief(value: Any) -> str:
     return table.text(table.label(value))
 
 
+def parts(column: pd.Series, weights: Array, count: int) -> tuple[Array, list[str]]:
+    """Each row's part of a covariate, and the parts' names.
+
+    They are its values if those are labels or few, and else `count` ranges of about equal weight.
+    """
+    codes, values = pd.factorize(column, sort=True)
+    if column.dtype.kind not in "iufmM" or len(values) <= 8:
+        names = [brief(value) for value in values]
+        return codes, names if len(set(names)) == len(names) else list(map(str, values))
+    cuts = np.union1d(quantiles(codes, weights, np.arange(1, count) / count), [len(values) - 1])
+    ends = [(values[a], values[b]) for a, b in zip([0, *(cuts[:-1] + 1)], cuts, strict=True)]
+    name = brief if brief(values[cuts[0]]) != brief(values[-1]) else str
+    return np.searchsorted(cuts, codes), [
+        name(a) if a == b else f"{name(a)} to {name(b)}" for a, b in ends
+    ]
+
+
 def range_labels(response: Response, cuts: Array) -> list[str]:
     """A name for each range that a cut closes, and for the rest: "0", "1–3" and "4+"."""
     outcomes, starts = response.outcomes, [response.smallest, *(cuts + 1)]

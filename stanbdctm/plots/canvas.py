@@ -3,15 +3,19 @@
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from os.path import commonprefix
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from stanbdctm.arrays import Array
+from stanbdctm.checks.ranges import brief
 from stanbdctm.errors import InputError
 from stanbdctm.formula import table
 
@@ -21,17 +25,18 @@ PALETTE = (BLUE, "#56b4e9", "#009e73", "#888888", "#e69f00", "#cc79a7", RED, "#0
 """Okabe and Ito's colours, which readers with any common colour blindness can tell apart."""
 
 MOST_LABELS = 30
-_LONGEST_LABEL = 60
+_LONGEST_LABEL = 34
+_MOST_SIDE_BY_SIDE = 10
 _TEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}"}
 _TEX |= {c: f"${c}$" for c in "<>|"} | {c: "\\" + c for c in "#$%&_{}"}
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     """The caller's axes, or those of a new pyplot figure."""
     if ax is None:
         from matplotlib import pyplot
 
-        return only_axes(pyplot.figure(figsize=SIZE, layout="constrained"))
+        return only_axes(pyplot.figure(figsize=size, layout="constrained"))
     if not isinstance(ax, Axes):
         raise InputError(f"ax= takes one matplotlib Axes, not a {type(ax).__name__}.")
     return ax
@@ -44,37 +49,82 @@ def only_axes(figure: Figure) -> Axes:
     return ax
 
 
-def literal(label: Any, width: int = 0) -> str:
-    """A label that matplotlib shows as it is. It is wrapped at `width`, or else cut if long."""
-    text = re.sub("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", table.text(table.label(label)))
+def literal(label: Any, width: int = 0, lines: int = 3, others: Iterable[Any] = ()) -> str:
+    """A label that matplotlib shows as it is, wrapped at `width`.
+
+    One that is too long is cut, keeping the place where it starts to differ from the `others`.
+    """
+    text = _plain(label)
+    longest = width * lines * 6 // 7 if width else _LONGEST_LABEL
+    if len(text) > longest:
+        rivals = set(map(_plain, others)) - {text}
+        shared = max((len(commonprefix([text, rival])) for rival in rivals), default=0)
+        if shared > longest - 10:
+            head = longest // 3
+            text = f"{text[:head]}…{text[min(shared - 3, len(text) - longest + head + 1) :]}"
+        text = f"{text[: longest - 1]}…" if len(text) > longest else text
     if width:
-        text = textwrap.fill(text, width, max_lines=3, placeholder="…")
-    elif len(text) > _LONGEST_LABEL:
-        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
+        text = textwrap.fill(text, width)
     if mpl.rcParams["text.usetex"]:
         return text.translate(str.maketrans(_TEX))
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
 
 
+def _plain(label: Any) -> str:
+    text = brief(label) if isinstance(label, pd.Timestamp) else table.text(table.label(label))
+    return re.sub("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def characters(ax: Axes, points: float) -> int:
+    """About how many characters of this size fit along the axes."""
+    return int(ax.bbox.width / ax.figure.dpi * 72 / (0.62 * points))
+
+
 def name_axes(ax: Axes, x: str, y: str) -> None:
     """Label both axes."""
-    ax.set_xlabel(literal(x, 60))
-    ax.set_ylabel(literal(y, 40))
+    ax.set_xlabel(literal(x, 45))
+    ax.set_ylabel(literal(y, 36))
 
 
 def remark(ax: Axes, *notes: str) -> None:
     """Small print above the axes, which leaves the centre title to the caller."""
     text = "; ".join(filter(None, notes))
-    ax.set_title(literal(text, 70), loc="left", fontsize="small", color=GREY)
+    names = max(
+        (len(label.get_text().partition("\n")[0]) for label in ax.get_yticklabels()), default=0
+    )
+    width = max(30, characters(ax, 0.75 * mpl.rcParams["font.size"]) - names)
+    ax.set_title(literal(text, width, 5), loc="left", fontsize="small", color=GREY)
 
 
-def categories(ax: Axes, labels: Iterable[Any], along: str = "x") -> None:
+def positions(ax: Axes, values: Any, along: str = "x") -> Array:
+    """Where values lie on one axis, which is made to show dates if they are such."""
+    index = pd.Index(values)
+    if isinstance(index, pd.TimedeltaIndex):
+        return np.asarray(index / pd.Timedelta(days=1))
+    if not isinstance(index, pd.DatetimeIndex):
+        numbers = index.to_numpy(float)
+        if along == "x":
+            # By default ticks are as dense for six digits as for one, and years get halves.
+            most: Any = 5 if np.abs(numbers).max() >= 1000 or np.ptp(numbers) < 0.1 else "auto"
+            ax.xaxis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+        return numbers
+    axis, locator = getattr(ax, f"{along}axis"), dates.AutoDateLocator(minticks=3, maxticks=8)
+    axis.axis_date()
+    axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    return np.asarray(dates.date2num(index.tz_localize(None).to_numpy()))
+
+
+def categories(ax: Axes, labels: Iterable[Any], along: str = "x", most: int = MOST_LABELS) -> None:
     """Name the positions 0, 1, 2, ... of one axis, or as many of them as fit."""
-    names = [literal(label) for label in labels]
-    at = range(0, len(names), -(-len(names) // MOST_LABELS))
-    shown = [names[i] for i in at]
+    names = list(map(_plain, labels))
+    at = range(0, len(names), -(-len(names) // most))
+    kept = [names[i] for i in at]
+    shown = [literal(name, others=kept) for name in kept]
     style: dict[str, Any] = {"fontsize": "x-small"} if len(shown) > 18 else {}
     if along == "y":
+        if max(map(len, kept)) > 22:
+            style = {"fontsize": "small"} | style
+            shown = [literal(name, 28, 2, kept) for name in kept] if len(at) <= 10 else shown
         ax.set_yticks(at, shown, **style)
         ax.set_ylim(len(names) - 0.5, -0.5)
         return
@@ -111,7 +161,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str =
     )
     # Set afterwards, since some versions of matplotlib drop a label that starts with "_".
     for text, i in zip(key.get_texts(), kept, strict=True):
-        text.set_text(literal(labels[i], 24))
+        text.set_text(literal(labels[i], 22, 3 if len(kept) <= 5 else 2, [labels[j] for j in kept]))
 
 
 def curve(ax: Axes, x: Any, estimates: pd.DataFrame, colour: Any, band: bool = True) -> Any:
@@ -132,9 +182,9 @@ def points(ax: Axes, at: Any, estimates: pd.DataFrame, colour: Any, along: str =
 def curves(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame) -> str:
     """A curve for each value of `by`. Returns a note if they are too many for bands."""
     codes, names = pd.factorize(by)
-    few = len(names) <= len(PALETTE)
+    few, at = len(names) <= len(PALETTE), positions(ax, x)
     handles = [
-        curve(ax, x[codes == i].to_numpy(float), estimates[codes == i], colour, band=few)
+        curve(ax, at[codes == i], estimates[codes == i], colour, band=few)
         for i, colour in enumerate(colours(len(names)))
     ]
     legend(ax, handles, list(names), str(by.name))
@@ -153,9 +203,36 @@ def dots(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame, along: 
     legend(ax, handles, list(names), str(by.name))
 
 
-def zero_line(ax: Axes, along: str = "x") -> None:
+def series(
+    ax: Axes, x: pd.Series, by: pd.Series | None, estimates: pd.DataFrame, smooth: bool, name: str
+) -> tuple[str, str]:
+    """Estimates of `name` along x: curves if it is `smooth`, and otherwise dots.
+
+    Returns the axis that x lies along, which is "y" for many or long labels, and a note.
+    """
+    along, note = "x", ""
+    if smooth and by is None:
+        curve(ax, positions(ax, x), estimates, BLUE)
+    elif smooth:
+        note = curves(ax, x, by, estimates)
+    else:
+        labels = x.unique()
+        if len(labels) > _MOST_SIDE_BY_SIDE or max(len(brief(label)) for label in labels) > 14:
+            along = "y"
+        if by is None:
+            points(ax, np.arange(len(x)), estimates, BLUE, along)
+            categories(ax, x, along)
+        else:
+            dots(ax, x, by, estimates, along)
+    if smooth:
+        ax.margins(x=0.01)
+    name_axes(ax, *((str(x.name), name) if along == "x" else (name, str(x.name))))
+    return along, note
+
+
+def zero_line(ax: Axes, along: str = "x", at: float = 0) -> None:
     """The line of no effect."""
-    (ax.axhline if along == "x" else ax.axvline)(0, color=GREY, lw=0.7, ls="--", zorder=1)
+    (ax.axhline if along == "x" else ax.axvline)(at, color=GREY, lw=0.7, ls="--", zorder=1)
 
 
 def distinct_places(*coordinates: Array, cells: int) -> Array:

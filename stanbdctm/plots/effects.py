@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
+from scipy.spatial import KDTree
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.covariates import Numeric
@@ -21,6 +22,8 @@ from stanbdctm.posterior import effects, summary
 from stanbdctm.posterior.transformation import Posterior
 
 _LEAST_DRAWS = 400
+TOO_FAR = 0.1
+"""A surface is blank this far from all rows, with each side of the plot counted as one."""
 
 
 @dataclass(frozen=True)
@@ -118,35 +121,52 @@ def _places(effect: Effect, frame: pd.DataFrame) -> Array:
 
 
 def _curves(ax: Axes, effect: Effect, places: Array) -> None:
-    x, split = effect.grid.iloc[:, 0], effect.split
-    if split is None:
-        canvas.curve(ax, x.to_numpy(), effect.estimates, canvas.BLUE)
-    else:
-        canvas.remark(ax, canvas.curves(ax, x, split, effect.estimates))
-    canvas.zero_line(ax)
-    if places.size:
-        rug = places[0, canvas.distinct_places(places[0], cells=400)]
+    x, split, estimates = effect.grid.iloc[:, 0], effect.split, effect.estimates
+    seen = np.unique(places[0])
+    margin = effect.margins[0]
+    smooth = not (len(seen) == 2 and (seen[0], seen[1]) == (margin.low[0], margin.high[0]))
+    if not smooth:
+        ends = x.isin([x.min(), x.max()])
+        x, estimates, split = x[ends], estimates[ends], None if split is None else split[ends]
+    along, note = canvas.series(ax, x, split, estimates, smooth, effect.axis_label)
+    canvas.remark(ax, note)
+    canvas.zero_line(ax, along)
+    if smooth and seen.size:
+        rug = canvas.positions(
+            ax, margin.expression.shown(seen[canvas.distinct_places(seen, cells=400)])
+        )
         ax.vlines(rug, 0, 0.025, "black", lw=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
-    ax.margins(x=0.01, y=0.07)
-    canvas.name_axes(ax, str(x.name), effect.axis_label)
+        ax.margins(y=0.07)
 
 
 def _surface(ax: Axes, effect: Effect, places: Array) -> None:
-    x, y = (effect.grid.iloc[:, i].unique() for i in (0, 1))
-    height = effect.estimates["mean"].to_numpy().reshape(len(x), len(y)).T
+    x, y = (canvas.positions(ax, effect.grid.iloc[:, i].unique(), "xy"[i]) for i in (0, 1))
+    height = np.ma.array(effect.estimates["mean"].to_numpy().reshape(len(x), len(y)).T)
+    if places.size:
+        places = places[:, canvas.distinct_places(*places, cells=80)]
+        shown = zip(effect.margins, places, "xy", strict=True)
+        places = np.array([canvas.positions(ax, m.expression.shown(p), a) for m, p, a in shown])
+        sides = np.array([np.ptp(x), np.ptp(y)])
+        distance = KDTree(places.T / sides).query(np.dstack(np.meshgrid(x, y)) / sides)[0]
+        height[distance > TOO_FAR] = np.ma.masked
     reach = np.abs(height).max() or 1
     levels = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)
     filled = ax.contourf(x, y, height, levels, cmap="RdBu_r")
     ax.contour(x, y, height, levels, colors="black", linewidths=0.25, alpha=0.4)
-    ax.figure.colorbar(filled, ax=ax, label=canvas.literal(effect.label, 40))
+    ax.figure.colorbar(filled, ax=ax, label=canvas.literal(effect.label, 36))
+    # White is the colour of no effect, so what has no data is grey.
+    ax.set_facecolor("#c9ccd0")
     if places.size:
-        kept = canvas.distinct_places(*places, cells=80)
-        size = float(np.clip(50 / np.sqrt(len(kept)), 1, 4.5))
+        size = float(np.clip(50 / np.sqrt(places.shape[1]), 1, 4.5))
         style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": 0.7, "rasterized": size < 2}
-        ax.plot(*places[:, kept], "^", color="black", clip_on=False, **style)
+        ax.plot(*places, "^", color="black", clip_on=False, **style)
     canvas.name_axes(ax, *map(str, effect.grid.columns[:2]))
-    if effect.split is not None:
-        canvas.remark(ax, f"{effect.split.name} = {table.text(effect.split.iloc[0])}")
+    split = effect.split
+    canvas.remark(
+        ax,
+        "" if split is None else f"{split.name} = {table.text(split.iloc[0])}",
+        "grey where there are no data" * bool(np.ma.is_masked(height)),
+    )
 
 
 def _levels(ax: Axes, effect: Effect) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stanbdctm.plots import canvas, effects, probabilities, qq, rootogram
+from stanbdctm.plots import canvas, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots.estimate import DRAWS
 from stanbdctm.records import Fitted
 
 
@@ -31,7 +32,105 @@ class Plots:
         self._fit = fit
 
     def __repr__(self) -> str:
-        return "Plots: rootogram(), qq(), effect(term), baseline() and probabilities(covariate)."
+        return (
+            "Plots: coefficients(), estimate(covariate), probabilities(covariate), effect(term), "
+            "baseline(), rootogram() and qq()."
+        )
+
+    def coefficients(
+        self,
+        ax: Axes | None = None,
+        *,
+        part: str | None = None,
+        only: Any = None,
+        ratios: bool = True,
+        level: float = 0.95,
+    ) -> Axes:
+        """A forest plot of the coefficients, as odds, hazard or rate ratios where they are such.
+
+        Args:
+            ax: Where to draw.
+            part: "main", or a further formula such as "scale". By default the first that has any.
+            only: Labels of the summary's rows. A factor's name stands for all its levels.
+            ratios: False keeps the scale of the summary.
+            level: The intervals' probability.
+        """
+        found = self.coefficients_table(part=part, only=only, ratios=ratios, level=level)
+        return forest.draw(canvas.axes(ax, (7, forest.height(found))), found)
+
+    def coefficients_table(
+        self, *, part: str | None = None, only: Any = None, ratios: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The numbers of `coefficients`. `attrs["scale"]` says what they are."""
+        return forest.numbers(self._fit, part, only, ratios, level)
+
+    def estimate(
+        self,
+        covariate: str,
+        ax: Axes | None = None,
+        *,
+        of: str = "mean",
+        at: Any = None,
+        by: str | None = None,
+        values: Sequence[Any] | None = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = DRAWS,
+    ) -> Axes:
+        """A quantity on the outcome's scale along one column: `Fit.average` at each point.
+
+        Args:
+            covariate: A column that the model uses.
+            ax: Where to draw.
+            of: The quantity, as in `Fit.average`.
+            at: Its outcome or level. A list gives a curve for each.
+            by: A column whose levels each get a curve, or whose thirds do if it holds numbers.
+            values: The covariate's points. By default its training range, or its levels.
+            new: The rows to average over. One row holds the other columns still.
+            level: The intervals' probability.
+            new_groups: As in `Fit.predict`.
+            draws: The most draws to use. None uses every draw, and every row too.
+        """
+        found = self.estimate_table(
+            covariate,
+            of=of,
+            at=at,
+            by=by,
+            values=values,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+        )
+        return estimate.draw(canvas.axes(ax), found)
+
+    def estimate_table(
+        self,
+        covariate: str,
+        *,
+        of: str = "mean",
+        at: Any = None,
+        by: str | None = None,
+        values: Sequence[Any] | None = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = DRAWS,
+    ) -> pd.DataFrame:
+        """The numbers of `estimate`. Of many rows, some stand for all: see `attrs["rows"]`."""
+        return estimate.numbers(
+            self._fit,
+            covariate,
+            of,
+            at,
+            by=by,
+            values=values,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+        )
 
     def rootogram(
         self,
@@ -131,5 +230,4 @@ class Plots:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The numbers of `probabilities`. `attrs["at"]` has the other columns' values."""
-        posterior, frame = self._fit.posterior, self._fit.model.frame
-        return probabilities.numbers(posterior, frame, covariate, at, values, cuts, level)
+        return probabilities.numbers(self._fit, covariate, at, values, cuts, level)

@@ -1,5 +1,6 @@
 """The hanging rootogram of Kleiber and Zeileis: observed against expected frequencies."""
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -42,7 +43,8 @@ def _cuts(response: Response, rows: Observations, max_count: int | None) -> Arra
     """The highest outcome of each bar but the last."""
     if response.outcomes.bounded:
         return np.arange(float(min(response.outcomes.last_listed(max_count, 0), response.top)))
-    low, middle, high, far = quantiles(rows.low, rows.weights, [0.005, 0.1, 0.9, 0.995])
+    levels = [0.005, 0.1, 0.9, 0.95, 0.995]
+    low, middle, high, most, far = quantiles(rows.low, rows.weights, levels)
     first = low if low > 20 + response.smallest else response.smallest
     last = rows.low.max()
     if max_count is not None:
@@ -51,6 +53,8 @@ def _cuts(response: Response, rows: Observations, max_count: int | None) -> Arra
         # A few huge counts share the last bar, or they would squeeze all others into the first.
         fence = min(far, high + 4 * (high - middle) + 10)
         last = rows.low[rows.low <= fence].max() + (fence < last)
+        # Bars of several counts would hide the zeros and any heap.
+        last = min(last, first + MOST_BARS) if most < first + MOST_BARS else last
     last = max(min(last, response.top), response.smallest + 1)
     first = first if first < last else response.smallest
     if last - first <= MOST_BARS:
@@ -84,11 +88,13 @@ def _count_ticks(ax: Axes, starts: Array, labels: list[str]) -> str:
     """Round counts, and the open bar at the end. Returns a note if bars are wider than one."""
     width, last = starts[2] - starts[1], len(starts) - 1
     open_below = starts[1] - starts[0] > width
-    ticks = MaxNLocator(9, integer=True, steps=[1, 2, 5, 10]).tick_values(
-        starts[1] - width, starts[-1]
-    )
+    # Distances are in bars. A label needs its own length and two characters of air.
+    character = (last + 2) / canvas.characters(ax, mpl.rcParams["font.size"])
+    plain = character * (len(str(starts[-1])) + 2)
+    locator = MaxNLocator(int(np.clip(last / plain, 1, 9)), integer=True, steps=[1, 2, 5, 10])
+    ticks = locator.tick_values(starts[1] - width, starts[-1])
     at = (ticks - starts[1]) / width + 1 - 0.5 * (width > 1)
-    room = last * (len(labels[-1]) + 1) / 55
+    room = plain + character / 2
     kept = (at >= (room if open_below else -0.5)) & (at <= last - max(room, 0.6))
     names = {x: f"{tick:.0f}" for x, tick in zip(at[kept], ticks[kept], strict=True)}
     names |= {last: labels[-1]} | ({0: f"<{starts[1]}"} if open_below else {})

@@ -3,9 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
+from stanbdctm.design.design import Design
+from stanbdctm.design.weights import row_weights
+from stanbdctm.posterior.quantities import mean_of
+from stanbdctm.posterior.summation import Summation
 from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.records import Fitted
 
 MOST_ROWS = 50_000
 _LEAST_DRAWS = 20
@@ -24,6 +31,63 @@ def sampled(rows: Observations, seed: int) -> tuple[Observations, str]:
     weights = rows.weights[kept] / rows.units[kept] * counts
     sample = replace(rows.only(kept), weights=weights, units=counts)
     return sample, f"a random {MOST_ROWS:,} of {ends[-1]:,} observations"
+
+
+def stand_ins(design: Design, most: int) -> int:
+    """More with group effects, whose uncertainty averages out only over many groups."""
+    return most * (5 if design.group_columns else 1)
+
+
+def standing_in(
+    fit: Fitted,
+    frame: pd.DataFrame,
+    weights: Array,
+    most: int,
+    part: Array | None = None,
+    new_groups: str = "error",
+) -> tuple[pd.DataFrame, Array]:
+    """About `most` rows whose averages within each `part` are nearly all rows', and their places.
+
+    Up to twice as many are all kept. More are sorted by their predicted mean and cut into slices
+    of equal weight. Each slice gives the row nearest to its own average, which is far closer than
+    a random sample would be.
+    """
+    if len(frame) <= 2 * most:
+        return frame, np.arange(len(frame))
+    design, posterior = fit.design, fit.posterior.thinned(max(4, min(100, 100_000 // len(frame))))
+    part = np.zeros(len(frame), dtype=int) if part is None else part
+    frame = frame[[name for name in frame if str(name) in design.spec.covariate_columns()]]
+    # A column of weights that is also a covariate stays, and will weigh the chosen rows itself.
+    weights = weights / row_weights(design.spec, frame)
+    summation, kept = Summation.of(posterior), []
+    numbers = np.unique(part)
+    for number in numbers:
+        own = np.flatnonzero(part == number)
+        if len(own) > MOST_ROWS:
+            own = np.random.default_rng(0).choice(own, MOST_ROWS, replace=False)
+        inputs = design.read(frame.iloc[own], new_groups, quiet=True)[1]
+        blocks = posterior.blocks(inputs, len(own))
+        means = np.concatenate([mean_of(block, summation).mean(axis=1) for _, block in blocks])
+        kept.append(own[_of_each_slice(means, weights[own], max(most // len(numbers), most // 4))])
+    places = np.concatenate(kept)
+    return frame.iloc[places].reset_index(drop=True), places
+
+
+def _of_each_slice(values: Array, weights: Array, slices: int) -> Array:
+    order = np.argsort(values, kind="stable")
+    values, share = values[order], weights[order] / weights.sum()
+    edges = np.linspace(0, 1, slices + 1)
+    sums = np.interp(edges, np.append(0, share.cumsum()), np.append(0, (share * values).cumsum()))
+    targets, between = np.diff(sums) * slices, (values[1:] + values[:-1]) / 2
+    chosen, owed = np.searchsorted(share.cumsum(), (edges[1:] + edges[:-1]) / 2), 0.0
+    # Values are sparse in the tails, so what a slice misses there is made up nearer the middle.
+    for i in np.argsort(-np.abs(np.arange(slices) - slices / 2), kind="stable"):
+        nearest = np.searchsorted(between, targets[i] + owed)
+        # Where rows tie, the slice's own middle keeps the choice spread over them.
+        if not np.isclose(values[nearest], values[chosen[i]]):
+            chosen[i] = nearest
+        owed += targets[i] - values[chosen[i]]
+    return order[chosen]
 
 
 def thinned(posterior: Posterior, most: int) -> tuple[Posterior, str]:

@@ -44,7 +44,7 @@ def sampler_troubles(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> li
             'Its intervals may be far off. Fit with method="nuts".'
         )
         return [Trouble(text, True)]
-    longer = f"draws={2 * run.draws} and warmup={max(1000, 2 * run.warmup)}"
+    longer = f"draws={max(1000, 2 * run.draws)} and warmup={max(1000, 2 * run.warmup)}"
     found = [
         _divergences(run),
         _r_hat(mixing["r_hat"], _weights_r_hat(posterior, run.chains), longer),
@@ -76,7 +76,7 @@ def _r_hat(reported: pd.Series, weights: pd.Series, longer: str) -> Trouble | No
     high = r_hat[r_hat > 1.01].sort_values(ascending=False)
     if high.empty:
         return None
-    fact = f"R-hat is up to {high.iloc[0]:.3f}, above 1.01, for {some(high.index, 3)}."
+    fact = f"R-hat is up to {high.iloc[0]:.3f}, above 1.01, for {_named(high.index)}."
     if high.iloc[0] > _SERIOUS_R_HAT:
         return Trouble(f"The chains disagree: {fact} Run longer, with {longer}.", True)
     return Trouble(f"The chains differ slightly: {fact} For final figures, use {longer}.", False)
@@ -89,11 +89,15 @@ def _ess(mixing: pd.DataFrame, chains: int, longer: str) -> Trouble | None:
         return None
     fact = (
         f"The effective sample size is as low as {low.iloc[0]:.0f}, under 100 a chain, "
-        f"for {some(low.index, 3)}."
+        f"for {_named(low.index)}."
     )
     if low.iloc[0] < _SERIOUS_ESS:
         return Trouble(f"{fact} That is too few to trust. Run longer, with {longer}.", True)
     return Trouble(f"{fact} The intervals' ends are rough. For final figures, use {longer}.", False)
+
+
+def _named(labels: pd.Index) -> str:
+    return some(labels[:3]) + (f" and {len(labels) - 3:,} more" if len(labels) > 3 else "")
 
 
 def _tree_depth(run: Run) -> Trouble | None:

@@ -13,11 +13,11 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stanbdctm.design.design import Design
-from stanbdctm.errors import InputError
-from stanbdctm.formula import table
-from stanbdctm.plots import Plots, canvas, effects, probabilities, qq, rootogram
+from stanbdctm.errors import BdctmWarning, InputError
+from stanbdctm.plots import canvas, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots.columns import estimated_columns
 from stanbdctm.plots.thinning import joined
+from stanbdctm.posterior.effects import available
 from stanbdctm.records import Fitted
 
 MOST_EFFECTS, MOST_PANELS, MOST_COVARIATES = 24, 6, 6
@@ -43,23 +43,26 @@ class Picture:
 class Gallery:
     """The pictures by section, and the names of what there was no room for."""
 
+    estimates: list[Picture]
     checks: list[Picture]
+    coefficients: list[Picture]
     effects: list[Picture]
     probabilities: list[Picture]
     more_effects: list[str]
     more_covariates: list[str]
 
 
-def gallery(fit: Fitted) -> Gallery:
-    """Every figure, in matplotlib's default style whatever the caller's is."""
-    design = fit.model.design
-    labels = _labels(design)
-    groups = design.only_groups
-    columns = [name for name in design.spec.covariate_columns() if name not in groups]
+def gallery(fit: Fitted, of: str, at: Any) -> Gallery:
+    """Every figure, in matplotlib's default style. Estimates show the quantity `of` and `at`."""
+    labels, columns = _labels(fit), estimated_columns(fit.design)
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        # The page's table marks the covariates whose settings go beyond the data.
+        warnings.simplefilter("ignore", BdctmWarning)
         return Gallery(
+            [_estimate(fit, name, of, at) for name in columns[:MOST_COVARIATES]],
             list(_checks(fit)),
+            [_coefficients(fit, part) for part in forest.by_part(fit)],
             [picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label)],
             [_probabilities(fit, name) for name in columns[:MOST_COVARIATES]],
             labels[MOST_EFFECTS:],
@@ -67,27 +70,50 @@ def gallery(fit: Fitted) -> Gallery:
         )
 
 
-def _labels(design: Design) -> list[str]:
-    """The effects to show. Linear ones come last, since the summary has their coefficients."""
+def _labels(fit: Fitted) -> list[str]:
+    """The effects to show: not those that are known, nor those that the forest plot has."""
     # cs(x) is drawn whole, so its part in the shift would only repeat one of its curves.
-    repeated = {term.plain_label for term in design.shape}
-    found = {
-        prefix + label: term.view(label).style == "coefficients"
-        for prefix, terms in design.parts.items()
+    hidden = {term.plain_label for term in fit.design.shape} | {
+        prefix + label
+        for prefix, terms in fit.design.parts.items()
         for term in terms
         for label in term.effect_labels()
-        if term.view(label).style != "known" and prefix + label not in repeated
+        if term.view(label).style in ("known", "coefficients")
     }
-    return ["baseline", *sorted(found, key=found.__getitem__)]
+    return [label for label in available(fit.posterior.thinned(1)) if label not in hidden]
 
 
-def _picture(title: str, caption: str, draw: Callable[[Axes], Any], *notes: str) -> Picture:
-    figure, file = Figure(canvas.SIZE, layout="constrained"), io.BytesIO()
+def _picture(
+    title: str,
+    caption: str,
+    draw: Callable[[Axes], Any],
+    *notes: str,
+    size: tuple[float, float] = canvas.SIZE,
+) -> Picture:
+    figure, file = Figure(size, layout="constrained"), io.BytesIO()
     draw(canvas.only_axes(figure))
     figure.savefig(file, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     if any(notes):
         caption += f" Drawn from {joined(*notes)}."
     return Picture(title, caption, base64.b64encode(file.getvalue()).decode())
+
+
+def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
+    try:
+        found = estimate.numbers(fit, name, of, at, most_rows=60)
+    except InputError as error:  # A formula may be undefined between or beside the data's values.
+        return Picture(f"Average by {name}", f"Not drawn: {error}")
+    return _picture(f"Average by {name}", "", partial(estimate.draw, found=found), size=(6, 3.3))
+
+
+def _coefficients(fit: Fitted, part: str) -> Picture:
+    found = forest.numbers(fit, part, None, True, 0.95)
+    found.attrs["other parts"] = []
+    title = (f"{part}: " * (part != forest.MAIN) + found.attrs["scale"]).capitalize()
+    caption = "Medians, for one unit of a number or against a factor's reference level."
+    return _picture(
+        title, caption, partial(forest.draw, found=found), size=(8, forest.height(found))
+    )
 
 
 def _checks(fit: Fitted) -> Iterator[Picture]:
@@ -127,22 +153,14 @@ def _caption(effect: effects.Effect) -> str:
     if effect.view.style == "groups":
         return "The groups' effects, sorted by their means."
     if len(effect.margins) == 2:
-        return "The posterior mean. Triangles mark the data; far from them it rests on the prior."
+        return "The posterior mean. Triangles mark the data."
     specific = "The whole effect, by threshold. " if effect.label.startswith("cs(") else ""
     return specific + ("Ticks mark the data." if effect.margins else "")
 
 
 def _probabilities(fit: Fitted, name: str) -> Picture:
     try:
-        found = Plots(fit).probabilities_table(name)
-    except InputError as error:  # A formula may be undefined between or beside the data's values.
+        found = probabilities.numbers(fit, name, None, None, None, 0.95)
+    except InputError as error:
         return Picture(name, f"Not drawn: {error}")
-    held = [f"{column} = {_short(value)}" for column, value in found.attrs["at"].items()]
-    if fit.design.group_columns:
-        held.append("no group effect")
-    caption = f"At {', '.join(held)}." if held else ""
-    return _picture(name, caption, partial(probabilities.draw, found=found))
-
-
-def _short(value: table.Label) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else table.text(value)
+    return _picture(name, "", partial(probabilities.draw, found=found))

@@ -21,24 +21,28 @@ def write_report(fit: Fitted, path: str | PathLike[str]) -> None:
 def _page(fit: Fitted) -> str:
     # Imported here, so that a notebook's HTML does not wait for matplotlib.
     from stanbdctm.report.figures import gallery
+    from stanbdctm.report.findings import findings
 
-    estimates, design = fit.summary(), fit.model.design
+    design, found = fit.design, findings(fit)
     return render(
         "page",
         version=__version__,
         formula=design.spec.formula,
-        facts=describe.fit_facts(fit),
+        facts=describe.model_facts(fit.model),
+        run=describe.run_facts(fit.run),
         priors=describe.priors(fit.model),
         sampled=fit.run.method == "nuts",
         prior_only=fit.run.prior_only,
+        scale="the link's scale" if design.spec.effects == "link" else "the log of the mean",
         has_scale=bool(design.scale),
-        has_hurdle=design.has_hurdle,
+        zeros="the hurdle" if design.has_hurdle else "the zero part" * design.has_zero,
         verdict=describe.verdict(fit),
         notes=fit.notes,
-        summary=describe.formatted(estimates),
+        summary=describe.formatted(fit.summary()),
         omega=_probabilities(effects.omega(fit.posterior).T),
         inclusion=_probabilities(summary.inclusion(fit.posterior)),
-        gallery=gallery(fit),
+        findings=found,
+        gallery=gallery(fit, found.of, found.at),
         stan_code=fit.model.problem.code(),
     )
 

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 from stanbdctm import InputError
+from stanbdctm.plots import canvas
 from tests.plots import fits
 
 
@@ -44,3 +45,11 @@ def test_only_a_call_without_axes_opens_a_figure_and_no_setting_changes():
 def test_anything_but_axes_is_refused():
     with pytest.raises(InputError, match="not a float"):
         fits.plain().plot.effect("x", 0.9)
+
+
+def test_long_labels_keep_what_tells_them_apart():
+    start, end = "Marital status at the time of the interview[", ", says the head of the household]"
+    ax = fits.axes()
+    canvas.categories(ax, [start + word + end for word in ("Married", "Widowed")], "y")
+    married, widowed = (label.get_text() for label in ax.get_yticklabels())
+    assert "Married" in married and "Widowed" in widowed and len(married) < 56

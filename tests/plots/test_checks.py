@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 from stanbdctm import InputError
@@ -108,3 +109,15 @@ def test_many_rows_and_draws_are_thinned(monkeypatch):
 def test_max_count_is_for_counts():
     with pytest.raises(InputError, match="max_count"):
         fits.ordinal().plot.rootogram(max_count=3)
+
+
+@pytest.mark.parametrize("inches", [3, 6])
+@pytest.mark.parametrize("first, width", [(0, 1), (0, 500), (7000, 100), (1_200_000, 20_000)])
+def test_the_rootograms_ticks_do_not_collide(first, width, inches):
+    starts = np.append(0, first + width * np.arange(1, 41))
+    found = pd.DataFrame({"from": starts, "observed": 9, "expected": 9}, [f"{s}+" for s in starts])
+    found.attrs = {"rows": ""}
+    ax = rootogram.draw(Figure((inches, 3), layout="constrained").subplots(), found)
+    ax.figure.draw_without_rendering()
+    spans = sorted(tuple(label.get_window_extent().intervalx) for label in ax.get_xticklabels())
+    assert len(spans) >= 2 and (np.diff(np.ravel(spans)) > 0).all()

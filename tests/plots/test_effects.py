@@ -80,7 +80,7 @@ def test_a_surface_is_the_right_way_round_and_marks_the_data():
 def test_a_surface_by_a_factor_marks_its_own_rows():
     fit = fits.fitted("y ~ f + te(z, u, k=4, by=f)")
     ax = fit.plot.effect(fit.terms[1], fits.axes(), only="b")
-    assert ax.get_title("left") == "f = b"
+    assert ax.get_title("left").startswith("f = b")
     assert set(ax.lines[0].get_xdata()) <= set(fit.model.data.query("f == 'b'")["z"])
 
 
@@ -104,3 +104,17 @@ def test_the_baseline_is_drawn_by_outcome():
 def test_a_bad_choice_is_refused(term, only, message):
     with pytest.raises(InputError, match=message):
         fits.counts().plot.effect(term, only=only)
+
+
+def test_a_covariate_of_zeros_and_ones_is_two_points():
+    fit = fits.fitted("y ~ flag", fits.table().assign(flag=lambda d: d["g"] % 2))
+    ax, table = fit.plot.effect("flag", fits.axes()), fit.effect("flag")
+    assert texts(ax.get_xticklabels()) == ["0", "1"] and ax.lines[0].get_linestyle() == "None"
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), table["mean"].iloc[[0, -1]])
+
+
+def test_a_surface_is_blank_far_from_the_data():
+    frame = fits.table().query("z + u < 4")
+    ax = fits.fitted("y ~ te(z, u, k=4)", frame).plot.effect("te(z, u)", fits.axes())
+    coloured = np.vstack([path.vertices for path in ax.collections[0].get_paths()])
+    assert 3.8 < coloured.sum(axis=1).max() < 4 + 0.4 * np.sqrt(2)

@@ -107,3 +107,8 @@ def test_bad_arguments_are_refused(covariate, options, message):
 def test_nothing_lies_above_the_last_category():
     with pytest.raises(InputError, match="Nothing lies above 4"):
         fits.ordinal().plot.probabilities_table("x", cuts=[2, 4])
+
+
+def test_the_figure_says_where_the_others_are_held():
+    ax = fits.plain().plot.probabilities("f", fits.axes(), at={"x": 1.5})
+    assert ax.get_title("left") == "at x = 1.5; no group effect"

@@ -56,7 +56,10 @@ def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):
         "cs(f)",
         "te(z, u)",
     ]
-    assert set(page.pictures) == {f"Plot: {title}" for title in [*titles, *"xfzu"]}
+    titles += ["Odds ratio", *"xfzu", *(f"Average by {name}" for name in "xfzu")]
+    assert set(page.pictures) == {f"Plot: {title}" for title in titles}
+    order = [attributes["id"] for tag, attributes in page.tags if tag == "h2"]
+    assert order[:2] == ["findings", "checks"] and order[-1] == "program"
     for _, attributes in page.tags:
         assert attributes.get("src", "data:").startswith("data:")
         assert attributes.get("href", "#model")[1:] in page.ids
@@ -75,11 +78,11 @@ def test_markup_stays_text(tmp_path):
 
 def test_the_page_says_what_it_thins_and_leaves_out(tmp_path, monkeypatch):
     monkeypatch.setattr(thinning, "MOST_ROWS", 100)
-    monkeypatch.setattr(figures, "MOST_EFFECTS", 2)
+    monkeypatch.setattr(figures, "MOST_EFFECTS", 1)
     monkeypatch.setattr(figures, "MOST_COVARIATES", 0)
     page = report(fits.plain(), tmp_path)
     assert page.text.count("a random 100 of 240 observations") == 2
-    assert "Not shown: f, x." in page.text
+    assert "Not shown: x, f." in page.text and "Not shown: baseline." in page.text
 
 
 @pytest.mark.parametrize(
@@ -131,7 +134,10 @@ def test_no_pyplot_or_display_is_needed(tmp_path):
     )
     environment = os.environ | {"MPLBACKEND": "TkAgg", "DISPLAY": ""}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
-    assert "Plot: scale: f" in Page((tmp_path / "report.html").read_text("utf-8")).pictures
+    assert (
+        "Plot: Scale: ratio of scales"
+        in Page((tmp_path / "report.html").read_text("utf-8")).pictures
+    )
 
 
 @pytest.mark.slow

@@ -1,0 +1,112 @@
+"""What the data say: each covariate's average effect, on the outcome's scale."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stanbdctm import describe, estimates
+from stanbdctm.checks.ranges import brief
+from stanbdctm.errors import BdctmWarning, InputError
+from stanbdctm.plots import thinning
+from stanbdctm.plots.columns import Column, estimated_columns
+from stanbdctm.posterior import summary
+from stanbdctm.records import Fitted
+
+MOST_COVARIATES, MOST_LEVELS = 20, 8
+ROWS, DRAWS = 300, 1000
+_FEW_CATEGORIES = 12
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A change in one covariate, and as text the averages before and after and their difference.
+
+    If there are no `numbers`, `change` says why.
+    """
+
+    covariate: str
+    change: str
+    numbers: tuple[str, ...] = ()
+    clear: bool = False
+    beyond_data: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`quantity` is what the covariates change: `of` and `at`, in words."""
+
+    of: str
+    at: Any
+    quantity: str
+    rows: list[Finding]
+    more: list[str]
+    thinned: str
+
+
+def findings(fit: Fitted) -> Findings:
+    """Numbers go from their lower to their upper quartile, and factors from their first level."""
+    of, at, quantity = _quantity(fit)
+    columns, size = estimated_columns(fit.design), int(np.sum(fit.model.weights > 0))
+    rows = [row for name in columns[:MOST_COVARIATES] for row in _rows(fit, name, of, at)]
+    most = thinning.stand_ins(fit.design, ROWS)
+    thinned = thinning.joined(
+        f"{most:,} rows that stand for all {size:,}" * (size > 2 * most),
+        thinning.thinned(fit.posterior, DRAWS)[1],
+    )
+    return Findings(of, at, quantity, rows, columns[MOST_COVARIATES:], thinned)
+
+
+def _quantity(fit: Fitted) -> tuple[str, Any, str]:
+    """The mean, unless categories are few: it would take their steps to be equal."""
+    response, model = fit.design.response, fit.model
+    if response.outcomes.highest >= _FEW_CATEGORIES:
+        return "mean", None, f"the mean of {response.name}"
+    kept = model.weights > 0
+    low = response.ranges(model.frame[kept])[0].astype(int)
+    below = np.bincount(low, model.weights[kept], int(response.outcomes.highest) + 1).cumsum()
+    middle = int(np.argmin(np.abs(below[:-1] / below[-1] - 0.5)))
+    at, next_up = response.outcomes.labels([middle, middle + 1])
+    higher = " or higher" * (middle + 1 < response.outcomes.highest)
+    return "exceedance", at, f"the probability that {response.name} is {brief(next_up)}{higher}"
+
+
+def _rows(fit: Fitted, name: str, of: str, at: Any) -> Iterator[Finding]:
+    column, model = Column.of(fit.model, name), fit.model
+    if column.labelled:
+        levels, note = column.commonest(MOST_LEVELS)
+        values = list(levels)
+    else:
+        values, note = column.quantiles([0.25, 0.75]), ""
+        if values[0] == values[1]:
+            values = [column.values.min(), column.values.max()]
+    start = model.frame[model.weights > 0].assign(**{name: values[0]})
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rows = thinning.standing_in(
+                fit, start, column.weights, thinning.stand_ins(fit.design, ROWS)
+            )[0]
+            found = estimates.average(
+                fit, {name: values}, of, at, new=rows, draws=DRAWS, summary=False
+            )
+    except InputError as error:  # A formula may be undefined where one column moves alone.
+        yield Finding(name, f"Not computed: {error}")
+        return
+    beyond = any(issubclass(warning.category, BdctmWarning) for warning in caught)
+    first, *others = found.to_numpy().T
+    changes = [summary.describe(draws - first, 0.95) for draws in others]
+    narrowest = min((2 * float(change["sd"]) for change in changes), default=1)
+    style = describe.number_style(float(first.mean()), narrowest, least=0)
+    for value, draws, change in zip(values[1:], others, changes, strict=True):
+        numbers = (
+            *(format(side.mean(), style) for side in (first, draws)),
+            format(change["mean"], "+" + style),
+            f"{change['lower']:{style}} to {change['upper']:{style}}",
+        )
+        clear = bool(change["lower"] > 0 or change["upper"] < 0)
+        yield Finding(name, f"{brief(values[0])} → {brief(value)}", numbers, clear, beyond)
+    if note:
+        yield Finding(name, f"These are {note}.")
