@@ -52,6 +52,11 @@ class Fit(Holder[Fitted]):
     def __repr__(self) -> str:
         return describe.fit_text(self._record)
 
+    def _repr_html_(self) -> str:
+        from stanbdctm.report.notebook import fit_html
+
+        return fit_html(self._record)
+
     @property
     def engine(self) -> str:
         """The engine that made the draws: "cmdstan" or "embedded"."""

@@ -4,18 +4,20 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import stanbdctm
 from stanbdctm.cli import console, outputs
 from stanbdctm.cli.inputs import flag, given, read_model, read_new_rows
+from stanbdctm.cli.settings import read_at, read_setting, read_settings
 from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
-from stanbdctm.files import write_csv
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.predictive import Predictive
+from stanbdctm.records import record_of
 
 
 def fit(options: Namespace) -> None:
@@ -44,15 +46,48 @@ def fit(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     """Write one table of predictions."""
-    if "max_count" in options and (options.mean or options.quantiles or options.samples):
+    other = options.mean or options.quantiles or options.samples or options.of
+    if "max_count" in options and other:
         raise InputError("--max-count is for --pmf and --cdf.")
+    if not options.of and any(name in options for name in ("at", "level", "summary")):
+        raise InputError("--at, --level and --no-summary go with --of, as in --of mean.")
     target = outputs.checked_file(options.out, options.force)
+    result, new = _load(options)
+    rows = result.predict(new, **given(options, Fit.predict))
+    if options.of:
+        answer = rows.estimate(**_arguments(options, result, Predictive.estimate))
+    else:
+        answer = _answer(rows, options)
+    outputs.write_table(answer, target, "row", "summary" in options)
+
+
+def estimate(options: Namespace) -> None:
+    """Write one table of averages, slopes or contrasts."""
+    if options.command == "contrast" and not (options.before or options.after):
+        raise InputError("Say what to compare, as in --before arm=a --after arm=b.")
+    target = outputs.checked_file(options.out, options.force)
+    result, new = _load(options)
+    method, model = getattr(result, options.command), record_of(result).model
+    arguments = _arguments(options, result, method)
+    if "set" in options:
+        arguments["settings"] = read_settings(options.set, "--set", model)
+    for name in ("before", "after") if "before" in options else ():
+        arguments[name] = read_setting(arguments[name], flag(name), model)
+    outputs.write_table(method(new=new, **arguments), target, options.command, "summary" in options)
+
+
+def _load(options: Namespace) -> tuple[Fit, pd.DataFrame | None]:
     saved = Path(options.fit).expanduser()
     result = stanbdctm.load(saved / outputs.SAVED_FIT if saved.is_dir() else saved)
     new = None if options.table is None else read_new_rows(options.table, options, result.model)
-    answer = _answer(result.predict(new, **given(options, Fit.predict)), options)
-    names = [name or "row" for name in answer.index.names]
-    write_csv(answer.rename_axis(index=names), target or sys.stdout)
+    return result, new
+
+
+def _arguments(options: Namespace, result: Fit, method: Any) -> dict[str, Any]:
+    arguments = given(options, method)
+    if "at" in arguments:
+        arguments["at"] = read_at(options.at, arguments.get("of", ""), record_of(result).design)
+    return arguments
 
 
 def _answer(rows: Predictive, options: Namespace) -> pd.DataFrame:
@@ -92,3 +127,4 @@ def export(options: Namespace) -> None:
 
 
 COMMANDS = {"fit": fit, "predict": predict, "code": code, "export": export}
+COMMANDS |= dict.fromkeys(("average", "slope", "contrast"), estimate)

@@ -1,13 +1,17 @@
 """Where results go. Each place is checked before the work that would fill it."""
 
 import os
+import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
+import pandas as pd
+
 from stanbdctm.errors import InputError
 from stanbdctm.files import atomic_path, write_csv
 from stanbdctm.fit import Fit
+from stanbdctm.posterior.answers import COLUMNS
 
 SAVED_FIT = "fit.bdctm"
 RESULTS = ("summary.csv", SAVED_FIT, "model.stan", "report.html")
@@ -49,6 +53,22 @@ def write_text(text: str, target: Path) -> None:
     """Replace a text file whole."""
     with atomic_path(target) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_table(answer: pd.DataFrame, target: Path | None, unnamed: str, draws: bool) -> None:
+    """Write CSV with one header line, in which a column of draws is named as in `arm=a, y=3`."""
+    labels = answer.columns if draws else answer.index
+    names = [name or unnamed for name in labels.names]
+    if draws:
+        rows = zip(*map(labels.get_level_values, range(len(names))), strict=True)
+        headers = [", ".join(map("{}={}".format, names, row)) for row in rows]
+        answer = answer.set_axis(headers, axis=1)
+    else:
+        # A response or a covariate may be called "mean" or "sd", as the columns are.
+        if tuple(answer.columns) == COLUMNS:
+            names = [f"{name} (label)" if name in COLUMNS else name for name in names]
+        answer = answer.rename_axis(index=names)
+    write_csv(answer, target or sys.stdout)
 
 
 def write_results(fit: Fit, folder: Path) -> None:

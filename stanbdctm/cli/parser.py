@@ -1,11 +1,12 @@
 """The subcommands, their help and their examples."""
 
 import textwrap
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, RawDescriptionHelpFormatter, _ArgumentGroup
 from typing import Any, NoReturn
 
 from stanbdctm.cli import flags
 from stanbdctm.errors import InputError
+from stanbdctm.posterior.quantities import QUANTITIES, RATIOS
 from stanbdctm.version import __version__
 
 EXAMPLES = {
@@ -17,8 +18,21 @@ EXAMPLES = {
     ],
     "predict": [
         "predict results anes96 --out probabilities.csv",
+        "predict results anes96 --of mean --level 0.9",
         "predict results --quantiles 0.1 0.5 0.9",
         "predict results new.csv --samples 100 --seed 1 --new-groups fresh",
+    ],
+    "average": [
+        "average results --set age=30,50,70 --of probability",
+        "average results anes96 --by vote",
+    ],
+    "slope": [
+        "slope results --column age --by education",
+        "slope results --column age --of exceedance --at Independent",
+    ],
+    "contrast": [
+        "contrast results --before age=30 --after age=60",
+        "contrast results --before 'education=Some college' --after education=PhD --of odds_ratio",
     ],
     "code": [
         "code randhie --formula 'visits ~ s(chronic_diseases)'",
@@ -52,6 +66,14 @@ def build_parser() -> ArgumentParser:
     for name, add_flags, usage, purpose in (
         ("fit", _fit, "TABLE --formula FORMULA", "fit a model and print its summary"),
         ("predict", _predict, "FIT [TABLE]", "write a saved fit's predictions as CSV"),
+        ("average", _average, "FIT [TABLE]", "average a quantity over the rows, at each setting"),
+        ("slope", _slope, "FIT [TABLE] --column COLUMN", "give a quantity's average derivative"),
+        (
+            "contrast",
+            _contrast,
+            "FIT [TABLE] --before COLUMN=VALUE --after COLUMN=VALUE",
+            "compare a quantity's averages at two settings",
+        ),
         ("code", _code, "TABLE --formula FORMULA", "print a model's Stan program or its data"),
         (
             "export",
@@ -98,17 +120,36 @@ def _fit(parser: ArgumentParser) -> None:
     _add_output(parser, "FOLDER", "write summary.csv, fit.bdctm, model.stan and report.html here")
 
 
-def _predict(parser: ArgumentParser) -> None:
+def _add_saved_fit(parser: ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a saved fit, or the folder of fit --out")
     parser.add_argument(
         "table", metavar="TABLE", nargs="?", help=f"{flags.TABLE}; default: the training rows"
     )
+
+
+def _add_estimate(how: _ArgumentGroup) -> None:
+    add = how.add_argument
+    add("--at", nargs="+", metavar="VALUE", help="the outcomes, or a quantile's levels, for --of")
+    add("--level", type=float, metavar="P", help="the interval's probability; default: 0.95")
+    add("--no-summary", dest="summary", action="store_false", help="give a row for each draw")
+    add("--draws", type=int, metavar="N", help="use only this many posterior draws")
+    flags.add_new_groups(how)
+
+
+def _predict(parser: ArgumentParser) -> None:
+    _add_saved_fit(parser)
     add = parser.add_argument_group("what to give").add_mutually_exclusive_group().add_argument
     add("--pmf", action="store_true", help="P(Y = y) for each outcome; the default")
     add("--cdf", action="store_true", help="P(Y <= y) for each outcome")
     add("--mean", action="store_true", help="the mean")
     add("--quantiles", nargs="+", type=float, metavar="Q", help="quantiles at these levels")
     add("--samples", type=int, metavar="N", help="this many simulated responses")
+    add(
+        "--of",
+        choices=[name for name in QUANTITIES if name not in RATIOS],
+        metavar="QUANTITY",
+        help="this, with its interval: %(choices)s",
+    )
     how = flags.group(parser, "prediction")
     how.add_argument(
         "--max-count",
@@ -116,10 +157,44 @@ def _predict(parser: ArgumentParser) -> None:
         metavar="N",
         help="the last column of --pmf and --cdf; default: the largest count in training",
     )
-    how.add_argument("--draws", type=int, metavar="N", help="use only this many posterior draws")
     how.add_argument("--seed", type=int, metavar="N", help="for --samples and fresh group effects")
-    flags.add_new_groups(how)
+    _add_estimate(how)
     _add_output(parser, "FILE", "write here instead of to standard output")
+
+
+def _add_question(parser: ArgumentParser) -> None:
+    _add_saved_fit(parser)
+    how = flags.group(parser, "estimate")
+    how.add_argument(
+        "--of", choices=QUANTITIES, metavar="QUANTITY", help="%(choices)s; default: mean"
+    )
+    how.add_argument(
+        "--by", nargs="+", action="extend", metavar="COLUMN", help="average within these groups"
+    )
+    _add_estimate(how)
+    _add_output(parser, "FILE", "write here instead of to standard output")
+
+
+def _add_setting(parser: ArgumentParser, name: str, metavar: str, what: str) -> None:
+    parser.add_argument(
+        name, action="append", default=[], metavar=metavar, help=f"{what}; may be repeated"
+    )
+
+
+def _average(parser: ArgumentParser) -> None:
+    _add_setting(parser, "--set", "COLUMN=VALUES", "give every row each value, as in arm=a,b")
+    _add_question(parser)
+
+
+def _slope(parser: ArgumentParser) -> None:
+    parser.add_argument("--column", required=True, help="a column of numbers or dates")
+    _add_question(parser)
+
+
+def _contrast(parser: ArgumentParser) -> None:
+    _add_setting(parser, "--before", "COLUMN=VALUE", "the first setting; default: as the rows are")
+    _add_setting(parser, "--after", "COLUMN=VALUE", "the second setting, likewise")
+    _add_question(parser)
 
 
 def _code(parser: ArgumentParser) -> None:

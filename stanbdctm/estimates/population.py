@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,13 @@ SETTINGS = Limit("combinations of settings", 100_000)
 
 @dataclass(frozen=True)
 class Population:
-    """The rows of a table that have weight. `share` sums to one within each `group`."""
+    """The rows of a table that have weight. `share` sums to one within each `group`.
+
+    `index` is that of the whole table, and `kept` marks these rows in it.
+    """
 
     frame: pd.DataFrame
+    index: pd.Index
     kept: Array
     share: Array
     group: Array
@@ -40,9 +45,10 @@ class Population:
         if not kept.any():
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
         keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-        group, labels = _groups([_key(key, frame, new is None)[kept] for key in keys], kept.sum())
+        group, labels = _groups([_key(key, frame, kept, new is None) for key in keys], kept.sum())
         share = weights[kept] / np.bincount(group, weights[kept])[group]
-        return cls(frame, kept, share, group, labels, model.design.spec.covariate_columns())
+        rows, settable = frame if kept.all() else frame[kept], model.design.spec.covariate_columns()
+        return cls(rows, frame.index, kept, share, group, labels, settable)
 
     @property
     def groups(self) -> int:
@@ -61,13 +67,9 @@ class Population:
         changed = self.frame.copy(deep=False)
         for name, value in setting.items():
             self.check_used(name)
-            if np.ndim(value) and len(value) == len(self.share) < len(changed):
-                if not isinstance(value, pd.Series):
-                    value = pd.Series(list(value)).array.take(np.cumsum(self.kept) - 1)
-                elif value.index.equals(changed.index[self.kept]):
-                    value = value.array.take(np.cumsum(self.kept) - 1)
-            changed[name] = _for_each_row(value, name, changed) if np.ndim(value) else value
-        return changed if self.kept.all() else changed[self.kept]
+            several = pd.api.types.is_list_like(value)
+            changed[name] = _for_each_row(value, name, self.index, self.kept) if several else value
+        return changed
 
 
 def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
@@ -80,7 +82,7 @@ def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
         if any(listed(value) for own in values for value in own):
             raise InputError("Each column of the settings takes one value, or a list of some.")
         values = [list(dict.fromkeys(own)) for own in values]
-        SETTINGS.check(np.prod([float(len(own)) for own in values]), "average()")
+        SETTINGS.check(prod(map(len, values)), "average()")
         names, rows = list(settings), list(product(*values))
     elif isinstance(settings, pd.DataFrame):
         names, rows = list(settings.columns), list(settings.itertuples(index=False, name=None))
@@ -95,32 +97,34 @@ def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
     return [dict(zip(names, row, strict=True)) for row in rows], labels
 
 
-def _for_each_row(values: Any, name: Any, frame: pd.DataFrame) -> Any:
-    """A Series is matched by its index, and anything else by position."""
-    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if not (values.index.is_unique and frame.index.isin(values.index).all()):
+def _for_each_row(values: Any, name: str, index: pd.Index, kept: Array) -> Any:
+    """The kept rows' values. A Series is matched by its index, and anything else by position."""
+    if isinstance(values, pd.Series) and not any(map(values.index.equals, (index, index[kept]))):
+        if not (values.index.is_unique and index[kept].isin(values.index).all()):
             raise InputError(
                 f"The index of the values for {name} does not match the rows. "
                 "Pass an array to go by position."
             )
-        values = values.reindex(frame.index)
-    if np.ndim(values) != 1 or len(values) != len(frame):
-        raise InputError(f"{name} needs one value, or one for each of the {len(frame)} rows.")
-    return pd.Series(values).array
+        values = values.reindex(index[kept])
+    if np.ndim(values) != 1 or len(values) not in (len(index), kept.sum()):
+        raise InputError(f"{name} needs one value, or one for each of the {len(index)} rows.")
+    column = pd.Series(values).array
+    return column[kept] if len(column) == len(index) else column
 
 
-def _key(key: Any, frame: pd.DataFrame, training: bool) -> pd.Series:
+def _key(key: Any, frame: pd.DataFrame, kept: Array, training: bool) -> pd.Series:
     if isinstance(key, pd.Series | np.ndarray | pd.Categorical):
         name = getattr(key, "name", None)
-        return pd.Series(_for_each_row(key, "by=", frame), name="by" if name is None else name)
+        values = _for_each_row(key, "by=", frame.index, kept)
+        return pd.Series(values, name="by" if name is None else name)
     if not isinstance(key, str):
         raise InputError(f"by= is a column's name, a Series, or a list of those, not {key!r}.")
     if training and key not in frame:
         raise InputError(
             f"by={key!r} is not among the columns that the model uses, and a fit keeps no others. "
-            f"Pass the table as new= (--new).{suggest(key, frame.columns)}"
+            f"Pass the table as new=, or as the command's TABLE.{suggest(key, frame.columns)}"
         )
-    return table.select_columns(frame, [key])[key].reset_index(drop=True)
+    return table.select_columns(frame, [key])[key][kept]
 
 
 def _groups(keys: list[pd.Series], rows: int) -> tuple[Array, pd.Index | None]:

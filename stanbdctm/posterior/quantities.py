@@ -92,7 +92,13 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
                 f"{design.response.name} can be negative, so a ratio of its means has no meaning. "
                 'Use of="mean" for their difference.'
             )
-        return partial(_sd_of if of == "sd" else mean_of, summation=Summation.of(posterior))
+        summation = Summation.of(posterior)
+        if of != "sd":
+            return partial(mean_of, summation=summation)
+        # Squares lean harder on the tail, so each of its runs is split.
+        return partial(_sd_of, summation=Summation.of(posterior, np.floor(summation.outcomes)))
+    if at is not None and pd.isna(at):
+        raise InputError(f"at= cannot be {at!r}.")
     if of == "quantile":
         level = np.array(probability(at, "at"))
         return lambda block: design.outcomes.values(block.quantiles(level))
@@ -107,7 +113,8 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
 
 def _last_not_above(outcomes: Outcomes, at: Any) -> float:
     """The number of the last outcome up to `at`, which may lie between outcomes, or -1."""
-    if isinstance(at, Real) and not np.isnan(value := float(at)):
+    if isinstance(at, Real):
+        value = float(at)
         if not outcomes.bounded:
             return max(float(np.floor(value)), -1.0)
         labels: Any = outcomes.labels(range(int(outcomes.highest) + 1))

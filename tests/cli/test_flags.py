@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stanbdctm
-from stanbdctm import Fit, Model, read_table
+from stanbdctm import Fit, Model, Predictive, read_table
 from stanbdctm.cli.inputs import flag
 from stanbdctm.cli.parser import EXAMPLES, build_parser
 
@@ -18,16 +18,21 @@ REACHED = {
     "fit": [Model, Model.fit, read_table],
     "code": [Model, read_table],
     "export": [Model, Model.export, read_table],
-    "predict": [Fit.predict, stanbdctm.Predictive.pmf, read_table],
+    "predict": [Fit.predict, Predictive.pmf, Predictive.estimate, read_table],
+    "average": [Fit.average, read_table],
+    "slope": [Fit.slope, read_table],
+    "contrast": [Fit.contrast, read_table],
 }
 NOT_FLAGS = {"self", "data", "path", "columns", "folder", "overwrite", "new"}
+SPELT = {"settings": "--set", "summary": "--no-summary"}
 
 
 @pytest.mark.parametrize("command", REACHED)
 def test_every_argument_of_the_library_has_a_flag(run, command):
     shown = run(f"{command} --help").out
     names = {name for f in REACHED[command] for name in inspect.signature(f).parameters}
-    assert set(map(flag, names - NOT_FLAGS)) <= set(re.findall(r"^  (--[a-z-]+)", shown, re.M))
+    wanted = {SPELT.get(name, flag(name)) for name in names - NOT_FLAGS}
+    assert wanted <= set(re.findall(r"^  (--[a-z-]+)", shown, re.M))
     assert f"examples:\n  stanbdctm {command} " in shown
 
 

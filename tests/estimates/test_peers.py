@@ -1,0 +1,60 @@
+"""Estimates and their spread against other packages' maximum likelihood."""
+
+import numpy as np
+import pytest
+
+from stanbdctm import Model
+from tests.fitting import quick
+
+pytestmark = pytest.mark.slow
+
+# From emmeans 1.8.4 on ordinal 2022.11.16's clm(Sat ~ Infl * Cont + Type), with a row for each
+# resident: emmeans(fit, ~ Sat * Infl * Cont * Type, mode = "prob"), and contrast() with each
+# cell of Cont and Type weighted by its residents. The columns are the estimate and its error.
+SATISFACTION_AT_LOW_THEN_HIGH_INFLUENCE = [
+    (0.44801, 0.018690),
+    (0.27183, 0.011344),
+    (0.28016, 0.015974),
+    (0.18845, 0.016060),
+    (0.23529, 0.012472),
+    (0.57626, 0.024092),
+]
+GAIN_IN_HIGH_SATISFACTION_AT_LOW_THEN_HIGH_CONTACT = [(0.27673, 0.040816), (0.31037, 0.038686)]
+
+
+def check(found, peer, errors, spread):
+    estimate, error = np.transpose(peer)
+    assert (abs(found["mean"] - estimate) < errors * error).all(), (found, peer)
+    np.testing.assert_allclose(found["sd"], error, rtol=spread)
+
+
+def test_an_ordinal_model_agrees_with_emmeans(housing):
+    levels = ["Low", "Medium", "High"]
+    fit = quick(
+        Model("Sat ~ Infl * Cont + Type", housing, "ordinal", levels=levels, weights="Freq"),
+        draws=1000,
+    )
+    # The model is the same. 1,000 effective draws leave 0.03 of an error in a mean and 2% in an
+    # sd, and the priors move an estimate by up to a tenth of an error.
+    found = fit.average({"Infl": ["Low", "High"]}, "probability")
+    check(found, SATISFACTION_AT_LOW_THEN_HIGH_INFLUENCE, 0.2, 0.08)
+    found = fit.contrast({"Infl": "Low"}, {"Infl": "High"}, "probability", "High", by="Cont")
+    gains = found.loc["difference"].loc[["Low", "High"]]
+    check(gains, GAIN_IN_HIGH_SATISFACTION_AT_LOW_THEN_HIGH_CONTACT, 0.2, 0.08)
+
+
+def test_a_count_model_agrees_with_statsmodels(biochemists):
+    from statsmodels.formula.api import negativebinomial
+
+    data = biochemists.assign(
+        woman=1.0 * (biochemists["fem"] == "Women"), mentor=np.log1p(biochemists["ment"])
+    )
+    formula = "art ~ woman + kid5 + phd + mentor"
+    peer = negativebinomial(formula, data).fit(disp=False, maxiter=200)
+    effects = peer.get_margeff(dummy=True)
+    fit = quick(Model(formula, data, link="cloglog"), draws=500)
+    found = fit.contrast({"woman": 0}, {"woman": 1}).loc[["difference"]]
+    for column in ("kid5", "phd", "mentor"):
+        found.loc[column] = fit.slope(column).loc[column]
+    # The two models differ in the shape of the distribution, so they agree only within an error.
+    check(found, np.column_stack([effects.margeff, effects.margeff_se]), 1, 0.25)
