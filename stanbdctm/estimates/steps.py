@@ -6,7 +6,7 @@ import pandas as pd
 from stanbdctm.arrays import Array
 from stanbdctm.design.covariates import Numeric
 from stanbdctm.errors import InputError
-from stanbdctm.formula import table
+from stanbdctm.formula import dates, table
 from stanbdctm.records import Prepared
 
 STEP = 1e-3
@@ -18,7 +18,8 @@ def either_side(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
     """Clean rows with the column a little lower and a little higher, and the distance between.
 
-    No step crosses an end of the training range, because a smooth is flat beyond it.
+    No step crosses an end of the training range, because a smooth is flat beyond it. Dates count in
+    days.
     """
     design = model.design
     covariates = [c for t in design.terms for c in t.covariates if name in c.expression.columns]
@@ -29,7 +30,11 @@ def either_side(
             f"The model reads {name} as labels or cuts it into classes, so it has no slope. "
             "Compare its values with contrast() or average()."
         )
-    x, seen = _numbers(frame[name]), np.unique(_numbers(model.frame[name])[model.weights > 0])
+    zone = dates.zone_of(model.frame[name].dtype)
+    x, seen = (
+        table.as_numbers(rows[name].array, name, rows.index, zone) for rows in (frame, model.frame)
+    )
+    seen = np.unique(seen[model.weights > 0])
     step = STEP * _spacing(seen, x)
     floor = np.select([x > seen[-1], x >= seen[0]], [seen[-1], seen[0]], -np.inf)
     ceiling = np.select([x < seen[0], x <= seen[-1]], [seen[0], seen[-1]], np.inf)
@@ -37,25 +42,14 @@ def either_side(
         floor, ceiling = x - np.inf, x + np.inf
 
     def moved(steps: float) -> pd.DataFrame:
-        change = np.clip(x + steps * step, floor, ceiling) - x
         rows = frame.copy(deep=False)
-        timed = frame[name].dtype.kind in "mM"
-        rows[name] = frame[name].array + pd.to_timedelta(change, "D") if timed else x + change
+        rows[name] = np.clip(x + steps * step, floor, ceiling)
         return rows
 
     lower, higher = moved(-1), moved(1)
     for covariate in numeric:
-        _refuse_jumps(covariate, name, [moved(-8), lower, frame, higher, moved(8)])
-    return lower, higher, _numbers(higher[name]) - _numbers(lower[name])
-
-
-def _numbers(column: pd.Series) -> Array:
-    """Dates and durations count in days."""
-    if column.dtype.kind == "M":
-        column = column - pd.Timestamp(0, tz=column.dt.tz)
-    if column.dtype.kind == "m":
-        return np.asarray(column / pd.Timedelta(days=1), dtype=float)
-    return table.as_numbers(column.to_numpy(), str(column.name), column.index)
+        _refuse_jumps(covariate, name, [moved(-8), lower, moved(0), higher, moved(8)])
+    return lower, higher, higher[name].to_numpy() - lower[name].to_numpy()
 
 
 def _spacing(seen: Array, x: Array) -> Array:

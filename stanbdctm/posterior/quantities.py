@@ -68,7 +68,23 @@ def mean_of(block: Distribution, summation: Summation) -> Array:
 
 def _sd_of(block: Distribution, summation: Summation) -> Array:
     first, second = _moments(block, summation, 2)
-    return np.asarray(np.sqrt(np.maximum(second - first**2, 0)))
+    sd = np.sqrt(np.maximum(second - first**2, 0))
+    # Far beyond the training counts, a narrow distribution can fall between the sum's nodes.
+    spacing = np.interp(first, summation.outcomes, summation.weights)
+    missed = spacing > np.maximum(1, sd / 2)
+    return np.asarray(np.where(missed, _binned_sd(block), sd) if missed.any() else sd)
+
+
+def _binned_sd(block: Distribution, bins: int = 100) -> Array:
+    """From equal bins over each distribution's own range, with Sheppard's correction."""
+    low, high = (block.quantiles(np.array(level)) for level in (1e-9, 1 - 1e-9))
+    width, reached = np.ceil((high - low + 1) / bins), np.ones(block.shape)
+    first, second = np.zeros((2, *block.shape))
+    for i in range(bins):
+        above = block.above(low - 1 + (i + 1) * width)
+        first, second = first + i * (reached - above), second + i**2 * (reached - above)
+        reached = above
+    return np.asarray(np.sqrt(np.maximum((second - first**2) * width**2 - (width**2 - 1) / 12, 0)))
 
 
 def _moments(block: Distribution, summation: Summation, order: int) -> Array:

@@ -21,7 +21,10 @@ class Plain:
         record = full._record
         self.fit = Fit(full.model, record.thinned(2).draws, record.run)
         self.design, self.data = record.design, full.model.data
-        self.levels, self.columns = self.design.response.levels, self.design.spec.covariate_columns()
+        self.levels, self.columns = (
+            self.design.response.levels,
+            self.design.spec.covariate_columns(),
+        )
         self.cut = int(np.median(self.design.response.ranges(self.data)[0]))
         self.cut = min(self.cut, len(self.levels) - 2) if self.levels else self.cut
         self.at = self.levels[self.cut] if self.levels else self.cut

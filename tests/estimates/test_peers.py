@@ -43,7 +43,12 @@ def test_an_ordinal_model_agrees_with_emmeans(housing):
     check(gains, GAIN_IN_HIGH_SATISFACTION_AT_LOW_THEN_HIGH_CONTACT, 0.2, 0.08)
 
 
-def test_a_count_model_agrees_with_statsmodels(biochemists):
+@pytest.mark.parametrize(
+    ("options", "errors", "spread"),
+    # A learned shape is another model than the peer's, so it agrees only within an error.
+    [({"family": "negbinomial"}, 0.2, 0.08), ({"link": "cloglog"}, 1, 0.25)],
+)
+def test_a_count_model_agrees_with_statsmodels(biochemists, options, errors, spread):
     from statsmodels.formula.api import negativebinomial
 
     data = biochemists.assign(
@@ -52,9 +57,8 @@ def test_a_count_model_agrees_with_statsmodels(biochemists):
     formula = "art ~ woman + kid5 + phd + mentor"
     peer = negativebinomial(formula, data).fit(disp=False, maxiter=200)
     effects = peer.get_margeff(dummy=True)
-    fit = quick(Model(formula, data, link="cloglog"), draws=500)
+    fit = quick(Model(formula, data, **options), draws=500)
     found = fit.contrast({"woman": 0}, {"woman": 1}).loc[["difference"]]
     for column in ("kid5", "phd", "mentor"):
         found.loc[column] = fit.slope(column).loc[column]
-    # The two models differ in the shape of the distribution, so they agree only within an error.
-    check(found, np.column_stack([effects.margeff, effects.margeff_se]), 1, 0.25)
+    check(found, np.column_stack([effects.margeff, effects.margeff_se]), errors, spread)

@@ -17,12 +17,13 @@ from tests.program.cases import table
 DATA = table()
 DRAWS = {"summary": False}
 INCOME = np.exp(np.random.default_rng(2).normal(8, 3, len(DATA)))
+DAYS = pd.Timestamp("2024-03-01", tz="Europe/Paris") + pd.to_timedelta(DATA["z"], "D")
 
 
 @cache
-def ordinal(formula, **options):
-    data = DATA.assign(income=INCOME, far=DATA["x"] + 2e9, score=DATA["grade"] * 5 - 12)
-    return quick(Model(formula, data, "ordinal", **options), chains=1, draws=6, warmup=40)
+def ordinal(formula):
+    data = DATA.assign(income=INCOME, far=DATA["x"] + 2e9, score=DATA["grade"] * 5 - 12, day=DAYS)
+    return quick(Model(formula, data, "ordinal"), chains=1, draws=6, warmup=40)
 
 
 def test_the_index_holds_the_settings_then_the_groups_then_the_outcomes():
@@ -127,6 +128,7 @@ def test_a_rows_estimates_keep_its_label_however_rows_repeat():
         ("grade ~ np.log(income)", "income", [1 / INCOME]),
         ("grade ~ x + I(x**2)", "x", [1, 2 * DATA["x"]]),
         ("grade ~ far", "far", [1]),
+        ("grade ~ day", "day", [1]),
         ("grade ~ np.abs(x - 3)", "x", [np.sign(DATA["x"] - 3)]),
     ],
 )
@@ -145,6 +147,23 @@ def test_beyond_its_range_a_smooth_has_no_slope():
         found = fit.slope("x", by="x", new=rows, **DRAWS)
     assert len(caught) == 1
     np.testing.assert_allclose(found, 0, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+def test_a_poisson_rate_has_its_known_slopes_and_spread_at_any_exposure():
+    model = Model("y ~ x", DATA, "poisson", exposure="w")
+    fit, rows = quick(model, chains=1, draws=6, warmup=40), {"x": 1, "w": 10.0 ** np.arange(8)}
+    means = fit.predict(rows).estimate(**DRAWS)
+    np.testing.assert_allclose(fit.predict(rows).estimate("sd", **DRAWS), means**0.5, rtol=1e-4)
+    np.testing.assert_allclose(fit.slope("w", new=rows, **DRAWS)["w"], means[0], rtol=1e-5)
+    found = fit.slope("x", "mean_ratio", **DRAWS)["x"]
+    np.testing.assert_allclose(found, np.exp(fit.draws()["x"]), rtol=1e-4)
+    with pytest.raises(InputError, match="no odds_ratio"):
+        fit.slope("x", "odds_ratio")
+
+
+def test_a_notebook_shows_the_summary():
+    assert "f[T.b]" in small_fit("count logit")._repr_html_()
 
 
 def test_draws_that_would_not_fit_are_refused_by_name(monkeypatch):
