@@ -50,7 +50,7 @@ def read_at(words: list[str], of: str, design: Design) -> Any:
 
 def _values(text: str, column: pd.Series) -> list[Any]:
     """A label that the column has is taken whole, even with a comma or a leading zero."""
-    labels = {}
+    labels: dict[str, table.Label] = {}
     if column.dtype == bool:
         truths = {"True": True, "False": False, "1": True, "0": False}
         labels = {spell(w): v for w, v in truths.items() for spell in (str, str.lower, str.upper)}

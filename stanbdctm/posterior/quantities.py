@@ -70,8 +70,8 @@ def _sd_of(block: Distribution, summation: Summation) -> Array:
     first, second = _moments(block, summation, 2)
     sd = np.sqrt(np.maximum(second - first**2, 0))
     # Far beyond the training counts, a narrow distribution can fall between the sum's nodes.
-    spacing = np.interp(first, summation.outcomes, summation.weights)
-    missed = spacing > np.maximum(1, sd / 2)
+    spacing = np.interp(first, summation.outcomes, np.maximum.accumulate(summation.weights))
+    missed = spacing > np.maximum(1, sd / 3)
     return np.asarray(np.where(missed, _binned_sd(block), sd) if missed.any() else sd)
 
 
