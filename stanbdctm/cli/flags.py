@@ -139,6 +139,6 @@ def add_new_groups(flags: _ArgumentGroup) -> None:
     """What to do with a group that was not in the training rows."""
     flags.add_argument(
         "--new-groups",
-        choices=("error", "zero", "fresh"),
-        help="an unseen group is an error (the default), has no effect, or draws a fresh one",
+        choices=("error", "zero", "average", "fresh"),
+        help="an unseen group is an error (the default), has no effect, is averaged over, or drawn",
     )

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stanbdctm import limits
 from stanbdctm.arguments import one_of, probability
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
 from stanbdctm.design.outcomes import Outcomes
-from stanbdctm.errors import InputError
+from stanbdctm.errors import InputError, suggest
 from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.summation import Summation
 from stanbdctm.posterior.transformation import Posterior
@@ -116,6 +117,8 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
     if at is not None and pd.isna(at):
         raise InputError(f"at= cannot be {at!r}.")
     if of == "quantile":
+        if at is None:
+            raise InputError('of="quantile" needs a level: pass at=, such as 0.5 for the median.')
         level = np.array(probability(at, "at"))
         return lambda block: design.outcomes.values(block.quantiles(level))
     if of in LINK_RATIOS:
@@ -124,7 +127,7 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
         raise InputError(f'of="{of}" needs an outcome: pass at=.')
     if of == "exceedance":
         return partial(_exceedance, _last_not_above(design.outcomes, at))
-    return partial(_probability, design.outcomes.number(at, "at"))
+    return partial(_probability, _outcome(design.outcomes, at))
 
 
 def _last_not_above(outcomes: Outcomes, at: Any) -> float:
@@ -136,7 +139,19 @@ def _last_not_above(outcomes: Outcomes, at: Any) -> float:
         labels: Any = outcomes.labels(range(int(outcomes.highest) + 1))
         if all(isinstance(label, Real) for label in labels) and labels == sorted(labels):
             return float(np.searchsorted(labels, value, side="right")) - 1
-    return outcomes.number(at, "at")
+    return _outcome(outcomes, at)
+
+
+def _outcome(outcomes: Outcomes, at: Any) -> float:
+    try:
+        return outcomes.number(at, "at")
+    except InputError:
+        if outcomes.bounded:
+            labels = outcomes.labels(range(int(outcomes.highest) + 1))
+            problem = f"is not among the levels.{suggest(at, labels)}"
+        else:
+            problem = f"is not a count from 0 to {limits.LARGEST_COUNT.most:,}."
+        raise InputError(f"at={at!r} {problem}") from None
 
 
 def _exceedance(outcome: float, block: Distribution) -> Array:
