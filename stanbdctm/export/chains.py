@@ -19,7 +19,7 @@ from stanbdctm.errors import InputError, some
 from stanbdctm.export.bundle import SOMETIMES
 
 _SETTING = re.compile(r"#\s*(\w+) ?= ?(\S*)")
-_RESULT = re.compile(r"(threshold|\w+_beta|\w+_beta_sd)\.\d+")
+_RESULT = re.compile(r"(threshold|\w+_beta|\w+_beta_sd)\.\d+|log_rate|zero_log_odds")
 _START = re.compile(rb"(\xef\xbb\xbf)?#")
 
 
@@ -74,7 +74,7 @@ def _opened(path: Path) -> io.BufferedReader:
 
 
 def read_chain(path: Path, parameters: list[Parameter]) -> Chain:
-    """Read the sampler's statistics the parameters, and the summary's generated quantities."""
+    """Read the sampler's statistics, the parameters, and the summary's generated quantities."""
     settings, header, lines = _scan(path)
     if settings.get("method") != "sample" or settings.get("engine") != "nuts":
         raise InputError(f"{path} does not hold the draws of CmdStan's `sample` method with NUTS.")

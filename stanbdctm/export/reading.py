@@ -13,7 +13,8 @@ from stanbdctm.design.learn import learn_design
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain, chain_files, read_chain
-from stanbdctm.export.verification import check_results, source_of, with_unit_rows
+from stanbdctm.export.edited import check_edited
+from stanbdctm.export.verification import source_of, with_unit_rows
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.problem import Problem
@@ -48,7 +49,7 @@ def _read(files: list[Path], problem: Problem, edited: bool) -> tuple[dict[str, 
     _check_alike(chains)
     prior_only = False
     if edited:
-        check_results(chains, problem.design)
+        check_edited(chains, problem)
     else:
         prior_only = source_of(chains, problem).prior_only
     settings = chains[0].settings

@@ -1,7 +1,6 @@
 """Whether draws are from a program and its data, judged by recomputing their log density."""
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain as chained
@@ -11,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.design import Design
 from stanbdctm.design.parameters import Hints, Parameter
-from stanbdctm.design.reported import reported
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain
@@ -104,24 +101,6 @@ def source_of(chains: Sequence[Chain], posterior: Problem) -> Problem:
         "the bundle's data.json, unedited, beside the draws. If you changed priors in "
         "model.stan, pass edited=True (--edited)."
     )
-
-
-def check_results(chains: Sequence[Chain], design: Design) -> None:
-    """Refuse draws whose thresholds and coefficients are not what this design makes of them.
-
-    An edited prior leaves that map as it is. Another table, or another formula, does not.
-    """
-    for chain in chains:
-        draws = {name: values[:CHECKED_DRAWS] for name, values in chain.draws.items()}
-        for row in reported(design, with_unit_rows(draws, design.parameters())):
-            stated = chain.results.get(re.sub(r"[\[,]", ".", row.stan).rstrip("]"))
-            if stated is None or row.stan.endswith("_omega"):  # Omega is a random draw.
-                continue
-            if not np.allclose(stated[:CHECKED_DRAWS], row.draws, 1e-3, 0.01 * stated.std()):
-                raise InputError(
-                    f"{chain.path} is from other data or another formula: its {row.stan} is not "
-                    f"this model's {row.label} at its draws. Build the model as it was at export."
-                )
 
 
 def _candidates(posterior: Problem, chain: Chain) -> Iterator[Candidate]:

@@ -32,7 +32,7 @@ def known_levels(code):
 
 
 def run_bundle(model, folder, edit=known_levels, **options):
-    model.export(folder, log_likelihood=True, replicates=True, **SHORT | options)
+    model.export(folder, **SHORT | {"log_likelihood": True, "replicates": True} | options)
     run = bundles.sample(folder, edit, max_depth=4)
     draws = {p.name: run.draws(p.name)[0] for p in model._record.design.parameters()}
     fit = Fit(model, draws, Run("nuts", "embedded", "", 1, 1, len(draws["intercept"])))

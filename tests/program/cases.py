@@ -9,6 +9,8 @@ from stanbdctm import Model
 
 LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 ORDINAL = {"family": "ordinal"}
+MAP = {"p": ["q", "r"], "q": ["r", "v"], "s": ["w"], "t": [], "island": []}
+"""Two connected parts and two islands. No row is in v, w or the second island."""
 
 
 def table(rows=48, seed=1):
@@ -32,6 +34,12 @@ def table(rows=48, seed=1):
         log_scale=np.where(np.arange(rows) == 1, -2.5, 0),
         pair=np.arange(rows) // 2,
         stray=np.where(np.arange(rows) == 5, 10**6, y),
+        t=np.exp(random.normal(2, 0.7, rows)),
+        survey=random.uniform(200, 3000, rows),
+        rank=np.argsort(np.argsort(0.4 * x + random.logistic(size=rows))) // 5,
+        bracket=lambda frame: frame["y_high"].where((y > 0) | np.isinf(frame["y_high"]), 0),
+        from_two_high=lambda frame: frame["y_high"] + 2,
+        arm=lambda frame: np.where((frame["f"] != "c") & (np.arange(rows) % 2 == 0), "on", "off"),
     )
     return pd.concat([frame, frame[:4]], ignore_index=True)
 
@@ -99,9 +107,45 @@ CASES = {
         },
     ),
 }
+FURTHER = {
+    "two parts, censoring and heaps": (
+        "censored(y, flag) ~ x + (1 | g)",
+        {"zero": "~ s(z, k=5) + (1 | f)", "scale": "~ u", "heaps": [4], "weights": "w"},
+    ),
+    "two parts, intervals and cs": (
+        "interval(y, bracket) ~ cs(x)",
+        {"zero": "~ 1", "link": "probit", "baseline_k": 5},
+    ),
+    "heaps, hurdle and monotone terms": (
+        "y ~ mo(grade) + s(x, monotone='decreasing', k=5)",
+        {"hurdle": "~ s(z, monotone='increasing', k=4)", "heaps": [2, 5], "link": "loglog"},
+    ),
+    "heaps, truncation and cycles": (
+        "interval(from_two, from_two_high) ~ f + s(z, cyclic=(0, 24), by=f, k=5)",
+        {"truncate": 2, "heaps": [3, 6, 40], "scale": "~ s(x, cyclic=(-1, 4), by=u, k=4)"},
+    ),
+    "many categories, a map and a survey": (
+        "rank ~ x + mrf(g)",
+        {"neighbours": {"g": MAP}, "survey_weights": "survey", **ORDINAL},
+    ),
+    "poisson": ("y ~ f * arm + x + I(x**2)", {"family": "poisson", "exposure": "t", "weights": "w"}),
+    "negative binomial": (
+        "y ~ s(x, k=5) + z + x:z + s(x, by=u, k=4) + (1 | g)",
+        {"family": "negbinomial"},
+    ),
+    "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
+    "means of intervals": (
+        "interval(y, y_high) ~ s(x, k=5)",
+        {"effects": "mean", "link": "aranda-ordaz"},
+    ),
+}
+"""The models and terms that go beyond the paper."""
+CASES |= FURTHER
+ON_THE_MEAN = ["rates and heaps", "means of intervals"]
+"""The cases whose shifts are found numerically."""
 
 
 @cache
-def case(name):
-    formula, options = CASES[name][0], dict(CASES[name][1])
+def case(name, **changes):
+    formula, options = CASES[name][0], CASES[name][1] | changes
     return Model(formula, table(options.pop("rows", 48)), **options)

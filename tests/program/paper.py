@@ -5,10 +5,23 @@ knots, centres, units, and the linear maps from Stan's parameters to spline coef
 """
 
 import re
-from functools import reduce
+from functools import cache, cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
+
+from tests.program.paper_terms import (
+    b_splines,
+    column,
+    kind,
+    monotone,
+    row_weights,
+    spline_row,
+    standardized,
+    straight_steps,
+)
+
+__all__ = ["Paper", "column", "each_draw", "outcome_range", "standardized"]
 
 LINKS = {
     "logit": stats.logistic,
@@ -32,50 +45,8 @@ class ArandaOrdaz:
         return z + (1 + self.shape) * self.logsf(z)
 
 
-def b_splines(knots, x, degree=3):
-    """The Cox-de Boor recursion, with a row for each x."""
-    x, t = np.atleast_1d(x)[:, None], knots
-    if degree == 0:
-        return 1.0 * ((t[:-1] <= x) & (x < t[1:]))
-    lower = b_splines(t, x[:, 0], degree - 1)
-    rising = (x - t[: -degree - 1]) / (t[degree:-1] - t[: -degree - 1])
-    falling = (t[degree + 1 :] - x) / (t[degree + 1 :] - t[1:-degree])
-    return rising * lower[:, :-1] + falling * lower[:, 1:]
-
-
 def floored(gap, change):
     return gap * np.logaddexp(0, 10 * (1 + change / gap)) / 10
-
-
-def kind(term):
-    return type(term).__name__
-
-
-def column(name, row):
-    """A design column from its patsy name, such as `x:f[T.b]`."""
-    value = 1.0
-    for factor in name.split(":"):
-        level = re.fullmatch(r"(\w+)\[(?:T\.)?(.+)\]", factor)
-        value *= str(row[level[1]]) == level[2] if level else row[factor]
-    return value
-
-
-def standardized(design, row):
-    centred = np.array([column(name, row) for name in design.columns.names]) - design.centre
-    return (centred if design.mixing is None else centred @ design.mixing) / design.unit
-
-
-def spline_row(basis, row):
-    """b(x), with x held at the edge of its training range."""
-    parts = []
-    for margin, knots in zip(basis.margins, basis.knots, strict=True):
-        low, high = margin.low[0], margin.high[0]
-        x = np.clip(row[margin.expression.source], low, high)
-        parts.append(b_splines(low + (high - low) * knots, x)[0])
-    if basis.by is not None:
-        by = row[basis.by.expression.source]
-        parts.insert(0, [by == level for level in basis.by.levels] if isinstance(by, str) else [by])
-    return reduce(np.kron, parts)
 
 
 def outcome_range(model, row):
@@ -100,13 +71,87 @@ def outcome_range(model, row):
     return max(low, model._record.design.spec.truncate), np.inf if last else high
 
 
-class Paper:
-    """The model at one value, `theta`, of Stan's parameters."""
+class Terms:
+    """The terms at one value, `theta`, of Stan's parameters."""
 
     def __init__(self, model, theta):
         self.model, self.design, self.theta = model, model._record.design, theta
         self.spec, self.baseline = self.design.spec, self.design.baseline
         self.counts = self.spec.family == "count"
+        self.rows, self.weights = model.data.to_dict("records"), row_weights(model)
+
+    def coefficients(self, term):
+        """A spline's coefficients on the plain B-splines."""
+        own = [self.theta.get(f"{term.name}_{part}", []) for part in ("free", "coef")]
+        return term.transform @ np.concatenate(own)
+
+    def group_effects(self, term):
+        """The effects, groups by coefficients, and their covariance."""
+        sd = np.atleast_1d(self.theta[f"{term.name}_sd"])
+        if len(sd) == 1:
+            return self.theta[f"{term.name}_coef"][:, None], np.diag(sd**2)
+        root = np.diag(sd) @ self.theta[f"{term.name}_chol"]
+        own = np.column_stack([self.theta[f"{term.name}_coef{i + 1}"] for i in range(len(sd))])
+        return own / np.diag(root) @ root.T, root @ root.T
+
+    def value(self, term, row):
+        match kind(term):
+            case "Linear":
+                return standardized(term.design, row, self.model.data) @ self.theta[f"{term.name}_coef"]
+            case "Smooth" | "Cyclic" | "Field":
+                return spline_row(term.basis, row) @ self.coefficients(term)
+            case "Offset":
+                return row[term.covariate.expression.source] - term.centre
+            case "Exposure":
+                average = np.average(self.model.data[self.spec.exposure], weights=self.weights)
+                return np.log(row[self.spec.exposure] / average)
+            case "Monotone":
+                own, *training = monotone(term, self.theta, [row, *self.rows])
+                return own - np.average(training, weights=self.weights)
+            case "Group":
+                pairs = zip(term.factors, term.levels, strict=True)
+                codes = [levels.index(row[factor.source]) for factor, levels in pairs]
+                slopes = standardized(term.slopes, row) if term.slopes else []
+                effects = self.group_effects(term)[0][term.groups.tolist().index(codes)]
+                return effects @ np.concatenate([[1.0] * term.intercept, slopes])
+        raise NotImplementedError(kind(term))
+
+    def total(self, terms, row):
+        return sum(self.value(term, row) for term in terms)
+
+    def log_mean(self, row):
+        """Where terms act on the mean. The intercept counts from the training rows' mean."""
+        return self.log_average + self.theta["intercept"] + self.total(self.design.shift, row)
+
+    @cached_property
+    def log_average(self):
+        lows = [outcome_range(self.model, row)[0] for row in self.rows]
+        return np.log(np.average(lows, weights=self.weights))
+
+
+class Reference(Terms):
+    """The Poisson or the negative binomial."""
+
+    def distribution(self, row):
+        mean = np.exp(self.log_mean(row))
+        if self.spec.family == "poisson":
+            return stats.poisson(mean)
+        size = 1 / (self.theta["dispersion"] ** 2 + 1e-7)
+        return stats.nbinom(size, size / (size + mean))
+
+    def log_likelihood(self, row):
+        return self.distribution(row).logpmf(outcome_range(self.model, row)[0])
+
+    def survival(self, row, outcomes):
+        return self.distribution(row).sf(outcomes)
+
+
+class Paper(Terms):
+    """The transformation model."""
+
+    def __init__(self, model, theta):
+        super().__init__(model, theta)
+        self.shift_for = cache(self.shift_for)
         self.link = LINKS.get(self.spec.link) or ArandaOrdaz(theta["lambda"])
         if self.counts:
             beta = theta["log_rise"] + self.baseline.walk @ theta["baseline_coef"]
@@ -119,8 +164,7 @@ class Paper:
         if not self.counts:
             size = len(self.design.response.levels)
             return np.diff(special.logit(np.arange(1, size) / size))
-        t = self.baseline.knots
-        return np.diff([t[i + 1 : i + 4].mean() for i in range(len(t) - 4)]) / (t[-4] - t[3])
+        return straight_steps(self.baseline.knots)
 
     def a(self, y):
         """The response's basis, continued beyond the training counts by the documented rules."""
@@ -136,43 +180,10 @@ class Paper:
         before, beyond = np.minimum(x - t[3], 0)[:, None], np.maximum(y - last, 0)[:, None]
         return b_splines(t, np.maximum(x, t[3])) + before * slope + beyond * step
 
-    def coefficients(self, term):
-        """A spline's coefficients on the plain B-splines."""
-        own = [self.theta.get(f"{term.name}_{part}", []) for part in ("free", "coef")]
-        return term.transform @ np.concatenate(own)
-
     def growth(self, term):
         """A linear cs() term's coefficients: gaps by columns."""
         own = self.theta[f"{term.name}_coef"].reshape(len(self.increments), -1)
         return own if term.across is None else term.across.T @ own
-
-    def group_effects(self, term):
-        """The effects, groups by coefficients, and their covariance."""
-        sd = np.atleast_1d(self.theta[f"{term.name}_sd"])
-        if len(sd) == 1:
-            return self.theta[f"{term.name}_coef"][:, None], np.diag(sd**2)
-        root = np.diag(sd) @ self.theta[f"{term.name}_chol"]
-        own = np.column_stack([self.theta[f"{term.name}_coef{i + 1}"] for i in range(len(sd))])
-        return own / np.diag(root) @ root.T, root @ root.T
-
-    def value(self, term, row):
-        match kind(term):
-            case "Linear":
-                return standardized(term.design, row) @ self.theta[f"{term.name}_coef"]
-            case "Smooth":
-                return spline_row(term.basis, row) @ self.coefficients(term)
-            case "Offset":
-                return row[term.covariate.expression.source] - term.centre
-            case "Group":
-                pairs = zip(term.factors, term.levels, strict=True)
-                codes = [levels.index(row[factor.source]) for factor, levels in pairs]
-                slopes = standardized(term.slopes, row) if term.slopes else []
-                effects = self.group_effects(term)[0][term.groups.tolist().index(codes)]
-                return effects @ np.concatenate([[1.0] * term.intercept, slopes])
-        raise NotImplementedError(kind(term))
-
-    def total(self, terms, row):
-        return sum(self.value(term, row) for term in terms)
 
     def increments_at(self, row):
         """The exponentiated coefficients at this row's covariates."""
@@ -191,22 +202,61 @@ class Paper:
         gap = self.theta["hurdle_gap"]
         return floored(gap, self.total(self.design.hurdle, row)) if self.design.hurdle else gap
 
+    def heaped(self, y):
+        """The sum of the heaps at each count and below it."""
+        counts = self.baseline.heaps if self.spec.heaps is True else self.spec.heaps or ()
+        return (np.atleast_1d(y)[:, None] >= np.array(counts)) @ self.theta.get("heap", [])
+
+    def b(self, y, increments):
+        """The baseline, which is zero at the anchor."""
+        beta_tilde, y = np.append(0, increments), np.append(self.baseline.anchor, y)
+        gamma = np.tril(np.ones((len(beta_tilde),) * 2)) @ beta_tilde
+        heights = self.a(y) @ gamma + self.heaped(y)
+        return heights[1:] - heights[0]
+
+    def shift_for(self, mean):
+        """The shift at which P(Y > y), summed count by count, is this mean."""
+        for size in 4 ** np.arange(4, 11):
+            b = self.b(np.arange(size), self.increments)
+
+            def above(eta, b=b):
+                with np.errstate(over="ignore", divide="ignore"):
+                    return np.exp(self.link.logsf(b - eta))
+
+            if size > 2 * mean:
+                eta = optimize.brentq(lambda eta: above(eta).sum() - mean, b[0] - 50, b[-1] + 50)
+                if above(eta)[-1] < 1e-13:
+                    return eta
+        raise ValueError("The tail is too long to sum.")
+
     def h(self, y, row):
         """h(y | x) for a vector of outcomes."""
         y, hurdle = np.atleast_1d(y), self.spec.hurdle is not None
-        beta_tilde = np.append(0, self.increments_at(row))
-        gamma = np.tril(np.ones((len(beta_tilde),) * 2)) @ beta_tilde
-        gamma += self.theta["intercept"] - self.a(self.baseline.anchor) @ gamma
-        h = self.a(np.maximum(y, hurdle)) @ gamma - self.total(self.design.shift, row)
+        h = self.b(np.maximum(y, hurdle), self.increments_at(row))
+        if self.spec.effects == "mean":
+            return h - self.shift_for(np.exp(self.log_mean(row)))
+        h += self.theta["intercept"] - self.total(self.design.shift, row)
         if hurdle:
             h -= (y == 0) * self.zero_gap(row)
         return h / np.exp(self.total(self.design.scale, row))
 
     def log_range(self, low, high, row):
         """log P(low <= Y <= high), before truncation."""
-        if high == np.inf:
-            return self.link.logsf(self.h(low - 1, row)[0]) if low else 0.0
+        if self.spec.zero is None:
+            return self.log_shaped(low, high, row, 0)
         if low == 0:
+            return {0: special.log_expit(-self.log_odds(row)), np.inf: 0.0}[high]
+        return special.log_expit(self.log_odds(row)) + self.log_shaped(low, high, row, 1)
+
+    def log_odds(self, row):
+        """Of Y > 0, in a two-part model."""
+        return self.theta["zero_intercept"] + self.total(self.design.zero, row)
+
+    def log_shaped(self, low, high, row, lowest):
+        """The same under F(h), for outcomes that start at `lowest`."""
+        if high == np.inf:
+            return self.link.logsf(self.h(low - 1, row)[0]) if low > lowest else 0.0
+        if low == lowest:
             return self.link.logcdf(self.h(high, row)[0])
         lower, upper = self.h([low - 1, high], row)
         if upper - lower < 1e-6:
@@ -222,6 +272,7 @@ class Paper:
         hurdle = self.spec.hurdle is not None
         change = self.a(high) - self.a(max(low - 1, hurdle))
         width = (change @ np.tril(np.ones((change.size,) * 2)))[0, 1:] @ self.increments_at(row)
+        width += (self.heaped(high) - self.heaped(low - 1))[0]
         width += self.zero_gap(row) if hurdle and low == 1 else 0
         return width / np.exp(self.total(self.design.scale, row))
 
@@ -236,10 +287,13 @@ class Paper:
             outcomes = outcomes[:-1]
         with np.errstate(over="ignore", divide="ignore"):
             log = self.link.logsf(self.h(outcomes, row))
+        if self.spec.zero is not None:
+            log = special.log_expit(self.log_odds(row)) + np.where(outcomes > 0, log, 0)
         above = np.exp(np.minimum(log - self.log_range(self.spec.truncate, np.inf, row), 0))
         return above if self.counts else np.append(above, 0)
 
 
 def each_draw(model, draws):
     size = len(draws["intercept"])
-    return [Paper(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]
+    plain = Paper if model._record.design.spec.family in ("count", "ordinal") else Reference
+    return [plain(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]

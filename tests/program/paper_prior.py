@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, special, stats
 
-from tests.program.paper import kind, spline_row
+from tests.program.paper_terms import kind, monotone_shares, spline_row
 
 OMEGA = np.linspace(0.05, 0.95, 11)
 DENSITIES = {
@@ -51,11 +51,10 @@ def gaussian(beta, precision):
 
 def penalized(paper, term):
     """A term's coefficients, and their precision at sd = 1 for each omega, if it has a scale."""
-    rows, theta = paper.model.data.to_dict("records"), paper.theta
-    weights = np.array([row.get(paper.spec.weights, 1) for row in rows], dtype=float)
-    if kind(term) in ("Smooth", "SpecificSmooth"):
+    rows, weights, theta = paper.rows, paper.weights, paper.theta
+    if kind(term) in ("Smooth", "Cyclic", "Field", "SpecificSmooth"):
         basis = np.array([spline_row(term.basis, row) for row in rows])
-        own = _smooth if kind(term) == "Smooth" else _specific_smooth
+        own = _specific_smooth if kind(term) == "SpecificSmooth" else _smooth
         return paper.coefficients(term), own(paper, term, basis, weights / weights.sum())
     if kind(term) == "SpecificLinear" and paper.counts:
         growth = paper.growth(term)
@@ -66,13 +65,40 @@ def penalized(paper, term):
     return theta[f"{term.name}_coef"], [np.eye(len(theta[f"{term.name}_coef"]))]
 
 
-def _smooth(paper, term, basis, share):
+def _field(regions, pairs):
+    """The precision of the contrasts between regions.
+
+    Each connected part has a level of variance one, and around it a field of mean variance one.
+    """
+    same = np.eye(len(regions))
+    edges = {frozenset(map(regions.index, pair)) for pair in pairs if pair[0] != pair[1]}
+    differences = np.array([same[i] - same[j] for i, j in edges])
+    squares = differences.T @ differences
+    joined = np.linalg.matrix_power(same + abs(squares), len(regions)) > 0
+    within = inverse(squares)
+    variance = joined @ np.diag(within) / joined.sum(axis=1)
+    covariance = joined + within / np.where(joined.sum(axis=1) > 1, variance, 1)
+    return inverse((same - 1 / len(same)) @ covariance @ (same - 1 / len(same)))
+
+
+def _penalties(paper, term):
+    """One curve's penalty, or a surface's two."""
+    if kind(term) == "Field":
+        region = term.basis.region
+        return [_field(region.levels, paper.spec.neighbours[region.expression.source])]
     sizes = [len(knots) - 4 for knots in term.basis.knots]
-    first = second = penalty(sizes[0], 2)
-    if len(sizes) == 2:
-        first = np.kron(first, np.eye(sizes[1]))
-        second = np.kron(np.eye(sizes[0]), penalty(sizes[1], 2))
-    curves = []
+    if kind(term) == "Cyclic":
+        differences = linalg.circulant([1, -2, 1] + [0] * (sizes[0] - 6))
+        return [differences.T @ differences]
+    if len(sizes) == 1:
+        return [penalty(sizes[0], 2)]
+    along, across = (penalty(size, 2) for size in sizes)
+    return [np.kron(along, np.eye(sizes[1])), np.kron(np.eye(sizes[0]), across)]
+
+
+def _smooth(paper, term, basis, share):
+    penalties, curves = _penalties(paper, term), []
+    first, second = penalties[0], penalties[-1]
     for own in np.hsplit(basis * np.sqrt(share)[:, None], basis.shape[1] // len(first)):
         if kind(term.basis.by) == "Factor":
             own = own / np.linalg.norm(own.sum(axis=1))
@@ -87,7 +113,7 @@ def _smooth(paper, term, basis, share):
         curves.append((size, selected * straight.T @ straight))
     return [
         linalg.block_diag(*(size * (w * first + (1 - w) * second) + line for size, line in curves))
-        for w in (OMEGA if len(sizes) == 2 else [1])
+        for w in (OMEGA if len(penalties) == 2 else [1])
     ]
 
 
@@ -118,8 +144,13 @@ def log_joint_with_omega(paper, term):
 
 def _term_prior(paper, term):
     theta, name = paper.theta, term.name
-    if kind(term) == "Offset":
+    if kind(term) in ("Offset", "Exposure"):
         return 0
+    if kind(term) == "Monotone":
+        log = np.log(np.divide(*monotone_shares(term, theta)))
+        factor = kind(term.along) == "Factor"
+        normals = (log - log.mean()) / 1.2 if factor else np.diff(log) / np.sqrt(8 / len(log))
+        return log_density(term.prior, theta[f"{name}_size"]) - normals @ normals / 2
     if kind(term) == "Group":
         effects, covariance = paper.group_effects(term)
         sd = np.sqrt(np.diag(covariance))
@@ -149,8 +180,13 @@ def log_prior(paper):
         "log_rise": "baseline rise",
         "baseline_sd": "baseline",
         "hurdle_gap": "hurdle: intercept",
+        "zero_intercept": "zero: intercept",
+        "heap": "heaps",
+        "dispersion": "dispersion",
         "lambda": "lambda",
     }
+    if "log_gap" in theta:
+        theta = theta | {"log_gap": theta["log_gap"] - theta.get("log_rise", 0)}
     log = sum(log_density(priors[labels[name]], theta[name]) for name in labels if name in theta)
     if paper.counts:
         beta = np.log(paper.increments / paper.straight_line())

@@ -9,9 +9,10 @@ import stanli
 from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import plain
-from tests.program.cases import CASES, case
-from tests.program.paper import each_draw, kind, spline_row
+from tests.program.cases import CASES, LINKS, ON_THE_MEAN, case
+from tests.program.paper import each_draw
 from tests.program.paper_prior import log_prior, penalized
+from tests.program.paper_terms import column, kind, row_weights, spline_row, standardized
 
 
 def stan(code, data):
@@ -37,9 +38,8 @@ def log_jacobian(space, point, step=1e-5):
 
 def log_likelihoods(model, draws):
     """Rows by draws, and the rows' weights."""
-    rows = model.data.to_dict("records")
-    log = [[paper.log_likelihood(row) for paper in each_draw(model, draws)] for row in rows]
-    return np.array(log), np.array([row.get("w", 1) for row in rows])
+    log = [[paper.log_likelihood(row) for row in paper.rows] for paper in each_draw(model, draws)]
+    return np.transpose(log), row_weights(model)
 
 
 def numpy_log_likelihoods(model, draws):
@@ -49,7 +49,7 @@ def numpy_log_likelihoods(model, draws):
     return np.vstack([log for _, log in blocks])
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ON_THE_MEAN])
 def test_log_density_is_the_papers_up_to_a_constant(name):
     model = case(name)
     space, points = random_points(model, 3)
@@ -68,6 +68,67 @@ def test_log_density_is_the_papers_up_to_a_constant(name):
     np.testing.assert_allclose(program.unconstrain(first), points[0], atol=1e-8)
 
 
+def near_the_mode(model, count):
+    pilot, random = model._record.problem.pilot, np.random.default_rng(2)
+    return pilot.space, pilot.mode + random.normal(0, 0.2, (count, len(pilot.mode)))
+
+
+MEAN_CASES = [
+    ("rates and heaps", "cloglog"),
+    *(pytest.param(name, link, marks=pytest.mark.slow) for name in ON_THE_MEAN for link in LINKS
+    if (name, link) != ("rates and heaps", "cloglog")),
+]
+
+
+@pytest.mark.parametrize("name, link", MEAN_CASES)
+def test_effects_on_the_mean_match_a_sum_over_counts_and_a_root_finder(name, link):
+    """NumPy is within 0.005 in every row, and Stan's polynomial within 0.01 a row on average."""
+    model = case(name, link=link)
+    space, points = near_the_mode(model, 3)
+    draws = space.constrain(points)
+    log, weights = log_likelihoods(model, draws)
+    whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))
+    found, found_prior = (np.array([p.log_prob_grad(x)[0] for x in points]) for p in (whole, prior))
+    np.testing.assert_allclose(numpy_log_likelihoods(model, draws), log, rtol=0, atol=0.005)
+    np.testing.assert_allclose(found - found_prior, weights @ log, atol=0.01 * weights.sum())
+    expected = [log_prior(paper) for paper in each_draw(model, draws)]
+    assert np.ptp(found_prior - expected - [log_jacobian(space, x) for x in points]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "name, label, beneath",
+    [
+        ("poisson", "I(x ** 2)", lambda t: [t["x"]]),
+        ("negative binomial", "x:z", lambda t: [t["x"], t["z"]]),
+        ("ordinal logit", "x:f[T.b]", lambda t: [t["x"], t["f"] == "b", t["f"] == "c"]),
+    ],
+)
+def test_a_default_prior_is_on_what_the_terms_beneath_leave(name, label, beneath):
+    """The density test takes these columns as they were learned."""
+    model = case(name)
+    design, rows = model._record.design.shift[0].design, model.data.to_dict("records")
+    root = np.sqrt(row_weights(model) / row_weights(model).sum())
+    lower = root[:, None] * np.column_stack([np.ones(len(rows)), *beneath(model.data)])
+    rest = root * [column(label, row) for row in rows]
+    rest -= lower @ np.linalg.lstsq(lower, rest, rcond=None)[0]
+    found = [standardized(design, row, model.data)[design.names.index(label)] for row in rows]
+    np.testing.assert_allclose(root * found, rest / np.linalg.norm(rest), atol=1e-9)
+
+
+def test_beside_a_plain_smooth_a_numeric_by_counts_from_its_mean():
+    def origins(name):
+        terms = case(name)._record.design.shift
+        return [t.basis.by_origin for t in terms if t.label.endswith("by=u)")]
+
+    assert origins("negative binomial") == [pytest.approx(case("smooths by").data["u"].mean())]
+    assert origins("smooths by") == [0]
+
+
+def test_only_many_categories_have_gaps_with_a_common_mean():
+    assert "log_rise" in case("many categories, a map and a survey").stan_code
+    assert "log_rise" not in case("ordinal logit").stan_code
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_threaded_program_has_the_same_density_and_gradient(name):
@@ -84,7 +145,7 @@ def test_threaded_program_has_the_same_density_and_gradient(name):
         )
 
 
-@pytest.mark.parametrize("name", list(CASES)[:15] + ["truncated", "ordinal smooth cs"])
+@pytest.mark.parametrize("name", list(CASES)[:15] + ["truncated", "ordinal smooth cs", "two parts, censoring and heaps"])
 def test_far_tails(name):
     model = case(name)
     space, point = random_points(model, 1, 0.2)
