@@ -133,7 +133,8 @@ def report(results: list[Result], options: Namespace) -> list[str]:
     found, rows = assess(ranks), []
     for case, own in fits.groupby("case", sort=False):
         tested = found[found["case"] == case]
-        model = [f"{k}={v!r}" for k, v in CASES[case].items() if k not in ("formula", "levels")]
+        unlisted = ("formula", "levels", "neighbours")
+        model = [f"{k}={v!r}" for k, v in CASES[case].items() if k not in unlisted]
         coverage, worst = tested["coverage"], tested.loc[tested["p"].idxmin()]
         rows.append(
             {

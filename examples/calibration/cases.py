@@ -12,6 +12,8 @@ from stanbdctm.records import record_of
 
 ROWS = 80
 LEVELS = [0, 1, 2, 3]
+MAP = {0: [1, 2], 1: [2, 3], 3: [8], 4: [5], 5: [6], 7: []}
+"""For `c`: two connected parts, the island 7, and region 8, which has no rows."""
 
 CASES: dict[str, dict[str, Any]] = {
     "count": {"formula": "y ~ x + s(z, k=6)"},
@@ -36,13 +38,35 @@ CASES: dict[str, dict[str, Any]] = {
         "select": True,
         "link": "aranda-ordaz",
     },
+    # A real fit's grid of means spans its own counts. Here it stays the pilot's, so the priors
+    # keep the means near those.
+    "rate": {
+        "formula": "y ~ x + s(z, cyclic=(0, 10), k=5)",
+        "exposure": "t",
+        "heaps": [5],
+        "priors": dict.fromkeys(["intercept", "x", "s(z)"], "normal(0, 0.3)"),
+    },
+    "two-part": {
+        "formula": "y ~ mo(a) + s(x, monotone='decreasing', k=5)",
+        "zero": "~ x + z + x:z",
+        "heaps": [3, 5],
+    },
+    "ranks-map": {
+        "formula": "y ~ x + mrf(c)",
+        "family": "ordinal",
+        "levels": list(range(10)),
+        "neighbours": {"c": MAP},
+    },
+    "poisson": {"formula": "y ~ x", "family": "poisson", "exposure": "t"},
+    "negbinomial": {"formula": "y ~ x + (1 | a)", "family": "negbinomial"},
 }
 
 
 def covariates() -> pd.DataFrame:
-    """Two numbers, groups `b` nested in `a`, and groups `c` that cross them."""
+    """Two numbers, an exposure, groups `b` nested in `a`, and groups `c` that cross them."""
     random, row = np.random.default_rng(0), np.arange(ROWS)
     numbers = {"x": random.uniform(-1, 1, ROWS), "z": random.uniform(0, 10, ROWS)}
+    numbers["t"] = random.uniform(0.3, 2, ROWS)
     return pd.DataFrame(numbers | {"a": row % 5, "b": row // 5 % 2, "c": row // 10})
 
 
@@ -62,7 +86,7 @@ def design_of(case: str) -> Design:
     """
     options, random = CASES[case], np.random.default_rng(1)
     if "levels" in options:
-        y = random.choice(LEVELS, ROWS)
+        y = random.choice(options["levels"], ROWS)
     else:
         y = random.negative_binomial(2, 0.35, ROWS) + options.get("truncate", 0)
     return record_of(Model(data=recorded(y), **options)).design

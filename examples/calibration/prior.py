@@ -1,5 +1,7 @@
 """Draws from a design's priors, under the names that Stan's draws have."""
 
+from typing import Any
+
 import numpy as np
 
 from stanbdctm.design.design import Design
@@ -12,13 +14,9 @@ Values = dict[str, np.ndarray]
 
 def draw_parameters(design: Design, random: np.random.Generator) -> Values:
     """One draw of every parameter, with a leading axis of length one."""
-    baseline = design.baseline
-    found = {"intercept": _real(baseline.intercept_prior, random)}
-    if baseline.template == "count":
-        found["log_rise"] = _real(baseline.rise_prior, random)
-        found |= _penalized(baseline.penalty, random)
-    else:
-        found["log_gap"] = _real(baseline.gap_prior, random, baseline.last)
+    found = _baseline(design.baseline, random)
+    if "zero: intercept" in design.priors:
+        found["zero_intercept"] = _real(design.priors["zero: intercept"], random)
     for name, label in (("hurdle_gap", "hurdle: intercept"), ("lambda", "lambda")):
         if label in design.priors:
             found[name] = _real(design.priors[label], random, positive=True)
@@ -29,11 +27,32 @@ def draw_parameters(design: Design, random: np.random.Generator) -> Values:
             found[free] = _real(term.free_prior, random, sizes[free])
         if term.template == "group":
             found |= _groups(term, random)
-        elif term.penalty:
+        elif term.template == "monotone":
+            found[f"{term.name}_size"] = _real(term.prior, random, positive=bool(term.direction))
+            found[f"{term.name}_shape"] = random.normal(size=sizes[f"{term.name}_shape"])
+        elif sizes and term.penalty:
             found |= _penalized(term.penalty, random)
-        else:
-            found[coef] = _real(term.prior, random, sizes[coef])
+        elif sizes:
+            unit = term.design.unit if term.in_user_units else 1
+            found[coef] = unit * _real(term.prior, random, sizes[coef])
     return {name: np.asarray(value)[None] for name, value in found.items()}
+
+
+def _baseline(baseline: Any, random: np.random.Generator) -> Values:
+    found = {"intercept": _real(baseline.intercept_prior, random)}
+    if baseline.template == "ordinal":
+        found["log_gap"] = _real(baseline.gap_prior, random, baseline.last)
+        if baseline.common_prior:
+            found["log_rise"] = _real(baseline.common_prior, random)
+            found["log_gap"] += found["log_rise"]
+    elif baseline.template == "negbinomial":
+        found["dispersion"] = _real(baseline.dispersion_prior, random, positive=True)
+    elif baseline.template != "poisson":
+        found["log_rise"] = _real(baseline.rise_prior, random)
+        found |= _penalized(baseline.penalty, random)
+        if baseline.heaps:
+            found["heap"] = _real(baseline.heap_prior, random, len(baseline.heaps), positive=True)
+    return found
 
 
 def _real(

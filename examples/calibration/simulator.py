@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from scipy.interpolate import BSpline
+from scipy import optimize, special, stats
+from scipy.interpolate import BSpline, PchipInterpolator
 
 from examples.calibration.prior import Values
+from stanbdctm.design.bases.cyclic import CyclicBasis
+from stanbdctm.design.bases.regions import RegionBasis
 from stanbdctm.design.design import Design
 
 LARGEST = 500
@@ -24,19 +26,33 @@ class Simulator:
     def __init__(self, design: Design, frame: pd.DataFrame, values: Values) -> None:
         self.design, self.frame, self.values = design, frame, values
         baseline = design.baseline
-        self.counts = baseline.template == "count"
-        if self.counts:
+        self.counts = design.spec.family != "ordinal"
+        self.outcomes = LARGEST + 1 if self.counts else baseline.last + 1
+        self.shift = self._sum(design.shift)
+        if design.spec.effects == "mean":
+            self.means = np.exp(baseline.log_mean + values["intercept"][:, None] + self.shift)
+        if design.spec.family == "count":
             self.steps = _count_steps(baseline)
             log = values["log_rise"][:, None] + values["baseline_coef"] @ baseline.walk.T
+            gaps = baseline.spacing[: log.shape[1]] * np.exp(log)
+            gaps = np.hstack([gaps, values["heap"]]) if baseline.heaps else gaps
+        elif design.spec.family == "ordinal":
+            self.steps = np.tri(baseline.last + 1, baseline.last, -1)
+            gaps = baseline.spacing * np.exp(values["log_gap"])
         else:
-            self.steps, log = np.tri(baseline.last + 1, baseline.last, -1), values["log_gap"]
+            return
         self.steps = self.steps - self.steps[baseline.anchor]
-        self.gaps = self._row_gaps(baseline.spacing * np.exp(log))
+        self.gaps = self._row_gaps(gaps)
+        if design.spec.effects == "mean":
+            pairs = zip(gaps @ self.steps.T, self.means, strict=True)
+            self.level = -np.array([_shifts(design.spec.link, *pair) for pair in pairs])
+        else:
+            self.level = values["intercept"][:, None] - self.shift
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
         """A response for each row under the first draw, by inverting the distribution function."""
         rows = len(self.frame)
-        log_above = self.log_above(np.tile(np.arange(len(self.steps)), (rows, 1)))[0]
+        log_above = self.log_above(np.tile(np.arange(self.outcomes), (rows, 1)))[0]
         return np.sum(log_above > np.log(random.random((rows, 1))), axis=1)
 
     def log_likelihood(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -53,23 +69,41 @@ class Simulator:
         return np.minimum(log - kept, 0)
 
     def _untruncated(self, outcomes: np.ndarray) -> np.ndarray:
+        at = np.clip(outcomes, 0, self.outcomes - 1).astype(int)
+        if self.design.spec.family == "poisson":
+            log = stats.poisson.logsf(at, self.means[..., None])
+        elif self.design.spec.family == "negbinomial":
+            size = self.values["dispersion"][:, None, None] ** -2
+            log = stats.nbinom.logsf(at, size, size / (size + self.means[..., None]))
+        else:
+            log = self._transformed(at)
+        return np.where(outcomes < 0, 0, np.where(outcomes < self.outcomes, log, -np.inf))
+
+    def _transformed(self, outcomes: np.ndarray) -> np.ndarray:
         design, values = self.design, self.values
         hurdle = design.spec.hurdle is not None
-        at = np.clip(outcomes, int(hurdle), len(self.steps) - 1).astype(int)
-        h = np.einsum("nmd,snd->snm", self.steps[at], self.gaps)
-        h += (values["intercept"][:, None] - self._sum(design.shift))[..., None]
+        h = np.einsum("nmd,snd->snm", self.steps[np.maximum(outcomes, hurdle)], self.gaps)
+        h += self.level[..., None]
         if hurdle:
             gap = values["hurdle_gap"][:, None]
             h -= (outcomes == 0) * (gap * _floor(1 + self._sum(design.hurdle) / gap))[..., None]
         h /= np.exp(self._sum(design.scale))[..., None]
         log = _log_survival(design.spec.link, h, values)
-        return np.where(outcomes < 0, 0, np.where(outcomes < len(self.steps), log, -np.inf))
+        if design.spec.zero is None:
+            return log
+        log_odds = values["zero_intercept"][:, None] + self._sum(design.zero)
+        return special.log_expit(log_odds)[..., None] + np.where(outcomes > 0, log, 0)
 
     def _sum(self, terms: tuple[Any, ...]) -> np.ndarray:
         total = np.zeros((len(self.values["intercept"]), len(self.frame)))
         for term in terms:
             if term.template == "group":
                 total += self._group(term)
+            elif term.template == "offset":
+                exposure = self.frame[self.design.spec.exposure].to_numpy()
+                total += np.log(exposure / exposure.mean())
+            elif term.template == "monotone":
+                total += self._monotone(term)
             elif term.template == "linear":
                 total += self._coefficients(term) @ self._standardized(term.design).T
             else:
@@ -104,14 +138,35 @@ class Simulator:
         slope = (chol[:, 1, 0] * sd[:, 1] / sd[:, 0])[:, None] * level + rest
         return level[:, group] + slope[:, group] * self._standardized(term.slopes)[:, 0]
 
+    def _monotone(self, term: Any) -> np.ndarray:
+        shares = term.spacing * np.exp(self.values[f"{term.name}_shape"] @ term.walk.T)
+        heights = np.cumsum(np.pad(shares, ((0, 0), (1, 0))), axis=1) / shares.sum(axis=1)[:, None]
+        if term.direction:
+            curve = term.direction * heights @ self._splines(term.along).T
+        else:
+            curve = heights[:, self.frame[term.along.expression.source]]
+        return self.values[f"{term.name}_size"][:, None] * (curve - curve.mean(axis=1)[:, None])
+
     def _coefficients(self, term: Any) -> np.ndarray:
         names = (f"{term.name}_free", f"{term.name}_coef")
         return np.hstack([self.values[name] for name in names if name in self.values])
 
     def _standardized(self, design: Any) -> np.ndarray:
-        return (self.frame[design.columns.names].to_numpy() - design.centre) / design.unit
+        columns = [self.frame[name.split(":")].prod(axis=1) for name in design.columns.names]
+        centred = np.column_stack(columns) - design.centre
+        return (centred if design.mixing is None else centred @ design.mixing) / design.unit
 
     def _splines(self, basis: Any) -> np.ndarray:
+        if isinstance(basis, RegionBasis):
+            regions = self.frame[[basis.region.expression.source]].to_numpy()
+            return 1.0 * (regions == np.array(basis.region.levels))
+        if isinstance(basis, CyclicBasis):
+            (margin,), size = basis.margins, len(basis.knots[0]) - 7
+            x = self.frame[[margin.expression.source]].to_numpy()
+            place = size * (x - margin.low) / (margin.high - margin.low)
+            return BSpline.basis_element(range(5))(
+                np.minimum((place + 3 - np.arange(size)) % size, 4)
+            )
         product = np.ones((len(self.frame), 1))
         for margin, knots in zip(basis.margins, basis.knots, strict=True):
             x = self.frame[margin.expression.source].to_numpy()
@@ -132,7 +187,24 @@ def _count_steps(baseline: Any) -> np.ndarray:
     basis = _cubic(baseline.knots, np.log1p(np.arange(baseline.last + 1)))
     inside = basis @ np.tri(basis.shape[1], basis.shape[1] - 1, -1)
     further = np.arange(1, LARGEST - baseline.last + 1)[:, None]
-    return np.vstack([inside, inside[-1] + further * (inside[-1] - inside[-2])])
+    smooth = np.vstack([inside, inside[-1] + further * (inside[-1] - inside[-2])])
+    return np.hstack([smooth, np.arange(LARGEST + 1)[:, None] >= np.array(baseline.heaps)])
+
+
+def _shifts(link: str, heights: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The shifts that give these means. The mean adds up P(Y > y), count by count."""
+    step = heights[-1] - heights[-2]
+    heights = np.append(heights, heights[-1] + step * np.arange(1, min(30 / step, 1e6)))
+
+    def mean(shift: float) -> float:
+        return np.exp(_log_survival(link, heights - shift, {})).sum()
+
+    ends = [
+        optimize.brentq(lambda shift, m=m: mean(shift) - m, heights[0] - 50, heights[-1])
+        for m in (0.9 * means.min(), 1.1 * means.max())
+    ]
+    grid = np.linspace(*ends, 200)
+    return PchipInterpolator(np.log([mean(shift) for shift in grid]), grid)(np.log(means))
 
 
 def _floor(ratio: np.ndarray) -> np.ndarray:

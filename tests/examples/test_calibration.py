@@ -19,10 +19,19 @@ def test_the_simulator_and_the_product_agree_on_the_likelihood(case):
         blocks = Observations.read(design, frame).log_likelihood(Posterior(design, truth))
         product = sum(log.sum() for _, log in blocks)
         own = calibration._quantities(design, frame, truth)["log likelihood"]
-        assert own == pytest.approx(product, rel=1e-7)
+        # The product interpolates the shift that gives a mean, to 0.01 a row.
+        assert own == pytest.approx(product, 1e-7, abs=0.01 * len(frame) * (case == "rate"))
 
 
-@pytest.mark.parametrize("case", ["hurdle", "specific", "scale-censored"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "hurdle",
+        "specific",
+        "scale-censored",
+        *(pytest.param(case, marks=pytest.mark.slow) for case in ("two-part", "negbinomial")),
+    ],
+)
 def test_responses_follow_the_simulators_distribution(case):
     design, random, uniform = design_of(case), np.random.default_rng(1), []
     for _ in range(30):

@@ -128,7 +128,10 @@ FURTHER = {
         "rank ~ x + mrf(g)",
         {"neighbours": {"g": MAP}, "survey_weights": "survey", **ORDINAL},
     ),
-    "poisson": ("y ~ f * arm + x + I(x**2)", {"family": "poisson", "exposure": "t", "weights": "w"}),
+    "poisson": (
+        "y ~ f * arm + x + I(x**2)",
+        {"family": "poisson", "exposure": "t", "weights": "w"},
+    ),
     "negative binomial": (
         "y ~ s(x, k=5) + z + x:z + s(x, by=u, k=4) + (1 | g)",
         {"family": "negbinomial"},

@@ -97,7 +97,10 @@ class Terms:
     def value(self, term, row):
         match kind(term):
             case "Linear":
-                return standardized(term.design, row, self.model.data) @ self.theta[f"{term.name}_coef"]
+                return (
+                    standardized(term.design, row, self.model.data)
+                    @ self.theta[f"{term.name}_coef"]
+                )
             case "Smooth" | "Cyclic" | "Field":
                 return spline_row(term.basis, row) @ self.coefficients(term)
             case "Offset":

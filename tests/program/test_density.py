@@ -75,8 +75,12 @@ def near_the_mode(model, count):
 
 MEAN_CASES = [
     ("rates and heaps", "cloglog"),
-    *(pytest.param(name, link, marks=pytest.mark.slow) for name in ON_THE_MEAN for link in LINKS
-    if (name, link) != ("rates and heaps", "cloglog")),
+    *(
+        pytest.param(name, link, marks=pytest.mark.slow)
+        for name in ON_THE_MEAN
+        for link in LINKS
+        if (name, link) != ("rates and heaps", "cloglog")
+    ),
 ]
 
 
@@ -145,7 +149,9 @@ def test_threaded_program_has_the_same_density_and_gradient(name):
         )
 
 
-@pytest.mark.parametrize("name", list(CASES)[:15] + ["truncated", "ordinal smooth cs", "two parts, censoring and heaps"])
+@pytest.mark.parametrize(
+    "name", list(CASES)[:15] + ["truncated", "ordinal smooth cs", "two parts, censoring and heaps"]
+)
 def test_far_tails(name):
     model = case(name)
     space, point = random_points(model, 1, 0.2)

@@ -21,13 +21,22 @@ MODELS = {
         "party ~ cs(s(income_bracket)) + (1 | education) + te(age, tv_news)",
         {"family": "ordinal"},
     ),
+    "rate": ("anes96", "tv_news ~ income_bracket", {"exposure": "age"}),
+    "two_part": (
+        "randhie",
+        "visits ~ deductible + health",
+        {"zero": "~ deductible", "heaps": [5, 10]},
+    ),
 }
 
 
-def program(name, rows=slice(None)):
+def model(name, rows=slice(None)):
     data, formula, options = MODELS[name]
-    code = Model(formula, load_dataset(data)[rows], **options).stan_code
-    return re.sub(r"stanbdctm \S+", "stanbdctm", code)
+    return Model(formula, load_dataset(data)[rows], **options)
+
+
+def program(name, rows=slice(None)):
+    return re.sub(r"stanbdctm \S+", "stanbdctm", model(name, rows).stan_code)
 
 
 @pytest.mark.parametrize("name", MODELS)

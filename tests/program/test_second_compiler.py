@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.fitting import absent
-from tests.program.cases import CASES, case
+from tests.program.cases import CASES, FURTHER, case, table
 
 
 @pytest.fixture(scope="module")
@@ -24,3 +24,11 @@ def test_stanc_accepts_the_program_without_warnings(name, stanc, tmp_path):
         program.write_text(case(name)._record.problem.code(threads))
         done = subprocess.run([stanc, program], capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FURTHER)
+def test_stanc_accepts_the_bundle_with_every_quantity(name, stanc, tmp_path):
+    case(name).export(tmp_path, log_likelihood=True, replicates=True, new=table()[:2])
+    done = subprocess.run([stanc, tmp_path / "model.stan"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")

@@ -1,0 +1,168 @@
+// A Bayesian discrete conditional transformation model, written by stanbdctm
+//   tv_news ~ income_bracket
+//   exposure: age
+// P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
+// h(y | x) = a(y)' gamma - eta(x).
+// The terms add up to the log mean, and eta(x) is the shift that gives that mean.
+functions {
+  vector log_F(vector z) {
+    return log(-expm1(-exp(z)));
+  }
+  // log(F(z) - F(z - step[at])). Rows share few steps, whose functions are taken once.
+  vector log_F_difference(vector z, vector step, array[] int at) {
+    vector[rows(z)] hazard = exp(z - step[at]);
+    return log(-expm1(-hazard .* expm1(step)[at])) - hazard;
+  }
+  // log M(eta) for each eta of a grid. M(eta) sums 1 - F(h(y) - eta) over the counts, by a rule
+  // whose nodes have the baseline `node_h`.
+  vector log_means(vector eta, vector node_h, matrix node_weight) {
+    vector[rows(node_h)] z = node_h - to_vector(rep_matrix(eta, cols(node_weight)));
+    vector[rows(z)] above = exp(-exp(fmin(z, 10)));
+    return log(rows_dot_product(node_weight, to_matrix(above, rows(eta), cols(node_weight))));
+  }
+  // The coefficients of the polynomial through the points (u, eta), with u scaled to (-1, 1)
+  vector interpolating(vector u, vector eta) {
+    vector[rows(u)] x = (2 * u - (u[1] + u[rows(u)])) / (u[rows(u)] - u[1]);
+    matrix[rows(u), rows(u)] powers = rep_matrix(1, rows(u), rows(u));
+    for (k in 2:rows(u)) powers[:, k] = powers[:, k - 1] .* x;
+    return powers \ eta;
+  }
+  // eta at the log means u: that polynomial from `low` to `high`. Below, it goes on straight in
+  // the log mean, and above straight in the mean.
+  vector shift_at(vector u, real low, real high, vector coef) {
+    int n = rows(coef);
+    real radius = (high - low) / 2;
+    vector[rows(u)] under = fmin(u - low, 0);
+    vector[rows(u)] over = fmax(u - high, 0);
+    vector[rows(u)] x = (u - under - over - (low + radius)) / radius;
+    vector[rows(u)] eta = coef[n] * x + coef[n - 1];
+    for (k in 2:n - 1) eta = eta .* x + coef[n - k];
+    vector[n] order = linspaced_vector(n, 0, n - 1);
+    return eta - dot_product(order .* cos(pi() * order), coef) / radius * under
+           + dot_product(order, coef) / radius * expm1(over);
+  }
+
+  // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
+  // sd. They follow from that prior and a hint: the precision, and the precision-weighted mean,
+  // that the data supply. No hint changes the posterior; zeros give the non-centred form.
+  vector likely_mean(array[] vector hint, real scale) {
+    return hint[2] ./ (hint[1] + inv_square(scale));
+  }
+  vector likely_sd(array[] vector hint, real scale) {
+    return inv_sqrt(hint[1] + inv_square(scale));
+  }
+}
+data {
+  // The response. Identical rows stand once, sorted by y.
+  int<lower=1> N;
+  array[N] int<lower=0> y;
+  vector[N] weight;  // how often the row occurs
+  int<lower=0, upper=1> prior_only;
+
+  // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
+  int<lower=2> D;
+  int<lower=1> J;
+  array[J] int count;  // every y and y - 1, in order
+  matrix[J, D] basis;  // a(count)
+  row_vector[D - 1] to_anchor;  // the gaps below the middle count
+  vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
+  int<lower=1> baseline_K;
+  matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk
+  // For the way from a log mean to the shift that gives it
+  real log_mean;  // of all the rows
+  int<lower=2> G;
+  vector[G] grid_target;  // log means that span the rows'
+  matrix[G, D] grid_basis;  // grid_basis * gamma + grid_offset is a first guess of their shifts
+  vector[G] grid_offset;
+  matrix[G, G] grid_change;  // takes differences between neighbours on the grid
+  int<lower=1> Q;
+  matrix[G * Q, D] node_basis;  // a(y) at the Q nodes of each one's sum over the counts
+  matrix[G, Q] node_weight;
+
+  // income_bracket: standardized columns
+  int<lower=1> linear_K;
+  vector<lower=0>[linear_K] linear_divisor;  // what each was divided by
+  vector[linear_K] linear_origin;  // and what centring took from it
+  matrix[N, linear_K] linear_X;
+
+  // exposure(age): a known term
+  real offset_age_origin;  // what centring took from it
+  vector[N] offset_age_value;
+
+  // For speed alone
+  array[2] vector[baseline_K] baseline_coef_hint;
+}
+transformed data {
+  // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
+  matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
+  for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
+  // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
+  matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
+
+  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  int N1 = 0;
+  int N2 = N;
+  array[N] int at;  // each row's place in count
+  int j = 1;
+  for (n in 1:N) {
+    N1 += y[n] == 0;
+    if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
+    while (count[j] < y[n]) j += 1;
+    while (count[j] > y[n]) j -= 1;
+    if (count[j] != y[n]) reject("count lacks ", y[n]);
+    at[n] = j;
+  }
+  array[N] int step_at;
+  for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
+}
+parameters {
+  real intercept;  // the log mean at average covariates, less log_mean
+  real log_rise;  // the log of how far h would rise over the counts, were it straight
+  real<lower=0> baseline_sd;
+  vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
+         multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
+  vector[linear_K] linear_coef;
+}
+transformed parameters {
+  // The monotone reparameterization: gamma sums exponentiated increments, the gaps
+  vector[D - 1] gap = spacing .* exp(log_rise + walk * baseline_coef);
+  vector[D] gamma = cumulative_sum(append_row(-to_anchor * gap, gap));
+}
+model {
+  intercept ~ student_t(7, 0, 2.5);
+  log_rise ~ normal(2, 1);
+  baseline_sd ~ normal(0, 0.5);
+  baseline_coef ~ normal(0, baseline_sd);
+  linear_coef ~ student_t(7, 0, 2.5);
+
+  if (!prior_only) {
+    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
+    // One step of Newton's method brings the grid's means near their targets
+    vector[G * Q] node_h = node_basis * gamma;
+    vector[G] grid_eta = grid_basis * gamma + grid_offset;
+    vector[G] grid_u = log_means(grid_eta, node_h, node_weight);
+    grid_eta += (grid_target - grid_u) .* (grid_change * grid_eta) ./ (grid_change * grid_u);
+    grid_u = log_means(grid_eta, node_h, node_weight);
+    vector[G] inverse = interpolating(grid_u, grid_eta);
+    vector[N] u = (log_mean + intercept) + linear_X * linear_coef
+        + offset_age_value;  // the log mean
+    vector[N] eta = shift_at(u, grid_u[1], grid_u[rows(grid_u)], inverse);
+    vector[N] z = h[at] - eta;  // h(y | x)
+    // F(h(y | x))
+    vector[N1] z_below = z[:N1];
+    target += dot_product(weight[:N1], log_F(z_below));
+    // F(h(y | x)) - F(h(y - 1 | x))
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    array[N2 - N1] int at_between = step_at[N1 + 1:N2];
+    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step, at_between));
+  }
+}
+generated quantities {
+  // The summary's rows, in the data's own units
+  vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
+  // The log mean for one unit of exposure, where linear terms are zero and other terms are average
+  real log_rate = log_mean + intercept
+      - dot_product(linear_origin, linear_coef)
+      - offset_age_origin;
+}

@@ -1,0 +1,151 @@
+// A Bayesian discrete conditional transformation model, written by stanbdctm
+//   visits ~ deductible + health
+//   zero: ~ deductible
+// P(Y > 0 | x) is a logistic regression. For the counts from 1,
+// P(Y <= y | x) = F(h(y | x)), where F is logistic and
+// h(y | x) = a(y)' gamma - eta(x).
+functions {
+  // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
+  vector softplus(vector z) {
+    vector[rows(z)] distance = abs(z);
+    return 0.5 * (z + distance) + log1p(exp(-distance));
+  }
+  vector log_F(vector z) {
+    vector[rows(z)] distance = abs(z);
+    return 0.5 * (z - distance) + log(inv_logit(distance));  // log_inv_logit(z), but faster
+  }
+  // log(F(z) - F(z - step[at])). Rows share few steps, whose functions are taken once.
+  vector log_F_difference(vector z, vector step, array[] int at) {
+    vector[rows(step)] half = 0.5 * step;
+    vector[rows(z)] distance = abs(z - half[at]);
+    // The difference is sinh(half) / (cosh(half) + cosh(distance)): one exp and one log a row
+    vector[rows(z)] t = exp(-distance);
+    return log(2 * sinh(half))[at] - distance - log(1 + t .* (t + (2 * cosh(half))[at]));
+  }
+
+  // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
+  // sd. They follow from that prior and a hint: the precision, and the precision-weighted mean,
+  // that the data supply. No hint changes the posterior; zeros give the non-centred form.
+  vector likely_mean(array[] vector hint, real scale) {
+    return hint[2] ./ (hint[1] + inv_square(scale));
+  }
+  vector likely_sd(array[] vector hint, real scale) {
+    return inv_sqrt(hint[1] + inv_square(scale));
+  }
+}
+data {
+  // The response. Identical rows stand once, sorted by y.
+  int<lower=1> N;
+  array[N] int<lower=0> y;
+  vector[N] weight;  // how often the row occurs
+  int<lower=0, upper=1> prior_only;
+
+  // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
+  int<lower=1> H;  // then a step at each heap
+  int<lower=2> D;
+  int<lower=1> J;
+  array[J] int count;  // every y and y - 1, in order
+  matrix[J, D] basis;  // a(count)
+  matrix[1, D] threshold_basis;  // a(y) at the threshold that the summary reports
+  row_vector[D - 1] to_anchor;  // the gaps below the middle count
+  vector<lower=0>[D - 1 - H] spacing;  // the gaps of a straight line that rises by one
+  int<lower=1> baseline_K;
+  // turns independent normals into a first-order random walk
+  matrix[D - 1 - H, baseline_K] walk;
+
+  // health + deductible: standardized columns
+  int<lower=1> linear_K;
+  vector<lower=0>[linear_K] linear_divisor;  // what each was divided by
+  vector[linear_K] linear_origin;  // and what centring took from it
+  matrix[N, linear_K] linear_X;
+
+  // zero: deductible: standardized columns
+  int<lower=1> zero_linear_K;
+  vector<lower=0>[zero_linear_K] zero_linear_divisor;  // what each was divided by
+  vector[zero_linear_K] zero_linear_origin;  // and what centring took from it
+  matrix[N, zero_linear_K] zero_linear_X;
+
+  // For speed alone
+  array[2] vector[baseline_K] baseline_coef_hint;
+}
+transformed data {
+  // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
+  matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
+  for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
+  // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
+  matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
+
+  int N0 = 0;  // rows up to N0 say only whether the count is zero
+  vector[N] zero_sign;  // -1 for a zero, and 1 for any other count
+  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  int N1 = 0;
+  int N2 = N;
+  array[N] int at;  // each row's place in count
+  int j = 1;
+  for (n in 1:N) {
+    N0 += y[n] == 0;
+    zero_sign[n] = y[n] == 0 ? -1 : 1;
+    N1 += y[n] <= 1;
+    if (y[n] <= 1 && N1 < n) reject("Row ", n, " is out of order.");
+    while (count[j] < (max(y[n], 1))) j += 1;
+    while (count[j] > (max(y[n], 1))) j -= 1;
+    if (count[j] != (max(y[n], 1))) reject("count lacks ", (max(y[n], 1)));
+    at[n] = j;
+  }
+  array[N] int step_at;
+  for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
+}
+parameters {
+  real intercept;  // h at the middle count and average covariates
+  real log_rise;  // the log of how far h would rise over the counts, were it straight
+  real<lower=0> baseline_sd;
+  vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
+         multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
+  vector<lower=0>[H] heap;  // one more gap just below each favoured count
+  real zero_intercept;  // the log odds of Y > 0 at average covariates
+  vector[linear_K] linear_coef;
+  vector[zero_linear_K] zero_linear_coef;
+}
+transformed parameters {
+  // The monotone reparameterization: gamma sums exponentiated increments, the gaps
+  vector[D - 1] gap = append_row(spacing .* exp(log_rise + walk * baseline_coef), heap);
+  vector[D] gamma = cumulative_sum(append_row(intercept - to_anchor * gap, gap));
+}
+model {
+  intercept ~ student_t(7, 0, 2.5);
+  log_rise ~ normal(2, 1);
+  baseline_sd ~ normal(0, 0.5);
+  baseline_coef ~ normal(0, baseline_sd);
+  heap ~ student_t(3, 0, 0.5);
+  zero_intercept ~ student_t(7, 0, 2.5);
+  linear_coef ~ student_t(7, 0, 2.5);
+  zero_linear_coef ~ student_t(7, 0, 2.5);
+
+  if (!prior_only) {
+    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
+    // the log odds of Y > 0
+    vector[N] zero_eta = zero_intercept + zero_linear_X * zero_linear_coef;
+    vector[N] against = -zero_sign .* zero_eta;
+    target += -dot_product(weight, softplus(against));
+    vector[N] eta = linear_X * linear_coef;
+    vector[N] z = h[at] - eta;  // h(y | x)
+    // F(h(y | x))
+    vector[N1 - N0] z_below = z[N0 + 1:N1];
+    target += dot_product(weight[N0 + 1:N1], log_F(z_below));
+    // F(h(y | x)) - F(h(y - 1 | x))
+    vector[N2 - N1] z_between = z[N1 + 1:N2];
+    array[N2 - N1] int at_between = step_at[N1 + 1:N2];
+    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step, at_between));
+  }
+}
+generated quantities {
+  // The summary's rows, in the data's own units
+  vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
+  vector[zero_linear_K] zero_linear_beta = zero_linear_coef ./ zero_linear_divisor;
+  // h where linear terms and offsets are zero, and other terms are average
+  vector[1] threshold = threshold_basis * gamma
+      + dot_product(linear_origin, linear_coef);
+  real zero_log_odds = zero_intercept
+      - dot_product(zero_linear_origin, zero_linear_coef);
+}

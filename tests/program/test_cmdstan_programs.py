@@ -1,0 +1,60 @@
+"""A real CmdStan compiles and samples every golden program, and every template that they lack."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from stanbdctm import Model
+from stanbdctm.records import record_of
+from tests.export import bundles
+from tests.export.test_cmdstan import readme_lines, run
+from tests.program import test_golden
+from tests.program.cases import MAP, table
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+
+OTHERS = {
+    "poisson": ("y ~ x + z + x:z + mrf(g)", {"family": "poisson", "neighbours": {"g": MAP}}, 1),
+    "negbinomial": (
+        "y ~ mo(grade) + s(x, monotone='decreasing', k=5) + s(z, cyclic=(0, 24), k=5)",
+        {"family": "negbinomial", "exposure": "t"},
+        2,
+    ),
+    "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
+    "rates": ("y ~ x", {"exposure": "t", "heaps": [4], "link": "aranda-ordaz"}, 2),
+    "two parts": ("censored(y, flag) ~ x", {"zero": "~ z", "heaps": [4], "scale": "~ u"}, 2),
+}
+"""The formula, the options, and the threads, which have code of their own."""
+
+
+def sampled(model, folder, cmdstan, **options):
+    """CmdStan's columns, and their fit. Reading checks lp__ against the embedded density."""
+    model.export(folder, seed=1, chains=1, draws=10, warmup=30, **options)
+    run(["sh", "-ec", readme_lines(folder, "sh")], folder, cmdstan)
+    columns, fit = pd.read_csv(folder / "chain_1.csv", comment="#"), model.read_draws(folder)
+    assert columns["intercept"].nunique() > 1
+    for label, values in bundles.labelled(folder, columns).items():
+        if not label.startswith("omega("):
+            assert_allclose(values, record_of(fit).reported[label], rtol=1e-6, atol=1e-8)
+    return columns, fit
+
+
+@pytest.mark.parametrize("name", test_golden.MODELS)
+def test_a_golden_program(name, cmdstan, tmp_path):
+    sampled(test_golden.model(name, slice(None, None, 2)), tmp_path, cmdstan)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_another_template_with_every_quantity(name, cmdstan, tmp_path):
+    formula, options, threads = OTHERS[name]
+    model, new = Model(formula, table(), **options), table()[:1]
+    quantities = {"log_likelihood": True, "replicates": True, "new": new}
+    columns, fit = sampled(model, tmp_path, cmdstan, threads=threads, **quantities)
+    record, error = record_of(fit), 0.03 if name == "rates" else 1e-6
+    log = np.vstack([block for _, block in record.observed().log_likelihood(record.posterior)])
+    assert_allclose(columns.filter(like="log_lik.").T, log, error, error)
+    assert_allclose(
+        columns.filter(like="new_prob.").mean(), fit.predict(new).pmf().iloc[0], 0, error
+    )
+    assert columns.filter(like="y_rep.").nunique().max() > 1
