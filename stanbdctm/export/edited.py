@@ -24,7 +24,8 @@ def check_edited(chains: Sequence[Chain], problem: Problem) -> None:
     beside = chains[0].path.absolute().parent
     for folder in (beside, beside.parent):
         if data := _stored_data(folder):
-            return _check_bundle(folder, data, problem)
+            _check_bundle(folder, data, problem)
+            return
     warn(
         f"The bundle's data.json is not beside {chains[0].path}, so nothing confirms that the "
         "draws are of this table's responses. Keep data.json and model.stan with the draws."

@@ -12,7 +12,6 @@ from scipy import optimize, special, stats
 
 from tests.program.paper_terms import (
     b_splines,
-    column,
     kind,
     monotone,
     row_weights,
@@ -20,8 +19,6 @@ from tests.program.paper_terms import (
     standardized,
     straight_steps,
 )
-
-__all__ = ["Paper", "column", "each_draw", "outcome_range", "standardized"]
 
 LINKS = {
     "logit": stats.logistic,

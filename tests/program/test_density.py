@@ -9,6 +9,7 @@ import stanli
 from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import plain
+from tests.fitting import quick
 from tests.program.cases import CASES, LINKS, ON_THE_MEAN, case
 from tests.program.paper import each_draw
 from tests.program.paper_prior import log_prior, penalized
@@ -68,9 +69,13 @@ def test_log_density_is_the_papers_up_to_a_constant(name):
     np.testing.assert_allclose(program.unconstrain(first), points[0], atol=1e-8)
 
 
-def near_the_mode(model, count):
-    pilot, random = model._record.problem.pilot, np.random.default_rng(2)
-    return pilot.space, pilot.mode + random.normal(0, 0.2, (count, len(pilot.mode)))
+def posterior_points(model, count):
+    draws = quick(model, chains=1, draws=count, warmup=60)._record.posterior.draws
+    program = stan(model.stan_code, model.stan_data)
+    points = [
+        program.unconstrain({k: v[i].tolist() for k, v in draws.items()}) for i in range(count)
+    ]
+    return model._record.problem.pilot.space, np.array(points)
 
 
 MEAN_CASES = [
@@ -86,9 +91,9 @@ MEAN_CASES = [
 
 @pytest.mark.parametrize("name, link", MEAN_CASES)
 def test_effects_on_the_mean_match_a_sum_over_counts_and_a_root_finder(name, link):
-    """NumPy is within 0.005 in every row, and Stan's polynomial within 0.01 a row on average."""
+    """At posterior draws NumPy is within 0.005 in every row, and Stan within 0.01 on average."""
     model = case(name, link=link)
-    space, points = near_the_mode(model, 3)
+    space, points = posterior_points(model, 3)
     draws = space.constrain(points)
     log, weights = log_likelihoods(model, draws)
     whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))

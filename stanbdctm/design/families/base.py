@@ -169,7 +169,7 @@ class OnTheMean(Family):
         return np.asarray(self.log_mean + draws["intercept"] + shift)
 
     def means(self, draws: Draws, shift: Array) -> Array:
-        return np.exp(self.log_means(draws, shift))
+        return np.exp(np.minimum(self.log_means(draws, shift), 300))  # Its square stays finite.
 
     @property
     def reported_cuts(self) -> Array:
