@@ -14,7 +14,7 @@ from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Prepared
 
 _LONGEST_WHOLE, _SHORTENED = 36, 24
-"""A summary of more rows than the first is printed in as many as the second."""
+"""A summary of more rows than the first is printed in no more than the second."""
 
 READING = "lower and upper bound a 95% interval. A positive effect means larger outcomes."
 
@@ -133,7 +133,7 @@ def shortened(summary: pd.DataFrame) -> pd.DataFrame:
         return formatted(summary)
     stems = [label.partition("[")[0] for label in summary.index]
     runs = [list(run) for _, run in groupby(range(len(stems)), stems.__getitem__)]
-    most = _SHORTENED
+    most = _SHORTENED // 2
     while most > 3 and sum(min(len(run), most) for run in runs) > _SHORTENED:
         most -= 1
     lines = _ends([line for run in runs for line in _ends(run, most)], _SHORTENED)

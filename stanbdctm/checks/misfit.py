@@ -4,7 +4,8 @@ A miss must be both beyond chance and large. The first rule keeps a right model 
 second a nearly right one on a huge table.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from scipy import special
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import parts, quantiles, range_shares
 from stanbdctm.design.design import Design, take
+from stanbdctm.design.specification import Specification
 from stanbdctm.design.weights import frequencies
+from stanbdctm.errors import InputError
 from stanbdctm.formula import table
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
@@ -156,12 +159,26 @@ def _advice(design: Design, zeros: bool, heaps: bool, values: int) -> str:
         return "Try another link, or cs() for a covariate that changes the distribution's shape."
     if not design.has_baseline:
         return 'Try family="count", which learns the shape of the distribution.'
-    zeros, listed = zeros and not design.has_zero, "heaps=[...] with all the favoured values"
-    tries = [listed if design.spec.heaps else "heaps=True, for favoured values"] * heaps
-    tries += ['zero="~ ...", which gives the zeros a regression of their own'] * zeros
-    tries = tries or [f"baseline_k={2 * design.spec.baseline_k}, another link or scale="]
-    tries += ['family="ordinal", which fits each value'] * (values <= _FEW_VALUES and not zeros)
+    spec, tries = design.spec, []
+    if heaps and spec.heaps:
+        tries.append("heaps=[...] with all the favoured values")
+    elif heaps and _allows(spec, heaps=True):
+        tries.append("heaps=True, for favoured values")
+    if zeros and not design.has_zero and _allows(spec, zero="~ 1"):
+        tries.append('zero="~ ...", which gives the zeros a regression of their own')
+    tries = tries or [f"baseline_k={2 * spec.baseline_k}, or another link"]
+    if values <= _FEW_VALUES and not zeros and _allows(spec, family="ordinal"):
+        tries.append('family="ordinal", which fits each value')
     return f"Try {'; or '.join(tries)}."
+
+
+def _allows(spec: Specification, **change: Any) -> bool:
+    """Whether the model could be built with this change, so that advice never ends in an error."""
+    try:
+        Specification.checked(**asdict(spec) | change)
+    except InputError:
+        return False
+    return True
 
 
 def _zeros_note(posterior: Posterior, rows: Collapsed, sample: _Sample) -> str:

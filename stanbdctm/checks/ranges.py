@@ -21,7 +21,7 @@ def quantiles(values: Array, weights: Array, levels: Any) -> Array:
 def brief(value: Any) -> str:
     """A covariate's value in a sentence: a number to four digits, and a day without its time."""
     if isinstance(value, np.datetime64 | pd.Timestamp):
-        return str(pd.Timestamp(value).floor("s")).removesuffix(" 00:00:00")
+        return str(pd.Timestamp(value).tz_localize(None).floor("s")).removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return table.text(table.label(value))
@@ -48,7 +48,11 @@ def range_labels(response: Response, cuts: Array) -> list[str]:
     """A name for each range that a cut closes, and for the rest: "0", "1–3" and "4+"."""
     outcomes, starts = response.outcomes, [response.smallest, *(cuts + 1)]
     ends = [*cuts, outcomes.highest] if outcomes.bounded else cuts
-    first, last = (list(map(table.text, outcomes.labels(side))) for side in (starts, ends))
+    values = {*outcomes.labels(starts), *outcomes.labels(ends)}
+    # A measurement's values are shortened, if that keeps them apart.
+    short = outcomes.highest > 20 and len(set(map(brief, values))) == len(values)
+    name = brief if short else table.text
+    first, last = ([name(value) for value in outcomes.labels(side)] for side in (starts, ends))
     joint = " to " if outcomes.bounded else "–"
     closed = [a if a == b else f"{a}{joint}{b}" for a, b in zip(first, last, strict=False)]
     return closed if outcomes.bounded else [*closed, f"{first[-1]}+"]

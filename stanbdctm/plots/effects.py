@@ -207,6 +207,12 @@ def _groups(ax: Axes, effect: Effect) -> None:
 
 def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
     response, estimates = design.response, effect.estimates
+    valued = pd.api.types.is_numeric_dtype(effect.grid.iloc[:, 0])
+    if design.outcomes.bounded and valued and len(estimates) > canvas.MOST_LABELS:
+        canvas.series(
+            ax, effect.grid.iloc[:, 0], None, estimates, True, "Baseline transformation h"
+        )
+        return
     if design.outcomes.bounded:
         cuts = np.arange(len(estimates))
         canvas.points(ax, cuts, estimates, canvas.BLUE, "y")

@@ -107,7 +107,9 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
 def _interval(row: pd.Series, ratio: bool) -> str:
     ends = row[["median", "lower", "upper"]]
     if ratio and (row["upper"] > 100 or row["lower"] < 0.01):
-        middle, low, high = (f"{value:.3g}" for value in ends)
+        middle, low, high = (
+            f"{value:,.0f}" if 100 < value < 1e6 else f"{value:.3g}" for value in ends
+        )
     else:
         style = describe.number_style(row["median"], (row["upper"] - row["lower"]) / 2)
         middle, low, high = (format(value, style) for value in ends)

@@ -42,7 +42,9 @@ def numbers(
 def _cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
     """The highest outcome of each bar but the last."""
     if response.outcomes.bounded:
-        return np.arange(float(min(response.outcomes.last_listed(max_count, 0), response.top)))
+        last = min(response.outcomes.last_listed(max_count, 0), response.top)
+        width = 1 if last <= MOST_BARS else np.ceil((last + 1) / 15)
+        return np.arange(width - 1.0, last, width)
     levels = [0.005, 0.1, 0.9, 0.95, 0.995]
     low, middle, high, most, far = quantiles(rows.low, rows.weights, levels)
     first = low if low > 20 + response.smallest else response.smallest

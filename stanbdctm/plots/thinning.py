@@ -33,6 +33,11 @@ def sampled(rows: Observations, seed: int) -> tuple[Observations, str]:
     return sample, f"a random {MOST_ROWS:,} of {ends[-1]:,} observations"
 
 
+def for_means(posterior: Posterior, draws: int) -> int:
+    """Fewer draws than these, but at least 100, where a mean is a sum over many outcomes."""
+    return min(draws, max(100, draws * 200 // max(1, len(Summation.of(posterior).outcomes))))
+
+
 def stand_ins(design: Design, most: int) -> int:
     """More with group effects, whose uncertainty averages out only over many groups."""
     return most * (5 if design.group_columns else 1)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.plots import canvas, effects, estimate, forest, probabilities, qq, rootogram
 from stanbdctm.plots.columns import estimated_columns
-from stanbdctm.plots.thinning import joined
+from stanbdctm.plots.thinning import for_means, joined
 from stanbdctm.posterior.effects import available
 from stanbdctm.records import Fitted
 
@@ -100,7 +100,8 @@ def _picture(
 
 def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
     try:
-        found = estimate.numbers(fit, name, of, at, most_rows=60)
+        draws = for_means(fit.posterior, estimate.DRAWS)
+        found = estimate.numbers(fit, name, of, at, draws=draws, most_rows=60)
     except InputError as error:  # A formula may be undefined between or beside the data's values.
         return Picture(f"Average by {name}", f"Not drawn: {error}")
     return _picture(f"Average by {name}", "", partial(estimate.draw, found=found), size=(6, 3.3))
@@ -110,7 +111,10 @@ def _coefficients(fit: Fitted, part: str) -> Picture:
     found = forest.numbers(fit, part, None, True, 0.95)
     found.attrs["other parts"] = []
     title = (f"{part}: " * (part != forest.MAIN) + found.attrs["scale"]).capitalize()
-    caption = "Medians, for one unit of a number or against a factor's reference level."
+    caption = (
+        "Medians: for one unit of a number, against a factor's reference level, or over the whole "
+        "range of a monotone term."
+    )
     return _picture(
         title, caption, partial(forest.draw, found=found), size=(8, forest.height(found))
     )

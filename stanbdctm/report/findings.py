@@ -50,11 +50,12 @@ def findings(fit: Fitted) -> Findings:
     """Numbers go from their lower to their upper quartile, and factors from their first level."""
     of, at, quantity = _quantity(fit)
     columns, size = estimated_columns(fit.design), int(np.sum(fit.model.weights > 0))
-    rows = [row for name in columns[:MOST_COVARIATES] for row in _rows(fit, name, of, at)]
-    most = thinning.stand_ins(fit.design, ROWS)
+    most, draws = thinning.stand_ins(fit.design, ROWS), thinning.for_means(fit.posterior, DRAWS)
+    shown = columns[:MOST_COVARIATES]
+    rows = [row for name in shown for row in _rows(fit, name, of, at, most, draws)]
     thinned = thinning.joined(
         f"{most:,} rows that stand for all {size:,}" * (size > 2 * most),
-        thinning.thinned(fit.posterior, DRAWS)[1],
+        thinning.thinned(fit.posterior, draws)[1],
     )
     return Findings(of, at, quantity, rows, columns[MOST_COVARIATES:], thinned)
 
@@ -73,7 +74,7 @@ def _quantity(fit: Fitted) -> tuple[str, Any, str]:
     return "exceedance", at, f"the probability that {response.name} is {brief(next_up)}{higher}"
 
 
-def _rows(fit: Fitted, name: str, of: str, at: Any) -> Iterator[Finding]:
+def _rows(fit: Fitted, name: str, of: str, at: Any, most: int, draws: int) -> Iterator[Finding]:
     column, model = Column.of(fit.model, name), fit.model
     if column.labelled:
         levels, note = column.commonest(MOST_LEVELS)
@@ -86,23 +87,21 @@ def _rows(fit: Fitted, name: str, of: str, at: Any) -> Iterator[Finding]:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            rows = thinning.standing_in(
-                fit, start, column.weights, thinning.stand_ins(fit.design, ROWS)
-            )[0]
+            rows = thinning.standing_in(fit, start, column.weights, most)[0]
             found = estimates.average(
-                fit, {name: values}, of, at, new=rows, draws=DRAWS, summary=False
+                fit, {name: values}, of, at, new=rows, draws=draws, summary=False
             )
     except InputError as error:  # A formula may be undefined where one column moves alone.
         yield Finding(name, f"Not computed: {error}")
         return
     beyond = any(issubclass(warning.category, BdctmWarning) for warning in caught)
     first, *others = found.to_numpy().T
-    changes = [summary.describe(draws - first, 0.95) for draws in others]
+    changes = [summary.describe(other - first, 0.95) for other in others]
     narrowest = min((2 * float(change["sd"]) for change in changes), default=1)
     style = describe.number_style(float(first.mean()), narrowest, least=0)
-    for value, draws, change in zip(values[1:], others, changes, strict=True):
+    for value, other, change in zip(values[1:], others, changes, strict=True):
         numbers = (
-            *(format(side.mean(), style) for side in (first, draws)),
+            *(format(side.mean(), style) for side in (first, other)),
             format(change["mean"], "+" + style),
             f"{change['lower']:{style}} to {change['upper']:{style}}",
         )

@@ -65,6 +65,7 @@ def test_a_hurdle_that_misses_its_zeros_says_where():
     group = int(re.search(r"where x is (\d)", note)[1])
     observed, expected = numbers(note, f"x is {group}")
     assert observed == np.sum(y[x == group] == 0) and "zero=" in note
+    assert misfits("y ~ 1", frame, zero="~ x") == []
     assert expected == pytest.approx(500 * fit.predict({"x": [group]}).pmf()[0].item(), rel=0.03)
 
 
@@ -74,14 +75,22 @@ def test_weights_count_as_their_units():
     assert numbers(note, "at 10")[0] == np.sum(frame["y"] == 10)
 
 
-def test_fractional_weights_change_the_numbers_and_not_the_verdict():
-    for heaped, found in ((0.1, 1), (0, 0)):
-        fit = record_of(fitted("y ~ x", counts(300, heaped=heaped)))
-        rows, frame = fit.model.problem.rows, fit.model.frame
-        for scale in (0.013, 1000.5):
-            assert (
-                len(misfit.misfit_notes(fit.posterior, rows, frame, np.full(300, scale))) == found
-            )
+@pytest.mark.parametrize("heaped", [0, 0.15])
+def test_uneven_survey_weights_raise_no_alarm_of_their_own(heaped):
+    frame = counts(400, heaped=heaped).assign(w=np.exp(np.random.default_rng(2).normal(size=400)))
+    found = misfits("y ~ x", frame, survey_weights="w")
+    assert len(found) == (heaped > 0)
+    for note in found:
+        share = np.average(frame["y"] == 10, weights=frame["w"])
+        assert numbers(note, "at 10")[0] == round(400 * share)
+
+
+def test_advice_names_only_what_the_model_can_take():
+    frame = counts(1000, heaped=0.1)
+    assert "heaps=" not in misfits("y ~ cs(x)", frame)[0]
+    assert 'family="count"' in misfits("y ~ x", frame, family="poisson")[0]
+    assert "heaps=[" in misfits("y ~ x", frame, heaps=[5])[0]
+    assert misfits("y ~ x", frame, heaps=True) == []
 
 
 @pytest.mark.parametrize(

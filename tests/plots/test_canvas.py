@@ -2,6 +2,7 @@ import io
 from xml.etree import ElementTree
 
 import matplotlib as mpl
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -53,3 +54,13 @@ def test_long_labels_keep_what_tells_them_apart():
     canvas.categories(ax, [start + word + end for word in ("Married", "Widowed")], "y")
     married, widowed = (label.get_text() for label in ax.get_yticklabels())
     assert "Married" in married and "Widowed" in widowed and len(married) < 56
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_dates_are_drawn_as_dates(zone):
+    days = pd.date_range("2019-01-01", periods=240, freq="7D", tz=zone)
+    plot = fits.fitted("y ~ day", fits.table().assign(day=days)).plot
+    for draw in (plot.effect, plot.estimate, plot.probabilities):
+        ax = draw("day", fits.axes())
+        ends = [day.date() for day in mpl.dates.num2date(ax.lines[0].get_xdata()[[0, -1]])]
+        assert ends == [days[0].date(), days[-1].date()] and {"2020", "2022"} <= shown(ax)

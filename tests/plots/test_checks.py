@@ -121,3 +121,9 @@ def test_the_rootograms_ticks_do_not_collide(first, width, inches):
     ax.figure.draw_without_rendering()
     spans = sorted(tuple(label.get_window_extent().intervalx) for label in ax.get_xticklabels())
     assert len(spans) >= 2 and (np.diff(np.ravel(spans)) > 0).all()
+
+
+def test_many_categories_share_bars():
+    frame = fits.table(150).assign(grade=np.arange(150) / 7)
+    found = fits.fitted("grade ~ x", frame, family="ordinal").plot.rootogram_table()
+    assert list(found["observed"]) == [10] * 15 and found.index[0] == "0 to 1.286"

@@ -163,3 +163,18 @@ def test_a_browser_shows_the_markup_as_text(tmp_path):
     assert page.pictures == written.pictures
     assert not {"script", "u"} & {tag for tag, _ in page.tags}
     assert fits.LEVELS[1] in page.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "formula, options, pictures",
+    [
+        ("y ~ f + s(x, cyclic=(0, 4))", {"exposure": "u"}, {"Rate ratio", "s(x)", "baseline"}),
+        ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Odds ratio", "Zero: odds ratio", "baseline"}),
+        ("y ~ f", {"family": "poisson", "survey_weights": "u"}, {"Ratio of means"}),
+    ],
+)
+def test_other_kinds_of_model_have_their_own_pictures(formula, options, pictures, tmp_path):
+    shown = set(report(fits.fitted(formula, **options), tmp_path).pictures)
+    assert {f"Plot: {title}" for title in pictures} <= shown and "Plot: u" not in shown
+    assert ("Plot: baseline" in shown) == ("baseline" in pictures)
