@@ -158,11 +158,11 @@ class Standardizer:
         self.centre = training.mean(self.values) * centred
         self.values -= self.centre
         self.mixing, self.unit = np.eye(len(self.centre)), np.ones(len(self.centre))
-        done: list[str] = []
+        beneath: dict[str, set[str]] = {}
         for term, rank in self.ranks.items():
-            lower = [t for t in done if t not in fixed and rank.covers(self.ranks[t])]
-            self._standardize(term, rank, lower)
-            done.append(term)
+            lower = [t for t in beneath if t not in fixed and rank.covers(self.ranks[t])]
+            beneath[term] = set(lower).union(*(beneath[t] for t in lower))
+            self._standardize(term, rank, list(beneath[term]))
         self.kept &= ~np.isin(self.owners, list(borrowed))
         if training.part == "scale" and centred:
             self.centre = self._reference()
