@@ -97,6 +97,13 @@ def test_a_code_matches_however_it_is_stored(data, dtype, code):
     assert list(dropping("y ~ center(age)", dirty, [code]).data.index) == list(range(12, ROWS))
 
 
+def test_listed_levels_lose_their_codes(data):
+    formula = 'rating ~ C(region, levels=["South", "North", "East"%s])'
+    options = {"family": "ordinal", "levels": [1, 2, 3, 4, 5, 9], "missing_values": [9, "Refused"]}
+    found = Model(formula % ', "Refused"', data, **options)
+    assert found.stan_data == Model(formula % "", data, "ordinal").stan_data
+
+
 def test_other_kinds_of_code(data):
     single = soiled(data, "x", 99.9).astype({"x": "float32"})
     assert len(dropping("y ~ x", single, [99.9]).data) == ROWS - 12

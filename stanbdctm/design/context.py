@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.intake import MissingValues
 from stanbdctm.design.priors import IN_THE_SCALE, Prior, PriorBook
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Predictor
@@ -41,6 +42,7 @@ class Training:
     part: str = ""
     predictor: Predictor = field(default_factory=Predictor)
     neighbours: dict[str, Pairs] = field(default_factory=dict)
+    missing_values: MissingValues = None
     names: set[str] = field(default_factory=set)
 
     def expression(self, source: str) -> Expression:

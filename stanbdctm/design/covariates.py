@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
+from stanbdctm.design import intake
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.errors import FormulaError, InputError, some, suggest
 from stanbdctm.formula import dates, table
@@ -95,7 +96,7 @@ def learn_covariate(source: str, training: Training) -> Numeric | Factor:
             raise FormulaError(f"In {source}, levels must be a list.")
         if not all(isinstance(level, table.Label | np.generic) for level in result.levels):
             raise FormulaError(f"In {source}, levels must be plain numbers or quoted text.")
-        levels = [table.label(level) for level in result.levels]
+        levels = intake.declared(result.levels, expression.columns[0], training.missing_values)
         if len(set(map(table.text, levels))) < len(levels):
             raise FormulaError(f"{source} lists a level twice.")
     advice = f"A group term, (1 | {source}), has no limit."

@@ -71,6 +71,12 @@ def new_rows(data: Any, columns: Sequence[str], codes: MissingValues) -> pd.Data
     return _clean(frame, codes)
 
 
+def declared(levels: Sequence[Any], name: str, codes: MissingValues) -> list[table.Label]:
+    """The levels that the user listed for a column, less its missing codes."""
+    labels = np.array([table.label(level) for level in levels], dtype=object)
+    return list(labels[~_is_code(labels, _codes_for(name, codes))])
+
+
 def _codes_for(name: str, codes: MissingValues) -> tuple[table.Label, ...]:
     return codes.get(name, ()) if isinstance(codes, dict) else codes or ()
 

@@ -46,6 +46,7 @@ def learn_design(
         spec.edition,
         predictor=predictors[""],
         neighbours=spec.neighbours or {},
+        missing_values=spec.missing_values,
     )
     response, baseline = _family(spec, training)
     if spec.hurdle is not None:

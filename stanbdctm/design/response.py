@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design import intake
 from stanbdctm.design.context import Training
 from stanbdctm.design.outcomes import Categories, Counts, Outcomes
 from stanbdctm.errors import FormulaError, InputError, some, warn
@@ -47,6 +48,8 @@ class Response:
             top_code = _top_code(sources.pop())
         expressions = tuple(map(training.expression, sources))
         valued = expressions if outcome.kind == "interval" else expressions[:1]
+        if levels is not None:
+            levels = intake.declared(levels, valued[0].name, training.missing_values)
         ordered = outcomes.find_levels(valued, training.frame, levels)
         return cls(outcome.kind, expressions, ordered, top_code, smallest)
 

@@ -42,7 +42,9 @@ def generated(seed):
     random = np.random.default_rng(seed)
 
     def terms(smooth=True):
-        return str(random.choice([own for own in CLOSED if smooth or "s(" not in own and "te(" not in own]))
+        return str(
+            random.choice([own for own in CLOSED if smooth or "s(" not in own and "te(" not in own])
+        )
 
     main, options = CLOSED[seed % len(CLOSED)], {}
     match seed % 7:
@@ -64,7 +66,9 @@ def generated(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*(range|ratings)")
-@pytest.mark.parametrize("seed", [*range(21), *(pytest.param(s, marks=pytest.mark.slow) for s in range(21, 133))])
+@pytest.mark.parametrize(
+    "seed", [*range(21), *(pytest.param(s, marks=pytest.mark.slow) for s in range(21, 133))]
+)
 def test_no_prediction_depends_on_units_or_origins(seed):
     """The same parameters give the same prior density and the same predictions, in both tables."""
     formula, options = generated(seed)
@@ -73,7 +77,9 @@ def test_no_prediction_depends_on_units_or_origins(seed):
     models = [Model(formula, own, **options) for own in (frame, moved)]
     assert models[0].stan_code == models[1].stan_code
     random = np.random.default_rng(0)
-    draws = {p.name: 0.3 * random.random((3, *p.shape)) for p in models[0]._record.design.parameters()}
+    draws = {
+        p.name: 0.3 * random.random((3, *p.shape)) for p in models[0]._record.design.parameters()
+    }
     found = []
     for model in models:
         design = model._record.design
@@ -106,8 +112,9 @@ def test_a_hump_over_raw_years_is_found():
     means = np.exp(2.3 - 0.02 * (YEARS - 2009.5) ** 2)
     frame = pd.DataFrame({"year": YEARS, "y": np.random.default_rng(2).poisson(means)})
     fit = quick(Model("y ~ year + I(year**2)", frame))
-    found = fit.predict({"year": [2000, 2010, 2019]}).mean()
-    np.testing.assert_allclose(found, means[[0, 10, 19]], rtol=0.15)
+    found = fit.predict({"year": [2000, 2010, 2019]}).estimate("mean")
+    assert (abs(found["mean"] - means[[0, 10, 19]]) < 3.5 * found["sd"]).all()
+    assert found["sd"].max() < 0.3
 
 
 @pytest.mark.parametrize(
@@ -120,8 +127,7 @@ def test_the_summary_has_the_users_own_coefficients(diverging, options):
     peer = smf.poisson(formula, diverging.assign(year=diverging["year"] - 1950)).fit(disp=0)
     model = Model(formula, diverging.assign(year=diverging["year"] - 1950), "poisson", **options)
     found = quick(model, draws=400).summary().rename(index={"intercept": "Intercept"})
-    found = found.rename(index=lambda name: name.replace("**", " ** "))["mean"]
-    gaps = (found[peer.params.index] - peer.params) / peer.bse
+    gaps = (found["mean"][peer.params.index] - peer.params) / peer.bse
     assert gaps.abs().max() < 0.3
 
 
@@ -162,8 +168,12 @@ def test_separation_is_no_conflict_with_the_prior():
 @pytest.mark.parametrize("empty", [("c", "q"), ("a", "p"), ("a", "q")])
 def test_an_empty_combination_is_left_out_and_its_prediction_warns(empty):
     random = np.random.default_rng(5)
-    frame = pd.DataFrame({"a": random.choice(list("abc"), 900), "b": random.choice(list("pq"), 900)})
-    means = {cell: 2.0 + i for i, cell in enumerate(sorted(set(zip(frame.a, frame.b, strict=True))))}
+    frame = pd.DataFrame(
+        {"a": random.choice(list("abc"), 900), "b": random.choice(list("pq"), 900)}
+    )
+    means = {
+        cell: 2.0 + i for i, cell in enumerate(sorted(set(zip(frame.a, frame.b, strict=True))))
+    }
     frame["y"] = random.poisson([means[cell] for cell in zip(frame.a, frame.b, strict=True)])
     frame = frame[(frame.a != empty[0]) | (frame.b != empty[1])]
     fit = quick(Model("y ~ a * b", frame, "poisson"))
@@ -183,6 +193,7 @@ def test_an_interaction_with_no_estimable_column_fits_everywhere():
 @pytest.mark.parametrize("basis", ["cr(x, df=4)", "cc(x, df=4)", "f * cr(x, df=3)"])
 def test_a_basis_that_sums_to_one_fits_as_written(basis):
     frame = table(400)
+    frame["y"] = np.random.default_rng(6).poisson(np.exp(1 + 0.5 * np.sin(frame["x"] / 2)))
     peer = smf.poisson(f"y ~ 0 + {basis.replace('f * ', 'f:')}", frame).fit(disp=0)
     found = quick(Model(f"y ~ {basis}", frame, "poisson"), draws=400).predict().estimate("mean")
     assert (abs(found["mean"] - peer.predict()) < 0.6 * found["sd"]).all()

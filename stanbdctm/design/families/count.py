@@ -105,22 +105,32 @@ class Count(Family):
 
     def _from_start(self, counts: Array) -> Array:
         """a(y)' Sigma less its first column, continued past both ends of the knots."""
-        spline, first_slope, last_step = self._pieces
         x, start = (
             _scaled(np.minimum(counts, self.last), self.log_scale),
             self.knots[splines.DEGREE],
         )
         before, beyond = np.minimum(x - start, 0), np.maximum(counts - self.last, 0)
-        inside = spline(np.maximum(x, start))
-        smooth = inside + before[:, None] * first_slope + beyond[:, None] * last_step
+        inside = self._spline(np.maximum(x, start))
+        smooth = inside + before[:, None] * self._first_slope + beyond[:, None] * self.tail_step
         return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
 
     @cached_property
-    def _pieces(self) -> tuple[Any, Array, Array]:
-        spline = _summed_splines(self.knots)
-        ends = spline(_scaled(np.array([self.last - 1, self.last]), self.log_scale))
-        start = self.knots[splines.DEGREE : splines.DEGREE + 1]
-        return spline, _slopes(self.knots, start), np.maximum(ends[1] - ends[0], 0)
+    def _spline(self) -> Any:
+        return _summed_splines(self.knots)
+
+    @cached_property
+    def _first_slope(self) -> Array:
+        return _slopes(self.knots, self.knots[splines.DEGREE : splines.DEGREE + 1])
+
+    def slope_between(self, low: float, high: float) -> Array:
+        """How much of each gap the spline climbs for each count, on average between two."""
+        ends = self._spline(_scaled(np.array([low, high]), self.log_scale))
+        return np.asarray(np.maximum(ends[1] - ends[0], 0) / (high - low))
+
+    @cached_property
+    def tail_step(self) -> Array:
+        """The same beyond the last count."""
+        return self.slope_between(self.last - 1, self.last)
 
     def basis(self, counts: Array) -> Array:
         """a(y)."""
@@ -182,7 +192,7 @@ class Count(Family):
             "breaks": breaks,
             "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
             "last": self.last,
-            "last_step": np.append(self._pieces[2], np.zeros(len(self.heaps))),
+            "last_step": np.append(self.tail_step, np.zeros(len(self.heaps))),
             **({"heaped": np.array(self.heaps)} if self.heaps else {}),
         }
 

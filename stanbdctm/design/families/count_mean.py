@@ -6,7 +6,7 @@ increasing function for all rows, so each row gets the eta at which M is its mea
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -42,6 +42,16 @@ class CountMean(OnTheMean, Count):
             super().learn(sample, training), log_mean=sample.log_mean, guess=sample.spec.link
         )
 
+    @cached_property
+    def tail_step(self) -> Array:
+        """The last step, and a third of the average step from the anchor on.
+
+        A flat end would give a long tail that no row can check, and the fit could then put any
+        mean there, whatever the counts say.
+        """
+        average = self.slope_between(min(self.anchor, self.last - 1), self.last)
+        return self.slope_between(self.last - 1, self.last) + average / 3
+
     def level(self, draws: Draws) -> Array:
         return np.zeros_like(draws["intercept"])
 
@@ -53,7 +63,7 @@ class CountMean(OnTheMean, Count):
 
         So one rule serves every dispersion, from less than a Poisson's to the heaviest tail.
         """
-        farthest = 100 * max(mean, self.last)
+        farthest = 30 * max(mean, self.last)
         steps = growth ** np.arange(np.ceil(np.log(farthest) / np.log(growth)) + 2) - 1
         away = steps * np.sqrt(min(mean, self.last) + 1)
         ends = [*(3 * steps[3 * steps < mean / 2]), *(mean - away[away < mean / 2]), mean / 2]
@@ -112,11 +122,12 @@ class CountMean(OnTheMean, Count):
         return np.asarray(eta)
 
     def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
-        """Stan interpolates by one polynomial, through log means at Chebyshev's points."""
-        low = np.log(self.first) - 0.5 if self.first >= 5 else min(self.log_mean - 4, -2.5)
-        high = np.log(1.3 * self.last + 1)
-        size = int(np.clip(6 + (high - low) * 0.6, 7, 14))
-        targets = (low + high) / 2 - (high - low) / 2 * np.cos(np.linspace(0, np.pi, size))
+        """Stan interpolates by one polynomial in log(1 + mean), through Chebyshev's points."""
+        low = np.log1p(self.first) - 0.7 if self.first >= 5 else 0.0
+        high = np.log1p(1.3 * self.last)
+        size = int(np.clip(6 + high - low, 7, 14))
+        points = -np.cos(np.pi * (np.arange(size) + 0.5) / size)
+        targets = np.log(np.expm1((low + high) / 2 + (high - low) / 2 * points))
         rules = [self._nodes(mean, growth=3.0) for mean in np.exp(targets)]
         longest = max(len(counts) for counts, _ in rules)
         counts, weights = (
@@ -129,6 +140,8 @@ class CountMean(OnTheMean, Count):
             "G": size,
             "Q": longest,
             "grid_target": targets,
+            "grid_range": np.array([low, high]),
+            "grid_solve": np.linalg.inv(np.vander(points, increasing=True)),
             "grid_basis": self.basis(at),
             "grid_offset": offsets,
             "grid_change": np.gradient(np.eye(size), axis=0),
