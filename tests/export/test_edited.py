@@ -44,6 +44,7 @@ def test_they_are_refused_unless_declared_and_the_fit_then_says_so(bundle, tmp_p
     assert "edited by hand" in repr(load(tmp_path / "fit.bdctm"))
 
 
+@pytest.mark.slow
 def test_the_command_takes_them_with_its_flag(bundle, tmp_path, capsys):
     table().to_csv(tmp_path / "table.csv", index=False)
     line = ["fit", str(tmp_path / "table.csv"), "--formula", FORMULA]
