@@ -46,6 +46,7 @@ def test_the_serious_problem_comes_first(healthy):
     assert "disagree" in flawed(healthy, divergences=1, r_hat=1.3).problems[0]
 
 
+@pytest.mark.slow
 def test_hundreds_of_categories_print_on_one_screen():
     frame = fits.table().assign(grade=np.arange(240))
     fit = fits.fitted("grade ~ x + C(g)", frame, family="ordinal")

@@ -56,7 +56,7 @@ def test_long_labels_keep_what_tells_them_apart():
     assert "Married" in married and "Widowed" in widowed and len(married) < 56
 
 
-@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+@pytest.mark.parametrize("zone", [None, pytest.param("Europe/Berlin", marks=pytest.mark.slow)])
 def test_dates_are_drawn_as_dates(zone):
     days = pd.date_range("2019-01-01", periods=240, freq="7D", tz=zone)
     plot = fits.fitted("y ~ day", fits.table().assign(day=days)).plot

@@ -123,6 +123,7 @@ def test_the_rootograms_ticks_do_not_collide(first, width, inches):
     assert len(spans) >= 2 and (np.diff(np.ravel(spans)) > 0).all()
 
 
+@pytest.mark.slow
 def test_many_categories_share_bars():
     frame = fits.table(150).assign(grade=np.arange(150) / 7)
     found = fits.fitted("grade ~ x", frame, family="ordinal").plot.rootogram_table()
