@@ -1,6 +1,6 @@
 """Bayesian discrete conditional transformation models, for counts and ordered categories.
 
-Start with `Model`.
+Start with `Model`, or let `auto` choose the distribution.
 """
 
 from importlib import import_module
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from stanbdctm.loading import load
     from stanbdctm.model import Model
     from stanbdctm.posterior.predictive import Predictive
+    from stanbdctm.search import Search, auto
 
 __all__ = [
     "BdctmError",
@@ -38,7 +39,9 @@ __all__ = [
     "Model",
     "Predictive",
     "SamplerWarning",
+    "Search",
     "__version__",
+    "auto",
     "compare",
     "cross_validate",
     "load",
@@ -58,6 +61,8 @@ _MODULES = {
     "Model": "model",
     "Predictive": "posterior.predictive",
     "load": "loading",
+    "Search": "search",
+    "auto": "search",
 }
 
 

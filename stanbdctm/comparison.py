@@ -94,9 +94,7 @@ def cross_validate(
     each = whole.weights / np.maximum(weights, 1)  # One unit's weight: 1, but in a survey.
     held = folding.assign(frame, weights, whole_number(folds, "folds", 2), by, random)
     seeds = random.integers(2**31, size=folds).tolist()
-    jobs = [
-        (whole, weights, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)
-    ]
+    jobs = [(whole, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)]
     done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
 
     totals, reports = np.zeros((len(frame), len(SCORES))), []
@@ -115,17 +113,21 @@ def cross_validate(
     return CrossValidation(pointwise.assign(weight=whole.weights[used]), table, rows_seen)
 
 
-def _run_fold(
-    job: tuple[Prepared, Array, Array, Array, dict[str, Any]],
-) -> tuple[Array, dict[str, Any]]:
-    model, weights, rows, units, options = job
+def without(model: Prepared, rows: Array, units: Array) -> Prepared:
+    """The model learned afresh, without so many units of each of these rows."""
+    weights = frequencies(model.design.spec, model.frame) * (model.weights > 0)
     training = weights.copy()
     training[rows] -= units
     whole = model.design
     spec = replace(whole.spec, levels=whole.response.levels, weights=_WEIGHTS)
     frame = model.frame.assign(**{_WEIGHTS: training})[weights > 0]
-    design = learn_design(spec, frame, row_weights(spec, frame), fold=True)
-    part = Prepared(design, frame)
+    return Prepared(learn_design(spec, frame, row_weights(spec, frame), fold=True), frame)
+
+
+def _run_fold(job: tuple[Prepared, Array, Array, dict[str, Any]]) -> tuple[Array, dict[str, Any]]:
+    model, rows, units, options = job
+    part = without(model, rows, units)
+    design = part.design
     fit = Fitted.of(part, *sample(part.problem, **options))
     held_out = Observations.read(design, model.frame.iloc[rows], "fresh", fit.run.seed, quiet=True)
     report = {

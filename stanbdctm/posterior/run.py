@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from stanbdctm.arrays import Array
 
@@ -12,6 +13,7 @@ class Run:
     """How the draws were made. `method` is "nuts" or "laplace".
 
     `notes` are findings that needed Stan. `edited` draws are from a program that a user changed.
+    If a search chose the model, `search_account` says why, and `search_table` has the candidates.
     """
 
     method: str
@@ -27,6 +29,8 @@ class Run:
     statistics: dict[str, Array] = field(default_factory=dict, repr=False)
     notes: tuple[str, ...] = ()
     edited: bool = False
+    search_account: tuple[str, ...] = ()
+    search_table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     @property
     def divergences(self) -> int:

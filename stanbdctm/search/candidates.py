@@ -1,0 +1,224 @@
+"""The models that a search may try: changes to the arguments that the user left open."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stanbdctm.design.covariates import Factor
+from stanbdctm.design.heaps import find_heaps
+from stanbdctm.design.specification import Specification
+from stanbdctm.errors import InputError
+from stanbdctm.formula.parse import Call
+from stanbdctm.records import Prepared
+
+LINKS = ("logit", "probit", "cloglog", "loglog")
+"""Aranda-Ordaz spans the first and the third, at several times the cost of sampling."""
+
+REFERENCES = {"negbinomial": "negative binomial", "poisson": "Poisson"}
+
+_MOST_LEVELS = 20
+"""A larger factor stays out of `scale=` and `cs()`, as so many effects would drown the rest."""
+
+_MOST_CATEGORIES = 12
+_FEWEST_ZEROS = 5
+
+
+@dataclass(frozen=True)
+class Change:
+    """A value for one argument of `Model`, with a short name and a phrase for the account.
+
+    `size` is how many steps of complexity it adds. A change of link adds none.
+    """
+
+    argument: str
+    value: Any
+    name: str
+    meaning: str
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The user's model with some changes."""
+
+    changes: frozenset[Change] = field(default_factory=frozenset)
+
+    @property
+    def ordered(self) -> list[Change]:
+        """The changes, the simple ones first."""
+        return sorted(self.changes, key=lambda change: (change.size > 0, change.argument))
+
+    @property
+    def name(self) -> str:
+        """Its row of the table."""
+        return " + ".join(change.name for change in self.ordered) or "default"
+
+    @property
+    def size(self) -> int:
+        """How much more complex it is than the default."""
+        return sum(change.size for change in self.changes)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The changes as arguments of `Model`."""
+        return {change.argument: change.value for change in self.ordered}
+
+    def changed(self, change: Change) -> "Candidate":
+        """With this change in place of any other to the same argument."""
+        return Candidate(self.without(change.argument).changes | {change})
+
+    def without(self, *arguments: str) -> "Candidate":
+        """With these arguments back at their defaults."""
+        return Candidate(frozenset(c for c in self.changes if c.argument not in arguments))
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's model, and the names of the arguments that the user stated."""
+
+    model: Prepared
+    stated: Collection[str]
+
+    def specification(self, candidate: Candidate) -> Specification:
+        """The candidate's arguments, checked as `Model` checks them."""
+        spec = self.model.design.spec
+        given = {own.name: getattr(spec, own.name) for own in fields(spec)}
+        unsettled = {name: None for name in ("link", "effects") if name not in self.stated}
+        return Specification.checked(**given | unsettled | candidate.arguments)
+
+    def allows(self, candidate: Candidate) -> bool:
+        """Whether its arguments go together."""
+        try:
+            self.specification(candidate)
+        except InputError:
+            return False
+        return True
+
+    def _open(self, argument: str) -> bool:
+        options = self.model.design.spec.family_class.options
+        return argument in options and argument not in self.stated
+
+    def links(self, candidate: Candidate) -> list[Candidate]:
+        """The candidate under each link."""
+        if not self._open("link"):
+            return [candidate]
+        plain = candidate.without("link")
+        usual = self.specification(plain).link
+        others = [Change("link", link, link, f"the {link} link") for link in LINKS if link != usual]
+        return [plain, *map(plain.changed, others)]
+
+    def on_the_mean(self, candidate: Candidate) -> list[Candidate]:
+        """With effects on the mean and the changes that then can stay, under two links."""
+        change = Change("effects", "mean", "mean effects", "effects on the log of the mean")
+        moved = Candidate(frozenset({change}))
+        if not self._open("effects") or self.model.design.baseline.on_mean:
+            return []
+        if not self.allows(moved):
+            return []
+        for kept in candidate.without("link").ordered:
+            moved = moved.changed(kept) if self.allows(moved.changed(kept)) else moved
+        own = self.specification(candidate).link
+        usual, *others = self.links(moved)
+        return [usual, *(other for other in others if other.arguments["link"] == own)]
+
+    def references(self) -> list[Candidate]:
+        """The parametric families, if every stated argument applies to them."""
+        design = self.model.design
+        shaping = {"link", "baseline_k", "baseline_scale"} & set(self.stated)
+        if not design.has_baseline or shaping or design.response.kind != "exact":
+            return []
+        changes = [
+            Change("family", family, name, f"the {name} distribution in place of a learned one")
+            for family, name in REFERENCES.items()
+        ]
+        return list(filter(self.allows, map(Candidate().changed, changes)))
+
+    def additions(self, candidate: Candidate) -> dict[str, Candidate]:
+        """For each argument, the candidate with its next value."""
+        found = {}
+        for argument, ladder in self._ladders.items():
+            reached = [i + 1 for i, change in enumerate(ladder) if change in candidate.changes]
+            for change in ladder[sum(reached) :][:1]:
+                if self.allows(larger := candidate.changed(change)):
+                    found[argument] = larger
+        return found
+
+    @cached_property
+    def _ladders(self) -> Mapping[str, list[Change]]:
+        """For each open argument that these rows give a reason to try, its values in turn."""
+        ladders = {name: ladder for name, ladder in self._shapes().items() if self._open(name)}
+        if self._open("scale"):
+            ladders["scale"] = self._scales()
+        return ladders | {"formula": self._specific()}
+
+    def _shapes(self) -> dict[str, list[Change]]:
+        design, weights = self.model.design, self.model.weights
+        if design.outcomes.bounded:
+            return {}
+        low, high = design.response.ranges(self.model.frame[weights > 0])
+        weights, exact = weights[weights > 0], low == high
+        distinct = len(np.unique(low))
+        splines = "a baseline of {} B-splines"
+        sizes = [
+            Change("baseline_k", k, f"baseline {k}", splines.format(k), size)
+            for size, k in enumerate((16, 32), 1)
+            if distinct > k / 2
+        ]
+        even = Change("baseline_scale", "identity", "even knots", "knots evenly spaced in y")
+        terms = f"~ {self._all_terms or ' + '.join(self._covariates) or 1}"
+        zero = Change("zero", terms, "zero part", "a regression of its own for the zeros", 1)
+        heaps = Change("heaps", True, "heaps", "heaps at the counts that people favour", 1)
+        first = max(int(low.min()) - 1, 1)
+        return {
+            "baseline_k": sizes,
+            "baseline_scale": [even] * (distinct > 8),
+            "zero": [zero] * bool(weights[high == 0].sum() >= _FEWEST_ZEROS and low.max() > 1),
+            "heaps": [heaps] * bool(find_heaps(low[exact], weights[exact], first)),
+        }
+
+    def _scales(self) -> list[Change]:
+        """First along straight lines, and then with the formula's smooths and groups."""
+        design, meaning = self.model.design, "a spread that varies with the covariates"
+        if design.baseline.last < 1:
+            return []
+        lines = Change("scale", f"~ {' + '.join(self._covariates)}", "scale", meaning, 1)
+        whole = replace(lines, value=f"~ {self._all_terms}", name="full scale", size=2)
+        special = design.spec.predictors()[""].special
+        return [lines] * bool(self._covariates) + [whole] * bool(special and self._all_terms)
+
+    def _specific(self) -> list[Change]:
+        """`cs()` includes the plain term, so it takes only lines that the formula has already."""
+        design = self.model.design
+        if design.shape or not design.has_baseline or design.baseline.last < 1:
+            return []
+        if design.outcomes.bounded and design.outcomes.highest >= _MOST_CATEGORIES:
+            return []
+        held = {term[0] for term in design.spec.predictors()[""].linear if len(term) == 1}
+        held |= {source for term in design.shift for source in term.lines}
+        terms = " + ".join(source for source in self._covariates if source in held)
+        formula = f"{design.spec.formula} + cs({terms})"
+        change = Change("formula", formula, "cs()", "effects that differ by outcome", 1)
+        return [change] * bool(terms)
+
+    @cached_property
+    def _covariates(self) -> list[str]:
+        """The covariates whose effects are estimated, each once."""
+        return list(
+            dict.fromkeys(
+                covariate.expression.source
+                for term in self.model.design.shift
+                if term.parameters()
+                for covariate in term.covariates
+                if not (isinstance(covariate, Factor) and len(covariate.levels) > _MOST_LEVELS)
+            )
+        )
+
+    @cached_property
+    def _all_terms(self) -> str:
+        """The formula's right-hand side, unless it has terms that suit no other part."""
+        design = self.model.design
+        suits = not design.shape and all(term.parameters() for term in design.shift)
+        return Call("", "", design.spec.formula, {}).split("~")[-1][1] if suits else ""

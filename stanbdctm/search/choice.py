@@ -1,0 +1,30 @@
+"""Which of the scored candidates wins: the simpler one, unless the gain is clear."""
+
+from collections.abc import Mapping
+
+from stanbdctm.search.candidates import Candidate
+from stanbdctm.search.screening import Score
+
+MARGIN = 1.5
+"""The elpd that each change must earn. A model that is no better seldom leads by more."""
+
+
+def merit(candidate: Candidate, score: Score) -> float:
+    """Its elpd, less the margin for its changes."""
+    return score.elpd - MARGIN * sum(max(change.size, 1) for change in candidate.changes)
+
+
+def leader(scores: Mapping[Candidate, Score]) -> Candidate:
+    """The candidate of greatest merit, however uncertain its lead."""
+    return max(scores, key=lambda candidate: merit(candidate, scores[candidate]))
+
+
+def winner(scores: Mapping[Candidate, Score]) -> Candidate:
+    """From the simplest upwards, each size's leader must also lead by a standard error."""
+    sizes = sorted({candidate.size for candidate in scores})
+    best, *rivals = (leader({c: s for c, s in scores.items() if c.size == k}) for k in sizes)
+    for rival in rivals:
+        gain, error = scores[rival].gain(scores[best])
+        if gain > error and merit(rival, scores[rival]) > merit(best, scores[best]):
+            best = rival
+    return best
