@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.checks.elpd import sum_error
-from stanbdctm.search.candidates import REFERENCES, Candidate
+from stanbdctm.search.candidates import Candidate
 from stanbdctm.search.screening import Score
 from stanbdctm.search.steps import Trials
 
@@ -71,7 +71,7 @@ def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
         return max(candidates, key=lambda candidate: scores[candidate].elpd)
 
     found, default, highest = [], Candidate(), top(list(scores))
-    references = [c for c in scores if c.arguments.get("family") in REFERENCES]
+    references = [c for c in scores if c.is_reference]
     if best != default and default in scores:
         found.append(f"It leads the default model by {lead(best, default)}.")
     if references and best not in references and (reference := top(references)) != highest:

@@ -17,7 +17,7 @@ from stanbdctm.records import Prepared
 LINKS = ("logit", "probit", "cloglog", "loglog")
 """Aranda-Ordaz spans the first and the third, at several times the cost of sampling."""
 
-REFERENCES = {"negbinomial": "negative binomial", "poisson": "Poisson"}
+_REFERENCES = {"negbinomial": "negative binomial", "poisson": "Poisson"}
 
 _MOST_LEVELS = 20
 """A larger factor stays out of `scale=` and `cs()`, as so many effects would drown the rest."""
@@ -60,6 +60,11 @@ class Candidate:
     def size(self) -> int:
         """How much more complex it is than the default."""
         return sum(change.size for change in self.changes)
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether it is one of the parametric families."""
+        return "family" in self.arguments
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -132,7 +137,7 @@ class Choices:
             return []
         changes = [
             Change("family", family, name, f"the {name} distribution in place of a learned one")
-            for family, name in REFERENCES.items()
+            for family, name in _REFERENCES.items()
         ]
         return list(filter(self.allows, map(Candidate().changed, changes)))
 

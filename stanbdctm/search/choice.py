@@ -10,7 +10,9 @@ MARGIN = 1.5
 
 
 def merit(candidate: Candidate, score: Score) -> float:
-    """Its elpd, less the margin for its changes."""
+    """Its elpd, less the margin for its changes. A reference is simple, and pays none."""
+    if candidate.is_reference:
+        return score.elpd
     return score.elpd - MARGIN * sum(max(change.size, 1) for change in candidate.changes)
 
 

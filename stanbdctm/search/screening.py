@@ -21,7 +21,7 @@ from stanbdctm.search.leave_out import approximate_loo
 MOST_ROWS = 10_000
 FOLDS = 5
 
-_DRAWS = 200
+_DRAWS = 1000
 _MOST_LEVERAGE, _MOST_COST = 0.7, 3.0
 """Beyond either, a row moves the posterior too far for an expansion around the mode."""
 

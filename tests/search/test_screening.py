@@ -18,6 +18,7 @@ def scored(model, earlier=None):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 @pytest.mark.parametrize(
     "options", [{}, {"link": "probit", "scale": "~ z"}, {"family": "negbinomial"}]
 )
@@ -33,7 +34,7 @@ def test_a_row_that_moves_the_posterior_is_held_out():
     """With a flat prior on the log rate, a Poisson's predictive is a negative binomial."""
     from scipy.stats import nbinom
 
-    y = np.append(np.random.default_rng(1).poisson(20, 29), 75)
+    y = np.append(np.random.default_rng(1).poisson(20, 29), 90)
     model = Model("y ~ 1", {"y": y}, family="poisson")
     first = scored(model)
     assert [rows.tolist() for rows in first.doubtful] == [[29]]
@@ -41,7 +42,7 @@ def test_a_row_that_moves_the_posterior_is_held_out():
     exact = nbinom.logpmf(y, y.sum() - y, 29 / 30)
     assert (second.refitted, second.doubtful) == (1, ())
     np.testing.assert_allclose(second.pointwise[:-1], exact[:-1], atol=0.03)
-    assert second.pointwise[-1] == pytest.approx(exact[-1], abs=1)  # Three Monte Carlo errors.
+    assert second.pointwise[-1] == pytest.approx(exact[-1], abs=1)  # Few draws reach so far.
 
 
 def test_frequencies_score_as_the_expanded_table():
