@@ -8,6 +8,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.run import Run
 from stanbdctm.sampling import sandwich
+from stanbdctm.sampling.means import mean_notes
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.sampling.sensitivity import prior_conflicts
 
@@ -15,11 +16,13 @@ from stanbdctm.sampling.sensitivity import prior_conflicts
 def finished(
     problem: Problem, frame: pd.DataFrame, draws: dict[str, Array], run: Run
 ) -> tuple[dict[str, Array], Run]:
-    """The draws, adjusted for any survey weights, and a note of priors that the data contradict."""
+    """The draws, adjusted for any survey weights, and the notes whose checks need Stan."""
     if run.prior_only:
         return draws, run
-    if not run.edited:
-        run = replace(run, notes=tuple(prior_conflicts(problem, draws)))
-    if problem.design.spec.survey_weights is not None:
-        draws = sandwich.adjusted(problem, Observations.read(problem.design, frame), draws)
-    return draws, run
+    design = problem.design
+    notes = [] if run.edited else prior_conflicts(problem, draws)
+    if design.baseline.on_mean and design.has_baseline:
+        notes += mean_notes(problem, Observations.read(design, frame, quiet=True), draws)
+    if design.spec.survey_weights is not None:
+        draws = sandwich.adjusted(problem, Observations.read(design, frame, quiet=True), draws)
+    return draws, replace(run, notes=tuple(notes))

@@ -111,7 +111,7 @@ class Count(Family):
         )
         before, beyond = np.minimum(x - start, 0), np.maximum(counts - self.last, 0)
         inside = self._spline(np.maximum(x, start))
-        smooth = inside + before[:, None] * self._first_slope + beyond[:, None] * self.tail_step
+        smooth = inside + before[:, None] * self.first_slope + beyond[:, None] * self.tail_step
         return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
 
     @cached_property
@@ -119,7 +119,8 @@ class Count(Family):
         return _summed_splines(self.knots)
 
     @cached_property
-    def _first_slope(self) -> Array:
+    def first_slope(self) -> Array:
+        """How much of each gap h climbs below the first count, for a unit of its scale."""
         return _slopes(self.knots, self.knots[splines.DEGREE : splines.DEGREE + 1])
 
     def slope_between(self, low: float, high: float) -> Array:

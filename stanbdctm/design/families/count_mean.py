@@ -19,7 +19,7 @@ from stanbdctm.design.links import Link
 from stanbdctm.design.parameters import Quantity
 from stanbdctm.design.quadrature import run_rule
 
-_KNOT_STEP = 0.25
+_KNOT_STEP = 0.125
 _AROUND = np.arange(-2, 4)
 """NumPy solves for eta at log means this far apart, and interpolates through six of them."""
 
@@ -51,6 +51,14 @@ class CountMean(OnTheMean, Count):
         """
         average = self.slope_between(min(self.anchor, self.last - 1), self.last)
         return self.slope_between(self.last - 1, self.last) + average / 3
+
+    @cached_property
+    def first_slope(self) -> Array:
+        """Likewise, the slope at the first count and the average slope up to the anchor."""
+        above = max(self.anchor, self.first + 1)
+        counts_a_unit = (above - self.first) / np.log((above + 1) / (self.first + 1))
+        average = self.slope_between(self.first, above) * (counts_a_unit if self.log_scale else 1)
+        return np.asarray(super().first_slope + average)
 
     def level(self, draws: Draws) -> Array:
         return np.zeros_like(draws["intercept"])
