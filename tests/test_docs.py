@@ -4,6 +4,7 @@
 """
 
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from urllib.parse import unquote
 
 import pytest
 from PIL import Image
+
+import stanbdctm
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = ["docs/tutorial-counts.md", "docs/tutorial-ordinal.md"]
@@ -61,7 +64,7 @@ def broken_links(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", *TUTORIALS])
+@pytest.mark.parametrize("page", ["README.md", "docs/further-models.md", *TUTORIALS])
 def test_the_code_runs(page, tmp_path):
     assert run(page, tmp_path)
     if page in TUTORIALS:
@@ -72,6 +75,16 @@ def test_the_code_runs(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_lead_somewhere(page):
     assert list(broken_links(page)) == []
+
+
+def test_the_reference_lists_every_public_name_and_each_has_a_docstring():
+    listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert {f"stanbdctm.{name}" for name in stanbdctm.__all__ if name[0] != "_"} <= set(listed)
+    for path in listed:
+        public = pkgutil.resolve_name(path)
+        members = [own for name, own in vars(public).items() if name[0] != "_"]
+        described = [own for own in members if callable(own) or isinstance(own, property)]
+        assert all(own.__doc__ for own in [public, *described]), path
 
 
 def test_broken_links_are_found(tmp_path):

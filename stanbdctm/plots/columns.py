@@ -8,9 +8,10 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import quantiles
+from stanbdctm.design.covariates import Numeric
 from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
+from stanbdctm.formula import dates, table
 from stanbdctm.plots import canvas
 from stanbdctm.records import Prepared
 
@@ -33,6 +34,18 @@ class Column:
         coded = any(e.source.startswith("C(") and name in e.columns for e in own)
         kept = model.weights > 0
         values = model.frame[name][kept]
+        as_numbers = any(
+            isinstance(covariate, Numeric) and covariate.expression.columns == [name]
+            for term in design.terms
+            for covariate in term.covariates
+        )
+        if (
+            as_numbers
+            and values.dtype.kind == "O"
+            and dates.kind_of(values.to_numpy()) == dates.DATE
+        ):
+            days = dates.days(values.to_numpy(), dates.DATE)
+            values = pd.Series(dates.as_dates(days), values.index, name=name)
         labelled = coded or name in design.group_columns or not is_measured(values)
         return cls(values if labelled else _ordered(values), model.weights[kept], labelled)
 

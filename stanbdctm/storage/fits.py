@@ -12,9 +12,11 @@ from stanbdctm.storage import archive, validation, values
 from stanbdctm.version import __version__
 
 FORMAT = "stanbdctm fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: lambda document: document,  # Version 2 only adds records, and fields with defaults.
+}
 """For each older format version, a function from its JSON to the next version's."""
 
 

@@ -8,6 +8,7 @@ import pytest
 from stanbdctm import Model, load_dataset
 
 FOLDER = Path(__file__).parent / "golden"
+PAGE = Path(__file__).parents[2] / "docs" / "program.md"
 MODELS = {
     "count": ("randhie", "visits ~ deductible + health", {}),
     "hurdle": (
@@ -45,7 +46,25 @@ def test_the_program_is_the_reviewed_one_whatever_the_rows(name):
     assert program(name, slice(None, None, 2)) == program(name)
 
 
+def with_excerpts(page):
+    """The page, with each fence after `<!-- program: block -->` filled from its golden file."""
+
+    def excerpt(found):
+        code = (FOLDER / f"{found[1]}.stan").read_text()
+        block = re.search(rf"^{found[2]} {{\n.*?^}}\n", code, re.MULTILINE | re.DOTALL)[0]
+        return f"<!-- {found[1]}: {found[2]} -->\n```stan\n{block}```"
+
+    return re.sub(r"<!-- (\w+): ([a-z ]+) -->\n```stan\n.*?```", excerpt, page, flags=re.DOTALL)
+
+
+def test_the_docs_show_the_golden_programs():
+    page = PAGE.read_text("utf-8")
+    assert page == with_excerpts(page)
+    assert page.count("```stan") == page.count(" -->\n```stan") > 10
+
+
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     for name in MODELS:
         (FOLDER / f"{name}.stan").write_text(program(name))
+    PAGE.write_text(with_excerpts(PAGE.read_text("utf-8")), "utf-8")

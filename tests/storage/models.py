@@ -72,6 +72,24 @@ ARGUMENTS = {
         "select": True,
     },
     "binary": {"formula": "passed ~ x + (1 | site/batch)", "family": "ordinal"},
+    "rate": {
+        "formula": "count ~ kind * x + s(z, cyclic=(-3, 3), k=4) + mo(batch)",
+        "exposure": "exposure",
+        "heaps": [5],
+    },
+    "two-part": {
+        "formula": "count ~ s(z, k=4) + x + z:x + s(u, monotone='increasing', k=4)",
+        "zero": "~ mrf(site)",
+        "neighbours": {"site": [(f"site {i}", f"site {i + 1}") for i in range(6)]},
+        "missing_values": {"count": [999]},
+    },
+    "poisson": {"formula": "count ~ I(batch > 1) * I(batch < 1) + x", "family": "poisson"},
+    "negbinomial": {"formula": "count ~ poly(x, 2)", "family": "negbinomial"},
+    "survey": {
+        "formula": "np.minimum(count, 9) ~ x",
+        "family": "ordinal",
+        "survey_weights": "exposure",
+    },
 }
 
 

@@ -60,7 +60,7 @@ transformed data {
   // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
   matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
 
-  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  // Rows up to N1 have no h(y - 1)
   int N1 = 0;
   int N2 = N;
   array[N] int at;  // each row's place in count
@@ -114,6 +114,5 @@ generated quantities {
   // The summary's rows, in the data's own units
   vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
   // h where linear terms and offsets are zero, and other terms are average
-  vector[1] threshold = threshold_basis * gamma
-      + dot_product(linear_origin, linear_coef);
+  vector[1] threshold = threshold_basis * gamma + dot_product(linear_origin, linear_coef);
 }

@@ -47,10 +47,10 @@ data {
   matrix[N, linear_K] linear_X;
 }
 transformed data {
-  // Rows up to N1 are open below, and rows after N2 open above. Slices spare the likelihood a branch.
+  // Rows up to N1 have no h(y - 1), and rows after N2 no h(y)
   int N1 = 0;
   int N2 = 0;
-  array[N] int at;  // each row's place in gamma: that of y - 1, if it is open above
+  array[N] int at;  // each row's place in gamma: that of y - 1, after N2
   for (n in 1:N) {
     N1 += y[n] == 1;
     N2 += y[n] <= D;
@@ -98,6 +98,5 @@ generated quantities {
   // The summary's rows, in the data's own units
   vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
   // h where linear terms and offsets are zero, and other terms are average
-  vector[D] threshold = gamma
-      + dot_product(linear_origin, linear_coef);
+  vector[D] threshold = gamma + dot_product(linear_origin, linear_coef);
 }

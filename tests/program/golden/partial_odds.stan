@@ -106,10 +106,10 @@ transformed data {
   matrix[D, D - 1] summed_basis;
   for (j in 1:D) for (d in 1:D - 1) summed_basis[j, d] = (d < j) - (d < anchor);
 
-  // Rows up to N1 are open below, and rows after N2 open above. Slices spare the likelihood a branch.
+  // Rows up to N1 have no h(y - 1), and rows after N2 no h(y)
   int N1 = 0;
   int N2 = 0;
-  array[N] int at;  // each row's place in gamma: that of y - 1, if it is open above
+  array[N] int at;  // each row's place in gamma: that of y - 1, after N2
   array[M] int upper_at;  // the same for each pattern, and the place of its lower end
   array[M] int lower_at;
   for (n in 1:N) {

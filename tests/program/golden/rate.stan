@@ -18,28 +18,25 @@ functions {
   vector log_means(vector eta, vector node_h, matrix node_weight) {
     vector[rows(node_h)] z = node_h - to_vector(rep_matrix(eta, cols(node_weight)));
     vector[rows(z)] above = exp(-exp(fmin(z, 10)));
-    return log(rows_dot_product(node_weight, to_matrix(above, rows(eta), cols(node_weight))));
+    return log(rows_dot_product(node_weight, to_matrix(above, rows(eta), cols(node_weight)))
+        + 1e-30);
   }
-  // The coefficients of the polynomial through the points (u, eta), with u scaled to (-1, 1)
-  vector interpolating(vector u, vector eta) {
-    vector[rows(u)] x = (2 * u - (u[1] + u[rows(u)])) / (u[rows(u)] - u[1]);
-    matrix[rows(u), rows(u)] powers = rep_matrix(1, rows(u), rows(u));
-    for (k in 2:rows(u)) powers[:, k] = powers[:, k - 1] .* x;
-    return powers \ eta;
+  // How eta follows the log mean u where that is small. s is log(1 + mean).
+  vector asymptote(vector u, vector s) {
+    return -log(s - u);
   }
-  // eta at the log means u: that polynomial from `low` to `high`. Below, it goes on straight in
-  // the log mean, and above straight in the mean.
-  vector shift_at(vector u, real low, real high, vector coef) {
+  // eta at the log means u: that asymptote, plus a polynomial in s. Beyond the polynomial's range,
+  // eta goes on straight in the mean.
+  vector shift_at(vector u, vector coef, vector range) {
     int n = rows(coef);
-    real radius = (high - low) / 2;
-    vector[rows(u)] under = fmin(u - low, 0);
-    vector[rows(u)] over = fmax(u - high, 0);
-    vector[rows(u)] x = (u - under - over - (low + radius)) / radius;
-    vector[rows(u)] eta = coef[n] * x + coef[n - 1];
-    for (k in 2:n - 1) eta = eta .* x + coef[n - k];
-    vector[n] order = linspaced_vector(n, 0, n - 1);
-    return eta - dot_product(order .* cos(pi() * order), coef) / radius * under
-           + dot_product(order, coef) / radius * expm1(over);
+    real radius = (range[2] - range[1]) / 2;
+    vector[rows(u)] s = log1p(exp(u));
+    vector[rows(u)] within = fmin(fmax(s, range[1]), range[2]);
+    vector[rows(u)] x = (within - (range[1] + radius)) / radius;
+    vector[rows(u)] rest = coef[n] * x + coef[n - 1];
+    for (k in 2:n - 1) rest = rest .* x + coef[n - k];
+    real end_slope = dot_product(linspaced_vector(n, 0, n - 1), coef) / radius;
+    return asymptote(u, s) + rest + end_slope * expm1(s - within);
   }
 
   // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
@@ -72,6 +69,8 @@ data {
   real log_mean;  // of all the rows
   int<lower=2> G;
   vector[G] grid_target;  // log means that span the rows'
+  vector[2] grid_range;  // the span, as log(1 + mean)
+  matrix[G, G] grid_solve;  // from values on the grid to a polynomial's coefficients
   matrix[G, D] grid_basis;  // grid_basis * gamma + grid_offset is a first guess of their shifts
   vector[G] grid_offset;
   matrix[G, G] grid_change;  // takes differences between neighbours on the grid
@@ -99,7 +98,7 @@ transformed data {
   // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
   matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
 
-  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  // Rows up to N1 have no h(y - 1)
   int N1 = 0;
   int N2 = N;
   array[N] int at;  // each row's place in count
@@ -138,16 +137,18 @@ model {
   if (!prior_only) {
     vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
-    // One step of Newton's method brings the grid's means near their targets
+    // Two secant steps from the first guess give the shifts at the grid's log means
     vector[G * Q] node_h = node_basis * gamma;
-    vector[G] grid_eta = grid_basis * gamma + grid_offset;
-    vector[G] grid_u = log_means(grid_eta, node_h, node_weight);
-    grid_eta += (grid_target - grid_u) .* (grid_change * grid_eta) ./ (grid_change * grid_u);
-    grid_u = log_means(grid_eta, node_h, node_weight);
-    vector[G] inverse = interpolating(grid_u, grid_eta);
+    vector[G] eta0 = grid_basis * gamma + grid_offset;
+    vector[G] u0 = log_means(eta0, node_h, node_weight);
+    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0);
+    vector[G] u1 = log_means(eta1, node_h, node_weight);
+    vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0) ./ (square(u1 - u0)
+        + 1e-12);
+    vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
     vector[N] u = (log_mean + intercept) + linear_X * linear_coef
         + offset_age_value;  // the log mean
-    vector[N] eta = shift_at(u, grid_u[1], grid_u[rows(grid_u)], inverse);
+    vector[N] eta = shift_at(u, inverse, grid_range);
     vector[N] z = h[at] - eta;  // h(y | x)
     // F(h(y | x))
     vector[N1] z_below = z[:N1];
@@ -162,7 +163,6 @@ generated quantities {
   // The summary's rows, in the data's own units
   vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
   // The log mean for one unit of exposure, where linear terms are zero and other terms are average
-  real log_rate = log_mean + intercept
-      - dot_product(linear_origin, linear_coef)
+  real log_rate = log_mean + intercept - dot_product(linear_origin, linear_coef)
       - offset_age_origin;
 }

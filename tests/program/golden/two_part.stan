@@ -77,7 +77,7 @@ transformed data {
 
   int N0 = 0;  // rows up to N0 say only whether the count is zero
   vector[N] zero_sign;  // -1 for a zero, and 1 for any other count
-  // Rows up to N1 are open below, and the rest closed. Slices spare the likelihood a branch.
+  // Rows up to N1 have no h(y - 1)
   int N1 = 0;
   int N2 = N;
   array[N] int at;  // each row's place in count
@@ -144,8 +144,6 @@ generated quantities {
   vector[linear_K] linear_beta = linear_coef ./ linear_divisor;
   vector[zero_linear_K] zero_linear_beta = zero_linear_coef ./ zero_linear_divisor;
   // h where linear terms and offsets are zero, and other terms are average
-  vector[1] threshold = threshold_basis * gamma
-      + dot_product(linear_origin, linear_coef);
-  real zero_log_odds = zero_intercept
-      - dot_product(zero_linear_origin, zero_linear_coef);
+  vector[1] threshold = threshold_basis * gamma + dot_product(linear_origin, linear_coef);
+  real zero_log_odds = zero_intercept - dot_product(zero_linear_origin, zero_linear_coef);
 }

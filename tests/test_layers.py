@@ -1,0 +1,100 @@
+"""Imports point one way, private names stay private, and only the tables know the kinds."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+
+import stanbdctm
+from stanbdctm.design.bases import BASES
+from stanbdctm.design.families import FAMILIES
+from stanbdctm.design.terms import KINDS
+
+ROOT = Path(stanbdctm.__file__).parent
+LAYERS = [
+    *("version", "errors", "arrays", "limits", "arguments", "formula", "files", "datasets"),
+    *("design", "program", "engines", "posterior", "checks", "sampling", "records", "export"),
+    *("storage", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
+    *("comparison", "search", "", "cli", "__main__"),
+]
+"""From the bottom up. "" is the package's own `__init__`."""
+
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(tree):
+    """Each module that is imported, anywhere in the file, with the name taken from it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, "") for alias in node.names if alias.name in TREES)
+        elif isinstance(node, ast.ImportFrom) and node.module in TREES:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield (inner, "") if inner in TREES else (node.module, alias.name)
+
+
+def layer(module):
+    return LAYERS.index([*module.split("."), ""][1])
+
+
+def foreign_private_names(tree):
+    """Private attributes of anything but `self` that the module does not itself define."""
+    own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    own |= {
+        node.target.id
+        for node in ast.walk(tree)
+        if isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name)
+    }
+    found = {name for _, name in imports(tree) if re.match("_[^_]", name)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+            if getattr(node.value, "id", "") not in ("self", "cls") and node.attr not in own:
+                found.add(node.attr)
+    return found
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_imports_none_above_it(name):
+    own = [module for module in TREES if LAYERS[layer(module)] == name]
+    assert own
+    upward = [(m, other) for m in own for other, _ in imports(TREES[m]) if layer(other) > layer(m)]
+    assert upward == []
+
+
+def test_there_is_no_circle_of_imports():
+    graph = {module: {other for other, _ in imports(tree)} for module, tree in TREES.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_reads_anothers_private_names():
+    found = {module: foreign_private_names(tree) for module, tree in TREES.items()}
+    # patsy offers no other way to the knots that it placed.
+    found["stanbdctm.formula.transforms"] -= {"_all_knots", "_degree", "_constraints"}
+    assert {module: names for module, names in found.items() if names} == {}
+
+
+def test_private_names_are_found():
+    code = "from stanbdctm.fit import _a\ndef f(self, fit): return self._b, fit._c"
+    assert foreign_private_names(ast.parse(code)) == {"_a", "_c"}
+
+
+def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
+    families = [family for own in FAMILIES.values() for family in own.values()]
+    homes = {kind.__module__ for kind in (*KINDS.values(), *BASES.values(), *families)}
+    knowing = [
+        module
+        for module, tree in TREES.items()
+        if not module.startswith("stanbdctm.design")
+        and (
+            homes & {other for other, _ in imports(tree)}
+            or re.search(r"\.family [=!i]", ast.unparse(tree).replace("prior.family", ""))
+        )
+    ]
+    assert knowing == []
