@@ -13,10 +13,23 @@ from stanbdctm.design.parameters import Parameter
 DENSE_SIZE = 400
 """Up to this dimension the sampler's metric is dense."""
 
+FEW_OTHERS = 30
+
+
+def is_dense(parameters: list[Parameter]) -> bool:
+    """Whether to use a dense metric.
+
+    From half the largest size it costs as much as a gradient. That is wasted where nearly all
+    the parameters are group effects, which their leaders move as well.
+    """
+    size = sum(parameter.size for parameter in parameters)
+    others = sum(parameter.size for parameter in parameters if not parameter.by_group)
+    return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
+
 
 def with_leaders(parameters: list[Parameter], rows: int) -> list[Parameter]:
     """The parameters, with leaders for the group effects if the model is large."""
-    if sum(parameter.size for parameter in parameters) <= DENSE_SIZE:
+    if is_dense(parameters):
         return parameters
     return [
         replace(parameter, leaders=_leaders(parameters[:i], rows / parameter.size))

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.program.leaders import DENSE_SIZE
 from stanbdctm.sampling.space import Space
 
 LogDensity = Callable[[Array], tuple[float, Array]]
@@ -20,7 +19,8 @@ _LEAST_PRECISION = 0.05
 class Curvature:
     """Minus the Hessian, in blocks. Among the `wide` coordinates only its diagonal is kept.
 
-    As the core moves, the wide coordinates' mode moves by minus `regression` times that.
+    As the core moves, the wide coordinates' mode moves by minus `regression` times that. `dense`
+    says whether the model is small enough for a dense metric.
     """
 
     core: Array
@@ -29,6 +29,7 @@ class Curvature:
     cross_block: Array
     wide_diagonal: Array
     regression: Array
+    dense: bool
 
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":
@@ -37,7 +38,7 @@ class Curvature:
         runs = [
             space.coordinates([p])
             for p in space.parameters
-            if p.by_group and p.size > 50 and space.size > DENSE_SIZE and p.name not in leaders
+            if p.by_group and p.size > 50 and not space.dense and p.name not in leaders
         ]
         wide = np.concatenate([np.empty(0, dtype=int), *runs])
         core = np.setdiff1d(np.arange(space.size), wide)
@@ -56,12 +57,7 @@ class Curvature:
             regression = _solved(lambda direction: change(wide, direction)[wide], diagonal, cross)
         else:
             regression = cross / diagonal[:, None]
-        return cls(core, wide, block, cross, diagonal, regression)
-
-    @property
-    def dense(self) -> bool:
-        """Whether the model is small enough for a dense metric."""
-        return len(self.core) + len(self.wide) <= DENSE_SIZE
+        return cls(core, wide, block, cross, diagonal, regression, space.dense)
 
     def diagonal(self) -> Array:
         """Each coordinate's precision given the rest of the core."""

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.design.design import Design
-from stanbdctm.engines.base import Settings
+from stanbdctm.engines.base import Samples, Settings
 from stanbdctm.engines.blas import one_blas_thread
-from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.engines.embedded import Density, Embedded, as_json
 from stanbdctm.errors import InputError, some
 from stanbdctm.program.data import Collapsed, stan_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
 from stanbdctm.sampling.pilot import Pilot, even_penalties, run_pilot
-from stanbdctm.sampling.tuning import tuning
+from stanbdctm.sampling.tuning import WARMUP, tuned
 
 SLICE_ROWS = 5000
 """A slice of this many rows is differentiated within the processor's cache."""
@@ -79,25 +79,36 @@ class Problem:
         warmup: int | None = None,
         adapt_delta: float | None = None,
         threads: int = 1,
+        trial: bool = True,
     ) -> Settings:
-        """Start the chains apart, at draws of the approximation, with its covariance as metric."""
+        """Start the chains apart, at draws of the approximation, with its covariance as metric.
+
+        The rest comes from a trial on the embedded engine, unless none is wanted or needed.
+        """
         pilot = self.pilot
         with one_blas_thread():
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
             inv_metric = pilot.curvature.inverse_metric()
-        tuned, stretch = tuning(self.outline, pilot, self.prior_only), pilot.stretch
+        stretch = pilot.stretch
         inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
         values = pilot.space.constrain(points)
-        return Settings(
+        settings = Settings(
             seed=seed,
             draws=draws,
-            warmup=tuned.warmup if warmup is None else warmup,
-            adapt_delta=tuned.adapt_delta if adapt_delta is None else adapt_delta,
+            warmup=WARMUP if warmup is None else warmup,
+            adapt_delta=0.8,
             step_size=0.25,
             inv_metric=inv_metric,
             inits=[{name: values[name][chain] for name in values} for chain in range(chains)],
             unconstrained_inits=points,
             threads=threads,
-            thin=tuned.thin,
         )
+        if trial:
+            code = self.code(threads)
+
+            def run(short: Settings) -> Samples:
+                return Embedded().sample(code, self.data(threads), short, None)
+
+            settings = tuned(settings, self.outline, pilot, run)
+        return settings if adapt_delta is None else replace(settings, adapt_delta=adapt_delta)

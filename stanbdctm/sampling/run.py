@@ -26,6 +26,7 @@ def plan(
     threads: int | None = None,
     prior_only: bool = False,
     least_threads: int = 2,
+    trial: bool = True,
 ) -> tuple[Problem, Settings]:
     """What to sample and how."""
     seed, chains = seed_of(seed), whole_number(chains, "chains", 1, 1000)
@@ -38,7 +39,7 @@ def plan(
     threads = whole_number(threads, "threads", 1, 1000)
     if prior_only:
         problem, threads = replace(problem, prior_only=True), 1
-    return problem, problem.settings(seed, chains, draws, warmup, adapt_delta, threads)
+    return problem, problem.settings(seed, chains, draws, warmup, adapt_delta, threads, trial)
 
 
 def sample(
@@ -55,7 +56,9 @@ def sample(
     if method == "laplace" and engine == "auto":
         engine = "embedded"
     chosen = choose_engine(engine, progress)
-    problem, settings = plan(problem, **options, least_threads=chosen.least_threads)
+    problem, settings = plan(
+        problem, **options, least_threads=chosen.least_threads, trial=method == "nuts"
+    )
     run = Run(
         method,
         chosen.name,

@@ -8,6 +8,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.parameters import Hints, Parameter
+from stanbdctm.program.leaders import is_dense
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Space:
     def size(self) -> int:
         """The dimension."""
         return sum(parameter.size for parameter in self.parameters)
+
+    @property
+    def dense(self) -> bool:
+        """Whether the metric is dense."""
+        return is_dense(self.parameters)
 
     def coordinates(self, parameters: Iterable[Parameter]) -> Array:
         """The places of some parameters in an unconstrained vector."""
@@ -86,9 +92,12 @@ class Space:
         return draws
 
     def unconstrain(self, draws: Draws) -> Array:
-        """The point of each draw, in a model with no correlations."""
+        """The point of each draw."""
         columns = []
         for parameter in self.parameters:
+            if parameter.kind == "correlation":
+                columns.append(_free_correlations(draws[parameter.name]))
+                continue
             values = draws[parameter.name].reshape(-1, parameter.size)
             if parameter.kind == "shrunk":
                 offset, multiplier = self.placement(parameter, draws)
@@ -133,3 +142,10 @@ def _correlation_factor(values: Array, size: int) -> Array:
             left = left * (1 - correlation**2)
         factor[:, row, row] = np.sqrt(left)
     return factor
+
+
+def _free_correlations(factor: Array) -> Array:
+    """The way back."""
+    left = 1 - (np.cumsum(factor**2, axis=2) - factor**2)
+    rows, columns = np.tril_indices(factor.shape[1], -1)
+    return np.asarray(np.arctanh(factor[:, rows, columns] / np.sqrt(left[:, rows, columns])))

@@ -1,80 +1,106 @@
-"""The sampler's defaults for a model, from the shape that its posterior is known to have."""
+"""The sampler's settings: cheap at first, and more careful only on the evidence of a trial.
 
-from dataclasses import dataclass
+The trial is a short run with steps that are too long on purpose. A posterior that survives it is
+safe with ordinary ones, and how often it diverges says how much shorter they must be. Its draws
+also show whether the pilot's metric is off, and how slowly the chains mix. They are then thrown
+away, so everything is decided before the first kept draw.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from stanbdctm.arrays import Array
+from stanbdctm.engines.base import Samples, Settings
+from stanbdctm.engines.blas import one_blas_thread
+from stanbdctm.posterior.convergence import ess_bulk
 from stanbdctm.program.outline import Outline
 from stanbdctm.sampling.pilot import Pilot
 
-STEP_SIZE_WARMUP = 125
-"""Enough when the pilot's metric is kept."""
+WARMUP = 100
+"""Enough to find the step size, since the metric is kept."""
 
-METRIC_WARMUP = 500
-ESTIMABLE_SIZE = 60
-"""The largest dense metric that so short a warm-up estimates better than the pilot does."""
+TRIAL_DELTA, TRIAL_WARMUP, MOST_TRIALS = 0.6, 40, 3
+LADDER = ((0.03, 0.999), (0.008, 0.995), (0, 0.97))
+"""The target acceptance rate, by the share of the trial's iterations that diverged."""
 
-SEPARATED = 0.75
-"""A standardized coefficient with a larger posterior sd is bounded mainly by its prior."""
-
-SMALL_TABLE = 1500
-"""Distinct rows up to which careful sampling costs next to nothing."""
-
-NEAR_NORMAL, STEEP, VERY_STEEP = 1.25, 1.45, 4
+CAREFUL = 0.97
+NEAR_NORMAL, STEEP = 1.25, 4
 """Marks on the pilot's steepness, which is 1 for a normal posterior."""
 
+FEWEST_DRAWS = 400
+"""A shorter run costs less with careful steps than with a trial."""
 
-@dataclass(frozen=True)
-class Tuning:
-    """NUTS's target acceptance rate, its iterations for each kept draw, and its warm-up."""
+EFFICIENCY, MOST_THINNING = 0.15, 4
+"""The effective draws that a kept draw should be worth, and the most iterations spent on one."""
 
-    adapt_delta: float
-    thin: int = 1
-    warmup: int = STEP_SIZE_WARMUP
+_WATCHED = 20
 
 
-def tuning(outline: Outline, pilot: Pilot, prior_only: bool) -> Tuning:
-    """The first rule that applies, from the hardest posteriors to the easiest."""
-    design, size = outline.design, pilot.space.size
-    tensor = any(p.guided and p.size > 30 for p in outline.parameters)
-    # A long, bent ridge, which the pilot's metric understates.
-    bent = design.spec.link == "aranda-ordaz" or design.spec.truncate > 0
-    estimable = not pilot.curvature.dense or size <= ESTIMABLE_SIZE
-    warmup = METRIC_WARMUP if bent and estimable else STEP_SIZE_WARMUP
+def tuned(
+    start: Settings, outline: Outline, pilot: Pilot, run: Callable[[Settings], Samples]
+) -> Settings:
+    """`start`, with its acceptance rate, thinning and metric settled."""
+    least = _least_care(outline, pilot)
+    if pilot.steepness < NEAR_NORMAL and not pilot.space.hints.keys() - {"baseline_coef"}:
+        return replace(start, adapt_delta=least)
+    if start.chains * start.draws < FEWEST_DRAWS:
+        return replace(start, adapt_delta=max(least, CAREFUL))
+    length = int(np.clip(start.draws // 10, 50, 200))
+    trial = replace(start, adapt_delta=TRIAL_DELTA, warmup=TRIAL_WARMUP, draws=length)
+    for number in range(1, MOST_TRIALS + 1):
+        # Its own seed, so that the kept chains do not retrace it.
+        samples = run(replace(trial, seed=(start.seed + 7919 * number) % 2**32))
+        points = pilot.space.unconstrain(samples.merged(pilot.space.parameters))
+        with one_blas_thread():
+            wider = _widened(trial.inv_metric, points)
+        if wider is None or number == MOST_TRIALS:
+            break
+        trial = replace(trial, inv_metric=wider)
+    diverged = samples.statistics["divergent"].mean()
+    delta = next((delta for share, delta in LADDER if diverged > share), least)
+    thin = np.ceil(EFFICIENCY / _efficiency(points.reshape(start.chains, length, -1)))
+    return replace(
+        start,
+        adapt_delta=max(delta, least),
+        inv_metric=trial.inv_metric,
+        thin=int(min(thin, MOST_THINNING)),
+    )
 
-    if _separated(outline, pilot, prior_only):
-        return Tuning(0.999, 3, warmup)
-    if bent:
-        return Tuning(0.98, 3 if tensor else 2, warmup)
-    if tensor:  # Its omega and scale mix slowly.
-        return Tuning(0.95, 3)
-    if pilot.steepness > VERY_STEEP:
-        return Tuning(0.995)
-    if pilot.steepness > STEEP or outline.rows <= SMALL_TABLE:
-        return Tuning(0.97)
-    if design.shape or design.hurdle or design.scale or outline.correlated:
-        return Tuning(0.92)
+
+def _least_care(outline: Outline, pilot: Pilot) -> float:
+    """The target acceptance rate if the trial finds nothing."""
+    if pilot.steepness > STEEP:
+        return CAREFUL
     if outline.led:
         # With thousands of dimensions, acceptance falls long before steps are unsafe. These
         # rates keep the step near a quarter of a standard deviation, and so the work linear.
-        return Tuning(round(float(np.interp(np.log(size), np.log([2000, 10_000]), [0.8, 0.6])), 2))
-    if pilot.space.hints.keys() - {"baseline_coef"}:
-        return Tuning(0.92)
-    if pilot.steepness < NEAR_NORMAL and not design.baseline.continuous:
-        # Three leapfrogs cross a normal posterior. A count baseline's scale is never normal, so
-        # there they would cost more in effective draws than they save in time.
-        return Tuning(0.6)
-    return Tuning(0.85)
+        sizes = np.log([400, 2000, 10_000])
+        return round(float(np.interp(np.log(pilot.space.size), sizes, [0.85, 0.8, 0.6])), 2)
+    if pilot.steepness < NEAR_NORMAL and not pilot.space.hints:
+        return 0.6  # Three leapfrogs cross a normal posterior, which no learned scale has.
+    return 0.85 if pilot.steepness < NEAR_NORMAL else 0.88
 
 
-def _separated(outline: Outline, pilot: Pilot, prior_only: bool) -> bool:
-    """Whether only the prior bounds some coefficient, with a wall on the data's side."""
-    design = outline.design
-    if design.has_baseline and design.baseline.continuous and design.baseline.last == 1:
-        return True  # With counts of 0 and 1 alone, nothing bounds h(1).
-    sd = pilot.curvature.sd()
-    return not prior_only and any(
-        sd[pilot.space.slices[parameter.name]].max() > SEPARATED
-        for parameter in outline.parameters
-        if parameter.kind == "real" and parameter.name.endswith("_coef")
-    )
+def _widened(inv_metric: Array, points: Array) -> Array | None:
+    """The metric, widened where the draws spread far more than chance explains, if they do."""
+    if inv_metric.ndim == 1:
+        ratios = points.var(axis=0) / inv_metric
+        return inv_metric * np.where(ratios > 2, ratios, 1) if ratios.max() > 6 else None
+    root = np.linalg.cholesky(inv_metric)
+    ratios, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.linalg.solve(root, points.T))))
+    # By chance alone the largest is about this, with a third of the draws effective.
+    chance = (1 + np.sqrt(3 * len(root) / len(points))) ** 2
+    if ratios.max() < 3 * chance:
+        return None
+    wider = root @ axes * np.sqrt(np.where(ratios > chance, ratios, 1))
+    return np.asarray(wider @ wider.T)
+
+
+def _efficiency(points: Array) -> float:
+    """Effective draws for each iteration, in the slowest coordinates."""
+    moves = np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1))
+    slowest = np.argsort(moves / np.maximum(points.var(axis=(0, 1)), 1e-300))[:_WATCHED]
+    sizes = np.nan_to_num([ess_bulk(points[:, :, i]) for i in slowest], nan=1)
+    return float(sizes.min() / points[:, :, 0].size)

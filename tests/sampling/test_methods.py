@@ -88,7 +88,7 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     problem = Model("y ~ x + (1 | g)", frame, "ordinal")._record.problem
     at = (problem.density(), problem.pilot.mode, problem.pilot.space)
     full = curvature.Curvature.at(*at).inverse_metric()
-    monkeypatch.setattr(curvature, "DENSE_SIZE", 10)
+    monkeypatch.setattr("stanbdctm.sampling.space.is_dense", lambda parameters: False)
     blocked = curvature.Curvature.at(*at)
     assert len(blocked.wide) == 60
     assert np.allclose(blocked.inverse_metric(), np.diag(full), rtol=1e-3)
