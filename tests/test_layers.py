@@ -54,9 +54,9 @@ def foreign_private_names(tree):
     }
     found = {name for _, name in imports(tree) if re.match("_[^_]", name)}
     for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
-            if getattr(node.value, "id", "") not in ("self", "cls") and node.attr not in own:
-                found.add(node.attr)
+        private = isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
+        if private and getattr(node.value, "id", "") not in ("self", "cls"):
+            found |= {node.attr} - own
     return found
 
 

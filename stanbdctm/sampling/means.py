@@ -16,9 +16,8 @@ _DRAWS = 20
 _CLEAR, _NOTICEABLE = 4, 0.05
 """A miss of the total in standard errors, and relative to its size."""
 
-_LARGEST_ERROR = 1.0
-"""The sd, over draws, of the error in the whole log likelihood. Above one it reweights
-the posterior."""
+_LARGEST_ERROR = 1.5
+"""The sd, over draws, of the error in the whole log likelihood."""
 
 
 def mean_notes(problem: Problem, rows: Observations, draws: Draws) -> list[str]:

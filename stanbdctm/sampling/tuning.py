@@ -22,12 +22,14 @@ WARMUP = 100
 """Enough to find the step size, since the metric is kept."""
 
 TRIAL_DELTA, TRIAL_WARMUP, MOST_TRIALS = 0.6, 40, 3
-LADDER = ((0.03, 0.999), (0.008, 0.995), (0, 0.97))
-"""The target acceptance rate, by the share of the trial's iterations that diverged."""
+LADDER = (0.97, 0.995, 0.999)
+"""The careful acceptance rates. Each mark that a model passes takes it one step up."""
 
-CAREFUL = 0.97
-NEAR_NORMAL, STEEP = 1.25, 4
-"""Marks on the pilot's steepness, which is 1 for a normal posterior."""
+DIVERGED_MARKS = (0, 0.008, 0.03)
+"""On the share of the trial's iterations that diverged."""
+
+NEAR_NORMAL, STEEP_MARKS = 1.25, (2.5, 4)
+"""On the pilot's steepness, which is 1 for a normal posterior."""
 
 FEWEST_DRAWS = 400
 """A shorter run costs less with careful steps than with a trial."""
@@ -42,11 +44,12 @@ def tuned(
     start: Settings, outline: Outline, pilot: Pilot, run: Callable[[Settings], Samples]
 ) -> Settings:
     """`start`, with its acceptance rate, thinning and metric settled."""
-    least = _least_care(outline, pilot)
+    care = sum(pilot.steepness > mark for mark in STEEP_MARKS)
+    ladder = (_cheapest(outline, pilot), *LADDER)
     if pilot.steepness < NEAR_NORMAL and not pilot.space.hints.keys() - {"baseline_coef"}:
-        return replace(start, adapt_delta=least)
+        return replace(start, adapt_delta=ladder[0])
     if start.chains * start.draws < FEWEST_DRAWS:
-        return replace(start, adapt_delta=max(least, CAREFUL))
+        return replace(start, adapt_delta=ladder[max(care, 1)])
     length = int(np.clip(start.draws // 10, 50, 200))
     trial = replace(start, adapt_delta=TRIAL_DELTA, warmup=TRIAL_WARMUP, draws=length)
     for number in range(1, MOST_TRIALS + 1):
@@ -58,21 +61,18 @@ def tuned(
         if wider is None or number == MOST_TRIALS:
             break
         trial = replace(trial, inv_metric=wider)
-    diverged = samples.statistics["divergent"].mean()
-    delta = next((delta for share, delta in LADDER if diverged > share), least)
+    care += sum(samples.statistics["divergent"].mean() > mark for mark in DIVERGED_MARKS)
     thin = np.ceil(EFFICIENCY / _efficiency(points.reshape(start.chains, length, -1)))
     return replace(
         start,
-        adapt_delta=max(delta, least),
+        adapt_delta=ladder[min(care, len(LADDER))],
         inv_metric=trial.inv_metric,
         thin=int(min(thin, MOST_THINNING)),
     )
 
 
-def _least_care(outline: Outline, pilot: Pilot) -> float:
-    """The target acceptance rate if the trial finds nothing."""
-    if pilot.steepness > STEEP:
-        return CAREFUL
+def _cheapest(outline: Outline, pilot: Pilot) -> float:
+    """The target acceptance rate where nothing speaks for care."""
     if outline.led:
         # With thousands of dimensions, acceptance falls long before steps are unsafe. These
         # rates keep the step near a quarter of a standard deviation, and so the work linear.

@@ -137,24 +137,22 @@ class CountMean(OnTheMean, Count):
         points = -np.cos(np.pi * (np.arange(size) + 0.5) / size)
         targets = np.log(np.expm1((low + high) / 2 + (high - low) / 2 * points))
         rules = [self._nodes(mean, growth=3.0) for mean in np.exp(targets)]
-        longest = max(len(counts) for counts, _ in rules)
-        counts, weights = (
-            np.array([np.pad(rule[i], (0, longest - len(rule[i]))) for rule in rules])
-            for i in (0, 1)
-        )
+        counts, weights = (np.concatenate(own) for own in zip(*rules, strict=True))
+        owner = np.repeat(np.arange(size), [len(rule[0]) for rule in rules])
         at, offsets = self._first_guess(np.exp(targets))
         return super().stan_data(cuts, least) | {
             "log_mean": self.log_mean,
             "G": size,
-            "Q": longest,
+            "Q": len(counts),
             "grid_target": targets,
             "grid_range": np.array([low, high]),
             "grid_solve": np.linalg.inv(np.vander(points, increasing=True)),
             "grid_basis": self.basis(at),
             "grid_offset": offsets,
             "grid_change": np.gradient(np.eye(size), axis=0),
-            "node_basis": self.basis(counts.T.ravel()),
-            "node_weight": weights,
+            "node_basis": self.basis(counts),
+            "node_of": owner + 1,
+            "node_weight": weights * (owner == np.arange(size)[:, None]),
         }
 
 

@@ -15,11 +15,10 @@ functions {
   }
   // log M(eta) for each eta of a grid. M(eta) sums 1 - F(h(y) - eta) over the counts, by a rule
   // whose nodes have the baseline `node_h`.
-  vector log_means(vector eta, vector node_h, matrix node_weight) {
-    vector[rows(node_h)] z = node_h - to_vector(rep_matrix(eta, cols(node_weight)));
-    vector[rows(z)] above = exp(-exp(fmin(z, 10)));
-    return log(rows_dot_product(node_weight, to_matrix(above, rows(eta), cols(node_weight)))
-        + 1e-30);
+  vector log_means(vector eta, vector node_h, array[] int node_of, matrix node_weight) {
+    vector[rows(node_h)] z = node_h - eta[node_of];
+    vector[rows(z)] above = exp(-inv(exp(-z) + 1e-12));
+    return log(node_weight * above + 1e-30);
   }
   // How eta follows the log mean u where that is small. s is log(1 + mean).
   vector asymptote(vector u, vector s) {
@@ -31,12 +30,13 @@ functions {
     int n = rows(coef);
     real radius = (range[2] - range[1]) / 2;
     vector[rows(u)] s = log1p(exp(u));
-    vector[rows(u)] within = fmin(fmax(s, range[1]), range[2]);
-    vector[rows(u)] x = (within - (range[1] + radius)) / radius;
+    // From -1 to 1 within the range, and held there outside it: abs is far faster than fmin
+    vector[rows(u)] x = (abs(s - range[1]) - abs(s - range[2])) / (2 * radius);
+    vector[rows(u)] beyond = s - (radius * x + (range[1] + radius));
     vector[rows(u)] rest = coef[n] * x + coef[n - 1];
     for (k in 2:n - 1) rest = rest .* x + coef[n - k];
     real end_slope = dot_product(linspaced_vector(n, 0, n - 1), coef) / radius;
-    return asymptote(u, s) + rest + end_slope * expm1(s - within);
+    return asymptote(u, s) + rest + end_slope * expm1(beyond);
   }
 
   // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
@@ -75,7 +75,8 @@ data {
   vector[G] grid_offset;
   matrix[G, G] grid_change;  // takes differences between neighbours on the grid
   int<lower=1> Q;
-  matrix[G * Q, D] node_basis;  // a(y) at the Q nodes of each one's sum over the counts
+  matrix[Q, D] node_basis;  // a(y) at the nodes of the sums over the counts
+  array[Q] int<lower=1, upper=G> node_of;  // each point of the grid has its own
   matrix[G, Q] node_weight;
 
   // income_bracket: standardized columns
@@ -138,11 +139,11 @@ model {
     vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     // Two secant steps from the first guess give the shifts at the grid's log means
-    vector[G * Q] node_h = node_basis * gamma;
+    vector[Q] node_h = node_basis * gamma;
     vector[G] eta0 = grid_basis * gamma + grid_offset;
-    vector[G] u0 = log_means(eta0, node_h, node_weight);
+    vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
     vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0);
-    vector[G] u1 = log_means(eta1, node_h, node_weight);
+    vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
     vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0) ./ (square(u1 - u0)
         + 1e-12);
     vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
