@@ -122,7 +122,7 @@ def _check_sampler(model: Prepared, seed: int, engine: str = "auto", **options: 
     choose_engine(engine)
     if options:
         with suppress(EngineError):
-            plan(model.problem, seed, **options)
+            plan(model.problem, seed, **options, trial=False)
 
 
 def _plain(value: Any) -> Any:

@@ -117,6 +117,16 @@ def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
     assert "cloglog" not in found.call
 
 
+@pytest.mark.slow
+def test_a_winner_that_would_crawl_is_passed_over_unless_there_is_no_budget(monkeypatch):
+    for limit in ("_MOST_STEPS", "_MOST_WORK", "_FEW_ROWS"):
+        monkeypatch.setattr(sampling, limit, 1)
+    options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
+    data = table("zeros", 300)
+    assert "too long" in auto("y ~ z", data, **options).table.loc["zero part", "note"]
+    assert "zero=" in auto("y ~ z", data, budget=None, **options).call
+
+
 def test_divergences_bring_a_more_careful_run(monkeypatch):
     def careless(problem, **options):
         return working(problem, **{"adapt_delta": 0.02} | options)
