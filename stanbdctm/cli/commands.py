@@ -10,7 +10,7 @@ import pandas as pd
 
 import stanbdctm
 from stanbdctm.cli import console, outputs
-from stanbdctm.cli.inputs import flag, given, read_model, read_new_rows
+from stanbdctm.cli.inputs import flag, given, model_arguments, read_model, read_new_rows
 from stanbdctm.cli.settings import read_at, read_setting, read_settings
 from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
@@ -27,14 +27,23 @@ def fit(options: Namespace) -> None:
         raise InputError(f"{flag(idle[0])} has no effect with --from-csv, which does not sample.")
     if "edited" in options and "from_csv" not in options:
         raise InputError("--edited is for --from-csv.")
+    if "budget" in options and "auto" not in options:
+        raise InputError("--budget is for --auto.")
+    for name in ("from_csv", "method", "prior_only") if "auto" in options else ():
+        if name in options:
+            raise InputError(
+                f"{flag(name)} does not go with --auto, which samples its choice by NUTS."
+            )
     folder = None if options.out is None else outputs.path(options.out)
     if folder:
         outputs.check_folder(folder, outputs.RESULTS, options.force)
-    model = read_model(options)
-    if "from_csv" in options:
-        result = model.read_draws(options.from_csv, edited="edited" in options)
+    if "auto" in options:
+        budget = {"budget": options.budget} if "budget" in options else {}
+        result = stanbdctm.auto(**model_arguments(options), **sampler, **budget).best
+    elif "from_csv" in options:
+        result = read_model(options).read_draws(options.from_csv, edited="edited" in options)
     else:
-        result = model.fit(**sampler)
+        result = read_model(options).fit(**sampler)
     try:
         if folder:
             outputs.write_results(result, folder)

@@ -29,6 +29,11 @@ def given(options: Namespace, function: Callable[..., Any]) -> dict[str, Any]:
 
 def read_model(options: Namespace) -> Model:
     """The model that the flags describe."""
+    return Model(**model_arguments(options))
+
+
+def model_arguments(options: Namespace) -> dict[str, Any]:
+    """The table, and those arguments of `Model` that the flags state."""
     arguments, text_columns = given(options, Model), []
     if "select" in arguments:
         arguments["select"] = options.select or True
@@ -42,7 +47,7 @@ def read_model(options: Namespace) -> Model:
     columns = Specification(**given(options, Specification)).columns()
     if "missing_values" in arguments:
         arguments["missing_values"] = _missing_values(options.missing_values, columns)
-    return Model(data=_read(options.table, options, columns, text_columns), **arguments)
+    return arguments | {"data": _read(options.table, options, columns, text_columns)}
 
 
 def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:

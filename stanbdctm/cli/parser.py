@@ -106,6 +106,9 @@ def _add_output(parser: ArgumentParser, metavar: str, what: str, required: bool 
 
 def _fit(parser: ArgumentParser) -> None:
     flags.add_model(parser)
+    add = flags.group(parser, "search").add_argument
+    add("--auto", action="store_true", help="choose whatever of the distribution is not stated")
+    add("--budget", type=float, metavar="SECONDS", help="for --auto; default: 600; inf for none")
     sampler = flags.add_sampler(parser)
     flags.add_engine(sampler)
     sampler.add_argument(

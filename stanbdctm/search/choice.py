@@ -22,11 +22,16 @@ def leader(scores: Mapping[Candidate, Score]) -> Candidate:
 
 
 def winner(scores: Mapping[Candidate, Score]) -> Candidate:
-    """From the simplest upwards, each size's leader must also lead by a standard error."""
-    sizes = sorted({candidate.size for candidate in scores})
-    best, *rivals = (leader({c: s for c, s in scores.items() if c.size == k}) for k in sizes)
+    """From the simplest upwards, each rank's leader must also lead by a standard error."""
+    ranks = sorted(set(map(_rank, scores)))
+    best, *rivals = (leader({c: s for c, s in scores.items() if _rank(c) == r}) for r in ranks)
     for rival in rivals:
         gain, error = scores[rival].gain(scores[best])
         if gain > error and merit(rival, scores[rival]) > merit(best, scores[best]):
             best = rival
     return best
+
+
+def _rank(candidate: Candidate) -> int:
+    """The default and the references, then other forms of the default, then added parts."""
+    return 0 if candidate.is_reference or not candidate.changes else 1 + candidate.size

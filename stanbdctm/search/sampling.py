@@ -69,7 +69,12 @@ def _too_slow(
     if not candidate.size or rows < _FEW_ROWS or trials.deadline == np.inf:
         return False
     settings = plan(model.problem, **{k: v for k, v in options.items() if k != "engine"})[1]
-    short = {"chains": 1, "draws": 20, "warmup": 30, "adapt_delta": settings.adapt_delta}
+    short: dict[str, Any] = {
+        "chains": 1,
+        "draws": 20,
+        "warmup": 30,
+        "adapt_delta": settings.adapt_delta,
+    }
     probe = sample(model.problem, "embedded", seed=settings.seed, **short)[1]
     steps = probe.statistics["n_leapfrog"].mean() * settings.thin
     return bool(steps > max(_MOST_STEPS, _MOST_WORK / rows))

@@ -61,7 +61,7 @@ def test_many_groups_are_sampled_whole(monkeypatch):
 
 @pytest.mark.parametrize(
     ("size", "gain", "error", "wins"),
-    [(0, 1, 0.1, False), (0, 2, 5, True), (1, 4, 5, False), (1, 4, 3, True), (2, 2, 1, False)],
+    [(0, 1, 0.1, False), (0, 2, 1, True), (0, 4, 5, False), (1, 4, 3, True), (2, 2, 1, False)],
 )
 def test_more_complexity_needs_a_clear_gain(size, gain, error, wins):
     weights, other = np.ones(100, dtype=int), Candidate().changed(Change("a", 1, "", "", size))
