@@ -11,6 +11,7 @@ from stanbdctm.design.specification import PARTS
 from stanbdctm.design.weights import frequencies
 from stanbdctm.formula import table
 from stanbdctm.posterior.run import Run
+from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Fitted, Prepared
 
 _LONGEST_WHOLE, _SHORTENED = 36, 24
@@ -160,7 +161,8 @@ def fit_text(fit: Fitted) -> str:
     (shown, reading), (grade, remarks) = shown_summary(fit), verdict(fit)
     lines = [*reading, *remarks[grade == "good" :], *fit.notes]
     wrapped = "\n".join(textwrap.fill(line, 96) for line in lines)
-    return "\n\n".join([_aligned(fit_facts(fit)), shown.to_string(), wrapped])
+    searched = [search_text(fit.run)] if fit.run.search_account else []
+    return "\n\n".join([_aligned(fit_facts(fit)), shown.to_string(), wrapped, *searched])
 
 
 def _aligned(facts: dict[str, str], colon: str = ":") -> str:

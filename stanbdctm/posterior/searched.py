@@ -25,9 +25,7 @@ def dropped_out(table: pd.DataFrame) -> list[str]:
 
 
 def search_text(run: Run, with_table: bool = False) -> str:
-    """What was chosen and why, and the call that repeats it. It is empty if nothing searched."""
-    if not run.search_account:
-        return ""
+    """What was chosen and why, and the call that repeats it."""
     *paragraphs, call = run.search_account
     parts = [textwrap.fill(paragraph, 96) for paragraph in paragraphs]
     parts.append(f"To repeat the fit without the search:\n  {call}")

@@ -22,4 +22,5 @@ def fit_html(fitted: Fitted) -> str:
         reading=reading,
         verdict=describe.verdict(fitted),
         notes=fitted.notes,
+        search=fitted.run.search_account[:-1],
     )

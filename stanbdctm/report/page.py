@@ -6,7 +6,7 @@ import pandas as pd
 
 from stanbdctm import describe
 from stanbdctm.files import atomic_path
-from stanbdctm.posterior import effects, summary
+from stanbdctm.posterior import effects, searched, summary
 from stanbdctm.records import Fitted
 from stanbdctm.report.templates import render
 from stanbdctm.version import __version__
@@ -24,6 +24,7 @@ def _page(fit: Fitted) -> str:
     from stanbdctm.report.findings import findings
 
     design, found = fit.design, findings(fit)
+    tried = fit.run.search_table
     return render(
         "page",
         version=__version__,
@@ -41,6 +42,9 @@ def _page(fit: Fitted) -> str:
         summary=describe.formatted(fit.summary()),
         omega=_probabilities(effects.omega(fit.posterior).T),
         inclusion=_probabilities(summary.inclusion(fit.posterior)),
+        search=fit.run.search_account,
+        candidates=None if tried is None else searched.shown_candidates(tried),
+        dropped_out=[] if tried is None else searched.dropped_out(tried),
         findings=found,
         gallery=gallery(fit, found.of, found.at),
         stan_code=fit.model.problem.code(),

@@ -12,6 +12,7 @@ import pytest
 import stanbdctm
 from examples.search import FORMULA, simulate
 from stanbdctm import EngineError, InputError, Model, SamplerWarning, auto
+from stanbdctm.cli import main
 from stanbdctm.search import sampling, screening
 
 SHORT = {"seed": 1, "chains": 2, "draws": 150, "progress": False}
@@ -181,3 +182,24 @@ def test_a_rate_stays_a_rate_and_a_reference_can_win():
     assert "exposure='t'" in found.call
     assert not found.table.index.str.contains(r"scale|zero|cs\(").any()
     assert found.best.summary()["r_hat"].max() <= 1.01
+
+
+@pytest.mark.slow
+def test_the_command_prints_saves_and_reports_the_search(tmp_path, capsys):
+    grades().rename(columns={"x": "<x>"}).to_csv(tmp_path / "t.csv", index=False)
+    words = ["fit", str(tmp_path / "t.csv"), "--formula", 'y ~ Q("<x>")', "--family", "ordinal"]
+    assert main([*words, "--auto", "--seed", "1", "--out", str(tmp_path / "out")]) == 0
+    assert "chose the cloglog link" in capsys.readouterr().out
+    saved = stanbdctm.load(tmp_path / "out" / "fit.bdctm")
+    assert "link='cloglog'" in repr(saved)
+    assert "chose the cloglog link" in saved._repr_html_()
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "chose the cloglog link" in page
+    assert "Laplace LOO" in page
+    assert "<x>" not in page
+
+
+@pytest.mark.parametrize("flags", [["--budget", "5"], ["--auto", "--method", "laplace"]])
+def test_the_command_refuses_flags_that_do_not_go_together(flags, capsys):
+    assert main(["fit", "anes96", "--formula", "tv_news ~ age", *flags]) != 0
+    assert "--auto" in capsys.readouterr().err
