@@ -133,7 +133,8 @@ class Choices:
         """The parametric families, if every stated argument applies to them."""
         design = self.model.design
         shaping = {"link", "baseline_k", "baseline_scale"} & set(self.stated)
-        if not design.has_baseline or shaping or design.response.kind != "exact":
+        counts = not design.outcomes.bounded and design.response.kind == "exact"
+        if not (counts and design.has_baseline) or shaping:
             return []
         changes = [
             Change("family", family, name, f"the {name} distribution in place of a learned one")

@@ -51,6 +51,10 @@ def test_it_finds_the_link_and_says_so(search):
     assert "chose the cloglog link" in repr(search)
 
 
+def test_categories_are_never_taken_for_counts(search):
+    assert not {"Poisson", "negative binomial"} & set(search.table.index)
+
+
 def test_the_call_repeats_the_fit(search):
     assert search.call in repr(search)
     again = eval(search.call[:-1] + ", progress=False)", {"Model": Model, "data": grades()})
