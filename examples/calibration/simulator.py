@@ -187,7 +187,10 @@ def _count_steps(baseline: Any) -> np.ndarray:
     basis = _cubic(baseline.knots, np.log1p(np.arange(baseline.last + 1)))
     inside = basis @ np.tri(basis.shape[1], basis.shape[1] - 1, -1)
     further = np.arange(1, LARGEST - baseline.last + 1)[:, None]
-    smooth = np.vstack([inside, inside[-1] + further * (inside[-1] - inside[-2])])
+    step = inside[-1] - inside[-2]
+    if baseline.on_mean:
+        step += (inside[-1] - inside[baseline.anchor]) / (baseline.last - baseline.anchor) / 3
+    smooth = np.vstack([inside, inside[-1] + further * step])
     return np.hstack([smooth, np.arange(LARGEST + 1)[:, None] >= np.array(baseline.heaps)])
 
 

@@ -23,7 +23,7 @@ def data():
     ("limit", "formula", "options"),
     [
         (limits.CATEGORIES, "row ~ 1", {"family": "ordinal"}),
-        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(501)}),
+        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(2501)}),
         (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(10**12)}),
         (limits.FACTOR_LEVELS, "y ~ C(row)", {}),
         (limits.BASIS_SIZE, "y ~ s(v0, k=101)", {}),

@@ -177,6 +177,12 @@ class Paper(Terms):
         quadratic = 3 * b_splines(t, t[3], 2) / (t[3:] - t[:-3])
         slope = quadratic[:, :-1] - quadratic[:, 1:]
         step = b_splines(t, scale(last)) - b_splines(t, scale(last - 1))
+        if self.spec.effects == "mean":
+            first, anchor = self.baseline.first, self.baseline.anchor
+            low, high = min(anchor, last - 1), max(anchor, first + 1)
+            step += (b_splines(t, scale(last)) - b_splines(t, scale(low))) / (last - low) / 3
+            rise = b_splines(t, scale(high)) - b_splines(t, scale(first))
+            slope += rise / (scale(high) - scale(first))
         before, beyond = np.minimum(x - t[3], 0)[:, None], np.maximum(y - last, 0)[:, None]
         return b_splines(t, np.maximum(x, t[3])) + before * slope + beyond * step
 
