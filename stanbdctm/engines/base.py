@@ -101,7 +101,9 @@ def cores() -> int:
 
 
 @contextmanager
-def progress_bar(settings: Settings, shown: bool) -> Iterator[Progress | None]:
+def progress_bar(
+    settings: Settings, shown: bool, title: str = "Sampling"
+) -> Iterator[Progress | None]:
     """One bar on standard error for all the chains."""
     if not shown:
         yield None
@@ -111,7 +113,7 @@ def progress_bar(settings: Settings, shown: bool) -> Iterator[Progress | None]:
     done: dict[int, int] = {}
     total = settings.chains * (settings.warmup + settings.draws * settings.thin)
     pause = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
-    with tqdm(total=total, desc="Sampling", file=sys.stderr, mininterval=pause, ncols=80) as bar:
+    with tqdm(total=total, desc=title, file=sys.stderr, mininterval=pause, ncols=80) as bar:
 
         def advance(chain: int, iterations: int) -> None:
             done[chain] = iterations

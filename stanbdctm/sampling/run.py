@@ -11,6 +11,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.posterior.run import Run
 from stanbdctm.sampling.laplace import approximate
 from stanbdctm.sampling.problem import Problem
+from stanbdctm.sampling.tuning import more_careful
 
 ROWS_A_THREAD = 10_000
 """With fewer distinct rows for each thread, sharing them costs more than it saves."""
@@ -74,6 +75,11 @@ def sample(
     code, data = problem.code(settings.threads), problem.data(settings.threads)
     with progress_bar(settings, progress) as advance:
         samples = chosen.sample(code, data, settings, advance)
+    stated = any(options.get(name) is not None for name in ("warmup", "adapt_delta"))
+    if not stated and (again := more_careful(settings, problem.design, samples)):
+        settings = again
+        with progress_bar(settings, progress, "Again, with more care") as advance:
+            samples = chosen.sample(code, data, settings, advance)
     run = replace(
         run, warmup=settings.warmup, adapt_delta=settings.adapt_delta, statistics=samples.statistics
     )

@@ -3,7 +3,10 @@
 The trial is a short run with steps that are too long on purpose. A posterior that survives it is
 safe with ordinary ones, and how often it diverges says how much shorter they must be. Its draws
 also show whether the pilot's metric is off, and how slowly the chains mix. They are then thrown
-away, so everything is decided before the first kept draw.
+away.
+
+A short trial can miss a rare steep place. The full run is then treated as one more trial: it is
+thrown away, and a more careful one is kept whatever it shows.
 """
 
 from collections.abc import Callable
@@ -12,9 +15,12 @@ from dataclasses import replace
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Samples, Settings
 from stanbdctm.engines.blas import one_blas_thread
+from stanbdctm.posterior import summary
 from stanbdctm.posterior.convergence import ess_bulk
+from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.outline import Outline
 from stanbdctm.sampling.pilot import Pilot
 
@@ -37,6 +43,9 @@ FEWEST_DRAWS = 400
 EFFICIENCY, MOST_THINNING = 0.15, 4
 """The effective draws that a kept draw should be worth, and the most iterations spent on one."""
 
+FULL_DRAWS = 1000
+"""With fewer in a chain, a high R-hat says that the run was short, and not that it mixed badly."""
+
 _WATCHED = 20
 
 
@@ -53,8 +62,7 @@ def tuned(
     length = int(np.clip(start.draws // 10, 50, 200))
     trial = replace(start, adapt_delta=TRIAL_DELTA, warmup=TRIAL_WARMUP, draws=length)
     for number in range(1, MOST_TRIALS + 1):
-        # Its own seed, so that the kept chains do not retrace it.
-        samples = run(replace(trial, seed=(start.seed + 7919 * number) % 2**32))
+        samples = run(replace(trial, seed=_seed(start, number)))
         points = pilot.space.unconstrain(samples.merged(pilot.space.parameters))
         with one_blas_thread():
             wider = _widened(trial.inv_metric, points)
@@ -69,6 +77,34 @@ def tuned(
         inv_metric=trial.inv_metric,
         thin=int(min(thin, MOST_THINNING)),
     )
+
+
+def more_careful(used: Settings, design: Design, samples: Samples) -> Settings | None:
+    """Settings for a second start, if the run would raise a warning that they could prevent."""
+    delta, thin = used.adapt_delta, used.thin
+    if used.chains * used.draws >= FEWEST_DRAWS and samples.statistics["divergent"].any():
+        delta = min((rung for rung in LADDER[1:] if rung > delta), default=delta)
+    if used.draws >= FULL_DRAWS and _mixes_badly(design, samples, used.chains):
+        thin = thin + 2
+    if (delta, thin) == (used.adapt_delta, used.thin):
+        return None
+    return replace(used, adapt_delta=delta, thin=thin, seed=_seed(used, MOST_TRIALS + 1))
+
+
+def _mixes_badly(design: Design, samples: Samples, chains: int) -> bool:
+    reported = summary.reported(Posterior(design, samples.merged(design.parameters())))
+    # Where one draw hardly depends on the last, the costlier measures are sure to pass.
+    sticky = {k: v for k, v in reported.items() if np.mean(np.diff(v) ** 2) < 1.4 * v.var()}
+    if not sticky:
+        return False
+    mixing = summary.mixing(sticky, chains)
+    few = mixing[["ess_bulk", "ess_tail"]].min(axis=None) < 100 * chains
+    return bool(few or mixing["r_hat"].max() > 1.01)
+
+
+def _seed(start: Settings, number: int) -> int:
+    """A seed for each run, so that no chain retraces another."""
+    return (start.seed + 7919 * number) % 2**32
 
 
 def _cheapest(outline: Outline, pilot: Pilot) -> float:

@@ -15,7 +15,7 @@ from tests.storage import models
 
 DRAWS = 8
 SHORT = {"seed": 1, "chains": 1, "draws": DRAWS, "warmup": 10}
-# test_further_models has the other two: a rate's shift is approximate, and a map has no new regions.
+# test_further_models has the other two: a rate's shift is approximate, and a map has no new region.
 VARIANTS = {name: (name, {}, {}) for name in models.ARGUMENTS if name not in ("rate", "two-part")}
 VARIANTS |= {
     "threads": ("hurdle", {}, {"threads": 2}),
