@@ -75,10 +75,10 @@ class UnknownFunction(FormulaError):
 @lru_cache(maxsize=1024)
 def tree(source: str) -> ast.expr:
     """The syntax tree of one expression, not yet checked."""
+    # A narrow filter for good: catch_warnings would swap the filters of every thread.
+    warnings.filterwarnings("ignore", module="<formula>")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            root = ast.parse(source, mode="eval").body
+        root = ast.parse(source, "<formula>", mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if isinstance(error, RecursionError | MemoryError):
             limits.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")

@@ -31,7 +31,7 @@ def _missed_totals(posterior: Posterior, rows: Observations) -> list[str]:
     if (rows.low != rows.high).any():
         return []
     blocks = posterior.blocks(rows.inputs, len(rows))
-    means = np.concatenate([np.mean(block.known_mean(), axis=1) for _, block in blocks])
+    means = np.concatenate([np.asarray(block.known_mean()).mean(axis=1) for _, block in blocks])
     low, high = np.quantile(means, [1 / 3, 2 / 3])
     parts = {
         "all rows": means > 0,
