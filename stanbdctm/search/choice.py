@@ -8,6 +8,10 @@ from stanbdctm.search.screening import Score
 MARGIN = 1.5
 """The elpd that each change must earn. A model that is no better seldom leads by more."""
 
+FEW_UNITS = 100
+"""Below this, the standard error of a lead is too small (Sivula and others, 2020, "Uncertainty in
+Bayesian leave-one-out cross-validation based model comparison"), so a lead must be twice it."""
+
 
 def merit(candidate: Candidate, score: Score) -> float:
     """Its elpd, less the margin for its changes. A reference is simple, and pays none."""
@@ -27,6 +31,7 @@ def winner(scores: Mapping[Candidate, Score]) -> Candidate:
     best, *rivals = (leader({c: s for c, s in scores.items() if _rank(c) == r}) for r in ranks)
     for rival in rivals:
         gain, error = scores[rival].gain(scores[best])
+        error *= 2 if scores[rival].weights.sum() < FEW_UNITS else 1
         if gain > error and merit(rival, scores[rival]) > merit(best, scores[best]):
             best = rival
     return best

@@ -70,6 +70,16 @@ def test_more_complexity_needs_a_clear_gain(size, gain, error, wins):
     assert (winner(scores) == other) == wins
 
 
+@pytest.mark.parametrize(
+    ("units", "errors", "wins"), [(60, 1.5, False), (60, 2.5, True), (120, 1.5, True)]
+)
+def test_few_units_need_two_standard_errors(units, errors, wins):
+    weights, other = np.full(60, units // 60), Candidate().changed(Change("a", 1, "", "", 1))
+    ahead = errors / np.sqrt(units) + np.tile([-1, 1], 30)
+    scores = {Candidate(): Score(np.zeros(60), weights, 0), other: Score(ahead, weights, 0)}
+    assert (winner(scores) == other) == wins
+
+
 def test_additions_keep_the_users_terms():
     random = np.random.default_rng(1)
     data = simulate(random, "zeros", 200).assign(
