@@ -57,6 +57,7 @@ except EngineError as error:
     assert "use a container" in printed_by(code)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_process_and_no_file(party, engine, tmp_path):
     quick(party, engine=engine)
     child = python(f"{PARTY}.fit(1, engine={engine!r}, draws=10**6)", TMPDIR=str(tmp_path))

@@ -33,7 +33,8 @@ def test_the_papers_models_converge(name, seed, request):
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.4, 3])
-@pytest.mark.parametrize("rows", [100_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rows", [100_000, 1_000_000])
+@pytest.mark.slow
 def test_many_small_counts_converge_to_their_frequencies(mean, rows):
     random = np.random.default_rng(1)
     x = random.normal(size=rows).round(3)

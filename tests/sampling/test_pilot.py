@@ -20,6 +20,7 @@ def test_laplace_is_centred_on_the_posterior_of_a_million_rows():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.slow
 def test_the_scale_of_thousands_of_groups_does_not_collapse(seed):
     random, group = np.random.default_rng(seed), np.repeat(np.arange(10_000), 5)
     x = random.normal(size=len(group))

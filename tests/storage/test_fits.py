@@ -108,6 +108,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_no_engine_and_writes_no_file():
     paths = [CURRENT / "hurdle.bdctm", CURRENT / "ordinal.bdctm"]
     done = subprocess.run([sys.executable, "-Bc", BARE, *paths], capture_output=True, text=True)
@@ -139,6 +140,7 @@ fit.save(sys.argv[2])
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_killing_a_save_leaves_the_earlier_file_whole(tmp_path, ending):
     target = tmp_path / "fit.bdctm"
     load(CURRENT / "binary.bdctm").save(target)

@@ -155,6 +155,7 @@ def test_a_name_is_refused_even_when_the_draws_go_by_it(path, members):
         load(written(path, members | {"fit.json": text.encode()}))
 
 
+@pytest.mark.slow
 def test_any_edit_of_the_json_gives_a_fit_or_our_own_error(path, members):
     random, everywhere = np.random.default_rng(3), list(places(members["fit.json"]))
     options = [None, -1, 0, 10**12, 0.5, "x", True, [], {}, {"tuple": []}, {"dict": {}}]
