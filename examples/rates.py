@@ -64,6 +64,7 @@ def cover(random: np.random.Generator, process: str, engine: str) -> Result:
 def report(results: list[Result], options: Namespace) -> list[str]:
     """The errors, the coverage, and the verdicts for the default link."""
     errors = pd.DataFrame([result for result in results if "covered" not in result])
+    errors = errors.drop(columns="cpu_seconds")
     small = pd.DataFrame(
         [{"process": r["process"], **r["covered"]} for r in results if "covered" in r]
     )

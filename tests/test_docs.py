@@ -1,6 +1,6 @@
 """The docs' code runs and their links lead somewhere.
 
-`python -m tests.test_docs` redraws the tutorials' pictures.
+`python -m tests.test_docs` redraws the pictures of the README and the tutorials.
 """
 
 import os
@@ -19,6 +19,7 @@ import stanbdctm
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = ["docs/tutorial-counts.md", "docs/tutorial-ordinal.md"]
+PICTURED = ["README.md", *TUTORIALS]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 STRICT = "import warnings, stanbdctm; warnings.simplefilter('error', stanbdctm.SamplerWarning)\n"
@@ -67,7 +68,7 @@ def broken_links(page):
 @pytest.mark.parametrize("page", ["README.md", "docs/further-models.md", *TUTORIALS])
 def test_the_code_runs(page, tmp_path):
     assert run(page, tmp_path)
-    if page in TUTORIALS:
+    if page in PICTURED:
         shown = {Path(link).name for link in links(ROOT / page) if link.endswith(".png")}
         assert shown == {picture.name for picture in tmp_path.glob("*.png")}
 
@@ -94,7 +95,7 @@ def test_broken_links_are_found(tmp_path):
 
 
 if __name__ == "__main__":
-    for tutorial in TUTORIALS:
+    for tutorial in sys.argv[1:] or PICTURED:
         with tempfile.TemporaryDirectory() as scratch:
             print(run(tutorial, scratch))
             for drawn in Path(scratch).glob("*.png"):
