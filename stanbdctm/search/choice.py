@@ -9,8 +9,8 @@ MARGIN = 1.5
 """The elpd that each change must earn. A model that is no better seldom leads by more."""
 
 FEW_UNITS = 100
-"""Below this, the standard error of a lead is too small (Sivula and others, 2020, "Uncertainty in
-Bayesian leave-one-out cross-validation based model comparison"), so a lead must be twice it."""
+"""With fewer, a lead must be two standard errors. The glossary of R's loo warns that on few rows
+the true error can be twice the estimated one."""
 
 
 def merit(candidate: Candidate, score: Score) -> float:
