@@ -85,6 +85,13 @@ class Cloglog(Link):
         return -np.expm1(-np.exp(z))
 
 
+class TruncatedCloglog(Cloglog):
+    """With a hazard that is straight from z = 15 on, as in the Stan program's `tame_exp`."""
+
+    def log_above(self, z: Array) -> Array:
+        return -np.exp(np.minimum(z, 15)) * (1 + np.maximum(z - 15, 0))
+
+
 class Loglog(Link):
     mirror = Cloglog()
 
@@ -123,8 +130,10 @@ class ArandaOrdaz(Link):
 _FIXED = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "loglog": Loglog()}
 
 
-def link_of(name: str, draws: Draws) -> Link:
+def link_of(name: str, draws: Draws, truncated: bool = False) -> Link:
     """The named link, with its parameter's draws if it has one."""
+    if truncated and name == "cloglog":
+        return TruncatedCloglog()
     return ArandaOrdaz(draws["lambda"]) if name == "aranda-ordaz" else _FIXED[name]
 
 

@@ -91,7 +91,8 @@ class _Shared:
 
     def __init__(self, posterior: Posterior) -> None:
         self.design, self.draws = design, draws = posterior.design, posterior.draws
-        self.size, self.link = posterior.size, link_of(design.spec.link, draws)
+        self.size = posterior.size
+        self.link = link_of(design.spec.link, draws, bool(design.spec.truncate))
         self.gaps = _Gaps(design, design.baseline.gaps(draws))
         self.offsets = design.baseline.offsets(draws, self.link)
         self.prepared = {term.name: term.prepare(draws) for term in design.terms}

@@ -3,9 +3,11 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import stanli
 
+from stanbdctm import Model
 from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import plain
@@ -200,3 +202,17 @@ def test_a_gap_of_thousands_keeps_its_probability():
     value, gradient = whole.log_prob_grad(points[0])
     assert value - prior.log_prob_grad(points[0])[0] == pytest.approx((weights @ log)[0], rel=1e-8)
     assert np.isfinite(value) and np.isfinite(gradient).all()
+
+
+def test_truncation_far_up_a_thin_tail_leaves_the_smallest_count_certain():
+    x = np.r_[np.linspace(-1, 1, 30), np.linspace(-9, -8, 7)]
+    table = pd.DataFrame({"x": x, "y": np.r_[np.tile([1, 2, 4], 10), np.ones(7, int)]})
+    model = Model("y ~ x", table, link="cloglog", truncate=1)
+    space, points = random_points(model, 1, 0.2)
+    points[:, space.slices["intercept"]] = 10
+    points[:, space.slices["linear_coef"]] = 22
+    log = numpy_log_likelihoods(model, space.constrain(points))[:, 0]
+    whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))
+    found = whole.log_prob_grad(points[0])[0] - prior.log_prob_grad(points[0])[0]
+    np.testing.assert_allclose(log[30:], 0, atol=1e-6)
+    assert found == pytest.approx(log[:30].sum(), abs=1e-3)
