@@ -196,6 +196,7 @@ class Standardizer:
             return
         root = np.sqrt(self.training.weights / self.training.weights.sum())[:, None]
         spread = np.linalg.norm(root * self.values[:, beneath], axis=0)
+        spread[spread == 0] = 1  # Squares of the very smallest numbers underflow.
         lower, rest = self.values[:, beneath] / spread, self.values[:, own]
         slopes = np.zeros((len(beneath), len(own)))
         for _ in range(2):  # The second pass removes the rounding of the first.

@@ -35,9 +35,12 @@ class Summation:
         design = posterior.design
         if design.outcomes.bounded:
             return cls(*run_rule(np.arange(design.outcomes.highest + 1)))
+        # With a scale or cs(), some rows' h is far steeper than the baseline.
+        finer = 4 if design.scale or design.shape else 1
         counts, heights = _steep_baseline(posterior)
+        heights = heights * finer
         inside = _runs_inside(counts, heights, max(design.baseline.first, design.response.smallest))
-        beyond = _runs_beyond(counts[-2], heights[-1] - heights[-2])
+        beyond = _runs_beyond(counts[-2], heights[-1] - heights[-2], 0.2 / finer)
         jumps = np.array(
             [design.response.smallest, *design.baseline.jumps, *([] if breaks is None else breaks)]
         )
@@ -58,8 +61,7 @@ def _steep_baseline(posterior: Posterior) -> tuple[Array, Array]:
     even_in_logs = np.expm1(np.linspace(0, np.log1p(baseline.last), 2000))
     even = np.linspace(baseline.first, baseline.last, 2000)
     counts = np.unique(np.floor([*even_in_logs, *even, baseline.last + 1]))
-    heights = baseline.steep_heights(posterior.thinned(200).draws, design.on_spline(counts))
-    return counts, heights * (4 if design.scale or design.shape else 1)
+    return counts, baseline.steep_heights(posterior.thinned(200).draws, design.on_spline(counts))
 
 
 def _runs_inside(counts: Array, heights: Array, first: int) -> list[float]:
@@ -74,9 +76,9 @@ def _runs_inside(counts: Array, heights: Array, first: int) -> list[float]:
     return starts
 
 
-def _runs_beyond(last: float, step: float) -> list[float]:
+def _runs_beyond(last: float, step: float, growth: float) -> list[float]:
     """Where runs start in the tail, in which h climbs by `step` a count: ever further apart."""
     starts, least = [last + 1], max(1.0, np.floor(1.5 / max(step, 1e-15)))
     while starts[-1] < _FARTHEST:
-        starts.append(starts[-1] + max(least, np.floor(0.2 * (starts[-1] - last))))
+        starts.append(starts[-1] + max(least, np.floor(growth * (starts[-1] - last))))
     return starts

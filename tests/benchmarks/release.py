@@ -1,7 +1,7 @@
 """Effective draws a second, side by side with another checkout, and the cost of mean effects.
 
 Each checkout fits in a process of its own, after an untimed fit that pays for imports. The two
-take turns, and figures are medians over seeds.
+take turns at each seed, since a machine's speed drifts. Figures are medians over seeds.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -20,49 +21,62 @@ from stanbdctm import Model
 from tests.benchmarks.peers.works import WORKS
 
 ROOT = Path(__file__).parents[2]
-SEEDS = {"patent": 5, "wine": 9, "forest": 2}
-CALL = """
+SEEDS = {"patent": 9, "wine": 15, "forest": 3}
+WORKER = """
 import json, sys, time, pandas, stanbdctm
-options, seeds = json.loads(sys.argv[1]), int(sys.argv[2])
-frame = pandas.read_csv(sys.stdin)
+options, frame = json.loads(sys.argv[1]), pandas.read_csv(sys.argv[2])
 def fit(seed, **more):
     model = stanbdctm.Model(data=frame, **options)
     return model.fit(seed, engine="embedded", progress=False, **more)
 fit(0, draws=10, warmup=10).summary()
-for seed in range(1, seeds + 1):
+print("null", flush=True)
+for seed in sys.stdin:
     start = time.perf_counter()
-    found = fit(seed)
+    found = fit(int(seed))
     seconds = time.perf_counter() - start
-    print(json.dumps([seconds, found.summary()["ess_bulk"].min(), found.divergences]))
+    print(json.dumps([seconds, found.summary()["ess_bulk"].min(), found.divergences]), flush=True)
 """
 
 
-def calls(checkout, name, data):
-    work = WORKS[name]
-    done = subprocess.run(
-        [sys.executable, "-c", CALL, json.dumps(work.product), str(SEEDS[name])],
-        input=work.table(data).to_csv(index=False),
+def worker(checkout, options, table):
+    process = subprocess.Popen(
+        [sys.executable, "-W", "ignore", "-c", WORKER, json.dumps(options), table],
         cwd=checkout,
         env=os.environ | {"PYTHONPATH": str(checkout)},
-        capture_output=True,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
         text=True,
-        check=True,
     )
-    seconds, ess, divergences = np.array(list(map(json.loads, done.stdout.splitlines()))).T
-    return np.median(seconds), np.median(ess / seconds), int(divergences.sum())
+    json.loads(process.stdout.readline())
+    return process
+
+
+def call(process, seed):
+    print(seed, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def in_turns(other, options, frame, seeds):
+    """Seconds, ESS and divergences, each as checkouts by seeds. The other checkout is first."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(table := Path(folder, "table.csv"), index=False)
+        with worker(other, options, table) as theirs, worker(ROOT, options, table) as ours:
+            return np.transpose([[call(theirs, s), call(ours, s)] for s in range(1, seeds + 1)])
 
 
 def beside(other, data):
-    for name in SEEDS:
-        theirs, ours = calls(other, name, data), calls(ROOT, name, data)
+    for name, seeds in SEEDS.items():
+        work = WORKS[name]
+        seconds, ess, divergences = in_turns(other, work.product, work.table(data), seeds)
+        rate = ess / seconds
         yield {
             "work": name,
-            "other, s": theirs[0],
-            "this, s": ours[0],
-            "other, ESS a second": theirs[1],
-            "this, ESS a second": ours[1],
-            "ratio": ours[1] / theirs[1],
-            "divergences": f"{theirs[2]}, {ours[2]}",
+            "other, s": np.median(seconds[0]),
+            "this, s": np.median(seconds[1]),
+            "other, ESS a second": np.median(rate[0]),
+            "this, ESS a second": np.median(rate[1]),
+            "ratio": np.median(rate[1] / rate[0]),
+            "divergences": "{:.0f}, {:.0f}".format(*divergences.sum(axis=1)),
         }
 
 
@@ -72,7 +86,7 @@ def cost_of_the_mean():
         Model("y ~ arm + x", frame, **options).fit(seed, engine="embedded", progress=False)
         return time.perf_counter() - start
 
-    for rows in (200, 1000, 5000):
+    for rows in (200, 1000):
         random = np.random.default_rng(1)
         frame = rates.simulate(rows, 1, 2, random)
         frame["x"] += random.normal(0, 0.1, rows)  # So that no rows collapse.

@@ -1,12 +1,14 @@
 """Every estimate, draw by draw, against sums over the outcomes of the plain model."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from stanbdctm import Fit
 from stanbdctm.design.weights import row_weights
 from tests.posterior.brute_force import masses, papers, small_fit
-from tests.program.cases import CASES
+from tests.program.cases import CASES, ON_THE_MEAN
 
 QUICK = ("offset and weights", "ordinal smooth cs")
 EVERY = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
@@ -59,13 +61,15 @@ class Plain:
         return np.array([np.average(values[own], 0, weights[own]) for own in halves])
 
 
-def check(found, expected, rtol=1e-4, atol=1e-8):
+def agree(found, expected, rtol=1e-4, atol=1e-8):
     np.testing.assert_allclose(found.T, expected, rtol=rtol, atol=atol)
 
 
 @pytest.mark.parametrize("name", EVERY)
 def test_rows_averages_and_contrasts(name):
     plain = Plain(name)
+    # A shift found from a mean is numerical, with the bound that the density's test gives it.
+    check = partial(agree, rtol=5e-3) if name in ON_THE_MEAN else agree
     fit, rows = plain.fit, plain.data[:3].assign(half=list("bab"))
     free = [column for column in plain.columns if column not in plain.design.group_columns]
     setting = {column: plain.data[column][7] for column in free[:2]}
@@ -97,4 +101,4 @@ def test_slopes_inside_and_at_both_ends_of_the_range(name):
         for of in [of for of in plain.asked if of != "quantile"]:
             each = (higher[of] - lower[of]) / (high - low).to_numpy()[:, None]
             found = plain.fit.slope(column, of, plain.asked[of], by="half", new=rows, summary=False)
-            check(found, plain.by_half(each, rows), rtol=2e-3, atol=2e-3 * abs(each).max() + 1e-7)
+            agree(found, plain.by_half(each, rows), rtol=2e-3, atol=2e-3 * abs(each).max() + 1e-7)

@@ -115,7 +115,6 @@ EXTREME = {
     ),
     "rates": ("y ~ x", {"exposure": "t"}),
 }
-STEEP = [pytest.mark.xfail(reason="With log_rise near 5, the grid of means gives NaN.")]
 
 
 @pytest.mark.slow
@@ -123,12 +122,7 @@ STEEP = [pytest.mark.xfail(reason="With log_rise near 5, the grid of means gives
     "formula, options",
     [
         *(
-            pytest.param(
-                formula,
-                options | {"link": link},
-                id=f"{name} {link}",
-                marks=STEEP * ((name, link) == ("rates", "cloglog")),
-            )
+            pytest.param(formula, options | {"link": link}, id=f"{name} {link}")
             for name, (formula, options) in EXTREME.items()
             for link in LINKS
         ),
@@ -143,8 +137,10 @@ def test_log_lik_is_finite_wherever_the_fits_is(formula, options, tmp_path):
     bundle = run_bundle(model, tmp_path, prior_only=True, draws=200, replicates=False, edit=str)
     blocks = bundle.fit._record.observed().log_likelihood(bundle.posterior)
     expected, found = np.vstack([log for _, log in blocks]).T, bundle.run.draws("log_lik")[0]
-    # A rate's shift is an approximation, which can move a log probability past what a float holds.
-    finite = expected > -1e20 if "exposure" in options else np.isfinite(expected)
+    finite = np.isfinite(expected)
+    if "exposure" in options:
+        # Stan's polynomial for the shift fails at draws that are wildly at odds with the data.
+        finite &= expected.sum(axis=1, keepdims=True) > -1e6
     assert expected[finite].min() < -100
     assert np.isfinite(found[finite]).all() and not np.isnan(found).any()
     # Truncation subtracts huge logs, and the two floor a gap differently near 1e-300.

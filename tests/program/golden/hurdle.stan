@@ -95,9 +95,11 @@ transformed data {
   for (n in 1:N) {
     N1 += y[n] == 0;
     if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
-    while (count[j] < y[n]) j += 1;
-    while (count[j] > y[n]) j -= 1;
-    if (count[j] != y[n]) reject("count lacks ", y[n]);
+    if (count[j] != y[n]) {
+      while (count[j] < y[n]) j += 1;
+      while (count[j] > y[n]) j -= 1;
+      if (count[j] != y[n]) reject("count lacks ", y[n]);
+    }
     at[n] = j;
     if (y[n] <= 1) N0 = n;
     ends_at_zero[n] = count[at[n]] == 0;

@@ -107,9 +107,11 @@ transformed data {
   for (n in 1:N) {
     N1 += y[n] == 0;
     if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
-    while (count[j] < y[n]) j += 1;
-    while (count[j] > y[n]) j -= 1;
-    if (count[j] != y[n]) reject("count lacks ", y[n]);
+    if (count[j] != y[n]) {
+      while (count[j] < y[n]) j += 1;
+      while (count[j] > y[n]) j -= 1;
+      if (count[j] != y[n]) reject("count lacks ", y[n]);
+    }
     at[n] = j;
   }
   array[N] int step_at;
@@ -142,7 +144,8 @@ model {
     vector[Q] node_h = node_basis * gamma;
     vector[G] eta0 = grid_basis * gamma + grid_offset;
     vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
-    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0);
+    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0
+        + 1e-9);
     vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
     vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0) ./ (square(u1 - u0)
         + 1e-12);

@@ -87,9 +87,11 @@ transformed data {
     zero_sign[n] = y[n] == 0 ? -1 : 1;
     N1 += y[n] <= 1;
     if (y[n] <= 1 && N1 < n) reject("Row ", n, " is out of order.");
-    while (count[j] < (max(y[n], 1))) j += 1;
-    while (count[j] > (max(y[n], 1))) j -= 1;
-    if (count[j] != (max(y[n], 1))) reject("count lacks ", (max(y[n], 1)));
+    if (count[j] != (max(y[n], 1))) {
+      while (count[j] < (max(y[n], 1))) j += 1;
+      while (count[j] > (max(y[n], 1))) j -= 1;
+      if (count[j] != (max(y[n], 1))) reject("count lacks ", (max(y[n], 1)));
+    }
     at[n] = j;
   }
   array[N] int step_at;
