@@ -114,6 +114,7 @@ STORAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGE)
 def test_storage_does_not_change_the_model(data, storage):
     assert_same_model(Model(FORMULA, STORAGE[storage](data)), Model(FORMULA, data))
@@ -243,6 +244,7 @@ def test_the_thresholds_hold_the_intercept(data, terms):
     assert found.priors == plain.priors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurdle", [None, "~ arm"])
 def test_a_level_with_only_zeros_has_a_finite_posterior(data, hurdle):
     data.loc[data["arm"] == "placebo", "y"] = 0
@@ -252,6 +254,7 @@ def test_a_level_with_only_zeros_has_a_finite_posterior(data, hurdle):
     assert fit.predict({"arm": ["placebo"]}).pmf().loc[0, 0] > 0.95
 
 
+@pytest.mark.slow
 def test_complete_separation_has_a_finite_posterior(data):
     model = Model("y ~ x", data.assign(y=np.digitize(data["x"], [-0.5, 0.5])), family="ordinal")
     fit = model.fit(seed=1, engine="embedded", progress=False)

@@ -6,6 +6,7 @@ from tests.fitting import quick
 from tests.program.cases import table
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("formula", "options"),

@@ -25,6 +25,7 @@ def test_help_and_code_load_neither_arviz_nor_matplotlib(folder):
     assert "arviz" not in loaded and "matplotlib" not in loaded
 
 
+@pytest.mark.slow
 @posix
 def test_a_closed_pipe_ends_quietly(folder):
     reader, writer = os.pipe()
@@ -34,6 +35,7 @@ def test_a_closed_pipe_ends_quietly(folder):
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_full_standard_output_is_one_error(folder):
     with open("/dev/full", "w") as full:

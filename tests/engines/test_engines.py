@@ -140,6 +140,7 @@ def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan)
     assert len(np.unique(draws["intercept"])) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cores", "rows", "least", "threads"),
     [(2, 40_000, 2, 1), (8, 40_000, 2, 2), (8, 40_000, 3, 1), (64, 40_000, 3, 4), (64, 900, 2, 1)],

@@ -10,6 +10,7 @@ from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.transformation import Posterior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_simulator_and_the_product_agree_on_the_likelihood(case):
     design, random = design_of(case), np.random.default_rng(1)

@@ -53,6 +53,7 @@ def test_a_bundles_folder_gives_a_full_fit(model, tmp_path):
     assert repr(load(tmp_path / "fit.bdctm")) == repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, threads", [("count", 1), ("truncated", 2), ("ordinal", 1)])
 def test_rounded_draws_are_accepted(name, threads, tmp_path):
     model = models.build(name)
@@ -102,6 +103,7 @@ def with_one_other_grade():
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "other",
     [
@@ -123,6 +125,7 @@ def test_a_model_with_other_parameters_refuses_the_draws(found, tmp_path, formul
         build(formula=formula).read_draws(bundles.write_chains(tmp_path, found))
 
 
+@pytest.mark.slow
 def test_an_edited_data_file_is_refused_and_the_chain_is_named(model, found, tmp_path):
     def nudge(data):
         data["linear_X"][7][0] += 0.1
@@ -135,6 +138,7 @@ def test_an_edited_data_file_is_refused_and_the_chain_is_named(model, found, tmp
         model.read_draws([bundles.write_chains(tmp_path / "good", found)[0], paths[1]])
 
 
+@pytest.mark.slow
 def test_a_file_cut_anywhere_is_refused(model, found, tmp_path):
     path = bundles.write_chains(tmp_path, found)[1]
     whole = path.read_bytes()

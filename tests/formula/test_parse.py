@@ -142,6 +142,7 @@ def test_special_terms_have_settled_labels(terms, labels):
     assert [term.label for term in parse(f"y ~ {terms}", GRAMMAR)[1].special] == labels
 
 
+@pytest.mark.slow
 def test_hundreds_of_plain_terms_work():
     random, names = np.random.default_rng(1), [f"x{i}" for i in range(700)]
     data = pd.DataFrame(random.normal(size=(800, 700)), columns=names)

@@ -6,7 +6,7 @@ from scipy import stats
 from stanbdctm import Fit, InputError, Model
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, predictive, small_fit
-from tests.program.cases import CASES, case, table
+from tests.program.cases import CASES, case, some_quick, table
 
 NAMES = [
     "count logit",
@@ -38,6 +38,7 @@ def test_tables_means_and_quantiles_match_brute_force(name):
             assert dist.quantile(q)[i] == values[np.argmax(own.cumsum() >= q)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["ordinal cloglog", "count smooth cs", "truncated", "large counts"]
 )
@@ -65,7 +66,7 @@ def test_mean_of_a_row_whose_mass_lies_beyond_the_training_counts(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*range", "error::RuntimeWarning")
-@pytest.mark.parametrize("name", [name for name in CASES if name != "a stray count"])
+@pytest.mark.parametrize("name", some_quick([n for n in CASES if n != "a stray count"], 8))
 def test_every_draw_is_a_distribution_at_any_covariates(name):
     model, random = case(name), np.random.default_rng(3)
     space, rows = model._record.problem.pilot.space, table()[:24]

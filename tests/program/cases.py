@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from stanbdctm import Model
 
@@ -152,3 +153,11 @@ ON_THE_MEAN = ["rates and heaps", "means of intervals"]
 def case(name, **changes):
     formula, options = CASES[name][0], CASES[name][1] | changes
     return Model(formula, table(options.pop("rows", 48)), **options)
+
+
+def some_quick(names, every):
+    """Parameters of which one in `every` is quick, and the rest are slow."""
+    return [
+        pytest.param(name, marks=pytest.mark.slow if i % every else ())
+        for i, name in enumerate(names)
+    ]

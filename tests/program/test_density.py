@@ -12,7 +12,7 @@ from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import plain
 from tests.fitting import quick
-from tests.program.cases import CASES, LINKS, ON_THE_MEAN, case
+from tests.program.cases import CASES, LINKS, ON_THE_MEAN, case, some_quick
 from tests.program.paper import each_draw
 from tests.program.paper_prior import log_prior, penalized
 from tests.program.paper_terms import column, kind, row_weights, spline_row, standardized
@@ -52,7 +52,7 @@ def numpy_log_likelihoods(model, draws):
     return np.vstack([log for _, log in blocks])
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ON_THE_MEAN])
+@pytest.mark.parametrize("name", some_quick([n for n in CASES if n not in ON_THE_MEAN], 4))
 def test_log_density_is_the_papers_up_to_a_constant(name):
     model = case(name)
     space, points = random_points(model, 3)
@@ -156,6 +156,7 @@ def test_threaded_program_has_the_same_density_and_gradient(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", list(CASES)[:15] + ["truncated", "ordinal smooth cs", "two parts, censoring and heaps"]
 )

@@ -85,6 +85,7 @@ def test_the_page_says_what_it_thins_and_leaves_out(tmp_path, monkeypatch):
     assert "Not shown: x, f." in page.text and "Not shown: baseline." in page.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, words",
     [

@@ -18,8 +18,12 @@ MODELS = {
 }
 
 
+def study(*values):
+    return pytest.param(*values, marks=pytest.mark.study)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, study(2), study(3)])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_papers_models_converge(name, seed, request):
     data, formula, options = MODELS[name]
@@ -32,8 +36,8 @@ def test_the_papers_models_converge(name, seed, request):
     assert fit.divergences <= 4
 
 
-@pytest.mark.parametrize("mean", [0.05, 0.4, 3])
-@pytest.mark.parametrize("rows", [100_000, 1_000_000])
+@pytest.mark.parametrize("mean", [0.05, study(0.4), study(3)])
+@pytest.mark.parametrize("rows", [100_000, study(1_000_000)])
 @pytest.mark.slow
 def test_many_small_counts_converge_to_their_frequencies(mean, rows):
     random = np.random.default_rng(1)

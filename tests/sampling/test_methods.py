@@ -24,6 +24,7 @@ def mixed(wine):
     return Model("rating ~ temp + contact + (1 | judge)", wine, family="ordinal")
 
 
+@pytest.mark.slow
 def test_hints_leave_the_posterior_alone(mixed):
     problem, settings = plan(
         mixed._record.problem, seed=1, draws=2000, warmup=500, adapt_delta=0.95

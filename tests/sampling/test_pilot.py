@@ -9,6 +9,7 @@ from tests.benchmarks.scale import counts
 from tests.fitting import quick
 
 
+@pytest.mark.slow
 def test_laplace_is_centred_on_the_posterior_of_a_million_rows():
     # Whole covariates collapse to a few thousand distinct rows.
     model = Model("y ~ x1 + x2 + x3", counts(1_000_000).round())
@@ -41,6 +42,7 @@ def schools(sd_slope):
     return pd.DataFrame({"y": y, "x": x, "size": size, "g": group, "school": group % 25})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "sd_slope"), [("(1 | g)", 0), ("(1 | g) + (1 | school)", 0), ("(1 + x | g)", 0.5)]
 )
@@ -54,6 +56,7 @@ def test_a_diagonal_metric_suits_many_well_measured_groups(terms, sd_slope):
     assert widths.max() / widths.min() < 3
 
 
+@pytest.mark.slow
 def test_the_pilot_recovers_the_correlation_of_many_groups():
     model = Model("y ~ x + size + (1 + x | g)", schools(0.5), "ordinal")
     summary = quick(model, method="laplace").summary()
@@ -62,6 +65,7 @@ def test_the_pilot_recovers_the_correlation_of_many_groups():
         assert abs(summary.loc[label, "mean"] - value) < 4 * summary.loc[label, "sd"] < 0.3
 
 
+@pytest.mark.slow
 def test_crossed_groups_leave_the_right_uncertainty_to_the_coefficients():
     frame = schools(0).assign(h=np.random.default_rng(2).integers(0, 450, 10_000))
     problem = Model("y ~ x + size + (1 | g) + (1 | h)", frame, "ordinal")._record.problem

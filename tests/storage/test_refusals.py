@@ -66,6 +66,7 @@ def test_a_file_cut_anywhere(path):
             load(path)
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_refused_or_changes_nothing(path):
     whole, random, refused = SOURCE.read_bytes(), np.random.default_rng(2), 0
     load(SOURCE).save(path)
