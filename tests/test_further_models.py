@@ -97,6 +97,7 @@ def test_a_zero_part_moves_zeros_and_leaves_the_positive_counts():
     assert abs(difference["mean"] - 2.31) < 3 * difference["sd"] < 0.5
 
 
+@pytest.mark.slow
 def test_the_zero_part_is_pscls():
     """pscl 1.5.5: hurdle(visits ~ the same terms, NMES1988, dist = "negbin")."""
     terms = "health + chronic + gender + school + insurance + hospital"
@@ -181,6 +182,7 @@ def test_scores_use_survey_weights(survey):
     assert folds.scores["log"] == pytest.approx(fit.loo().elpd, abs=15)
 
 
+@pytest.mark.slow
 def test_a_strong_slope_survives_many_distinct_values():
     frame = ranks.simulate(150, 6, np.random.default_rng(5))
     row = quick(Model("y ~ x", frame, "ordinal")).summary().loc["x"]
@@ -283,6 +285,7 @@ def test_what_is_not_supported_is_refused_with_a_way_out(formula, options, messa
         Model(formula, table(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

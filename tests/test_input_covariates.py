@@ -43,6 +43,7 @@ def assert_same_model(one, other):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("absent", "dtype"),
     [
@@ -167,6 +168,7 @@ def test_an_infinite_covariate_is_named(data, term):
         Model(f"y ~ {term}", data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [

@@ -14,7 +14,7 @@ from stanbdctm import BdctmWarning, InputError, Model, load
 from stanbdctm.cli import main
 from tests.fitting import quick
 
-pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")]
 
 START = 18262  # 2020-01-01 is 50 years and 12 leap days after 1970 began.
 N = np.arange(0, 360, 2)

@@ -36,6 +36,7 @@ def fit(request, data):
     return quick(Model(data=data, **MODELS[request.param]), chains=1, draws=60)
 
 
+@pytest.mark.slow
 def test_any_subset_gets_the_values_of_the_batch(fit, data):
     batch, means = fit.predict(data).pmf(), fit.predict(data).mean()
     one_level = data[data["arm"] == "c"].astype({"arm": "category"})

@@ -57,6 +57,7 @@ def test_an_ordered_categorical_declares_its_empty_categories(latent):
         assert "c < b < a" in repr(Model("y ~ x", latent.assign(y=y), family="ordinal"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [range(-3, 4), range(1, 13)])
 @pytest.mark.parametrize("dtype", [int, float, str, object])
 def test_numeric_labels_are_ordered_by_value(latent, labels, dtype):

@@ -123,6 +123,7 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
     assert numpy_change == pytest.approx(stan_change, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 def test_fits_from_several_threads_are_those_of_one_after_another(data):
     shared = Model("y ~ x + (1 | g)", data)

@@ -13,7 +13,7 @@ from tests.posterior.brute_force import predictive, scores
 from tests.program.cases import table
 
 SHORT = {"seed": 1, "chains": 1, "draws": 20, "warmup": 40, "engine": "embedded", "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")]
 
 
 @pytest.fixture
@@ -120,7 +120,6 @@ def test_bad_requests(arguments, message):
         cross_validate(Model("y ~ f", table()), **arguments)
 
 
-@pytest.mark.slow
 def test_a_process_pool_and_a_dask_cluster_give_identical_results():
     from distributed import Client, LocalCluster
 

@@ -93,6 +93,7 @@ def test_advice_names_only_what_the_model_can_take():
     assert misfits("y ~ x", frame, heaps=True) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula, options",
     [

@@ -12,6 +12,7 @@ from tests.program.paper import outcome_range
 NAMES = ["count logit", "ordinal intervals", "count intervals", "truncated", "large counts"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_residuals_are_uniform_between_the_distribution_functions_two_ends(name):
     fit, rows = small_fit(name), table()[:8].assign(w=1)

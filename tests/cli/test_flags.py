@@ -55,6 +55,7 @@ def test_version(run):
     assert run("--version").out == f"stanbdctm {stanbdctm.__version__}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "flags", "options"),
     [

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "stanbdctm"]
 CODE = [*COMMAND, "code", "survey.csv", "--formula", "y ~ x"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
@@ -25,7 +27,6 @@ def test_help_and_code_load_neither_arviz_nor_matplotlib(folder):
     assert "arviz" not in loaded and "matplotlib" not in loaded
 
 
-@pytest.mark.slow
 @posix
 def test_a_closed_pipe_ends_quietly(folder):
     reader, writer = os.pipe()
@@ -35,7 +36,6 @@ def test_a_closed_pipe_ends_quietly(folder):
     assert (done.returncode, done.stderr) == (141, b"")
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_full_standard_output_is_one_error(folder):
     with open("/dev/full", "w") as full:
@@ -44,7 +44,7 @@ def test_full_standard_output_is_one_error(folder):
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGTERM", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_an_interrupted_fit_ends_cleanly(folder, name):
     flags = ["--engine", "embedded", "--chains", "1", "--warmup", "5000000", "--out", "results"]
     with subprocess.Popen(

@@ -19,6 +19,7 @@ def data():
     return numbers.assign(y=row % 5, row=row, a=row % 997, b=row % 991, c=row % 983, huge=row**4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "formula", "options"),
     [

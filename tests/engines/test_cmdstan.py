@@ -102,6 +102,7 @@ def test_a_half_installed_cmdstan_that_is_asked_for_names_what_it_lacks(party, i
         quick(party, engine="cmdstan")
 
 
+@pytest.mark.slow
 @posix
 def test_compiling_leaves_the_working_directory_alone(installed, monkeypatch):
     monkeypatch.setattr(os, "chdir", pytest.fail)

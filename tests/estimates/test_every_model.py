@@ -65,6 +65,7 @@ def agree(found, expected, rtol=1e-4, atol=1e-8):
     np.testing.assert_allclose(found.T, expected, rtol=rtol, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_rows_averages_and_contrasts(name):
     plain = Plain(name)

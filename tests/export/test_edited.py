@@ -33,6 +33,7 @@ def bundle(tmp_path_factory):
     return folder, sampled(folder)
 
 
+@pytest.mark.slow
 def test_they_are_refused_unless_declared_and_the_fit_then_says_so(bundle, tmp_path):
     model, (folder, found) = Model(FORMULA, table()), bundle
     with pytest.raises(InputError, match="edited=True"):

@@ -24,7 +24,7 @@ VARIANTS |= {
     "no terms": ("count", {"formula": "count ~ 1", "hurdle": "~ 1"}, {}),
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
 
 
 def known_levels(code):
@@ -134,7 +134,6 @@ def test_a_row_that_could_be_anything_has_likelihood_one(tmp_path):
     assert (log[:, 4] == 0).all() and (np.delete(log, 4, axis=1) < 0).all()
 
 
-@pytest.mark.slow
 def test_omega_is_drawn_by_its_probabilities(tmp_path):
     case = run_bundle(Model("count ~ cs(x)", models.table()), tmp_path, draws=400)
     chances, grid = case.run.draws("cs_x_omega_prob")[0], np.linspace(0.05, 0.95, 11)

@@ -11,7 +11,7 @@ from stanbdctm import InputError, Model, load
 from tests.export import bundles
 from tests.storage import models
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
 
 FORMULA = "grade ~ x + s(z, k=6) + (1 + x | site)"
 REFUSED = "another program, other priors or other data"
@@ -53,7 +53,6 @@ def test_a_bundles_folder_gives_a_full_fit(model, tmp_path):
     assert repr(load(tmp_path / "fit.bdctm")) == repr(fit)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name, threads", [("count", 1), ("truncated", 2), ("ordinal", 1)])
 def test_rounded_draws_are_accepted(name, threads, tmp_path):
     model = models.build(name)
@@ -103,7 +102,6 @@ def with_one_other_grade():
     return data
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "other",
     [
@@ -125,7 +123,6 @@ def test_a_model_with_other_parameters_refuses_the_draws(found, tmp_path, formul
         build(formula=formula).read_draws(bundles.write_chains(tmp_path, found))
 
 
-@pytest.mark.slow
 def test_an_edited_data_file_is_refused_and_the_chain_is_named(model, found, tmp_path):
     def nudge(data):
         data["linear_X"][7][0] += 0.1
@@ -138,7 +135,6 @@ def test_an_edited_data_file_is_refused_and_the_chain_is_named(model, found, tmp
         model.read_draws([bundles.write_chains(tmp_path / "good", found)[0], paths[1]])
 
 
-@pytest.mark.slow
 def test_a_file_cut_anywhere_is_refused(model, found, tmp_path):
     path = bundles.write_chains(tmp_path, found)[1]
     whole = path.read_bytes()

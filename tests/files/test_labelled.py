@@ -59,6 +59,7 @@ def test_a_rating_is_in_code_order_without_its_missing_codes(name):
     assert listed(codes) == [5, 1, None, 2, 4, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SURVEYS)
 def test_numbers_with_a_few_labels_stay_numbers(name):
     with pytest.warns(BdctmWarning, match="'age' has 99 = 'Refused'. .*--na") as caught:

@@ -141,6 +141,7 @@ def build(formula, options, data):
         np.testing.assert_allclose(values, whole[name][7:8], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_parser_ends_in_a_result_or_our_error(seed):
     writer = Writer(seed)

@@ -9,6 +9,7 @@ from stanbdctm.plots import rootogram, thinning
 from tests.plots import fits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [fits.counts, fits.ordinal])
 def test_the_bars_are_the_counted_and_predicted_frequencies(make):
     fit = make()
@@ -88,6 +89,7 @@ def test_the_qq_plot_has_the_residuals_and_normal_order_statistics():
     assert (min(drawn), max(drawn)) == (found["residual"].min(), found["residual"].max())
 
 
+@pytest.mark.slow
 def test_units_are_sampled_by_their_weights_and_the_figure_says_so():
     frame = fits.table().assign(n=lambda d: np.where(d.index < 40, 5000, 1000))
     plot = fits.fitted("y ~ x", frame, weights="n").plot
@@ -111,6 +113,7 @@ def test_max_count_is_for_counts():
         fits.ordinal().plot.rootogram(max_count=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inches", [3, 6])
 @pytest.mark.parametrize("first, width", [(0, 1), (0, 500), (7000, 100), (1_200_000, 20_000)])
 def test_the_rootograms_ticks_do_not_collide(first, width, inches):

@@ -23,6 +23,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_tables_means_and_quantiles_match_brute_force(name):
     fit, rows = small_fit(name), table()[:3]

@@ -76,6 +76,7 @@ def test_group_scales_correlations_and_effects_are_in_the_users_units():
     np.testing.assert_allclose(table[["1", "x", "z"]], np.mean(effects, axis=0) @ columns.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "label"),
     [

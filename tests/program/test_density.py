@@ -91,6 +91,7 @@ MEAN_CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, link", MEAN_CASES)
 def test_effects_on_the_mean_match_a_sum_over_counts_and_a_root_finder(name, link):
     """At posterior draws NumPy is within 0.005 in every row, and Stan within 0.01 on average."""

@@ -16,6 +16,8 @@ from stanbdctm.report import figures
 from tests.fitting import absent, quick
 from tests.plots import fits
 
+pytestmark = pytest.mark.slow
+
 
 class Page(HTMLParser):
     def __init__(self, html):
@@ -85,7 +87,6 @@ def test_the_page_says_what_it_thins_and_leaves_out(tmp_path, monkeypatch):
     assert "Not shown: x, f." in page.text and "Not shown: baseline." in page.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, words",
     [
@@ -126,7 +127,6 @@ def test_a_failure_leaves_the_earlier_page(tmp_path, monkeypatch):
         fits.plain().report(tmp_path / "absent" / "report.html")
 
 
-@pytest.mark.slow
 def test_no_pyplot_or_display_is_needed(tmp_path):
     (tmp_path / "fit").write_bytes(pickle.dumps(fits.counts()))
     code = (
@@ -141,7 +141,6 @@ def test_no_pyplot_or_display_is_needed(tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_a_browser_shows_the_markup_as_text(tmp_path):
     browser = shutil.which("chromium") or absent("chromium", "chromium is not on the path")
     written = report(fits.marked_up(), tmp_path)
@@ -166,7 +165,6 @@ def test_a_browser_shows_the_markup_as_text(tmp_path):
     assert fits.LEVELS[1] in page.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula, options, pictures",
     [

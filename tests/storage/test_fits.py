@@ -41,6 +41,7 @@ def assert_identical(found, expected):
         assert_array_equal(found, expected, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", models.ARGUMENTS)
 def test_everything_comes_back(name, tmp_path):
     fit = quick(models.build(name), draws=10, warmup=10, adapt_delta=0.6)
