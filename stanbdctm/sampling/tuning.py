@@ -31,6 +31,9 @@ TRIAL_DELTA, TRIAL_WARMUP, MOST_TRIALS = 0.6, 40, 3
 LADDER = (0.97, 0.995, 0.999)
 """The careful acceptance rates. Each mark that a model passes takes it one step up."""
 
+AFTER_CLEAN_TRIAL = 0.95
+"""The first of those rates, where only steepness asks for it and the trial never diverged."""
+
 DIVERGED_MARKS = (0, 0.008, 0.03)
 """On the share of the trial's iterations that diverged."""
 
@@ -69,11 +72,13 @@ def tuned(
         if wider is None or number == MOST_TRIALS:
             break
         trial = replace(trial, inv_metric=wider)
-    care += sum(samples.statistics["divergent"].mean() > mark for mark in DIVERGED_MARKS)
+    diverged = samples.statistics["divergent"].mean()
+    care += sum(diverged > mark for mark in DIVERGED_MARKS)
+    delta = AFTER_CLEAN_TRIAL if care == 1 and not diverged else ladder[min(care, len(LADDER))]
     thin = np.ceil(EFFICIENCY / _efficiency(points.reshape(start.chains, length, -1)))
     return replace(
         start,
-        adapt_delta=ladder[min(care, len(LADDER))],
+        adapt_delta=delta,
         inv_metric=trial.inv_metric,
         thin=int(min(thin, MOST_THINNING)),
     )

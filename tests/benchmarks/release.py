@@ -21,7 +21,7 @@ from stanbdctm import Model
 from tests.benchmarks.peers.works import WORKS
 
 ROOT = Path(__file__).parents[2]
-SEEDS = {"patent": 9, "wine": 15, "forest": 3}
+SEEDS = {"patent": 9, "wine": 15, "forest": 7}
 WORKER = """
 import json, sys, time, pandas, stanbdctm
 options, frame = json.loads(sys.argv[1]), pandas.read_csv(sys.argv[2])

@@ -22,6 +22,7 @@ OTHERS = {
         2,
     ),
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
+    "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
     "rates": ("y ~ x", {"exposure": "t", "heaps": [4], "link": "aranda-ordaz"}, 2),
     "two parts": ("censored(y, flag) ~ x", {"zero": "~ z", "heaps": [4], "scale": "~ u"}, 2),
 }
