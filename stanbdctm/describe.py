@@ -62,6 +62,8 @@ def run_facts(run: Run) -> dict[str, str]:
     else:
         chains = "1 chain" if run.chains == 1 else f"{run.chains} chains"
         draws = f"{chains} of {run.draws:,}, after {run.warmup:,} of warm-up"
+        if run.method == "metropolis":
+            draws += f", by Metropolis (Pareto k {run.pareto_k:.2f})"
     return {
         "Draws": draws + (", from the prior alone" if run.prior_only else ""),
         "Engine": f"{run.engine} ({run.engine_version}), seed {run.seed}",
@@ -100,9 +102,10 @@ def verdict(fit: Fitted) -> tuple[str, list[str]]:
             "The results are approximate.",
             'The Laplace approximation passed its check. For final figures, use method="nuts".',
         ]
+    sound = "No divergences" if fit.run.method == "nuts" else "The proposals cover the posterior"
     return "good", [
         "The checks found nothing wrong with the draws.",
-        f"No divergences; R-hat is at most {fit.mixing['r_hat'].max():.3f} and bulk ESS at least "
+        f"{sound}; R-hat is at most {fit.mixing['r_hat'].max():.3f} and bulk ESS at least "
         f"{fit.mixing['ess_bulk'].min():,.0f}.",
     ]
 

@@ -64,7 +64,7 @@ class Fit(Holder[Fitted]):
 
     @property
     def method(self) -> str:
-        """How the draws were made: "nuts", or "laplace" for an approximation."""
+        """How the draws were made: "nuts", "metropolis", or "laplace" for an approximation."""
         return self._record.run.method
 
     @property

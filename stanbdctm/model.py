@@ -172,7 +172,8 @@ class Model(Holder[Prepared]):
             warmup: Warm-up iterations. From 150 on, Stan also re-estimates the metric.
             engine: "cmdstan", "embedded", or "auto" for whichever finishes sooner.
             progress: Whether to show a progress bar on standard error.
-            method: "nuts", or "laplace" for a quick approximation.
+            method: "nuts"; "metropolis", also exact, and sooner for few terms on very many rows;
+                or "laplace" for a quick approximation.
             adapt_delta: NUTS's target acceptance rate. Higher is slower and more careful.
             threads: Threads inside each chain. By default, spare cores on large tables.
             prior_only: Sample the prior, ignoring the response.

@@ -8,6 +8,7 @@ from stanbdctm.design.specification import LINKS
 from stanbdctm.engines import ENGINES
 from stanbdctm.errors import InputError
 from stanbdctm.files import read_table
+from stanbdctm.posterior.run import METHODS
 
 TABLE = (
     "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS or .rds file, "
@@ -131,7 +132,7 @@ def add_engine(sampler: _ArgumentGroup) -> None:
     """The arguments that only `Model.fit` has."""
     add = sampler.add_argument
     add("--engine", choices=ENGINES, help="default: auto, whichever finishes sooner")
-    add("--method", choices=("nuts", "laplace"), help="laplace is quick and approximate")
+    add("--method", choices=METHODS, help="metropolis suits very many rows; laplace is approximate")
     add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
 
 

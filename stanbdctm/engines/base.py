@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from stanbdctm.arrays import Array
 from stanbdctm.design.parameters import Parameter
 
@@ -39,6 +41,10 @@ class Settings:
         """The same run with every iteration kept."""
         return replace(self, draws=self.draws * self.thin, thin=1)
 
+    def reseeded(self, number: int) -> "Settings":
+        """The same with the `number`-th next seed, so that no run retraces another."""
+        return replace(self, seed=(self.seed + 7919 * number) % 2**32)
+
     @property
     def chains(self) -> int:
         """How many chains run."""
@@ -61,6 +67,17 @@ class Samples:
 
     draws: dict[str, Array]
     statistics: dict[str, Array]
+
+    @staticmethod
+    def joined(pieces: list["Samples"]) -> "Samples":
+        """Pieces of the same chains, end to end."""
+        if len(pieces) == 1:
+            return pieces[0]
+
+        def join(parts: list[dict[str, Array]]) -> dict[str, Array]:
+            return {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}
+
+        return Samples(join([p.draws for p in pieces]), join([p.statistics for p in pieces]))
 
     def thinned(self, thin: int) -> "Samples":
         """Every `thin`-th draw. Stan's own thinning would lose the divergences in between."""

@@ -36,23 +36,30 @@ class Trouble:
 
 def sampler_troubles(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> list[Trouble]:
     """What is wrong with the draws, if anything, the serious things first."""
-    if run.method == "laplace":
-        if run.pareto_k is not None and run.pareto_k <= 0.7:
-            return []
-        text = (
-            f"The Laplace approximation is poor: its Pareto k is {run.pareto_k:.2f}, above 0.7. "
-            'Its intervals may be far off. Fit with method="nuts".'
-        )
-        return [Trouble(text, True)]
+    found = [] if run.method == "nuts" else [_pareto_k(run)]
     longer = f"draws={max(1000, 2 * run.draws)} and warmup={max(1000, 2 * run.warmup)}"
-    found = [
-        _divergences(run),
-        _r_hat(mixing["r_hat"], _weights_r_hat(posterior, run.chains), longer),
-        _ess(mixing, run.chains, longer),
-        _tree_depth(run),
-        _energy(run, longer),
-    ]
+    if run.method == "metropolis":
+        longer += ', or else method="nuts"'
+    if run.method != "laplace":
+        found += [
+            _divergences(run),
+            _r_hat(mixing["r_hat"], unmixed_weights(posterior, run.chains), longer),
+            _ess(mixing, run.chains, longer),
+        ]
+    if run.method == "nuts":
+        found += [_tree_depth(run), _energy(run, longer)]
     return sorted(filter(None, found), key=lambda trouble: not trouble.serious)
+
+
+def _pareto_k(run: Run) -> Trouble | None:
+    if run.pareto_k is not None and run.pareto_k <= 0.7:
+        return None
+    what = "Laplace approximation" if run.method == "laplace" else "proposal"
+    text = (
+        f"The {what} is poor: its Pareto k is {run.pareto_k:.2f}, above 0.7. "
+        'Its intervals may be far off. Fit with method="nuts".'
+    )
+    return Trouble(text, True)
 
 
 def _divergences(run: Run) -> Trouble | None:
@@ -60,6 +67,8 @@ def _divergences(run: Run) -> Trouble | None:
         return None
     count = f"{run.divergences} of the transitions diverged"
     higher = f"adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}"
+    # A short warm-up stops some 0.02 below the rate that it is asked for.
+    higher += " and warmup=1000" * (run.adapt_delta > 0.98 and run.warmup < 1000)
     if run.divergences > _SERIOUS_DIVERGENT_SHARE * run.chains * run.draws:
         text = (
             f"{count}, so part of the posterior may be missed. Refit with {higher}; "
@@ -72,7 +81,7 @@ def _divergences(run: Run) -> Trouble | None:
 
 
 def _r_hat(reported: pd.Series, weights: pd.Series, longer: str) -> Trouble | None:
-    r_hat = pd.concat([reported, weights[weights > _WEIGHTS_R_HAT]])
+    r_hat = pd.concat([reported, weights])
     high = r_hat[r_hat > 1.01].sort_values(ascending=False)
     if high.empty:
         return None
@@ -120,8 +129,8 @@ def _energy(run: Run, longer: str) -> Trouble | None:
     )
 
 
-def _weights_r_hat(posterior: Posterior, chains: int) -> pd.Series:
-    """R-hat for an even sample of the spline weights and group effects, by their term."""
+def unmixed_weights(posterior: Posterior, chains: int) -> pd.Series:
+    """The terms with a high R-hat in an even sample of their spline weights or group effects."""
     worst: dict[str, float] = {}
     for prefix, terms in posterior.design.parts.items():
         for term in terms:
@@ -132,7 +141,7 @@ def _weights_r_hat(posterior: Posterior, chains: int) -> pd.Series:
                     found = [convergence.r_hat(values.reshape(chains, -1)) for values in watched]
                     label = f"the coefficients of {prefix}{term.label}"
                     worst[label] = np.fmax.reduce([*found, worst.get(label, np.nan)])
-    return pd.Series(worst, dtype=float)
+    return pd.Series({label: r for label, r in worst.items() if r > _WEIGHTS_R_HAT}, dtype=float)
 
 
 def floor_note(posterior: Posterior, rows: Collapsed) -> list[str]:

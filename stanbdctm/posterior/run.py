@@ -7,10 +7,12 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 
+METHODS = ("nuts", "metropolis", "laplace")
+
 
 @dataclass(frozen=True)
 class Run:
-    """How the draws were made. `method` is "nuts" or "laplace".
+    """How the draws were made. `method` is one of `METHODS`.
 
     `notes` are findings that needed Stan. `edited` draws are from a program that a user changed.
     If a search chose the model, `search_account` says why, and `search_table` has the candidates.

@@ -32,7 +32,7 @@ def _page(fit: Fitted) -> str:
         facts=describe.model_facts(fit.model),
         run=describe.run_facts(fit.run),
         priors=describe.priors(fit.model),
-        sampled=fit.run.method == "nuts",
+        method=fit.run.method,
         prior_only=fit.run.prior_only,
         scale="the link's scale" if design.spec.effects == "link" else "the log of the mean",
         has_scale=bool(design.scale),

@@ -17,5 +17,10 @@ def approximate(problem: Problem, count: int, seed: int) -> tuple[dict[str, Arra
     density = problem.density()
     log_ratios = np.array([density(point)[0] for point in points[:_CHECKED_DRAWS]])
     log_ratios += np.sum(normal[:_CHECKED_DRAWS] ** 2, axis=1) / 2
-    pareto_k = smoothed_log_weights(np.maximum(log_ratios, log_ratios.max() - 1e4)[None])[1][0]
-    return pilot.space.constrain(points[:count]), float(pareto_k)
+    return pilot.space.constrain(points[:count]), smoothed(log_ratios)[1]
+
+
+def smoothed(log_ratios: Array) -> tuple[Array, float]:
+    """Pareto-smoothed log importance weights, and their k."""
+    weights, k = smoothed_log_weights(np.maximum(log_ratios, log_ratios.max() - 1e4)[None])
+    return weights[0], float(k[0])

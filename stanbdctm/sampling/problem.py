@@ -15,7 +15,7 @@ from stanbdctm.program.data import Collapsed, stan_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
 from stanbdctm.sampling.pilot import Pilot, even_penalties, run_pilot
-from stanbdctm.sampling.tuning import WARMUP, tuned
+from stanbdctm.sampling.tuning import WARMUP, started_at, tuned
 
 SLICE_ROWS = 5000
 """A slice of this many rows is differentiated within the processor's cache."""
@@ -92,7 +92,6 @@ class Problem:
             inv_metric = pilot.curvature.inverse_metric()
         stretch = pilot.stretch
         inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
-        values = pilot.space.constrain(points)
         settings = Settings(
             seed=seed,
             draws=draws,
@@ -100,10 +99,11 @@ class Problem:
             adapt_delta=0.8,
             step_size=0.25,
             inv_metric=inv_metric,
-            inits=[{name: values[name][chain] for name in values} for chain in range(chains)],
+            inits=[],
             unconstrained_inits=points,
             threads=threads,
         )
+        settings = started_at(settings, pilot.space, points)
         if trial:
             code = self.code(threads)
 

@@ -1,17 +1,19 @@
 """From `fit`'s arguments to draws."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
 from stanbdctm.arguments import one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.engines import choose_engine
-from stanbdctm.engines.base import Settings, cores, progress_bar
+from stanbdctm.engines.base import Samples, Settings, cores, progress_bar
 from stanbdctm.errors import InputError
-from stanbdctm.posterior.run import Run
+from stanbdctm.posterior.run import METHODS, Run
+from stanbdctm.sampling import metropolis
 from stanbdctm.sampling.laplace import approximate
 from stanbdctm.sampling.problem import Problem
-from stanbdctm.sampling.tuning import more_careful
+from stanbdctm.sampling.supervision import supervised
 
 ROWS_A_THREAD = 10_000
 """With fewer distinct rows for each thread, sharing them costs more than it saves."""
@@ -51,11 +53,17 @@ def sample(
     **options: Any,
 ) -> tuple[dict[str, Array], Run]:
     """The parameters' draws, and how they were made. `options` are for `plan`."""
-    one_of(method, ("nuts", "laplace"), "method")
-    if method == "laplace" and engine == "cmdstan":
-        raise InputError('method="laplace" always runs on the embedded engine.')
-    if method == "laplace" and engine == "auto":
+    one_of(method, METHODS, "method")
+    if method != "nuts" and engine == "cmdstan":
+        raise InputError(f'method="{method}" always runs on the embedded engine.')
+    if method != "nuts" and engine == "auto":
         engine = "embedded"
+    if method == "metropolis":
+        metropolis.check_size(problem)
+        if options.get("warmup") is None:
+            options["warmup"] = metropolis.WARMUP
+    elif method == "nuts" and progress and metropolis.suits(problem):
+        print('On this many rows, method="metropolis" is exact too, and sooner.', file=sys.stderr)
     chosen = choose_engine(engine, progress)
     problem, settings = plan(
         problem, **options, least_threads=chosen.least_threads, trial=method == "nuts"
@@ -72,14 +80,20 @@ def sample(
     if method == "laplace":
         found, k = approximate(problem, settings.chains * settings.draws, settings.seed)
         return found, replace(run, pareto_k=k)
+    if method == "metropolis":
+        with progress_bar(settings, progress) as advance:
+            found, k = metropolis.corrected(problem, settings, advance)
+        return found, replace(run, warmup=settings.warmup, pareto_k=k)
     code, data = problem.code(settings.threads), problem.data(settings.threads)
-    with progress_bar(settings, progress) as advance:
-        samples = chosen.sample(code, data, settings, advance)
-    stated = any(options.get(name) is not None for name in ("warmup", "adapt_delta"))
-    if not stated and (again := more_careful(settings, problem.design, samples)):
-        settings = again
-        with progress_bar(settings, progress, "Again, with more care") as advance:
-            samples = chosen.sample(code, data, settings, advance)
+
+    def chains(own: Settings, title: str) -> Samples:
+        with progress_bar(own, progress, title) as advance:
+            return chosen.sample(code, data, own, advance)
+
+    if any(options.get(name) is not None for name in ("warmup", "adapt_delta")):
+        samples = chains(settings, "Sampling")
+    else:
+        samples = supervised(settings, problem.design, problem.pilot.space, chains)
     run = replace(
         run, warmup=settings.warmup, adapt_delta=settings.adapt_delta, statistics=samples.statistics
     )

@@ -1,12 +1,8 @@
 """The sampler's settings: cheap at first, and more careful only on the evidence of a trial.
 
 The trial is a short run with steps that are too long on purpose. A posterior that survives it is
-safe with ordinary ones, and how often it diverges says how much shorter they must be. Its draws
-also show whether the pilot's metric is off, and how slowly the chains mix. They are then thrown
-away.
-
-A short trial can miss a rare steep place. The full run is then treated as one more trial: it is
-thrown away, and a more careful one is kept whatever it shows.
+safe with ordinary ones. If it diverges, the next trial has shorter steps. Its draws also show
+whether the pilot's metric is off, and how slowly the chains mix. They are then thrown away.
 """
 
 from collections.abc import Callable
@@ -15,39 +11,33 @@ from dataclasses import replace
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Samples, Settings
 from stanbdctm.engines.blas import one_blas_thread
-from stanbdctm.posterior import summary
 from stanbdctm.posterior.convergence import ess_bulk
-from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.outline import Outline
 from stanbdctm.sampling.pilot import Pilot
+from stanbdctm.sampling.space import Space
 
 WARMUP = 100
 """Enough to find the step size, since the metric is kept."""
 
-TRIAL_DELTA, TRIAL_WARMUP, MOST_TRIALS = 0.6, 40, 3
-LADDER = (0.97, 0.995, 0.999)
-"""The careful acceptance rates. Each mark that a model passes takes it one step up."""
+RUNGS = ((0.6, 0.88), (0.8, 0.95), (0.95, 0.995))
+"""A trial's acceptance rate, and the run's if it never diverges: steps two thirds as long."""
 
-AFTER_CLEAN_TRIAL = 0.95
-"""The first of those rates, where only steepness asks for it and the trial never diverged."""
+MOST_CAREFUL = 0.999
+TRIAL_WARMUP, MOST_WIDENINGS = 40, 2
 
-DIVERGED_MARKS = (0, 0.008, 0.03)
-"""On the share of the trial's iterations that diverged."""
-
-NEAR_NORMAL, STEEP_MARKS = 1.25, (2.5, 4)
-"""On the pilot's steepness, which is 1 for a normal posterior."""
+NEAR_NORMAL, STEEP = 1.25, 2.5
+"""On the pilot's steepness, which is 1 for a normal posterior. A steep one skips the first rung."""
 
 FEWEST_DRAWS = 400
 """A shorter run costs less with careful steps than with a trial."""
 
+UNTRIED = (0.97, 0.995)
+"""The rate of such a run, and that of a steep one."""
+
 EFFICIENCY, MOST_THINNING = 0.15, 4
 """The effective draws that a kept draw should be worth, and the most iterations spent on one."""
-
-FULL_DRAWS = 1000
-"""With fewer in a chain, a high R-hat says that the run was short, and not that it mixed badly."""
 
 _WATCHED = 20
 
@@ -56,60 +46,50 @@ def tuned(
     start: Settings, outline: Outline, pilot: Pilot, run: Callable[[Settings], Samples]
 ) -> Settings:
     """`start`, with its acceptance rate, thinning and metric settled."""
-    care = sum(pilot.steepness > mark for mark in STEEP_MARKS)
-    ladder = (_cheapest(outline, pilot), *LADDER)
-    if pilot.steepness < NEAR_NORMAL and not pilot.space.hints.keys() - {"baseline_coef"}:
-        return replace(start, adapt_delta=ladder[0])
+    cheapest, steep, space = _cheapest(outline, pilot), pilot.steepness > STEEP, pilot.space
+    if pilot.steepness < NEAR_NORMAL and not space.hints.keys() - {"baseline_coef"}:
+        return replace(start, adapt_delta=cheapest)
     if start.chains * start.draws < FEWEST_DRAWS:
-        return replace(start, adapt_delta=ladder[max(care, 1)])
+        return replace(start, adapt_delta=UNTRIED[steep])
     length = int(np.clip(start.draws // 10, 50, 200))
-    trial = replace(start, adapt_delta=TRIAL_DELTA, warmup=TRIAL_WARMUP, draws=length)
-    for number in range(1, MOST_TRIALS + 1):
-        samples = run(replace(trial, seed=_seed(start, number)))
-        points = pilot.space.unconstrain(samples.merged(pilot.space.parameters))
+    trial = replace(start, warmup=TRIAL_WARMUP, draws=length).reseeded(200)
+    rung, widenings = int(steep), 0
+    while rung < len(RUNGS):
+        samples = run(replace(trial, adapt_delta=RUNGS[rung][0]))
+        points = space.unconstrain(samples.merged(space.parameters))
+        trial = continued(trial, space, samples)
         with one_blas_thread():
-            wider = _widened(trial.inv_metric, points)
-        if wider is None or number == MOST_TRIALS:
+            wider = _widened(trial.inv_metric, points) if widenings < MOST_WIDENINGS else None
+        if wider is not None:
+            trial, widenings = replace(trial, inv_metric=wider), widenings + 1
+        elif samples.statistics["divergent"].any():
+            rung += 1
+        else:
             break
-        trial = replace(trial, inv_metric=wider)
-    diverged = samples.statistics["divergent"].mean()
-    care += sum(diverged > mark for mark in DIVERGED_MARKS)
-    delta = AFTER_CLEAN_TRIAL if care == 1 and not diverged else ladder[min(care, len(LADDER))]
     thin = np.ceil(EFFICIENCY / _efficiency(points.reshape(start.chains, length, -1)))
+    # Where the pilot was far off, so are its starting points.
+    origin = trial if widenings else start
     return replace(
         start,
-        adapt_delta=delta,
+        adapt_delta=(cheapest, *(delta for _, delta in RUNGS[1:]), MOST_CAREFUL)[rung],
         inv_metric=trial.inv_metric,
+        inits=origin.inits,
+        unconstrained_inits=origin.unconstrained_inits,
         thin=int(min(thin, MOST_THINNING)),
     )
 
 
-def more_careful(used: Settings, design: Design, samples: Samples) -> Settings | None:
-    """Settings for a second start, if the run would raise a warning that they could prevent."""
-    delta, thin = used.adapt_delta, used.thin
-    if used.chains * used.draws >= FEWEST_DRAWS and samples.statistics["divergent"].any():
-        delta = min((rung for rung in LADDER[1:] if rung > delta), default=delta)
-    if used.draws >= FULL_DRAWS and _mixes_badly(design, samples, used.chains):
-        thin = thin + 2
-    if (delta, thin) == (used.adapt_delta, used.thin):
-        return None
-    return replace(used, adapt_delta=delta, thin=thin, seed=_seed(used, MOST_TRIALS + 1))
+def started_at(settings: Settings, space: Space, points: Array) -> Settings:
+    """`settings`, with a chain starting at each of `points`."""
+    values = space.constrain(points)
+    inits = [{name: values[name][chain] for name in values} for chain in range(len(points))]
+    return replace(settings, inits=inits, unconstrained_inits=points)
 
 
-def _mixes_badly(design: Design, samples: Samples, chains: int) -> bool:
-    reported = summary.reported(Posterior(design, samples.merged(design.parameters())))
-    # Where one draw hardly depends on the last, the costlier measures are sure to pass.
-    sticky = {k: v for k, v in reported.items() if np.mean(np.diff(v) ** 2) < 1.4 * v.var()}
-    if not sticky:
-        return False
-    mixing = summary.mixing(sticky, chains)
-    few = mixing[["ess_bulk", "ess_tail"]].min(axis=None) < 100 * chains
-    return bool(few or mixing["r_hat"].max() > 1.01)
-
-
-def _seed(start: Settings, number: int) -> int:
-    """A seed for each run, so that no chain retraces another."""
-    return (start.seed + 7919 * number) % 2**32
+def continued(settings: Settings, space: Space, samples: Samples) -> Settings:
+    """`settings`, with each chain starting at its last draw, and the next seed."""
+    last = {parameter.name: samples.draws[parameter.name][:, -1] for parameter in space.parameters}
+    return started_at(settings.reseeded(1), space, space.unconstrain(last))
 
 
 def _cheapest(outline: Outline, pilot: Pilot) -> float:
@@ -121,7 +101,7 @@ def _cheapest(outline: Outline, pilot: Pilot) -> float:
         return round(float(np.interp(np.log(pilot.space.size), sizes, [0.85, 0.8, 0.6])), 2)
     if pilot.steepness < NEAR_NORMAL and not pilot.space.hints:
         return 0.6  # Three leapfrogs cross a normal posterior, which no learned scale has.
-    return 0.85 if pilot.steepness < NEAR_NORMAL else 0.88
+    return 0.85 if pilot.steepness < NEAR_NORMAL else RUNGS[0][1]
 
 
 def _widened(inv_metric: Array, points: Array) -> Array | None:

@@ -22,7 +22,7 @@ from stanbdctm.engines.base import STATISTICS
 from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.posterior import summary
-from stanbdctm.posterior.run import Run
+from stanbdctm.posterior.run import METHODS, Run
 from stanbdctm.posterior.transformation import Posterior
 
 _STAN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,99}")
@@ -96,10 +96,10 @@ def _check_outcomes(design: Design) -> None:
 def _check_run(run: Run) -> None:
     seed_of(run.seed)
     _require(run.chains > 0 and run.draws > 0, "it has no draws")
-    if run.method == "laplace":
+    _require(run.method in METHODS, f"unknown method {run.method!r}")
+    if run.method != "nuts":
         _require(run.pareto_k is not None, "the approximation has no Pareto k")
     else:
-        _require(run.method == "nuts", f"unknown method {run.method!r}")
         _require(set(STATISTICS) <= set(run.statistics), "a sampler statistic is missing")
     for name, values in run.statistics.items():
         _require(values.shape == (run.chains, run.draws), f"{name!r} does not match the draws")

@@ -1,0 +1,107 @@
+"""Exact draws at one density evaluation each: the pilot proposes, and Metropolis's rule corrects.
+
+Proposals do not depend on where a chain is, so they must cover the whole posterior. They are
+Student's t around the pilot's normal approximation, which a first batch moves and reshapes by its
+importance weights. That batch is thrown away, so the kept chains have a fixed proposal.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.engines.base import Progress, Settings
+from stanbdctm.engines.blas import one_blas_thread
+from stanbdctm.errors import InputError
+from stanbdctm.sampling.laplace import smoothed
+from stanbdctm.sampling.problem import Problem
+
+WARMUP = 250
+"""Proposals in the first batch, for each chain."""
+
+MOST_PARAMETERS = 100
+"""Beyond this, even a normal posterior accepts few such proposals."""
+
+_MANY_ROWS, _FEW_PARAMETERS = 200_000, 30
+_DEGREES = 15
+
+
+def suits(problem: Problem) -> bool:
+    """Whether NUTS would take minutes where this method is likely to work."""
+    return len(problem.rows.low) >= _MANY_ROWS and _size(problem) <= _FEW_PARAMETERS
+
+
+def _size(problem: Problem) -> int:
+    return sum(parameter.size for parameter in problem.outline.parameters)
+
+
+def check_size(problem: Problem) -> None:
+    """Refuse a model that the method cannot serve, before any work."""
+    if (size := _size(problem)) > MOST_PARAMETERS:
+        raise InputError(
+            f'method="metropolis" takes at most {MOST_PARAMETERS} parameters, and this model has '
+            f'{size:,}. Use method="nuts".'
+        )
+
+
+def corrected(
+    problem: Problem, settings: Settings, progress: Progress | None
+) -> tuple[dict[str, Array], float]:
+    """The chains, one after another, and the Pareto k of their proposals' importance ratios."""
+    pilot, density = problem.pilot, problem.density()
+    random, done = np.random.default_rng(settings.seed), itertools.count(1)
+
+    def log_density(point: Array) -> float:
+        if progress:
+            progress(0, next(done))
+        return density(point)[0]
+
+    with one_blas_thread():
+        centre, spread = pilot.mode, settings.inv_metric
+        if settings.warmup:
+            count = settings.chains * settings.warmup
+            first = _proposals(log_density, centre, spread, count, random)
+            centre, spread = _refitted(centre, spread, *first)
+        count = settings.chains * settings.draws
+        points, log_ratios = _proposals(log_density, centre, spread, count, random)
+    chains = np.arange(count).reshape(settings.chains, -1)
+    visited = np.concatenate([own[walk(log_ratios[own], random)] for own in chains])
+    return pilot.space.constrain(points[visited]), smoothed(log_ratios)[1]
+
+
+def walk(log_ratios: Array, random: np.random.Generator) -> Array:
+    """Which proposal a chain holds after each one. It starts at one drawn by its ratio."""
+    held = int(np.argmax(log_ratios + random.gumbel(size=len(log_ratios))))
+    visited = np.empty(len(log_ratios), dtype=int)
+    for i, allowance in enumerate(random.exponential(size=len(log_ratios))):
+        if log_ratios[i] + allowance > log_ratios[held]:
+            held = i
+        visited[i] = held
+    return visited
+
+
+def _proposals(
+    log_density: Callable[[Array], float],
+    centre: Array,
+    spread: Array,
+    count: int,
+    random: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Points, and the log of the posterior's density over theirs, up to a constant."""
+    standard = random.standard_normal((count, len(centre)))
+    standard /= np.sqrt(random.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+    points = centre + standard @ np.linalg.cholesky(spread).T
+    own = -(_DEGREES + len(centre)) / 2 * np.log1p(np.sum(standard**2, axis=1) / _DEGREES)
+    return points, np.array([log_density(point) for point in points]) - own
+
+
+def _refitted(
+    centre: Array, spread: Array, points: Array, log_ratios: Array
+) -> tuple[Array, Array]:
+    """The weighted moments, trusted as far as the batch has effective draws for each dimension."""
+    weights = np.exp(smoothed(log_ratios)[0])
+    weights /= weights.sum()
+    trust, mean = 1 / (1 + 3 * len(centre) * (weights @ weights)), weights @ points
+    seen = (points - mean).T * weights @ (points - mean)
+    return centre + trust * (mean - centre), spread + trust * (seen - spread)
