@@ -31,8 +31,8 @@ FULL_DRAWS = 1000
 ENOUGH = 150
 """Effective draws for each chain. A fit warns under 100, so a run that stops has room to spare."""
 
-LONGEST = 8
-"""The most iterations for each kept draw."""
+LONGEST, MOST_STEPS = 8, 400
+"""A run goes no further once a kept draw has cost this many iterations, or leapfrogs."""
 
 
 def supervised(settings: Settings, design: Design, space: Space, run: Runner) -> Samples:
@@ -48,12 +48,17 @@ def supervised(settings: Settings, design: Design, space: Space, run: Runner) ->
         step = float(pieces[-1].statistics["stepsize"].mean())
         if may_restart and samples.statistics["divergent"].any():
             title, step, kept, may_restart = "Again, with more care", step / SHORTER, [], False
-        elif full and len(pieces) < LONGEST and _mixes_slowly(design, samples, settings.chains):
+        elif full and _has_room(pieces) and _mixes_slowly(design, samples, settings.chains):
             title, kept = "Longer, for slow mixing", pieces
         else:
             return samples
         settings = replace(continued(settings, space, pieces[-1]), warmup=0, step_size=step)
         pieces = [*kept, run(settings, title)]
+
+
+def _has_room(pieces: list[Samples]) -> bool:
+    steps = sum(piece.statistics["n_leapfrog"].mean() for piece in pieces)
+    return len(pieces) < LONGEST and steps < MOST_STEPS
 
 
 def _mixes_slowly(design: Design, samples: Samples, chains: int) -> bool:

@@ -26,13 +26,14 @@ SEEDS = (1, 2, 3)
 ROWS_IN_GROUP = 5
 
 
-def counts(rows, group_sd=0.0):
+def counts(rows, group_sd=0.0, columns=3):
     """Negative binomial counts. The covariates are continuous, so no rows collapse."""
     random = np.random.default_rng(1)
-    x, group = random.normal(size=(rows, 3)), np.arange(rows) // ROWS_IN_GROUP
-    mean = np.exp(0.5 + x @ [0.3, -0.2, 0.1] + random.normal(0, group_sd, rows)[group])
+    x, group = random.normal(size=(rows, columns)), np.arange(rows) // ROWS_IN_GROUP
+    slopes = [0.3, -0.2, 0.1, 0.15, 0][:columns]
+    mean = np.exp(0.5 + x @ slopes + random.normal(0, group_sd, rows)[group])
     y = random.negative_binomial(3, 3 / (3 + mean))
-    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=group, y=y)
+    return pd.DataFrame(x, columns=[f"x{i + 1}" for i in range(columns)]).assign(g=group, y=y)
 
 
 def sample(rows, engine, seed, grouped=False, chains=2, threads=1):

@@ -1,13 +1,15 @@
-"""When a run is started again, and with what."""
+"""Which settings the trials choose, and when a run is started again or carried on."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from stanbdctm import Model
 from stanbdctm.engines.embedded import Embedded
-from stanbdctm.sampling.tuning import more_careful
+from stanbdctm.sampling.supervision import LONGEST, supervised
+from stanbdctm.sampling.tuning import tuned
 
 
 @pytest.fixture
@@ -17,13 +19,13 @@ def model(wine):
 
 @pytest.fixture
 def runs(monkeypatch):
-    """Every full run's settings. Each reports one divergence more than the last."""
+    """Every full run's settings and samples. Each reports one divergence more than the last."""
     seen, sample = [], Embedded.sample
 
     def diverging(self, code, data, settings, progress):
         samples = sample(self, code, data, settings, progress)
         if settings.draws == 1000:
-            seen.append(settings)
+            seen.append((settings, samples))
             samples.statistics["divergent"][0, : len(seen)] = 1
         return samples
 
@@ -34,8 +36,9 @@ def runs(monkeypatch):
 def test_a_divergent_run_is_replaced_once_whatever_the_second_shows(model, runs):
     with pytest.warns(UserWarning, match="2 of the transitions diverged"):
         fit = model.fit(5, engine="embedded", progress=False)
-    first, second = runs
-    assert first.adapt_delta < second.adapt_delta == 0.995
+    (first, thrown), (second, kept) = runs
+    assert np.allclose(kept.statistics["stepsize"], thrown.statistics["stepsize"].mean() / 3)
+    assert np.array_equal(fit._record.posterior.draws["intercept"], kept.draws["intercept"].ravel())
     assert first.seed != second.seed
     assert fit.seed == 5
 
@@ -47,11 +50,37 @@ def test_stated_settings_are_run_once(model, runs, stated):
     assert len(runs) == 1
 
 
-def test_sticky_chains_are_thinned_and_good_ones_are_kept(model):
-    problem = model._record.problem
-    settings = problem.settings(5)
-    good = Embedded().sample(problem.code(), problem.data(), settings, None)
-    assert more_careful(settings, problem.design, good) is None
-    stuck = {name: np.repeat(values[:, ::25], 25, axis=1) for name, values in good.draws.items()}
-    again = more_careful(settings, problem.design, replace(good, draws=stuck))
-    assert (again.thin, again.adapt_delta) == (settings.thin + 2, settings.adapt_delta)
+@pytest.mark.parametrize(("diverging", "delta"), list(enumerate([0.88, 0.95, 0.995, 0.999])))
+def test_each_trial_that_diverges_raises_the_rate(model, diverging, delta):
+    problem, rates = model._record.problem, []
+
+    def run(settings):
+        samples = Embedded().sample(problem.code(), problem.data(), settings, None)
+        samples.statistics["divergent"][:] = len(rates) < diverging
+        rates.append(settings.adapt_delta)
+        return samples
+
+    start, pilot = problem.settings(5, trial=False), replace(problem.pilot, steepness=2)
+    assert tuned(start, problem.outline, pilot, run).adapt_delta == delta
+    assert rates == [0.6, 0.8, 0.95][: diverging + 1]
+
+
+@pytest.mark.parametrize(
+    ("stay", "least", "most"), [(1, 1, 1), (20, 2, 7), (500, LONGEST, LONGEST)]
+)
+def test_sticky_chains_go_on_from_where_they_stopped(model, stay, least, most):
+    problem, seen = model._record.problem, []
+
+    def run(settings, _title):
+        good = Embedded().sample(problem.code(), problem.data(), settings, None)
+        stuck = {name: np.repeat(v[:, ::stay], stay, axis=1) for name, v in good.draws.items()}
+        seen.append((settings, stuck["intercept"]))
+        return replace(good, draws=stuck)
+
+    found = supervised(problem.settings(5), problem.design, problem.pilot.space, run)
+    assert least <= len(seen) <= most
+    assert len({settings.seed for settings, _ in seen}) == len(seen)
+    whole = np.hstack([draws for _, draws in seen])
+    assert np.array_equal(found.draws["intercept"], whole[:, :: len(seen)])
+    for (_, earlier), (later, _) in pairwise(seen):
+        assert np.allclose([start["intercept"] for start in later.inits], earlier[:, -1])

@@ -51,11 +51,11 @@ class CostLimit(Target):
 
 TARGETS = (
     Target("patent", ("plain",), "ess_per_second", 40),
-    Target("patent", ("brms", "bambi"), "ess_per_second", 1.5),
+    Target("patent", ("brms", "bambi"), "ess_per_second", 10),
     Target("wine", ("brms", "bambi"), "ess_per_second", 3),
     Target("ordinal", ("brms", "bambi"), "ess_per_second", 3),
     Target("wine", ("brms", "bambi"), "first_seconds", 15),
-    Target("forest", ("brms",), "first_seconds", 40),
+    Target("forest", ("brms",), "first_seconds", 100),
     Target("forest", ("brms",), "seconds", 40),
     CostLimit("hurdle", (), "seconds", 6),
     CostLimit("hurdle8", (), "seconds", 6),
