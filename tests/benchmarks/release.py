@@ -88,7 +88,7 @@ def compared(name, theirs, ours):
         "warnings": f"{theirs['warnings'].sum()}, {ours['warnings'].sum()}",
         "peak GB": f"{theirs['peak GB'].max():.1f}, {ours['peak GB'].max():.1f}",
     }
-    print(row, file=sys.stderr, flush=True)
+    print(*row.values(), sep=" | ", file=sys.stderr, flush=True)
     return row
 
 
