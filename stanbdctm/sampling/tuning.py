@@ -39,6 +39,16 @@ UNTRIED = (0.97, 0.995)
 EFFICIENCY, MOST_THINNING = 0.15, 4
 """The effective draws that a kept draw should be worth, and the most iterations spent on one."""
 
+CHEAP_DENSE, MILD = 100, 5
+"""Beyond this dimension a dense metric costs about as much as a gradient. It is dropped there if,
+under a diagonal one, the posterior is at most this many times as long as it is wide."""
+
+SEVEN_STEPS = 500
+"""Up to this dimension, the lowest rate crosses a normal posterior in seven leapfrogs."""
+
+MANY_GROUPS = 20
+"""A scale learned from fewer has a long tail, which the pilot's steepness does not show."""
+
 _WATCHED = 20
 
 
@@ -47,6 +57,8 @@ def tuned(
 ) -> Settings:
     """`start`, with its acceptance rate, thinning and metric settled."""
     cheapest, steep, space = _cheapest(outline, pilot), pilot.steepness > STEEP, pilot.space
+    with one_blas_thread():
+        start = replace(start, inv_metric=_cheapest_metric(start.inv_metric))
     if pilot.steepness < NEAR_NORMAL and not space.hints.keys() - {"baseline_coef"}:
         return replace(start, adapt_delta=cheapest)
     if start.chains * start.draws < FEWEST_DRAWS:
@@ -95,6 +107,10 @@ def continued(settings: Settings, space: Space, samples: Samples) -> Settings:
 def _cheapest(outline: Outline, pilot: Pilot) -> float:
     """The target acceptance rate where nothing speaks for care."""
     if outline.led:
+        fewest = min(parameter.size for parameter in outline.parameters if parameter.by_group)
+        normal = pilot.steepness < NEAR_NORMAL and fewest >= MANY_GROUPS
+        if normal and pilot.space.size <= SEVEN_STEPS:
+            return 0.6
         # With thousands of dimensions, acceptance falls long before steps are unsafe. These
         # rates keep the step near a quarter of a standard deviation, and so the work linear.
         sizes = np.log([400, 2000, 10_000])
@@ -102,6 +118,15 @@ def _cheapest(outline: Outline, pilot: Pilot) -> float:
     if pilot.steepness < NEAR_NORMAL and not pilot.space.hints:
         return 0.6  # Three leapfrogs cross a normal posterior, which no learned scale has.
     return 0.85 if pilot.steepness < NEAR_NORMAL else RUNGS[0][1]
+
+
+def _cheapest_metric(inv_metric: Array) -> Array:
+    """The metric, or its diagonal where the correlations do not repay their algebra."""
+    if inv_metric.ndim == 1 or len(inv_metric) <= CHEAP_DENSE:
+        return inv_metric
+    variances = np.diag(inv_metric).copy()
+    axes = np.linalg.eigvalsh(inv_metric / np.sqrt(np.outer(variances, variances)))
+    return variances if axes[-1] < MILD**2 * axes[0] else inv_metric
 
 
 def _widened(inv_metric: Array, points: Array) -> Array | None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from stanbdctm import Model
@@ -84,3 +85,29 @@ def test_sticky_chains_go_on_from_where_they_stopped(model, stay, least, most):
     assert np.array_equal(found.draws["intercept"], whole[:, :: len(seen)])
     for (_, earlier), (later, _) in pairwise(seen):
         assert np.allclose([start["intercept"] for start in later.inits], earlier[:, -1])
+
+
+@pytest.mark.parametrize(
+    ("rows", "correlation", "metric"),
+    [(150, 0, "diag_e"), (150, 0.99, "dense_e"), (50, 0, "dense_e")],
+)
+def test_a_large_metric_is_dense_only_for_strong_correlations(rows, correlation, metric):
+    a, b, y = np.random.default_rng(1).normal(size=(3, rows))
+    frame = pd.DataFrame({"a": a, "b": correlation * a + np.sqrt(1 - correlation**2) * b, "y": y})
+    problem = Model("y ~ a + b", frame, family="ordinal")._record.problem
+    assert problem.settings(1, draws=50).metric == metric
+
+
+@pytest.mark.parametrize(("sites", "delta"), [(30, 0.6), (5, 0.85)])
+def test_longest_steps_need_many_groups_for_every_scale(sites, delta):
+    random, row = np.random.default_rng(1), np.arange(1500)
+    frame = pd.DataFrame({"id": row // 6, "site": row % sites, "y": random.integers(3, size=1500)})
+    problem = Model("y ~ (1 | id) + (1 | site)", frame, family="ordinal")._record.problem
+
+    def run(settings):
+        samples = Embedded().sample(problem.code(), problem.data(), settings, None)
+        samples.statistics["divergent"][:] = 0
+        return samples
+
+    start, pilot = problem.settings(5, trial=False), replace(problem.pilot, steepness=1)
+    assert tuned(start, problem.outline, pilot, run).adapt_delta == delta
