@@ -14,7 +14,7 @@ _said: set[str] = set()
 def choose_engine(name: str, progress: bool = False) -> Engine:
     """The named engine, or for "auto" the one that finishes sooner.
 
-    That is the embedded one for every model measured, even against a program that CmdStan has
+    That is the embedded one in nearly every run measured, even against a program that CmdStan has
     already compiled (docs/speed.md). So the choice, and with it a seed's draws, depends on neither
     what is installed nor what is cached.
     """
