@@ -52,6 +52,9 @@ class Model(Holder[Prepared]):
         zero: A formula for the log odds of a count above zero. The rest describes those counts.
         heaps: True to find the counts that people favour, or a list of them.
         survey_weights: The name of a column of sampling weights, on any scale.
+        strata: The name of a column of a survey's strata.
+        clusters: The name of a column of sampled clusters. Intervals then allow for them, with
+            or without weights.
         neighbours: For each ``mrf(column)``, pairs of regions that touch, or a dict of lists.
 
     >>> from stanbdctm import load_dataset
@@ -86,6 +89,8 @@ class Model(Holder[Prepared]):
         heaps: bool | Sequence[int] = False,
         survey_weights: str | None = None,
         neighbours: Mapping[str, Any] | None = None,
+        strata: str | None = None,
+        clusters: str | None = None,
     ) -> None:
         spec = Specification.checked(
             formula=formula,
@@ -107,6 +112,8 @@ class Model(Holder[Prepared]):
             heaps=heaps,
             survey_weights=survey_weights,
             neighbours=neighbours,
+            strata=strata,
+            clusters=clusters,
         )
         frame, dropped = intake.training_rows(data, spec.columns(), missing, spec.missing_values)
         design = learn_design(spec, frame, row_weights(spec, frame))

@@ -54,6 +54,8 @@ def add_model(parser: ArgumentParser) -> None:
         help="favoured counts: these, or those found in the data",
     )
     add("--survey-weights", metavar="COLUMN", help="a column of sampling weights")
+    add("--strata", metavar="COLUMN", help="a column of a survey's strata")
+    add("--clusters", metavar="COLUMN", help="a column of sampled clusters")
     add(
         "--neighbours",
         action=_Map,

@@ -12,12 +12,14 @@ _REFUSED = [
     ("zero=", "truncate=", "zero= models the zeros, which truncate= rules out. Keep one"),
     ("zero=", "hurdle=", "both model the zeros. Keep zero=, unless you want the paper's model"),
     ("heaps=", "cs()", "a heap has no neighbours among the gaps. Use scale= for varying spread"),
-    ("weights=", "survey_weights=", "each row has one weight. Expand the rows, or keep one"),
-    (
-        "survey_weights=",
-        "group terms",
-        "the adjustment takes rows as independent, and clusters are outside it. Enter the "
-        "grouping as a factor, or leave the weights out",
+    *(
+        (
+            design,
+            "group terms",
+            "the design's adjustment does not apply to group effects. Leave the group terms out "
+            "and pass the grouping as clusters=, or keep them and leave the design out",
+        )
+        for design in ("survey_weights=", "strata=", "clusters=")
     ),
     *(
         ('effects="mean"', other, f"{_ONE_MEAN}. Leave {other} out, {_LOG_COVARIATE}")

@@ -14,14 +14,18 @@ from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Predictor
 from stanbdctm.formula.table import Label
 
-EDITION = 2
-"""The edition of the defaults. Edition 1 standardizes each column alone, and gives the gaps
-of many categories no common scale. It serves to read the draws of bundles exported with it."""
+EDITION = 3
+"""The edition of the defaults, which a saved fit and an exported bundle keep.
+
+Edition 1 standardizes each column alone, and gives the gaps of many categories no common scale.
+Up to edition 2, an average over a survey's rows takes their covariates as fixed.
+"""
 
 Pairs = tuple[tuple[Label, Label], ...]
 """A map: the regions that touch."""
 
 NEW_GROUPS = ("error", "zero", "fresh", "average")
+GROUPS = ("own", "zero", "average")
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,10 @@ class Training:
 
 @dataclass(frozen=True)
 class Reading:
-    """Rows to be evaluated, what to do about new groups, and what to tell the user."""
+    """Rows to be evaluated, what to do about new groups or all, and what to tell the user."""
 
     frame: pd.DataFrame
     new_groups: str = "error"
     seed: int = 0
     notes: dict[str, str] = field(default_factory=dict)
+    groups: str = "own"

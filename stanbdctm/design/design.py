@@ -9,7 +9,7 @@ import pandas as pd
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.design import intake
-from stanbdctm.design.context import NEW_GROUPS, Reading
+from stanbdctm.design.context import GROUPS, NEW_GROUPS, Reading
 from stanbdctm.design.families.base import Family
 from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.parameters import Parameter
@@ -77,6 +77,8 @@ class Design:
             "Exposure": spec.exposure,
             "Heaps": spec.heaps and (", ".join(map(str, self.baseline.jumps)) or "none were found"),
             "Survey weights": spec.survey_weights,
+            "Strata": spec.strata,
+            "Clusters": spec.clusters,
         }
         return {name: text for name, text in facts.items() if isinstance(text, str)}
 
@@ -148,16 +150,20 @@ class Design:
         seed: int = 0,
         quiet: bool = False,
         response: bool = False,
+        groups: str = "own",
     ) -> tuple[pd.DataFrame, Inputs]:
         """A user's table, cleaned, and its terms' inputs. `quiet` leaves out the warnings."""
         one_of(new_groups, NEW_GROUPS, "new_groups")
-        data = table.as_frame(data)
-        absent = self.only_groups - set(map(str, data.columns)) if new_groups != "error" else ()
+        one_of(groups, GROUPS, "groups")
+        data, absent = table.as_frame(data), set()
+        if groups != "own":
+            absent = self.only_groups
+        elif new_groups != "error":
+            absent = self.only_groups - set(map(str, data.columns))
         wanted = [*self.response.columns * response, *self.spec.covariate_columns()]
         columns = [name for name in dict.fromkeys(wanted) if name not in absent]
-        reading = Reading(
-            intake.new_rows(data, columns, self.spec.missing_values), new_groups, seed
-        )
+        frame = intake.new_rows(data, columns, self.spec.missing_values)
+        reading = Reading(frame, new_groups, seed, groups=groups)
         inputs = self.inputs(reading)
         for note in [] if quiet else reading.notes.values():
             warn(note)

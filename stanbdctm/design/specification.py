@@ -22,6 +22,9 @@ LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 PARTS = ("hurdle", "zero", "scale")
 """The further formulas that a model may have."""
 
+SURVEY = ("survey_weights", "strata", "clusters")
+"""The arguments that name the columns of a sampling design."""
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -47,6 +50,8 @@ class Specification:
     heaps: bool | tuple[int, ...] = False
     survey_weights: str | None = None
     neighbours: dict[str, Pairs] | None = None
+    strata: str | None = None
+    clusters: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -79,7 +84,7 @@ class Specification:
         limits.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
-        for name in ("exposure", "survey_weights"):
+        for name in ("exposure", *SURVEY):
             if not isinstance(getattr(spec, name), str | None):
                 raise InputError(f"{name}= is the name of a column.")
         spec._check_together()
@@ -121,8 +126,13 @@ class Specification:
     def columns(self) -> list[str]:
         """The columns that fitting needs."""
         response = parse.parse_outcome(self.formula).columns()
-        weights = [name for name in (self.weights, self.survey_weights) if name is not None]
-        return list(dict.fromkeys([*response, *self.covariate_columns(), *weights]))
+        weights = [] if self.weights is None else [self.weights]
+        design = self.survey_columns().values()
+        return list(dict.fromkeys([*response, *self.covariate_columns(), *weights, *design]))
+
+    def survey_columns(self) -> dict[str, str]:
+        """The sampling design's columns, by argument. With none, rows are a simple sample."""
+        return {name: getattr(self, name) for name in SURVEY if getattr(self, name) is not None}
 
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:

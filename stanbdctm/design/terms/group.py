@@ -154,16 +154,17 @@ class Group(Term):
     def inputs(self, reading: Reading) -> Array:
         """Each row's group, then its slopes' inputs. Without the column, all are one new group."""
         frame = reading.frame
-        if all(name in frame for factor in self.factors for name in factor.columns):
+        unseen = reading.new_groups if reading.groups == "own" else reading.groups
+        if reading.groups == "own" and all(c in frame for f in self.factors for c in f.columns):
             values = [factor.labels(frame) for factor in self.factors]
             codes = pd.MultiIndex.from_arrays(list(map(table.codes_of, values, self.levels)))
             group = pd.MultiIndex.from_arrays(list(self.groups.T)).get_indexer(codes).astype(float)
         else:
             values, group = [np.full(len(frame), "")], np.full(len(frame), float(NO_EFFECT))
         new = group < 0
-        if reading.new_groups == "average":
+        if unseen == "average":
             group[new] = AVERAGED
-        elif new.any() and reading.new_groups != "zero":
+        elif new.any() and unseen != "zero":
             group[new] = self._fresh_codes([column[new] for column in values], new, reading)
         slopes = [self.slopes.columns.inputs(reading)] if self.slopes else []
         return np.hstack([group[:, None], *slopes])
