@@ -61,10 +61,10 @@ class Training:
         """A label that says which part of the model it belongs to."""
         return f"{self.part}: {text}" if self.part else text
 
-    def prior(self, text: str, role: str, selected: bool = False) -> Prior:
-        """The prior of a term of this part."""
+    def prior(self, text: str, role: str, selected: bool = False, on: str = "") -> Prior:
+        """The prior of a term of this part. `on` tells the user what it is a prior on."""
         role = IN_THE_SCALE.get(role, role) if self.part == "scale" else role
-        return self.priors.get(self.label(text), role, selected)
+        return self.priors.get(self.label(text), role, selected, on)
 
     def selected(self, text: str) -> bool:
         """Whether a term of this part gets the spike-and-slab prior."""

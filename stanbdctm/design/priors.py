@@ -3,7 +3,7 @@
 import ast
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula import syntax
@@ -34,10 +34,11 @@ _ALLOWED: dict[str, Mapping[str, tuple[bool, ...]]] = {
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution by Stan's name, with its arguments."""
+    """A distribution by Stan's name, with its arguments, and in plain words what it is `on`."""
 
     family: str
     arguments: tuple[float, ...] = ()
+    on: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         return f"{self.family}({self.listed})" if self.arguments else self.family
@@ -77,6 +78,17 @@ ROLES = {
     "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),
 }
 
+_USUALLY_ON = {
+    "log rise": "the log of the baseline's whole rise",
+    "log gap": "each log gap between thresholds, less that of equal categories",
+    "common log gap": "the mean of the log gaps",
+    "heap": "each heap's step in the baseline",
+    "dispersion": "d, where the variance is mean + (d * mean)^2",
+    "hurdle gap": "h(1) - h(0) at average covariates",
+    "baseline sd": "how much the baseline bends",
+    "correlation": "the correlations of the standardized effects",
+    "lambda": "the link's shape: 1 is logit, and 0 cloglog",
+}
 
 IN_THE_SCALE = {
     **dict.fromkeys(["coefficient", "monotone change"], "scale coefficient"),
@@ -116,14 +128,14 @@ class PriorBook:
             raise InputError(f"{label} is in both select= and priors=. Keep one.")
         return _key(label) in self._select or (self._select_all and not self.replaced(label))
 
-    def get(self, label: str, role: str, selected: bool = False) -> Prior:
-        """The prior for `label`."""
+    def get(self, label: str, role: str, selected: bool = False, on: str = "") -> Prior:
+        """The prior for `label`, which is `on` something else than is usual for its role."""
         support, default, paper = ROLES[role]
         prior = SPIKE_AND_SLAB if selected else paper if self.paper else default
         if self.replaced(label):
             prior = _read(label, self._given[_key(label)][1], support)
-        self.chosen[label] = prior
-        return prior
+        self.chosen[label] = replace(prior, on=on or _USUALLY_ON.get(role, ""))
+        return self.chosen[label]
 
     def check_all_used(self) -> None:
         """Refuse labels that name nothing in the model."""
