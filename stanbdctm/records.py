@@ -1,7 +1,6 @@
 """The plain records behind `Model` and `Fit`, which every layer above the sampler is handed."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from stanbdctm.arguments import seed_of, whole_number
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
 from stanbdctm.checks import elpd, misfit
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design

@@ -14,6 +14,7 @@ from stanbdctm.design.terms import KINDS
 
 ROOT = Path(stanbdctm.__file__).parent
 LAYERS = [
+    "caching",
     *("version", "errors", "arrays", "limits", "arguments", "formula", "files", "datasets"),
     *("design", "program", "engines", "posterior", "checks", "sampling", "records", "export"),
     *("storage", "estimates", "describe", "plots", "report", "fit", "model", "loading"),

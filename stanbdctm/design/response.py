@@ -3,13 +3,13 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.caching import cached_property
 from stanbdctm.design import intake
 from stanbdctm.design.context import Training
 from stanbdctm.design.outcomes import Categories, Counts, Outcomes

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stanbdctm.caching import cached_property
 from stanbdctm.errors import some, warn
 from stanbdctm.files.decoding import ADVICE, UNREADABLE
 from stanbdctm.files.options import Options

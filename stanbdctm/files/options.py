@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+from stanbdctm.caching import cached_property
 from stanbdctm.errors import BdctmWarning, InputError
 
 if TYPE_CHECKING:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import special
 
 from stanbdctm.arrays import Array
+from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
 
 P = ParamSpec("P")

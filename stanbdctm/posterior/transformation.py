@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
 from stanbdctm.design.design import ABOVE, BELOW, BETWEEN, Design, Inputs, take
 from stanbdctm.design.families.base import along
 from stanbdctm.design.links import link_of, smooth_floor

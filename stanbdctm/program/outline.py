@@ -1,9 +1,9 @@
 """What a program must contain: the facts that its template and its data both follow."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
+from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
 from stanbdctm.design.parameters import Parameter
 from stanbdctm.design.terms.base import Term

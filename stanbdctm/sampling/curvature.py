@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.caching import cached_property
 from stanbdctm.sampling.space import Space
 
 LogDensity = Callable[[Array], tuple[float, Array]]

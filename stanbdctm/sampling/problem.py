@@ -1,11 +1,11 @@
 """A model's program and data, made ready for an engine."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Samples, Settings
 from stanbdctm.engines.blas import one_blas_thread

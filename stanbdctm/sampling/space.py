@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
 from stanbdctm.design.parameters import Hints, Parameter
 from stanbdctm.program.leaders import is_dense
 

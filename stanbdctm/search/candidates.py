@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from stanbdctm.caching import cached_property
 from stanbdctm.design.covariates import Factor
 from stanbdctm.design.heaps import find_heaps
 from stanbdctm.design.specification import Specification

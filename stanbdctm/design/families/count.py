@@ -1,12 +1,12 @@
 """Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
 from stanbdctm.design import splines
 from stanbdctm.design.context import Training
 from stanbdctm.design.families.base import Family, Sample

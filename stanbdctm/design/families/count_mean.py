@@ -6,12 +6,13 @@ increasing function for all rows, so each row gets the eta at which M is its mea
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
 from stanbdctm.design.context import Training
 from stanbdctm.design.families.base import OnTheMean, Sample
 from stanbdctm.design.families.count import Count
