@@ -13,12 +13,20 @@ Draws = Mapping[str, Array]
 """Posterior draws by Stan's parameter name, with the draw on the first axis."""
 
 
+def factorize(values: Any, **options: bool) -> tuple[Array, Any]:
+    """Each value's code, and the distinct values: `pd.factorize` for any column's `.array`."""
+    if type(values) is pd.arrays.NumpyExtensionArray:
+        values = np.asarray(values)  # pandas 2 warns of its own wrapper.
+    codes, found = pd.factorize(values, **options)
+    return codes, found
+
+
 def distinct_rows(*matrices: Array) -> tuple[Array, Array]:
     """The first position of each distinct row, and each row's number among those."""
     number = np.zeros(len(matrices[0]), dtype=np.int64)
     for matrix in matrices:
         for column in matrix.T if matrix.ndim == 2 else [matrix]:
-            codes, values = pd.factorize(column)
+            codes, values = factorize(column)
             number = pd.factorize(number * len(values) + codes)[0]
     return np.unique(number, return_index=True)[1], number
 

@@ -1,6 +1,7 @@
 """`Model`: a formula and a table, checked and ready to inspect, fit or export."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from stanbdctm import describe
 from stanbdctm.arguments import as_path
-from stanbdctm.design import intake
+from stanbdctm.design import idle, intake
+from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.screening import screen
 from stanbdctm.design.specification import Specification
@@ -20,6 +22,7 @@ from stanbdctm.export.folder import check_room
 from stanbdctm.export.reading import read_run
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit
+from stanbdctm.formula import codes, table
 from stanbdctm.program.data import plain
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
@@ -35,7 +38,7 @@ class Model(Holder[Prepared]):
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
         family: "count" or "ordinal"; or for reference, "poisson" or "negbinomial".
         link: "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default logit, and
-            with effects on the mean cloglog.
+            with effects on the mean cloglog. "poisson" and "negbinomial" always have "log".
         hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.
         levels: An ordinal response's categories, lowest first.
         weights: The name of a column of frequencies.
@@ -56,6 +59,8 @@ class Model(Holder[Prepared]):
         clusters: The name of a column of sampled clusters. Intervals then allow for them, with
             or without weights.
         neighbours: For each ``mrf(column)``, pairs of regions that touch, or a dict of lists.
+        scores: What each of an ordinal response's categories counts as in a mean. By default a
+            labelled file's own codes; otherwise numbers count as themselves and words as 1, 2, ...
 
     >>> from stanbdctm import load_dataset
     >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
@@ -91,6 +96,7 @@ class Model(Holder[Prepared]):
         neighbours: Mapping[str, Any] | None = None,
         strata: str | None = None,
         clusters: str | None = None,
+        scores: Sequence[float] | None = None,
     ) -> None:
         spec = Specification.checked(
             formula=formula,
@@ -114,9 +120,15 @@ class Model(Holder[Prepared]):
             neighbours=neighbours,
             strata=strata,
             clusters=clusters,
+            scores=scores,
         )
-        frame, dropped = intake.training_rows(data, spec.columns(), missing, spec.missing_values)
-        design = learn_design(spec, frame, row_weights(spec, frame))
+        data = table.as_frame(data)
+        weighing = [name for name in (spec.weights, spec.survey_weights) if name is not None]
+        frame, dropped = intake.training_rows(
+            data, spec.columns(), missing, spec.missing_values, weighing
+        )
+        design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
+        idle.warn_of_model(design, link)
         screen(design, frame)
         self._record = Prepared(design, frame, dropped)
 
@@ -185,6 +197,7 @@ class Model(Holder[Prepared]):
             threads: Threads inside each chain. By default, spare cores on large tables.
             prior_only: Sample the prior, ignoring the response.
         """
+        idle.warn_of_sampler(method, prior_only, warmup, adapt_delta, threads)
         found = run.sample(
             self._record.problem,
             engine,
@@ -279,3 +292,13 @@ class Model(Holder[Prepared]):
     def _announced(fit: Fit) -> Fit:
         record_of(fit).warn()
         return fit
+
+
+def _scored(design: Design, data: pd.DataFrame) -> Design:
+    """The design with the stated scores, or else with the codes that came with the table."""
+    response = design.response
+    if response.levels is None:
+        return design
+    scores = design.spec.scores or codes.rising(data, response.expressions[0].name, response.levels)
+    spec = replace(design.spec, scores=scores)
+    return replace(design, spec=spec, response=replace(response, scores=scores))

@@ -1,10 +1,9 @@
 """The `stanbdctm` command."""
 
+import sys
 from collections.abc import Sequence
 
 from stanbdctm.cli import console
-from stanbdctm.cli.commands import COMMANDS
-from stanbdctm.cli.parser import build_parser
 
 __all__ = ["main"]
 
@@ -19,7 +18,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
 
     def work() -> None:
-        options = build_parser().parse_args(argv)
+        # These take seconds to load, so they load where Ctrl-C is handled.
+        with console.interrupts_deferred():
+            from stanbdctm.cli.commands import COMMANDS
+            from stanbdctm.cli.inputs import warn_of_idle_file_flags
+            from stanbdctm.cli.parser import build_parser
+
+        words = sys.argv[1:] if argv is None else argv
+        options = build_parser().parse_args(words or ["--help"])
+        warn_of_idle_file_flags(options)
         COMMANDS[options.command](options)
 
     return console.run(work)

@@ -54,6 +54,26 @@ def run(work: Callable[[], None]) -> int:
 
 
 @contextmanager
+def interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C until the block ends.
+
+    A compiled library that is interrupted as it loads may report an ImportError, or nothing.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    if not main or not callable(signal.getsignal(signal.SIGINT)):
+        yield
+        return
+    pressed = threading.Event()
+    earlier = signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    if pressed.is_set():
+        raise KeyboardInterrupt
+
+
+@contextmanager
 def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         say("warning: " + " ".join(str(message).splitlines()))

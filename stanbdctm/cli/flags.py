@@ -7,11 +7,10 @@ from stanbdctm.design.families import FAMILIES
 from stanbdctm.design.specification import LINKS
 from stanbdctm.engines import ENGINES
 from stanbdctm.errors import InputError
-from stanbdctm.files import read_table
 from stanbdctm.posterior.run import METHODS
 
 TABLE = (
-    "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS or .rds file, "
+    "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or .rds file, "
     "compressed or not; - for standard input; randhie or anes96"
 )
 
@@ -26,7 +25,7 @@ class _Map(Action):
         column, _, path = values.partition("=")
         if not column or not path:
             raise InputError(f"--neighbours takes COLUMN=FILE, not {values!r}.")
-        setattr(options, self.dest, getattr(options, self.dest, {}) | {column: read_table(path)})
+        setattr(options, self.dest, getattr(options, self.dest, {}) | {column: path})
 
 
 def group(parser: ArgumentParser, title: str) -> _ArgumentGroup:
@@ -39,8 +38,12 @@ def add_model(parser: ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help=TABLE)
     add = group(parser, "model").add_argument
     add("--formula", required=True, help="such as 'y ~ x + s(z) + (1 | g)'")
-    add("--family", choices=tuple(FAMILIES), help="default: count")
-    add("--link", choices=LINKS, help="default: logit, and with effects on the mean cloglog")
+    add("--family", metavar="FAMILY", help=f"{', '.join(FAMILIES)}; default: count")
+    add(
+        "--link",
+        choices=(*LINKS, "log"),
+        help="default: logit; cloglog with effects on the mean; log for poisson and negbinomial",
+    )
     add("--hurdle", metavar="FORMULA", help="the paper's hurdle, which trades zeros for ones")
     add("--zero", metavar="FORMULA", help="a two-part model's terms for the zeros, such as '~ x'")
     add("--effects", choices=("link", "mean"), help="what a count's terms act on; default: link")
@@ -68,6 +71,12 @@ def add_model(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="LEVEL",
         help="an ordinal response's categories, lowest first: low mid high, or low,mid,high",
+    )
+    add(
+        "--scores",
+        nargs="+",
+        metavar="NUMBER",
+        help="what each category counts as in a mean, lowest category first: 0 1 3, or 0,1,3",
     )
     add("--weights", metavar="COLUMN", help="a column of frequencies")
     add("--missing", choices=("error", "drop"), help="rows with a missing value; default: error")

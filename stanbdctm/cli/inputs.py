@@ -6,14 +6,17 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from stanbdctm.datasets import load_dataset
 from stanbdctm.design.specification import Specification
-from stanbdctm.errors import InputError
-from stanbdctm.files import read_table
+from stanbdctm.errors import InputError, warn
+from stanbdctm.files.maps import read_map
+from stanbdctm.files.options import Options
+from stanbdctm.files.reading import read_file, read_table
 from stanbdctm.formula import parse, table
 from stanbdctm.model import Model
 from stanbdctm.records import record_of
@@ -43,11 +46,21 @@ def model_arguments(options: Namespace) -> dict[str, Any]:
         arguments["levels"] = levels = _levels(options.levels)
         if isinstance(levels[0], str):
             text_columns = parse.parse_outcome(options.formula).columns()[:1]
+    if "scores" in arguments:
+        arguments["scores"] = _scores(options.scores)
     # The formulas are read first, so that columns which they do not use raise and warn nothing.
-    columns = Specification(**given(options, Specification)).columns()
+    spec = Specification(**given(options, Specification))
+    columns = spec.columns()
     if "missing_values" in arguments:
         arguments["missing_values"] = _missing_values(options.missing_values, columns)
-    return arguments | {"data": _read(options.table, options, columns, text_columns)}
+    data = _read(options.table, options, columns, text_columns, identifiers=spec.identifiers())
+    if "neighbours" in arguments:
+        encoding = getattr(options, "encoding", None)
+        arguments["neighbours"] = {
+            column: read_map(path, encoding, data.get(column, ()))
+            for column, path in options.neighbours.items()
+        }
+    return arguments | {"data": data}
 
 
 def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:
@@ -69,18 +82,34 @@ def _holds_words(values: Any) -> bool:
     return table.is_text(values) and not table.looks_numeric(values.to_numpy())
 
 
+def warn_of_idle_file_flags(options: Namespace) -> None:
+    """A saved fit's own rows are not read from a file."""
+    if getattr(options, "table", "") is None and (reading := given(options, read_table)):
+        warn(f"{flag(next(iter(reading)))} has no effect, because no table is given to read.")
+
+
 def _read(
-    path: str, options: Namespace, columns: list[str], text: list[str], codes: Sequence[str] = ()
+    path: str,
+    options: Namespace,
+    columns: list[str],
+    text: list[str],
+    codes: Sequence[str] = (),
+    identifiers: Sequence[str] = (),
 ) -> pd.DataFrame:
     if path in DATASETS and not os.path.isfile(path):
         if reading := given(options, read_table):
             raise InputError(f"{flag(next(iter(reading)))} is for files, and {path} is built in.")
         return load_dataset(path)
-    reading = given(options, read_table)
-    reading["text_columns"] = [*reading.get("text_columns", ()), *text]
-    codes = [name for name in codes if name not in reading["text_columns"]]
-    reading["code_columns"] = [*reading.get("code_columns", ()), *codes]
-    return read_table(path, columns=columns, **reading)
+    stated = Options.of(path, columns=columns, **given(options, read_table))
+    text_columns = stated.text_columns | set(text)
+    code_columns = stated.code_columns | (set(codes) - text_columns)
+    needed = replace(
+        stated,
+        text_columns=text_columns,
+        code_columns=code_columns,
+        identifiers=frozenset(identifiers),
+    )
+    return read_file(path, needed, stated)
 
 
 def flag(name: str) -> str:
@@ -101,6 +130,15 @@ def _levels(words: list[str]) -> Sequence[table.Label]:
         raise InputError("--levels takes two or more categories, as in --levels low mid high.")
     numbers = list(map(_plain, words))
     return words if any(isinstance(number, str) for number in numbers) else numbers
+
+
+def _scores(words: list[str]) -> list[float]:
+    try:
+        return [float(cell) for word in words for cell in _cells(word)]
+    except ValueError:
+        raise InputError(
+            "--scores takes a number for each category, as in --scores 0 1 3."
+        ) from None
 
 
 def _cells(text: str) -> list[str]:

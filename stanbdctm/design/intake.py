@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arguments import one_of
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, factorize
 from stanbdctm.errors import InputError, suggest, warn
 from stanbdctm.formula import dates, table
 
@@ -37,9 +37,16 @@ def _checked_codes(given: Any) -> tuple[table.Label, ...]:
 
 
 def training_rows(
-    data: Any, columns: Sequence[str], missing: str, codes: MissingValues
+    data: Any,
+    columns: Sequence[str],
+    missing: str,
+    codes: MissingValues,
+    weights: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, int]:
-    """The complete rows, and how many others were dropped."""
+    """The complete rows, and how many others were dropped.
+
+    A row with a zero in one of the columns `weights` is not in the sample, so it may lack values.
+    """
     one_of(missing, ("error", "drop"), "missing")
     data = table.as_frame(data)
     known = [*columns, *map(str, data.columns)]
@@ -50,6 +57,10 @@ def training_rows(
             )
     frame = table.select_columns(data, columns)
     complete, report = _complete_rows(frame, codes)
+    if report and weights:
+        zero = [frame[name].astype(object).map(table.number) == 0 for name in weights]
+        frame = frame[complete | ~np.any(zero, axis=0)]
+        complete, report = _complete_rows(frame, codes)
     if report and missing == "error":
         raise InputError(
             f'The table has missing values: {report}. Fill them, or pass missing="drop" '
@@ -117,7 +128,7 @@ def _is_code(values: Any, codes: Sequence[table.Label]) -> Array:
         # Stata stores 99.9 in single precision.
         single = numbers[np.isfinite(numbers) & (numbers != np.round(numbers))].astype(np.float32)
         return np.isin(np.asarray(values), np.append(numbers, single))
-    places, found = pd.factorize(values)
+    places, found = factorize(values)
     spelt = {*words, *(f"{code}.0" for code in words if code.lstrip("-").isdigit())}
     known = [table.text(table.label(value)).strip() in spelt for value in found]
     return np.asarray(np.array(known, dtype=bool)[places])

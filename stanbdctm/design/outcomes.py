@@ -11,7 +11,7 @@ import pandas as pd
 from stanbdctm import limits
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
-from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.errors import InputError, some, suggest, warn
 from stanbdctm.formula import dates, table
 from stanbdctm.formula.expression import Expression
 
@@ -60,6 +60,14 @@ class Outcomes(ABC):
         """What each outcome counts as in a mean."""
         return np.asarray(numbers, dtype=float)
 
+    @property
+    def scoring(self) -> str | None:
+        """What the outcomes count as in a mean, in words, unless each counts as itself."""
+        return None
+
+    def warn_of_mean(self) -> None:  # noqa: B027
+        """Called where a mean is asked for, to warn if it would mislead."""
+
     @abstractmethod
     def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
         """The last outcome of a table, given the user's `max_count`."""
@@ -103,9 +111,14 @@ class Counts(Outcomes):
 
 @dataclass(frozen=True)
 class Categories(Outcomes):
-    """Labels in order. In a mean they count as themselves if they are numbers, else as 1, 2, ..."""
+    """Labels in order.
+
+    In a mean they count as their `scores`. Without any, numbers count as themselves, and words
+    as 1, 2, ...
+    """
 
     levels: Levels
+    scores: tuple[float, ...] | None = None
 
     @classmethod
     def find_levels(
@@ -141,7 +154,27 @@ class Categories(Outcomes):
 
     def values(self, numbers: Array) -> Array:
         numbers = np.asarray(numbers).astype(int)
+        if self.scores is not None:
+            return np.array(self.scores, dtype=float)[numbers]
         return numbers + 1.0 if self._words else np.array(self.levels, dtype=float)[numbers]
+
+    @property
+    def scoring(self) -> str | None:
+        if self.scores is None and not self._words:
+            return None
+        shown = [f"{value:.12g}" for value in self.values(np.arange(len(self.levels)))]
+        if len(shown) > 12:
+            shown = [*shown[:3], "...", *shown[-2:]]
+        return f"in a mean the levels count as {', '.join(shown)}"
+
+    def warn_of_mean(self) -> None:
+        if self.scores is None and (np.diff(self.values(np.arange(len(self.levels)))) < 0).any():
+            warn(
+                f"The levels {some(self.levels, 12)} do not rise in value. A mean counts each as "
+                "its own number, while effects and exceedances follow the order of the levels, so "
+                "their signs can be opposite. Say what each level counts as with scores= "
+                f"(--scores), such as the numbers from 1 to {len(self.levels)}."
+            )
 
     def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
         if max_count is not None:

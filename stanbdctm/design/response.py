@@ -32,6 +32,7 @@ class Response:
     levels: tuple[table.Label, ...] | None
     top_code: table.Label | None = None
     smallest: int = 0
+    scores: tuple[float, ...] | None = None
 
     @classmethod
     def learn(
@@ -41,6 +42,7 @@ class Response:
         outcomes: type[Outcomes],
         levels: Sequence[Any] | None,
         smallest: int,
+        scores: tuple[float, ...] | None = None,
     ) -> "Response":
         """Settle the categories and their order."""
         sources, top_code = list(outcome.expressions), None
@@ -51,12 +53,22 @@ class Response:
         if levels is not None:
             levels = intake.declared(levels, valued[0].name, training.missing_values)
         ordered = outcomes.find_levels(valued, training.frame, levels)
-        return cls(outcome.kind, expressions, ordered, top_code, smallest)
+        if not training.quiet:
+            _warn_of_sum(sources[0])
+        return cls(outcome.kind, expressions, ordered, top_code, smallest, scores)
+
+    def __post_init__(self) -> None:
+        levels = self.levels or ()
+        if self.scores is not None and len(self.scores) != len(levels):
+            raise InputError(
+                f"scores= has {len(self.scores)} numbers, but {self.name} has {len(levels)} "
+                f"categories: {some(levels, 12)}. Give one number for each, in that order."
+            )
 
     @cached_property
     def outcomes(self) -> Outcomes:
         """The values that the response can take."""
-        return Counts() if self.levels is None else Categories(self.levels)
+        return Counts() if self.levels is None else Categories(self.levels, self.scores)
 
     @property
     def name(self) -> str:
@@ -117,6 +129,16 @@ class Response:
             warn(
                 f"No row of {self.name} is {some(empty)}. The category keeps its place, "
                 "and its threshold rests on the prior."
+            )
+
+
+def _warn_of_sum(source: str) -> None:
+    """Some packages read `a + b ~ x` as two responses."""
+    match syntax.tree(source):
+        case ast.BinOp(op=ast.Add()) if len(syntax.columns_in(source)) > 1:
+            warn(
+                f"The response is the sum {source}, fitted as one outcome. For several responses, "
+                f"fit a model to each. If the sum is meant, write I({source})."
             )
 
 

@@ -1,8 +1,10 @@
 """A model's arguments, checked, apart from its table."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from itertools import islice
+from numbers import Real
 from typing import Any
 
 from stanbdctm import limits
@@ -15,7 +17,7 @@ from stanbdctm.design.intake import MissingValues, checked_missing_values
 from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.design.terms.offset import Exposure
 from stanbdctm.errors import FormulaError, InputError
-from stanbdctm.formula import parse, table
+from stanbdctm.formula import parse, syntax, table
 
 LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 
@@ -24,6 +26,9 @@ PARTS = ("hurdle", "zero", "scale")
 
 SURVEY = ("survey_weights", "strata", "clusters")
 """The arguments that name the columns of a sampling design."""
+
+_ORDINAL_ELSEWHERE = ("binomial", "bernoulli", "cumulative")
+"""Other packages' families that are `family="ordinal"` here."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Specification:
     neighbours: dict[str, Pairs] | None = None
     strata: str | None = None
     clusters: str | None = None
+    scores: tuple[float, ...] | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -75,6 +81,7 @@ class Specification:
             _heaps(given["heaps"]),
             checked_maps(given["neighbours"]),
         )
+        given["scores"] = _scores(given.get("scores"))
         given.setdefault("edition", EDITION)
         spec = cls(**_with_defaults(given))
 
@@ -95,6 +102,8 @@ class Specification:
         for name in given:
             if name not in self.family_class.options:
                 _refuse_elsewhere(name)
+        if self.scores is not None and "levels" not in self.family_class.options:
+            raise InputError('scores= is for family="ordinal".')
         used = {f"{name}=" for name in given} | {f'effects="{self.effects}"'}
         special = [term for part in self.predictors().values() for term in part.special]
         used |= {term.kind.known_as for term in special}
@@ -130,6 +139,20 @@ class Specification:
         design = self.survey_columns().values()
         return list(dict.fromkeys([*response, *self.covariate_columns(), *weights, *design]))
 
+    def identifiers(self) -> list[str]:
+        """The columns that name groups, regions, strata or clusters, and are used for no more."""
+        names = [self.strata, self.clusters]
+        others = [*parse.parse_outcome(self.formula).columns(), self.weights, self.survey_weights]
+        for predictor in self.predictors().values():
+            sources = [source for term in predictor.linear for source in term]
+            for term in predictor.special:
+                naming = term.kind.known_as in ("group terms", "mrf()")
+                own = [s for s in term.expressions if naming and syntax.columns_in(s) == [s]]
+                names += own
+                sources += [source for source in term.sources() if source not in own]
+            others += [column for source in sources for column in syntax.columns_in(source)]
+        return [name for name in dict.fromkeys(names) if name is not None and name not in others]
+
     def survey_columns(self) -> dict[str, str]:
         """The sampling design's columns, by argument. With none, rows are a simple sample."""
         return {name: getattr(self, name) for name in SURVEY if getattr(self, name) is not None}
@@ -137,6 +160,11 @@ class Specification:
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments with `effects` and `link` settled, which follow from the others."""
+    if str(given["family"]).lower() in _ORDINAL_ELSEWHERE:
+        raise InputError(
+            f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
+            'and yes, use family="ordinal" (--family ordinal).'
+        )
     one_of(given["family"], FAMILIES, "family")
     effects, by_effects = given["effects"], FAMILIES[given["family"]]
     if effects is None:
@@ -147,8 +175,17 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     if effects not in by_effects:
         asked = "exposure=" if given["exposure"] is not None else f'effects="{effects}"'
         raise InputError(f'{asked} is for family="count".')
-    link = by_effects[effects].default_link if given["link"] is None else given["link"]
-    return given | {"effects": effects, "link": link}
+    return given | {"effects": effects, "link": _link(given["link"], by_effects[effects])}
+
+
+def _link(given: Any, family: type[Family]) -> Any:
+    """A family that takes no link has the log link, and keeps its default as a placeholder."""
+    if given == "log" and "link" in family.options:
+        raise InputError(
+            'link="log" is for family="poisson" or "negbinomial". For terms that act on the log of '
+            'the mean in a count\'s transformation model, use effects="mean" (--effects mean).'
+        )
+    return family.default_link if given in (None, "log") else given
 
 
 def _refuse_elsewhere(name: str) -> None:
@@ -158,6 +195,19 @@ def _refuse_elsewhere(name: str) -> None:
     ]
     if owners:
         raise InputError(f"{name}= is for family={' or '.join(owners)}.")
+
+
+def _scores(given: Any) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    listed = isinstance(given, Iterable) and not isinstance(given, Mapping | set | frozenset)
+    scores = list(islice(given, limits.CATEGORIES.most + 1)) if listed else []
+    if not all(isinstance(s, Real) and math.isfinite(s) for s in scores) or len(set(scores)) < 2:
+        raise InputError(
+            "scores= is a list with a finite number for each category, from the lowest category "
+            "to the highest, such as [0, 1, 3, 10]. They cannot all be the same."
+        )
+    return tuple(map(float, scores))
 
 
 def _heaps(given: Any) -> bool | tuple[int, ...]:

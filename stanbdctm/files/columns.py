@@ -122,9 +122,10 @@ class Column:
         if whole and not missing.any():
             with suppress(pa.ArrowInvalid):
                 exact = digits.cast(pa.int64())
-        if whole:
+        if whole or self.name in self.options.identifiers:
             known = pd.Series(exact.to_numpy())[~missing]
-            at_risk = _matches(digits, r"^-?(0\d|\d{16})")[~missing]
+            # Among identifiers 1.10 is not 1.1, nor 1E2 100. But 1.0 is only 1 written as a float.
+            at_risk = _matches(digits, r"^-?(0\d|\d{16})|\.\d*[1-9]0+$|\d[eE]\d")[~missing]
             merged = known.isin(known[at_risk]) & known.duplicated(keep=False)
             if merged.any():
                 same = self.values.take(known.index[known == known[merged].iloc[0]].to_numpy())

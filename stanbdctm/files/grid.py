@@ -56,7 +56,7 @@ class Grid:
 
 
 def to_frame(grid: Grid, options: Options) -> pd.DataFrame:
-    top = _header(grid, options)
+    top = header_position(grid, options)
     line, header = grid.row(top)
     kept = grid.extents > 0
     if len(header) == 1 and grid.sep:
@@ -86,7 +86,8 @@ def to_frame(grid: Grid, options: Options) -> pd.DataFrame:
     return pd.DataFrame(values, copy=False).set_axis(pd.Index(lines, name="line"))
 
 
-def _header(grid: Grid, options: Options) -> int:
+def header_position(grid: Grid, options: Options) -> int:
+    """Which of the grid's rows holds the columns' names."""
     filled = np.flatnonzero(grid.extents)
     if not filled.size:
         raise options.error("the file is empty.")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from stanbdctm.errors import some, warn
 from stanbdctm.files.options import Options
+from stanbdctm.formula.codes import attach
 
 _NO_ANSWER = re.compile(
     r"\b(refus(ed|al)|(don.?t|do not|does not|doesn.t) (know|apply)|no (answer|response)|unknown"
@@ -21,6 +22,9 @@ _NO_ANSWER = re.compile(
 )
 _OPEN_END = re.compile(r"\d ?\+|\b(or|and) (more|older|over|above)\b", re.IGNORECASE)
 _RESERVED = re.compile(r"[89]|9+[5-9]|66+|77+|88+")
+
+Labels = dict[float, str]
+Codes = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -44,19 +48,23 @@ def to_frame(variables: list[Variable], options: Options) -> pd.DataFrame:
     if not variables or variables[0].values.empty:
         raise options.error("there are no rows.")
     names = options.distinct([variable.name for variable in variables])
-    columns, doubts = {}, {}
+    columns, doubts, codes = {}, {}, {}
     for name, variable in zip(names, variables, strict=True):
-        columns[name], doubtful = _read(name, variable, options)
+        columns[name], doubtful, own = _read(name, variable, options)
+        if own:
+            codes[name] = own
         if doubtful and options.uses(name):
             doubts[name] = doubtful
     if doubts:
         _warn(doubts, options)
     frame = pd.DataFrame(columns)
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="line"))
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
+    attach(frame, codes)
+    return frame
 
 
-def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, dict[float, str]]:
-    """The column, and the labelled codes in it that may stand for no answer."""
+def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, Labels, Codes]:
+    """The column, the codes in it that may stand for no answer, and each category's code."""
     values = options.without_na(variable.values)
     if values.dtype.kind == "O":
         values = values.mask(values == "")
@@ -69,9 +77,10 @@ def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, d
     if absent:
         values = values.mask(values.isin(absent))
     labels = {code: label for code, label in labels.items() if label and code not in absent}
-    doubts: dict[float, str] = {}
+    doubts: Labels = {}
+    codes: Codes = {}
     if labels and values.dtype.kind in "iuf":
-        values, doubts = _decode(name, values, labels, options)
+        values, doubts, codes = _decode(name, values, labels, options)
     elif labels and values.dtype.kind == "O" and name not in options.code_columns:
         # Text codes have no order but the alphabet's.
         values = _categories(values, sorted(values.dropna().unique()), labels, ordered=False)
@@ -79,21 +88,24 @@ def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, d
         values = values.astype(np.int64)
     if name in options.text_columns:
         values = values.astype(object).map(_spelt, na_action="ignore")
-    return values, doubts
+    return values, doubts, codes
 
 
 def _decode(
     name: str, values: pd.Series, labels: dict[float, str], options: Options
-) -> tuple[pd.Series, dict[float, str]]:
+) -> tuple[pd.Series, Labels, Codes]:
     """Ordered categories if most values have a label, and otherwise the numbers."""
     seen = set(values.dropna().unique())
     doubtful = _non_answers(labels, seen)
     answers = _informative({code: labels[code] for code in labels.keys() - doubtful})
     bare = seen - answers - doubtful
     mostly = len(answers) > 1 and (not bare or len(answers & seen) > len(bare))
+    codes: Codes = {}
     if mostly and name not in options.code_columns:
         doubtful |= _far(bare, answers)
-        values = _categories(values, _scale(seen, answers), labels, ordered=True)
+        scale = _scale(seen, answers)
+        values = _categories(values, scale, labels, ordered=True)
+        codes = dict(zip(values.cat.categories, map(float, scale), strict=True))
     elif not mostly:
         doubtful |= _far({c for c in answers if not _OPEN_END.search(labels[c])}, bare)
         top = max(seen - doubtful, default=np.nan)
@@ -102,7 +114,7 @@ def _decode(
                 f"{options.where}: column {name!r} has {_spelt(top)} = {labels[top]!r}, read as "
                 f"exactly {_spelt(top)}. As a response, write censored({name}, {_spelt(top)})."
             )
-    return values, {code: labels.get(code, _spelt(code)) for code in sorted(doubtful & seen)}
+    return values, {code: labels.get(code, _spelt(code)) for code in sorted(doubtful & seen)}, codes
 
 
 def _informative(labels: dict[float, str]) -> set[float]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_table`, and the file's name for messages."""
+    """The arguments of `read_table`, and the file's name for messages.
+
+    `identifiers` are columns known to hold labels, in which 1.1 and 1.10 are not the same.
+    """
 
     where: str
     sep: str | None
@@ -29,6 +33,36 @@ class Options:
     text_columns: frozenset[str]
     code_columns: frozenset[str]
     columns: frozenset[str] | None
+    identifiers: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+        header_row: int | None = None,
+        na: object = None,
+        text_columns: object = (),
+        code_columns: object = (),
+        columns: object = None,
+    ) -> Options:
+        """From the arguments as `read_table` takes them."""
+        return cls(
+            where="Standard input" if path == "-" else os.fspath(path),
+            sep=sep,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            header_row=header_row,
+            na=_strings(() if na is None else na),
+            text_columns=_strings(text_columns),
+            code_columns=_strings(code_columns),
+            columns=None if columns is None else _strings(columns),
+        )
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -91,3 +125,8 @@ class Options:
                 taken.add(name)
             result.append(name)
         return result
+
+
+def _strings(values: object) -> frozenset[str]:
+    several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    return frozenset(str(value) for value in several)

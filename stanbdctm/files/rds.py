@@ -5,6 +5,7 @@ declared missing codes that R keeps in a column's attributes.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,15 +38,24 @@ def _sequence(kind: bytes, lengths: list[float], options: Options, state: RObjec
     """R stores 1:n as its length, start and step, however long it is."""
     lengths.append(state.value[0])
     limits.UNPACKED_BYTES.check(8 * sum(lengths), options.where)
-    return DEFAULT_ALTREP_MAP[kind](state)
+    length, start, step = state.value
+    # rdata's own expansion loses the end of a descending sequence, so it only names the type.
+    info, one = DEFAULT_ALTREP_MAP[kind](replace(state, value=np.array([1.0, 0.0, 1.0])))
+    return info, (start + step * np.arange(int(length))).astype(one.dtype)
 
 
 def _numbers_as_text(state: RObject) -> Any:
-    """R stores `as.character(x)` as the numbers, and rdata would spell an NA among them "nan"."""
-    numbers = state.value[0].value = _floats(state.value[0].value)
+    """R stores `as.character(x)` as the numbers, which rdata does not always spell as R does."""
+    stored = state.value[0]
+    numbers = stored.value = np.array([float(f"{x:.15g}") for x in _floats(stored.value)])
     info, cells = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    for position in np.flatnonzero(np.isnan(numbers)):
-        cells[position].value = None
+    for cell, number in zip(cells, numbers, strict=True):
+        if np.isnan(number):
+            cell.value = None
+        elif np.isinf(number):
+            cell.value = b"Inf" if number > 0 else b"-Inf"
+        elif stored.info.type is RObjectType.INT:
+            cell.value = b"%d" % number
     return info, cells
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stanbdctm.errors import InputError
+from stanbdctm.errors import InputError, suggest, warn
 from stanbdctm.files.compression import unpack
 from stanbdctm.files.decoding import decode
 from stanbdctm.files.options import Options
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 # Before Stata 13, a file starts with its format's number, the byte order and the file type.
 _STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
 _RDS = rb"X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\r?\n"
+_SAS = rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf"
+_XPORT = rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD!{7}"
+# SPSS's portable format has its signature after 456 characters, in lines of 80.
+_PORTABLE = rb"(?s).{456,468}SPSSPORT"
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": (
         "this is an old .xls workbook, or one with a password. "
@@ -29,7 +34,10 @@ _REFUSED = {
         "this is an R workspace (.RData). In R, load() it and save one table with saveRDS()."
     ),
     rb"FEA1\0": "this is Feather's first version. Save it as version 2, or as Parquet.",
+    rb"\*\*COMPRESSED\*\* ": "this is a SAS CPORT file. In SAS, save it as .sas7bdat, .xpt or CSV.",
 }
+_SETTINGS = ("sep", "decimal", "encoding", "sheet", "header_row", "text_columns", "code_columns")
+_LABELLED = ("encoding", "text_columns", "code_columns")
 
 
 def read_table(
@@ -45,7 +53,7 @@ def read_table(
     code_columns: Iterable[str] = (),
     columns: Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a text, JSON, xlsx, Parquet, Feather, Stata, SPSS or .rds table, compressed or not.
+    """Read a text, JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or .rds table, even compressed.
 
     "-" is standard input. `sep`, `decimal`, `encoding`, `sheet` and `header_row` settle what the
     file leaves open; sheets and lines count from 1. `na` lists further spellings, codes or value
@@ -59,27 +67,46 @@ def read_table(
     ...     read_table(Path(folder, "trial.csv")).to_dict("index")
     {4: {'visits': 3, 'dose': 0.5}, 5: {'visits': 0, 'dose': nan}}
     """
-    options = Options(
-        where="Standard input" if path == "-" else os.fspath(path),
+    options = Options.of(
+        path,
         sep=sep,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
         header_row=header_row,
-        na=_strings(() if na is None else na),
-        text_columns=_strings(text_columns),
-        code_columns=_strings(code_columns),
-        columns=None if columns is None else _strings(columns),
+        na=na,
+        text_columns=text_columns,
+        code_columns=code_columns,
+        columns=columns,
     )
+    return read_file(path, options, options)
+
+
+def read_file(path: str | os.PathLike[str], options: Options, stated: Options) -> pd.DataFrame:
+    """Read by `options`, and warn of those that the user `stated` to no effect."""
     try:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {options.where}: {error.strerror}.") from error
+    kind, read, heeded = _format(unpack(data, options), options)
+    frame = read(options)
+    for name in _SETTINGS:
+        value = getattr(stated, name)
+        argument = f"{name}= (--{name.replace('_', '-').removesuffix('s')})"
+        if value and name not in heeded:
+            warn(f"{options.where}: {argument} has no effect on {kind}.")
+        elif isinstance(value, frozenset) and (absent := sorted(value - set(frame.columns))):
+            warn(
+                f"{options.where}: {argument} names {absent[0]!r}, which is not a column."
+                + suggest(absent[0], frame.columns)
+            )
+    return frame
 
-    return _read(unpack(data, options), options)
 
-
-def _read(data: bytes, options: Options) -> pd.DataFrame:
+def _format(
+    data: bytes, options: Options
+) -> tuple[str, Callable[[Options], pd.DataFrame], tuple[str, ...]]:
+    """What kind of file it is, its reader, and the settings that the reader heeds."""
     for start, problem in _REFUSED.items():
         if re.match(start, data):
             raise options.error(problem)
@@ -87,35 +114,41 @@ def _read(data: bytes, options: Options) -> pd.DataFrame:
     if data.startswith(b"PAR1") and b"\0" in data:
         from stanbdctm.files.arrow import read_parquet
 
-        return read_parquet(data, options)
+        return "a Parquet file", partial(read_parquet, data), ("text_columns",)
     if data.startswith(b"ARROW1\0\0"):
         from stanbdctm.files.arrow import read_feather
 
-        return read_feather(data, options)
+        return "a Feather file", partial(read_feather, data), ("text_columns",)
     if data.startswith(b"PK\x03\x04"):
         from stanbdctm.files.excel import read_excel
 
-        return read_excel(data, options)
+        heeded = ("decimal", "sheet", "header_row", "text_columns")
+        return "a workbook", partial(read_excel, data), heeded
     if re.match(_STATA, data):
-        from stanbdctm.files.stata_spss import read_stata
+        from stanbdctm.files.readstat import read_stata
 
-        return read_stata(data, options)
+        return "a Stata file", partial(read_stata, data), _LABELLED
     if data.startswith((b"$FL2", b"$FL3")) and b"\0" in data:
-        from stanbdctm.files.stata_spss import read_spss
+        from stanbdctm.files.readstat import read_spss
 
-        return read_spss(data, options)
+        return "an SPSS file", partial(read_spss, data), _LABELLED
+    if re.match(_PORTABLE, data):
+        from stanbdctm.files.readstat import read_portable
+
+        return "an SPSS portable file", partial(read_portable, data), _LABELLED[1:]
+    if re.match(_SAS, data) or re.match(_XPORT, data):
+        from stanbdctm.files.readstat import read_sas
+
+        return "a SAS file", partial(read_sas, data), ("encoding", "text_columns")
     if re.match(_RDS, data):
         from stanbdctm.files.rds import read_rds
 
-        return read_rds(data, options)
+        return "an .rds file", partial(read_rds, data), _LABELLED
     from stanbdctm.files.delimited import read_delimited
     from stanbdctm.files.records import is_json, read_records
 
     text, lossy = decode(data, options)
-    read = read_records if is_json(text) else read_delimited
-    return read(text, lossy, options)
-
-
-def _strings(values: object) -> frozenset[str]:
-    several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    return frozenset(str(value) for value in several)
+    textual = ("decimal", "encoding", "text_columns")
+    if is_json(text):
+        return "JSON", partial(read_records, text, lossy), textual
+    return "a text table", partial(read_delimited, text, lossy), (*textual, "sep", "header_row")

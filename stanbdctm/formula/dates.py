@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, factorize
 
 DATE, DURATION = "date", "duration"
 
@@ -54,7 +54,7 @@ def days(values: Any, kind: str, zone: str = "") -> Array:
             # An hour that the clocks repeat is its first occurrence.
             times = times.tz_localize(zone or "UTC", np.ones(len(times), bool), "shift_forward")
         return np.asarray((times.tz_convert(None).as_unit("us").to_numpy() - _EPOCH) / _DAY)
-    codes, found = pd.factorize(values, use_na_sentinel=False)
+    codes, found = factorize(values, use_na_sentinel=False)
     matches = [_SPELLINGS[kind].fullmatch(str(value).strip()) for value in found]
     words = np.array([match[0].replace("UTC", "Z") if match else None for match in matches], object)
     if kind == DURATION:
@@ -75,6 +75,6 @@ def as_dates(numbers: Any, zone: str = "") -> pd.DatetimeIndex:
 
 def written(values: Any) -> Array:
     """Times or durations as text. Midnight is left out, so that a date is spelt as in a file."""
-    codes, found = pd.factorize(values)
+    codes, found = factorize(values)
     words = [re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(value)) for value in pd.Index(found)]
     return np.asarray(np.array(words, dtype=object)[codes])

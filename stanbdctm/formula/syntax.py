@@ -97,7 +97,7 @@ def tree(source: str) -> ast.expr:
 
 def columns_in(source: str) -> list[str]:
     """The columns that an expression reads. Anything that is not allowed is refused."""
-    return list(dict.fromkeys(_columns(tree(source), source, depth=1)))
+    return list(dict.fromkeys(_columns(tree(source), source, depth=0)))
 
 
 def call_parts(node: ast.Call) -> tuple[str, list[ast.expr]]:
@@ -124,6 +124,7 @@ def _is_numpy(node: ast.expr) -> bool:
 
 
 def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
+    """`depth` counts the operations around the node. `I()` only marks an expression."""
     limits.OPERATORS.check(depth, "The formula", "Compute it as a column of the table.")
     match node:
         case ast.Name(id=name):
@@ -138,6 +139,7 @@ def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
             return
         case ast.Call():
             children = _call_children(node, source)
+            depth -= call_parts(node)[0] == "I"
         case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
             children = [left, right]
         case ast.UnaryOp(op=unary, operand=operand) if type(unary) in OPERATORS:

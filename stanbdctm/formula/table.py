@@ -4,12 +4,13 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, factorize
 from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula import dates
 
@@ -151,12 +152,23 @@ def levels_of(values: Any) -> list[Label]:
 
 
 def codes_of(values: Any, levels: Sequence[Label]) -> Array:
-    """Each value's position among `levels`, or -1."""
+    """Each value's position among `levels`, or -1.
+
+    A reader turns a column of codes such as 01 into numbers, unless it also holds a word. So a
+    number matches the one text that spells it, but two texts match only if they are the same.
+    """
     position: dict[Label, int] = {text(level): i for i, level in enumerate(levels)}
     position |= {level: i for i, level in enumerate(levels)}
-    codes, found = pd.factorize(values)
+    codes, found = factorize(values)
     known = [position.get(value, position.get(text(value), -1)) for value in map(label, found)]
     places = np.array(known, dtype=np.int64)
+    if (places < 0).any():
+        spellings = by_number(levels)
+        for i in np.flatnonzero(places < 0):
+            value = label(found[i])
+            alike = spellings.get(_exact_number(value), [])
+            if len(alike) == 1 and isinstance(value, str) != isinstance(alike[0], str):
+                places[i] = position[alike[0]]
     if (places < 0).any() and (kind := dates.kind_of(np.array(levels, dtype=object))):
         # One time has several spellings, as with and without its midnight.
         times = dates.days(np.array(levels, dtype=object), kind).tolist()
@@ -166,9 +178,45 @@ def codes_of(values: Any, levels: Sequence[Label]) -> Array:
     return places[codes]
 
 
+def by_number(labels: Iterable[Label]) -> dict[float | None, list[Label]]:
+    """The labels that are numbers or spell one, listed by that number."""
+    found: dict[float | None, list[Label]] = {}
+    for one in labels:
+        if (value := _exact_number(one)) is not None:
+            found.setdefault(value, []).append(one)
+    return found
+
+
+def _exact_number(value: Label) -> float | None:
+    """The number that a label spells. A whole one keeps all its digits."""
+    if isinstance(value, bool) or not np.isfinite(number(value)):
+        return None
+    with suppress(ValueError):
+        return int(text(value))
+    return number(value)
+
+
+def near_misses(name: str, values: Any, levels: Sequence[Label]) -> str:
+    """A note on values that may be a level in another spelling, or "" if there are none."""
+    if not any(isinstance(level, str) for level in levels):
+        return ""
+    spellings, doubts = by_number(levels), []
+    for value in map(label, factorize(values)[1]):
+        alike = spellings.get(_exact_number(value), [])
+        in_doubt = value not in alike if isinstance(value, str) else len(alike) > 1
+        if alike and in_doubt:
+            doubts.append(f"{value!r} where the training rows have {some(alike)}")
+    if not doubts:
+        return ""
+    return (
+        f"{name} has {'; '.join(doubts[:3])}. Only the same spelling counts as the same label "
+        "here. To keep a file's spellings, list the column in read_table's text_columns=."
+    )
+
+
 def _parsed(values: Any) -> tuple[Array, Array, Array]:
     """Each value's code, the distinct values, and those as numbers or NaN."""
-    codes, found = pd.factorize(values, use_na_sentinel=False)
+    codes, found = factorize(values, use_na_sentinel=False)
     found = np.asarray(found, dtype=object)
     return codes, found, np.array([number(value) for value in found], dtype=float)
 

@@ -116,7 +116,10 @@ def test_a_file_wins_over_a_shipped_table(run, folder):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("", "COMMAND"),
+        ("--seed", "COMMAND"),
+        ("fit survey.csv --formula y~x --family binomial", "--family ordinal"),
+        ("fit survey.csv --formula y~x --family poison", "Did you mean 'poisson'"),
+        ("fit survey.csv --formula grade~x --family ordinal --scores 1 b 3", "--scores takes"),
         ("fit survey.csv", "--formula"),
         ("fit survey.csv --formula y~x --chain 2", "--chain"),
         ("fit survey.csv --formula y~x --chains two", "--chains"),

@@ -194,7 +194,7 @@ def test_a_doubtful_reading_warns(read, content, message, expected):
 @pytest.mark.parametrize("form", ["to_csv", "to_parquet"])
 def test_na_and_text_columns(read, form):
     frame = pd.DataFrame({"a": ["NA", "EU"], "b": [-99.0, 2.5], "c": [1, 2]})
-    table = read(getattr(frame, form)(index=False), na=["NA", -99], text_columns=["c", "absent"])
+    table = read(getattr(frame, form)(index=False), na=["NA", -99], text_columns=["c"])
     assert [listed(table[name]) for name in table] == [[None, "EU"], [None, 2.5], ["1", "2"]]
 
 

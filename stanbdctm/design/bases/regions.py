@@ -9,11 +9,11 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.design import splines
+from stanbdctm.design import splines, suspects
 from stanbdctm.design.bases.base import Basis, Spectrum
 from stanbdctm.design.context import Pairs, Reading, Training
 from stanbdctm.design.covariates import Covariate, Factor
-from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.errors import InputError, some, suggest, warn
 from stanbdctm.formula import table
 
 
@@ -36,8 +36,12 @@ class RegionBasis(Basis):
                 "(--neighbours), with a pair of labels for each two regions that touch."
             )
         named = [label for pair in training.neighbours[expression.name] for label in pair]
+        if training.edition >= 3:
+            named = _spelt_alike(named)
         regions = tuple({table.text(label): label for label in named}.values())
-        limits.DESIGN_COLUMNS.check(len(regions), f"The map of {source}")
+        limits.REGIONS.check(len(regions), f"The map of {source}")
+        if not training.quiet:
+            _warn_of_spellings(source, regions)
         if len(regions) < 2:
             raise InputError(f"The map of {source} has fewer than two regions.")
         places = table.codes_of(np.array(named, dtype=object), regions).reshape(-1, 2)
@@ -88,6 +92,24 @@ class RegionBasis(Basis):
         labels = np.array(self.region.levels, dtype=object)
         places = np.arange(len(labels), dtype=float)[:, None]
         return pd.DataFrame({self.region.expression.name: labels}), places
+
+
+def _spelt_alike(labels: list[table.Label]) -> list[table.Label]:
+    """Each number as the text that spells it, since one column may hold 1 where another has 01."""
+    words = [label for label in dict.fromkeys(labels) if isinstance(label, str)]
+    places = table.codes_of(np.array(labels, dtype=object), words)
+    return [words[at] if at >= 0 else label for label, at in zip(labels, places, strict=True)]
+
+
+def _warn_of_spellings(source: str, regions: tuple[table.Label, ...]) -> None:
+    """A region needs no rows, so a second spelling of one would silently split its neighbours."""
+    words = [label for label in regions if isinstance(label, str) and np.isnan(table.number(label))]
+    found: list[list[Any]] = [*table.by_number(regions).values(), *suspects.respellings(words)]
+    if shown := [some(spellings) for spellings in found if len(spellings) > 1]:
+        warn(
+            f"The map of {source} has labels that differ only in spelling: {'; '.join(shown[:3])}. "
+            "Each is a region of its own. If they mean the same, spell them alike in the map."
+        )
 
 
 def checked_maps(given: Any) -> dict[str, Pairs] | None:

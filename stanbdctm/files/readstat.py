@@ -1,4 +1,4 @@
-"""Read Stata's .dta and SPSS's .sav and .zsav."""
+"""Read Stata's .dta, SPSS's .sav, .zsav and .por, and SAS's .sas7bdat and .xpt."""
 
 import codecs
 import io
@@ -7,6 +7,8 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,14 @@ from stanbdctm.files.options import Options
 
 _ADVICE = "If its text is in another code page, give encoding= (--encoding)."
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS")
+_SAS_TIME = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[TZN]|IS8601D[TZN]|DT|NLDATM")
+_SAS_DATE = re.compile(
+    r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WEEKDAT|WORDDAT|JULIAN|NLDATE|([BE]|IS)8601DA"
+)
 _TRIAL = (
     "import io, sys, pyreadstat; "
-    "pyreadstat.read_sav(io.BytesIO(sys.stdin.buffer.read()), True, output_format='dict')"
+    "read = getattr(pyreadstat, sys.argv[1]); "
+    "read(io.BytesIO(sys.stdin.buffer.read()), metadataonly=True, output_format='dict')"
 )
 _MONTHS = {"m": 1, "q": 3, "h": 6}
 
@@ -38,26 +45,45 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
 
 
 def read_spss(data: bytes, options: Options) -> pd.DataFrame:
-    if _crashes(data):
-        raise options.error("this is not a readable SPSS file: it is damaged. Save it again.")
+    _try_apart("read_sav", "SPSS file", data, options)
     with options.reading("SPSS file", _ADVICE):
         # The declared codes are asked for, because their labels must go with them.
         stored = _variables(pyreadstat.read_sav, data, options, user_missing=True)
-        variables = [
-            Variable(v.name, dates(v.values, "1582-10-14", 1)) if _SPSS_DATE.match(form) else v
-            for v, form in stored
-        ]
+        variables = [_spss_dates(variable, form) for variable, form in stored]
     return to_frame(variables, options)
 
 
-def _crashes(data: bytes) -> bool:
+def read_portable(data: bytes, options: Options) -> pd.DataFrame:
+    _try_apart("read_por", "SPSS portable file", data, options)
+    with options.reading("SPSS portable file"):
+        stored = _variables(pyreadstat.read_por, data, replace(options, encoding=None))
+        variables = [_spss_dates(variable, form) for variable, form in stored]
+    return to_frame(variables, options)
+
+
+def read_sas(data: bytes, options: Options) -> pd.DataFrame:
+    transport = data.startswith(b"HEADER")
+    # pyreadstat would take a cut file for a shorter one, and a second table for more rows.
+    if transport and len(data) % 80:
+        raise options.error("this is not a readable SAS file: its end is missing.")
+    if transport and len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)", data)) > 1:
+        raise options.error("it holds several tables. In SAS, export each to a file of its own.")
+    reader = "read_xport" if transport else "read_sas7bdat"
+    _try_apart(reader, "SAS file", data, options)
+    with options.reading("SAS file", _ADVICE):
+        stored = _variables(getattr(pyreadstat, reader), data, options)
+        variables = [_sas_dates(variable, form) for variable, form in stored]
+    return to_frame(variables, options)
+
+
+def _try_apart(reader: str, kind: str, data: bytes, options: Options) -> None:
     """Some damage to the list of variables kills pyreadstat's process, so another tries first."""
     # Inside another program, such as a web server, the executable may not be Python.
     if Path(sys.executable or "").name.lower().startswith("python"):
         with suppress(OSError):
-            command = [sys.executable, "-P", "-c", _TRIAL]
-            return subprocess.run(command, input=data, capture_output=True).returncode not in (0, 1)
-    return False
+            command = [sys.executable, "-P", "-c", _TRIAL, reader]
+            if subprocess.run(command, input=data, capture_output=True).returncode not in (0, 1):
+                raise options.error(f"this is not a readable {kind}: it is damaged. Save it again.")
 
 
 def _variables(
@@ -67,12 +93,13 @@ def _variables(
     encoding = options.encoding
     with suppress(LookupError):  # pyreadstat does not know Python's aliases, such as latin-1.
         encoding = encoding and codecs.lookup(encoding).name
-    _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
+    if encoding:
+        read = partial(read, encoding=encoding)
+    _, about = read(io.BytesIO(data), metadataonly=True)
     row_bytes = max(sum(max(8, width) for width in about.variable_storage_width.values()), 1)
     limits.UNPACKED_BYTES.check(row_bytes * (about.number_rows or 0), options.where)
     frame, about = read(
         io.BytesIO(data),
-        encoding=encoding,
         # pyreadstat knows only some of the formats that mark a date.
         disable_datetime_conversion=True,
         # An SPSS file need not state its number of rows.
@@ -91,6 +118,20 @@ def _variables(
         )
         ranges = [(r["lo"], r["hi"]) for r in about.missing_ranges.get(name, ())]
         yield variable.without(ranges), about.original_variable_types.get(name) or ""
+
+
+def _spss_dates(variable: Variable, form: str) -> Variable:
+    if not _SPSS_DATE.match(form):
+        return variable
+    return Variable(variable.name, dates(variable.values, "1582-10-14", 1))
+
+
+def _sas_dates(variable: Variable, form: str) -> Variable:
+    """SAS counts seconds or days from 1960."""
+    if not (_SAS_TIME.match(form) or _SAS_DATE.match(form)):
+        return variable
+    seconds = 1 if _SAS_TIME.match(form) else 86400
+    return Variable(variable.name, dates(variable.values, "1960-01-01", seconds))
 
 
 def _stata_dates(variable: Variable, form: str) -> Variable:

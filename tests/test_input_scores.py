@@ -1,0 +1,106 @@
+"""What an ordinal response's categories count as in a mean."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from stanbdctm import BdctmWarning, InputError, Model, load, read_table
+from stanbdctm.cli import main
+from stanbdctm.records import record_of
+from tests.fitting import quick
+
+pytestmark = pytest.mark.filterwarnings("error::stanbdctm.errors.BdctmWarning")
+
+LABELS = {0: "never", 1: "once", 3: "a few", 10: "often", 20: "daily"}
+CODES, WORDS, RANKS = list(LABELS), list(LABELS.values()), [1, 2, 3, 4, 5]
+ANSWERS = np.random.default_rng(1).choice(CODES, 300)
+
+
+@pytest.fixture
+def stata(tmp_path):
+    frame = pd.DataFrame({"y": ANSWERS.astype("int32"), "x": np.arange(300) % 7})
+    frame.to_stata(tmp_path / "a.dta", value_labels={"y": LABELS})
+    return tmp_path / "a.dta"
+
+
+def outcomes(data, formula="y ~ 1", **options):
+    return record_of(Model(formula, data, "ordinal", **options)).design.outcomes
+
+
+def used(data, **options):
+    return outcomes(data, **options).values(np.arange(5)).tolist()
+
+
+def test_the_mean_is_that_of_the_files_codes_and_is_saved(stata, tmp_path):
+    fit = quick(Model("y ~ 1", read_table(stata), "ordinal"))
+    mean = fit.average()["mean"].item()
+    # The posterior sd is 0.43, so 300 draws leave an error of about 0.03.
+    assert mean == pytest.approx(ANSWERS.mean(), abs=0.15)
+    fit.save(tmp_path / "fit")
+    for again in (load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        assert again.average()["mean"].item() == mean
+    rows = fit.predict({"x": [0]})
+    assert rows.mean().item() == pytest.approx(rows.pmf().iloc[0] @ CODES)
+
+
+def test_codes_stay_with_a_table_that_is_worked_on(stata):
+    data = read_table(stata)
+    assert used(data[data["x"] > 0].assign(z=1).dropna()[["y", "z"]]) == CODES
+    assert used(data, levels=WORDS) == CODES
+    assert used(data, formula='censored(y, "often") ~ 1') == CODES
+
+
+def test_spss_codes(tmp_path):
+    frame = pd.DataFrame({"y": ANSWERS.astype(float)})
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels={"y": LABELS})
+    assert used(read_table(tmp_path / "a.sav")) == CODES
+
+
+def test_without_codes_in_that_order_words_count_by_rank_and_it_is_said(stata):
+    reversed_levels = outcomes(read_table(stata), levels=WORDS[::-1])
+    for found in (outcomes(pd.read_stata(stata)), reversed_levels):
+        assert found.values(np.arange(5)).tolist() == RANKS
+        assert found.scoring == "in a mean the levels count as 1, 2, 3, 4, 5"
+    assert outcomes({"y": ANSWERS}).scoring is None
+
+
+def test_stated_scores_come_first(stata):
+    assert used(read_table(stata), scores=np.array(RANKS)) == RANKS
+    assert used({"y": ANSWERS}, scores=[1, 0.9, 0.5, 0, 0]) == [1, 0.9, 0.5, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [([], CODES), (["--levels", *WORDS], CODES), (["--scores", "1,2,3", "4", "5"], RANKS)],
+)
+def test_the_command(stata, flags, expected, monkeypatch):
+    models = []
+    monkeypatch.setattr(Model, "__repr__", lambda model: models.append(model) or "")
+    line = ["code", str(stata), "--formula", "y ~ 1", "--family", "ordinal", "--show", "model"]
+    assert main([*line, *flags]) == 0
+    assert list(record_of(models[0]).design.spec.scores) == expected
+
+
+@pytest.mark.parametrize(
+    "scores", ["01234", 3, [1] * 5, [0, 1, 2, 3, np.nan], {0: 1, 1: 2}, list("abcde"), [[1], [2]]]
+)
+def test_scores_must_be_numbers_in_order(scores):
+    with pytest.raises(InputError, match="a finite number for each category"):
+        Model("y ~ 1", {"y": ANSWERS}, "ordinal", scores=scores)
+
+
+def test_scores_must_suit_the_response():
+    with pytest.raises(InputError, match="2 numbers, but y has 5 categories: 0, 1, 3, 10, 20"):
+        Model("y ~ 1", {"y": ANSWERS}, "ordinal", scores=[1, 2])
+    with pytest.raises(InputError, match='scores= is for family="ordinal"'):
+        Model("y ~ 1", {"y": ANSWERS}, scores=RANKS)
+
+
+def test_a_mean_of_falling_numbers_warns_unless_scores_settle_it():
+    with pytest.warns(BdctmWarning, match="20, 10, 3, 1, 0 do not rise .* scores="):
+        outcomes({"y": ANSWERS}, levels=CODES[::-1]).warn_of_mean()
+    outcomes({"y": ANSWERS}, levels=CODES[::-1], scores=RANKS).warn_of_mean()
+    outcomes({"y": ANSWERS}).warn_of_mean()
