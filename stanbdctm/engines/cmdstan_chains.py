@@ -18,7 +18,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm.engines.base import KEEPS_METRIC, STATISTICS, Progress, Samples, Settings
+from stanbdctm.engines.base import (
+    IF_IT_STOPS,
+    KEEPS_METRIC,
+    STATISTICS,
+    WITHOUT_CMDSTAN,
+    Progress,
+    Samples,
+    Settings,
+)
 from stanbdctm.engines.embedded import as_json
 from stanbdctm.errors import EngineError
 
@@ -97,7 +105,7 @@ def run(
                     runner.stop()
             return _complete([folder / f"chain_{chain}.csv" for chain in chains], settings)
     except OSError as error:
-        raise EngineError(f"CmdStan could not run: {error}") from None
+        raise EngineError(f"CmdStan could not run: {error}\n{WITHOUT_CMDSTAN}") from None
 
 
 def _complete(paths: list[Path], settings: Settings) -> Samples:
@@ -162,7 +170,10 @@ class _Runner:
                         self.progress(chain, int(found[1]))
         if process.returncode:
             last = "".join([line for line in said if line.strip()][-8:])
-            raise EngineError(f"Chain {chain} ended with status {process.returncode}:\n{last}")
+            raise EngineError(
+                f"Chain {chain} ended with status {process.returncode}:\n{last}\n{IF_IT_STOPS} "
+                + WITHOUT_CMDSTAN
+            )
 
     def stop(self) -> None:
         with self.lock:

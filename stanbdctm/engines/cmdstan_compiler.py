@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from stanbdctm.engines.base import WITHOUT_CMDSTAN
 from stanbdctm.errors import EngineError
 
 _COMPILE = """
@@ -52,7 +53,9 @@ def executable(installation: Path, version: str, code: str, threaded: bool, anno
                 _compile(installation, source, threaded)
                 os.replace(source.with_suffix(target.suffix), target)
     except OSError as error:
-        raise EngineError(f"CmdStan could not compile the model: {error}") from None
+        raise EngineError(
+            f"CmdStan could not compile the model: {error}\n{WITHOUT_CMDSTAN}"
+        ) from None
     return target
 
 
@@ -101,7 +104,7 @@ def _compile(installation: Path, source: Path, threaded: bool) -> None:
             _stop(process)
             raise
     if process.returncode:
-        raise EngineError(f"CmdStan could not compile the model: {_gist(said)}")
+        raise EngineError(f"CmdStan could not compile the model: {_gist(said)}\n{WITHOUT_CMDSTAN}")
 
 
 def _stop(process: subprocess.Popen[str]) -> None:

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.engines.base import MAX_TREEDEPTH, STATISTICS, Progress, Samples, Settings
+from stanbdctm.engines.base import (
+    IF_IT_STOPS,
+    MAX_TREEDEPTH,
+    STATISTICS,
+    Progress,
+    Samples,
+    Settings,
+)
 from stanbdctm.engines.stanli_threads import compiled, load, reporting, with_tape
 from stanbdctm.errors import EngineError
 
@@ -52,7 +59,7 @@ class Embedded:
                 # Parallel chains run in stanli's own threads, so other fits need not wait.
                 fit = run() if settings.parallel_chains > 1 else with_tape(run)
         except RuntimeError as error:
-            raise EngineError(f"Stan stopped: {error}") from None
+            raise EngineError(f"Stan stopped: {error}\n{IF_IT_STOPS}") from None
         return Samples(
             {name: fit.draws(name) for name in fit.variables},
             {name: fit[f"{name}__"].reshape(settings.chains, -1) for name in STATISTICS},
@@ -109,4 +116,8 @@ def build(code: str, data: str, threads: int = 1) -> Any:
         mir = compiled(code)
         return with_tape(lambda: stanli.Model(mir=mir, data=data, threads_per_chain=threads))
     except RuntimeError as error:
-        raise EngineError(f"Stan could not build the model: {error}") from None
+        raise EngineError(
+            f"Stan could not build the model: {error}\nIf the table is large, try fewer rows or "
+            "terms, since memory may have run out. Otherwise this is a fault in stanbdctm: "
+            "please report it, with the model's stan_code."
+        ) from None
