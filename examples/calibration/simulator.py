@@ -180,24 +180,28 @@ def _cubic(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _count_steps(baseline: Any) -> np.ndarray:
-    """How much of each gap h has climbed at each count. Past the knots, the last step repeats.
+    """How much of each gap h has climbed at each count. Past the knots it is straight.
+
+    That is in y, or for effects on the mean in log(y + 1).
 
     The cases' knots start at the smallest count at which h is needed.
     """
     basis = _cubic(baseline.knots, np.log1p(np.arange(baseline.last + 1)))
     inside = basis @ np.tri(basis.shape[1], basis.shape[1] - 1, -1)
-    further = np.arange(1, LARGEST - baseline.last + 1)[:, None]
-    step = inside[-1] - inside[-2]
+    last, anchor = baseline.last, baseline.anchor
+    further, step = np.arange(1, LARGEST - last + 1)[:, None], inside[-1] - inside[-2]
     if baseline.on_mean:
-        step += (inside[-1] - inside[baseline.anchor]) / (baseline.last - baseline.anchor) / 3
+        since = (inside[-1] - inside[anchor]) / np.log((last + 1) / (anchor + 1))
+        step, further = (step / np.log1p(1 / last) + since) / 2, np.log1p(further / (last + 1))
     smooth = np.vstack([inside, inside[-1] + further * step])
     return np.hstack([smooth, np.arange(LARGEST + 1)[:, None] >= np.array(baseline.heaps)])
 
 
 def _shifts(link: str, heights: np.ndarray, means: np.ndarray) -> np.ndarray:
     """The shifts that give these means. The mean adds up P(Y > y), count by count."""
-    step = heights[-1] - heights[-2]
-    heights = np.append(heights, heights[-1] + step * np.arange(1, min(30 / step, 1e6)))
+    slope = (heights[-1] - heights[-2]) / np.log1p(1 / LARGEST)
+    further = np.log1p(np.arange(1, 20 * LARGEST) / (LARGEST + 1))
+    heights = np.append(heights, heights[-1] + slope * further)
 
     def mean(shift: float) -> float:
         return np.exp(_log_survival(link, heights - shift, {})).sum()

@@ -13,6 +13,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.parameters import OMEGA_GRID, Parameter
+from stanbdctm.engines.base import IF_IT_STOPS
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.curvature import Curvature
@@ -42,18 +43,26 @@ class Pilot:
     gradient: Array
 
 
-def run_pilot(code: str, data: dict[str, Any], parameters: list[Parameter]) -> Pilot:
-    """Alternate between finding the mode and reading hints off its curvature."""
-    fixed = as_json(data | even_penalties(parameters))
+def run_pilot(
+    code: str, data: dict[str, Any], parameters: list[Parameter], held: dict[str, Any]
+) -> Pilot:
+    """Alternate between finding the mode and reading hints off its curvature.
 
-    def density_in(space: Space) -> Density:
-        hints = as_json(space.stan_data())
-        return Density(code, f"{fixed[:-1]}, {hints[1:]}" if space.hints else fixed)
+    `held` are data that hold some parameters in place, once a first mode is found without them.
+    """
+    data = data | even_penalties(parameters)
+    fixed = as_json({name: values for name, values in data.items() if name not in held})
+
+    def density_in(space: Space, hold: bool = True) -> Density:
+        changing = space.stan_data() | (held if hold else {name: data[name] for name in held})
+        return Density(code, f"{fixed[:-1]}, {as_json(changing)[1:]}" if changing else fixed)
 
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
     point = np.concatenate([np.full(p.size, p.start) for p in parameters])
     if space.hints and not data["prior_only"]:
-        space, point = _first_hints(density_in(space), space, point)
+        space, point = _first_hints(density_in(space, hold=False), space, point)
+        if held:
+            space, point = _better_hints(density_in(space, hold=False), space, point, couple=False)
         space, point = _better_hints(density_in(space), space, point, couple=False)
         space, point = _better_hints(density_in(space), space, point, couple=True)
     density = density_in(space)
@@ -90,8 +99,9 @@ def _better_hints(
 def _finite(density: Density, point: Array) -> Array:
     if not np.isfinite(density(point)[0]):
         raise EngineError(
-            "Stan's log density is not finite at the starting values. An offset far beyond "
-            "the link's scale is the usual cause: for a rate, pass exposure= instead."
+            "Stan's log density is not finite at the starting values. If the formula has an "
+            "offset, it may be far beyond the link's scale: for a rate, pass exposure= instead. "
+            + IF_IT_STOPS
         )
     return point
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stanbdctm.arrays import Array
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Samples, Settings
@@ -15,7 +16,7 @@ from stanbdctm.program.data import Collapsed, stan_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
 from stanbdctm.sampling.pilot import Pilot, even_penalties, run_pilot
-from stanbdctm.sampling.tuning import WARMUP, started_at, tuned
+from stanbdctm.sampling.tuning import STEEP, WARMUP, started_at, tuned
 
 SLICE_ROWS = 5000
 """A slice of this many rows is differentiated within the processor's cache."""
@@ -61,15 +62,30 @@ class Problem:
         """The Laplace approximation, always found by the embedded Stan."""
         # Threads only slow down algebra this small, and would make its rounding vary.
         with one_blas_thread():
-            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters)
+            held = self.design.baseline.pilot_data()
+            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters, held)
 
     def density(self) -> Density:
         """The log density in the pilot's space."""
         return Density(self.code(), as_json(self.data()))
 
     def pilot_density(self) -> Density:
-        """The same with omega held at one half, as the pilot has it."""
-        return Density(self.code(), as_json(self.data() | even_penalties(self.outline.parameters)))
+        """The same as the pilot has it, with omega at one half."""
+        held = even_penalties(self.outline.parameters) | self.design.baseline.pilot_data()
+        return Density(self.code(), as_json(self.data() | held))
+
+    def _where_finite(self, points: Array) -> Array:
+        """The points, each moved towards the mode until Stan can set out from it."""
+        if self.pilot.steepness <= STEEP:
+            return points
+        density, mode = self.density(), self.pilot.mode
+        lowest = density(mode)[0] - 10 * (len(mode) + 10)
+        for _ in range(10):
+            lost = np.array([not density(point)[0] > lowest for point in points])
+            if not lost.any():
+                break
+            points = np.where(lost[:, None], (points + mode) / 2, points)
+        return points
 
     def settings(
         self,
@@ -89,6 +105,7 @@ class Problem:
         with one_blas_thread():
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
+            points = self._where_finite(points)
             inv_metric = pilot.curvature.inverse_metric()
         stretch = pilot.stretch
         inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2

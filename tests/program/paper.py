@@ -177,13 +177,17 @@ class Paper(Terms):
         quadratic = 3 * b_splines(t, t[3], 2) / (t[3:] - t[:-3])
         slope = quadratic[:, :-1] - quadratic[:, 1:]
         step = b_splines(t, scale(last)) - b_splines(t, scale(last - 1))
+        before, beyond = np.minimum(x - t[3], 0)[:, None], np.maximum(y - last, 0)[:, None]
         if self.spec.effects == "mean":
             first, anchor = self.baseline.first, self.baseline.anchor
             low, high = min(anchor, last - 1), max(anchor, first + 1)
-            step += (b_splines(t, scale(last)) - b_splines(t, scale(low))) / (last - low) / 3
+            since = b_splines(t, scale(last)) - b_splines(t, scale(low))
+            step = (step / np.log((last + 1) / last) + since / np.log((last + 1) / (low + 1))) / 2
+            ratio = (np.maximum(y, last)[:, None] + 1) / (last + 1)
+            light = self.spec.link in ("cloglog", "probit")
+            beyond = np.log(ratio) if light else 4 * (ratio**0.25 - 1)
             rise = b_splines(t, scale(high)) - b_splines(t, scale(first))
             slope += rise / (scale(high) - scale(first))
-        before, beyond = np.minimum(x - t[3], 0)[:, None], np.maximum(y - last, 0)[:, None]
         return b_splines(t, np.maximum(x, t[3])) + before * slope + beyond * step
 
     def growth(self, term):
@@ -231,7 +235,7 @@ class Paper(Terms):
 
             if size > 2 * mean:
                 eta = optimize.brentq(lambda eta: above(eta).sum() - mean, b[0] - 50, b[-1] + 50)
-                if above(eta)[-1] < 1e-13:
+                if above(eta)[-1] * size < 1e-7:
                     return eta
         raise ValueError("The tail is too long to sum.")
 

@@ -17,7 +17,9 @@ from stanbdctm.design.context import Training
 from stanbdctm.design.links import Link
 from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.parameters import Parameter, Quantity
+from stanbdctm.design.priors import Prior
 from stanbdctm.design.response import Response
+from stanbdctm.errors import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,23 @@ class Family(ABC):
     last: int
     anchor: int
     informed: Array
+    intercept_prior: Prior
 
     @classmethod
     @abstractmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
         """Choose the basis and the priors."""
+
+    @classmethod
+    def learn_intercept_prior(cls, training: Training) -> Prior:
+        """The prior that places the whole distribution."""
+        on = "h at the middle outcome and average covariates"
+        return training.prior("intercept", "coefficient", on=on)
+
+    @property
+    def intercept(self) -> Parameter:
+        """The parameter that has that prior."""
+        return Parameter.real("intercept", self.intercept_prior, "intercept")
 
     @property
     def spacing(self) -> Array:
@@ -149,6 +163,10 @@ class Family(ABC):
     def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
         """Stan's data, for h at the sorted outcomes `cuts`. Those below `least` count as it."""
 
+    def pilot_data(self) -> dict[str, Any]:
+        """Data that differ while the pilot looks for the mode."""
+        return {}
+
     def prediction_data(self) -> dict[str, Any]:
         """Stan's further data for h at any outcome."""
         return {}
@@ -159,10 +177,36 @@ class Family(ABC):
 
 
 class OnTheMean(Family):
-    """A family whose terms add up to the log mean. Its `intercept` counts from `log_mean`."""
+    """A family whose terms add up to the log mean. Its `intercept` counts from `log_mean`.
+
+    With `prior_on_rate`, `intercept_prior` is on the summary's intercept, the log rate.
+    """
 
     on_mean: ClassVar[bool] = True
     log_mean: float
+    prior_on_rate: bool
+
+    @classmethod
+    def learn_intercept_prior(cls, training: Training) -> Prior:
+        if training.replaced("log rate"):
+            if training.replaced("intercept"):
+                raise InputError(
+                    'priors= names both "intercept" and "log rate", which are two ways to place '
+                    'the same parameter. Keep "log rate", which is the summary\'s intercept.'
+                )
+            on = "the summary's intercept: the log mean for a unit of exposure, at covariates of 0"
+            return training.prior("log rate", "coefficient", on=on)
+        on = "the log mean at average covariates and exposure, less the log of the mean count"
+        if training.replaced("intercept") and not training.quiet:
+            warn(
+                f'The prior for "intercept" is on {on}, so it belongs near 0. It is not on the '
+                'summary\'s intercept. For that, write priors={"log rate": ...}.'
+            )
+        return training.prior("intercept", "coefficient", on=on)
+
+    @property
+    def intercept(self) -> Parameter:
+        return Parameter("intercept") if self.prior_on_rate else super().intercept
 
     def log_means(self, draws: Draws, shift: Array) -> Array:
         """For each row and draw."""

@@ -41,6 +41,7 @@ class Count(Family):
         *("baseline_k", "baseline_scale"),
     )
     continuous: ClassVar[bool] = True
+    tail_power = 1.0
     first: int
     last: int
     anchor: int
@@ -75,7 +76,7 @@ class Count(Family):
             knots,
             _random_walk(informed, short_ends=not paper and size >= min(6, saturated)),
             informed / informed.sum(),
-            training.prior("intercept", "coefficient"),
+            cls.learn_intercept_prior(training),
             training.prior("baseline rise", "log rise"),
             Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
             heaps,
@@ -84,8 +85,12 @@ class Count(Family):
 
     @property
     def spacing(self) -> Array:
-        """The gaps of a straight line that rises by one from `first` to `last`."""
-        return np.append(splines.straight_steps(self.knots), np.zeros(len(self.heaps)))
+        return np.append(self.unbent, np.zeros(len(self.heaps)))
+
+    @property
+    def unbent(self) -> Array:
+        """The spline's gaps before the walk bends them: a line that rises by one."""
+        return splines.straight_steps(self.knots)
 
     @property
     def jumps(self) -> tuple[int, ...]:
@@ -93,7 +98,7 @@ class Count(Family):
 
     def gaps(self, draws: Draws) -> Array:
         bends = draws["baseline_coef"] @ self.walk.T
-        gaps = splines.straight_steps(self.knots) * np.exp(draws["log_rise"][:, None] + bends)
+        gaps = self.unbent * np.exp(draws["log_rise"][:, None] + bends)
         return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
 
     def summed(self, outcomes: Array) -> Array:
@@ -109,7 +114,7 @@ class Count(Family):
             _scaled(np.minimum(counts, self.last), self.log_scale),
             self.knots[splines.DEGREE],
         )
-        before, beyond = np.minimum(x - start, 0), np.maximum(counts - self.last, 0)
+        before, beyond = np.minimum(x - start, 0), self.tail_steps(counts)
         inside = self._spline(np.maximum(x, start))
         smooth = inside + before[:, None] * self.first_slope + beyond[:, None] * self.tail_step
         return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
@@ -132,6 +137,10 @@ class Count(Family):
     def tail_step(self) -> Array:
         """The same beyond the last count."""
         return self.slope_between(self.last - 1, self.last)
+
+    def tail_steps(self, counts: Array) -> Array:
+        """How many times h has climbed `tail_step` at each count."""
+        return np.maximum(counts - self.last, 0)
 
     def basis(self, counts: Array) -> Array:
         """a(y)."""
@@ -160,7 +169,7 @@ class Count(Family):
 
     def parameters(self) -> list[Parameter]:
         return [
-            Parameter.real("intercept", self.intercept_prior, "intercept"),
+            self.intercept,
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
             *self.penalty.parameters(),
             *[Parameter("heap", (len(self.heaps),), "positive", start=-1.5)] * bool(self.heaps),
@@ -173,7 +182,7 @@ class Count(Family):
             "count": cuts.astype(int),
             "basis": self.basis(np.maximum(cuts, least)),
             "to_anchor": self._at_anchor[0],
-            "spacing": splines.straight_steps(self.knots),
+            "spacing": self.unbent,
             "walk": self.walk,
             **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_cuts)}),
             **({"H": len(self.heaps)} if self.heaps else {}),

@@ -39,7 +39,7 @@ class Ordinal(Family):
     @classmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
         last = int(sample.response.outcomes.highest) - 1
-        intercept = training.prior("intercept", "coefficient")
+        intercept = cls.learn_intercept_prior(training)
         gaps, common = training.prior("baseline", "log gap"), None
         chosen = training.priors.paper or training.replaced("baseline") or training.edition == 1
         if last >= MANY_GAPS and not chosen:
@@ -81,7 +81,7 @@ class Ordinal(Family):
 
     def parameters(self) -> list[Parameter]:
         gaps = Parameter.real("log_gap", self.gap_prior, "baseline", self.last)
-        intercept = Parameter.real("intercept", self.intercept_prior, "intercept")
+        intercept = self.intercept
         if self.common_prior:
             common = Parameter.real("log_rise", self.common_prior, "baseline rise")
             return [intercept, common, Parameter("log_gap", (self.last,))]

@@ -1,6 +1,6 @@
 """The Poisson and the negative binomial: the references, whose shape is not learned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,20 +29,22 @@ class Poisson(OnTheMean):
     last: int
     log_mean: float
     intercept_prior: Prior
+    prior_on_rate: bool = field(default=False, kw_only=True)
 
     @classmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
         if sample.response.kind != "exact":
             raise InputError(f'A {sample.response.kind} response needs family="count".')
-        prior = training.prior("intercept", "coefficient")
-        return cls(int(sample.low.max()), sample.log_mean, prior, *cls._more_priors(training))
+        priors = cls.learn_intercept_prior(training), *cls._more_priors(training)
+        on_rate = training.replaced("log rate")
+        return cls(int(sample.low.max()), sample.log_mean, *priors, prior_on_rate=on_rate)
 
     @classmethod
     def _more_priors(cls, training: Training) -> tuple[Prior, ...]:
         return ()
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter.real("intercept", self.intercept_prior, "intercept")]
+        return [self.intercept]
 
     def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
         return {"log_mean": self.log_mean}

@@ -25,7 +25,7 @@ functions {
     return -log(s - u);
   }
   // eta at the log means u: that asymptote, plus a polynomial in s. Beyond the polynomial's range,
-  // eta goes on straight in the mean.
+  // eta goes on as the baseline's tail does.
   vector shift_at(vector u, vector coef, vector range) {
     int n = rows(coef);
     real radius = (range[2] - range[1]) / 2;
@@ -36,7 +36,7 @@ functions {
     vector[rows(u)] rest = coef[n] * x + coef[n - 1];
     for (k in 2:n - 1) rest = rest .* x + coef[n - k];
     real end_slope = dot_product(linspaced_vector(n, 0, n - 1), coef) / radius;
-    return asymptote(u, s) + rest + end_slope * expm1(beyond);
+    return asymptote(u, s) + rest + end_slope * beyond;
   }
 
   // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
