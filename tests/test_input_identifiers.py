@@ -61,6 +61,19 @@ def test_a_map_without_a_header_keeps_its_first_pair():
         assert placed(commanded("--neighbours", "r=map.csv")) == (CHAIN, list(range(12)))
 
 
+def test_a_map_with_a_further_column_or_an_empty_one():
+    rows_of(CODES).to_csv("rows.csv", index=False)
+    PAIRS.assign(note="by road")[["a", "note", "b"]].to_csv("map.csv", index=False)
+    with pytest.warns(BdctmWarning, match="read from 'a', 'b', and no other"):
+        assert placed(commanded("--neighbours", "r=map.csv")) == (CHAIN, list(range(12)))
+    PAIRS.assign(weight=1).to_csv("map.csv", index=False)
+    with pytest.raises(InputError, match="two columns of regions, but this has 'a', 'b', 'weight'"):
+        commanded("--neighbours", "r=map.csv")
+    pd.DataFrame({"a": CODES, "b": None}).to_csv("map.csv", index=False)
+    with pytest.warns(BdctmWarning, match="No two regions touch"):
+        commanded("--neighbours", "r=map.csv")
+
+
 def test_a_map_with_row_names_in_the_tables_code_page():
     codes = [f"Zürich {letter}" for letter in "abcdefghijkl"]
     rows_of(codes).to_csv("rows.csv", index=False, encoding="cp1252")

@@ -23,8 +23,8 @@ _STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
 _RDS = rb"X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\r?\n"
 _SAS = rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf"
 _XPORT = rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD!{7}"
-# SPSS's portable format has its signature after 456 characters, in lines of 80.
-_PORTABLE = rb"(?s).{456,468}SPSSPORT"
+# SPSS's portable format has its signature after 456 characters, in lines that may be trimmed.
+_PORTABLE = rb"(?s).{300,470}SPSSPORT"
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": (
         "this is an old .xls workbook, or one with a password. "

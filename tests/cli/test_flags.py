@@ -148,3 +148,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(run, folder, line, message):
     found = run(line, status=2)
     assert re.fullmatch(f"error: .*{message}.*\n", found.err) and not found.out
     assert [path.name for path in folder.iterdir()] == ["survey.csv"]
+
+
+def test_no_arguments_print_the_help(run):
+    assert run("").out == run("--help").out != ""

@@ -83,3 +83,10 @@ def test_a_table_of_predictions_is_limited(data):
     for request in (lambda: predicted.pmf(10**9), lambda: predicted.sample(10**9)):
         with pytest.raises(InputError, match=limits.TABLE_CELLS.what):
             request()
+
+
+def test_a_term_may_have_exactly_the_stated_operations():
+    rows = {"y": [0, 1, 2, 3, 1, 0], "x": [0.5, 1, 2, 4, 3, 1]}
+    assert "x + x" in repr(Model(f"y ~ I(x{' + x' * 200})", rows))
+    with pytest.raises(InputError, match="201 is past the limit of 200"):
+        Model(f"y ~ I(x{' + x' * 201})", rows)

@@ -38,7 +38,7 @@ def coded(tmp_path):
     return coded
 
 
-@pytest.mark.parametrize("name", [*SURVEYS, "survey.json"])
+@pytest.mark.parametrize("name", [*SURVEYS, "survey.json", "survey.sas7bdat.gz", "survey.xpt"])
 def test_plain_columns_and_dates(name):
     table = read_table(SAVED / name, na="Refused")
     assert (table.index.name, table.index[0]) == ("line", 1)

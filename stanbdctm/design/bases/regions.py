@@ -40,11 +40,13 @@ class RegionBasis(Basis):
             named = _spelt_alike(named)
         regions = tuple({table.text(label): label for label in named}.values())
         limits.REGIONS.check(len(regions), f"The map of {source}")
-        if not training.quiet:
-            _warn_of_spellings(source, regions)
         if len(regions) < 2:
             raise InputError(f"The map of {source} has fewer than two regions.")
         places = table.codes_of(np.array(named, dtype=object), regions).reshape(-1, 2)
+        if not training.quiet:
+            _warn_of_spellings(source, regions)
+            if (places[:, 0] == places[:, 1]).all():
+                warn(f"No two regions touch in the map of {source}, so each is an island.")
         return cls(Factor(expression, regions), places)
 
     @property

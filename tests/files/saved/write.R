@@ -49,3 +49,14 @@ kinds$nested <- list(1, 2:3, "a")
 saveRDS(kinds, "kinds.rds", compress = "xz")
 saveRDS(table(a = 1:2), "table.rds", compress = "bzip2")
 saveRDS(data.frame(id = 1:100000), "sequence.rds")
+
+# R stores these columns and row names as a start and a step, and these labels as their numbers.
+compact <- data.frame(year = 2020:2015, size = factor(rep(c(100000L, 12000000L), 3)))
+compact$text <- as.character(c(1e5, 0.1 + 0.2, 1 / 3, Inf, NA, -2))
+compact$often <- labelled(c(0, 1, 3, 10, 20, 3), c(never = 0, once = 1, few = 3, often = 10, daily = 20))
+attr(compact, "row.names") <- 6:1
+saveRDS(compact, "compact.rds")
+
+write_sas(common[1:5], "survey.sas7bdat")
+system("gzip -9nf survey.sas7bdat")
+write_xpt(common[1:5], "survey.xpt")
