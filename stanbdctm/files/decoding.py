@@ -31,8 +31,8 @@ def decode(data: bytes, options: Options) -> tuple[str, bool]:
         raise options.error(f"cannot be read in the encoding {encoding!r}. {ADVICE}") from error
     if "\0" in text:
         raise options.error(
-            "this is not a text table, nor a JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or .rds "
-            "file. Unpack it if it is compressed other than by gzip, bzip2 or xz, or give "
+            "this is not a text table, nor a JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or "
+            ".rds file. Unpack it if it is compressed other than by gzip, bzip2 or xz, or give "
             "encoding= (--encoding) if it is text."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), lossy
