@@ -32,6 +32,7 @@ def followed():
     return pd.DataFrame({"arm": arm, "t": time, "y": y})
 
 
+@pytest.mark.filterwarnings("ignore:The exposure t is far")
 def test_equal_rates_give_no_effect_and_the_mean_is_proportional(followed):
     fit = quick(Model("y ~ arm", followed, exposure="t"))
     summary = fit.summary()

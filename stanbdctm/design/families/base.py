@@ -194,9 +194,9 @@ class OnTheMean(Family):
                     'priors= names both "intercept" and "log rate", which are two ways to place '
                     'the same parameter. Keep "log rate", which is the summary\'s intercept.'
                 )
-            on = "the summary's intercept: the log mean for a unit of exposure, at covariates of 0"
+            on = "the summary's intercept"
             return training.prior("log rate", "coefficient", on=on)
-        on = "the log mean at average covariates and exposure, less the log of the mean count"
+        on = "the log mean at average covariates, less log(mean y)"
         if training.replaced("intercept") and not training.quiet:
             warn(
                 f'The prior for "intercept" is on {on}, so it belongs near 0. It is not on the '
