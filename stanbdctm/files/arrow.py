@@ -36,6 +36,7 @@ def _to_frame(table: pa.Table, options: Options, date_as_object: bool) -> pd.Dat
     names = options.distinct(table.column_names)
     # pandas' metadata would hide the columns of an index, which a formula may name.
     table = table.rename_columns(names).replace_schema_metadata()
+    table = table.cast(pa.schema(map(_signed, table.schema)))
     frame = table.to_pandas(use_threads=False, date_as_object=date_as_object)
     for name in options.text_columns.intersection(names):
         frame[name] = table[name].cast(pa.large_string()).to_pandas()
@@ -43,3 +44,11 @@ def _to_frame(table: pa.Table, options: Options, date_as_object: bool) -> pd.Dat
         frame[name] = options.without_na(frame[name])
     frame = frame.drop(columns=[name for name in names if name.startswith("__index_level_")])
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="line"))
+
+
+def _signed(field: pa.Field) -> pa.Field:
+    """polars numbers its categories without a sign, which older pyarrow cannot hand to pandas."""
+    kind = field.type
+    if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+        return field.with_type(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
+    return field

@@ -62,3 +62,18 @@ def test_an_interrupted_fit_ends_cleanly(folder, name):
     assert process.returncode == 130
     assert said.endswith(b"Interrupted.\n") and b"Traceback" not in said
     assert os.listdir() == ["survey.csv"]
+
+
+@posix
+def test_an_interrupt_while_the_command_loads(folder):
+    script = (
+        "import runpy, signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "def press(event, about):\n"
+        "    if event == 'import' and about[0] == 'numpy':\n"
+        "        signal.raise_signal(signal.SIGINT)\n"
+        "sys.addaudithook(press)\n"
+        "runpy.run_module('stanbdctm', run_name='__main__')"
+    )
+    done = subprocess.run([sys.executable, "-c", script, *CODE[3:]], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"Interrupted.\n")
