@@ -47,9 +47,10 @@ def _levels(outcomes: Outcomes) -> str | None:
     if not outcomes.bounded:
         return None
     names = list(map(table.text, outcomes.labels(range(int(outcomes.highest) + 1))))
-    if len(names) <= 12:
-        return " < ".join(names)
-    return f"{' < '.join([*names[:3], '...', *names[-2:]])} ({len(names):,} in all)"
+    listed = " < ".join(names)
+    if len(names) > 12:
+        listed = f"{' < '.join([*names[:3], '...', *names[-2:]])} ({len(names):,} in all)"
+    return f"{listed}; {outcomes.scoring}" if outcomes.scoring else listed
 
 
 def run_facts(run: Run) -> dict[str, str]:
@@ -80,8 +81,11 @@ def fit_facts(fit: Fitted) -> dict[str, str]:
 
 
 def priors(model: Prepared) -> dict[str, str]:
-    """Each prior as the user would write it."""
-    return {label: str(prior) for label, prior in model.design.priors.items()}
+    """Each prior as the user would write it, and what it is on."""
+    return {
+        label: f"{prior} on {prior.on}" if prior.on else str(prior)
+        for label, prior in model.design.priors.items()
+    }
 
 
 def model_text(model: Prepared) -> str:

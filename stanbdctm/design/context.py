@@ -10,6 +10,7 @@ import pandas as pd
 from stanbdctm.arrays import Array
 from stanbdctm.design.intake import MissingValues
 from stanbdctm.design.priors import IN_THE_SCALE, Prior, PriorBook
+from stanbdctm.errors import warn
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Predictor
 from stanbdctm.formula.table import Label
@@ -34,7 +35,8 @@ class Training:
 
     In a cross-validation fold the held-out rows have weight zero. They contribute their factor
     levels and nothing else, and a column that the fold happens to leave constant is tolerated.
-    `quiet` leaves out warnings that the user has had already.
+    `quiet` leaves out warnings that the user has had already. `thresholds` are the labels of an
+    ordinal model's, and `anchor` numbers the threshold or the count at which a plain term acts.
     """
 
     frame: pd.DataFrame
@@ -48,6 +50,13 @@ class Training:
     neighbours: dict[str, Pairs] = field(default_factory=dict)
     missing_values: MissingValues = None
     names: set[str] = field(default_factory=set)
+    thresholds: tuple[str, ...] = ()
+    anchor: int = 0
+
+    def warn(self, message: str) -> None:
+        """Warn, unless the user has had the warning already."""
+        if not self.quiet:
+            warn(message)
 
     def expression(self, source: str) -> Expression:
         """An expression that has learned from these rows."""
@@ -66,13 +75,17 @@ class Training:
         role = IN_THE_SCALE.get(role, role) if self.part == "scale" else role
         return self.priors.get(self.label(text), role, selected, on)
 
-    def selected(self, text: str) -> bool:
+    def selected(self, text: str, row_priors: bool = False) -> bool:
         """Whether a term of this part gets the spike-and-slab prior."""
-        return self.part != "scale" and self.priors.selected(self.label(text))
+        return self.part != "scale" and self.priors.selected(self.label(text), row_priors)
 
     def replaced(self, text: str) -> bool:
         """Whether the user gave a term of this part a prior."""
         return self.priors.replaced(self.label(text))
+
+    def withdraw(self, text: str, reason: str) -> None:
+        """Take back the prior of a term of this part, which has nothing to act on."""
+        self.priors.withdraw(self.label(text), reason)
 
     def identifier(self, kind: str, *words: str) -> str:
         """An unused stem for Stan names.

@@ -64,8 +64,8 @@ class Factor:
     levels: tuple[table.Label, ...]
     width = 1
 
-    def inputs(self, reading: Reading) -> Array:
-        """Each row's level, by position."""
+    def inputs(self, reading: Reading, advice: str = "") -> Array:
+        """Each row's level, by position. `advice` ends the refusal of a new level."""
         values = self.expression.labels(reading.frame)
         codes = table.codes_of(values, self.levels)
         if (codes < 0).any():
@@ -73,9 +73,18 @@ class Factor:
             raise InputError(
                 f"{self.expression.source} has the level {some(unseen)} "
                 f"({table.rows(reading.frame.index, codes < 0)}), which the model was not "
-                f"trained on.{suggest(unseen[0], self.levels)}"
+                f"trained on.{suggest(unseen[0], self.levels)}{advice}"
             )
+        note_spellings(self.expression, values, self.levels, reading)
         return codes[:, None].astype(float)
+
+
+def note_spellings(
+    expression: Expression, values: Any, levels: tuple[table.Label, ...], reading: Reading
+) -> None:
+    """Leave a note of labels that may be a known level in another spelling, as 7 is of "007"."""
+    if note := table.near_misses(expression.source, values, levels):
+        reading.notes.setdefault(f"{expression.source} spelling", note)
 
 
 Covariate = Numeric | Factor

@@ -24,6 +24,11 @@ class Rank:
     variables: frozenset[str]
     needed: frozenset[str]
 
+    @property
+    def crosses_a_factor(self) -> bool:
+        """Whether the term is a factor's interaction with another factor or with a number."""
+        return self.factors > 1 or (self.factors == 1 and self.degree > 0)
+
     def covers(self, lower: "Rank") -> bool:
         """Whether an earlier term lies beneath this one."""
         compound = self.degree + self.factors > 1

@@ -1,5 +1,6 @@
 """Builds a design from a specification and a clean table."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
+from stanbdctm.design import ignored
 from stanbdctm.design.collinearity import Span
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Training
@@ -49,10 +51,18 @@ def learn_design(
         missing_values=spec.missing_values,
     )
     response, baseline = _family(spec, training)
+    cuts = [] if baseline.continuous else baseline.reported_cuts.tolist()
+    thresholds = tuple(map(response.cut_label, cuts))
+    training = replace(training, thresholds=thresholds, anchor=baseline.anchor)
+    if not len(baseline.spacing):
+        book.withdraw("baseline", "two categories have no gap between thresholds")
+    if not baseline.jumps:
+        book.withdraw("heaps", "no heaps were found")
     if spec.hurdle is not None:
         book.get("hurdle: intercept", "hurdle gap")
     if spec.zero is not None:
-        book.get("zero: intercept", "coefficient")
+        on = "the log odds of Y > 0 at average covariates"
+        book.get("zero: intercept", "coefficient", on=on)
     if spec.link == "aranda-ordaz":
         book.get("lambda", "lambda")
 
@@ -70,7 +80,13 @@ def learn_design(
         spec, response, baseline, shift, shape, **parts, priors=book.chosen, aliased=aliased
     )
     _check_extras(design, training)
-    size = sum(parameter.size for parameter in design.parameters() if not parameter.by_group)
+    formulas = filter(None, [spec.formula, *(getattr(spec, part) for part in PARTS)])
+    repeated = [remark for formula in formulas for remark in ignored.repeated_arguments(formula)]
+    for remark in dict.fromkeys([*repeated, *book.remarks, *_misplaced_intercepts(design, book)]):
+        training.warn(remark)
+    # Groups have no limit, and a map has its own.
+    maps = {p.name for t in design.terms if t.known_as == "mrf()" for p in t.parameters()}
+    size = sum(p.size for p in design.parameters() if not p.by_group and p.name not in maps)
     limits.DESIGN_COLUMNS.check(size, "The model")
     return design
 
@@ -95,11 +111,32 @@ def _check_extras(design: Design, training: Training) -> None:
         )
 
 
+def _misplaced_intercepts(design: Design, book: PriorBook) -> Iterator[str]:
+    """Warnings where a prior and a row of the summary share a label, but are not one quantity."""
+    given = {k: p for k, p in design.priors.items() if book.replaced(k) and p.family != "flat"}
+    if "hurdle: intercept" in given:
+        yield (
+            "The prior for hurdle: intercept is on the gap h(1) - h(0) at average covariates. The "
+            "summary's row of that name is another quantity. To see what the prior implies for "
+            "that row, use fit(prior_only=True)."
+        )
+    # Any draw will do to tell whether centring moved the intercept.
+    ones = {p.name: np.ones((1, *p.shape)) for p in design.parameters()} if given else {}
+    if "zero: intercept" in given and not all(np.allclose(t.origin(ones), 0) for t in design.zero):
+        yield (
+            "The prior for zero: intercept is on the log odds of Y > 0 at average covariates. The "
+            "summary's row of that name is where the covariates are zero, so it does not have "
+            "that prior. The two agree if each covariate is centred, as by center(x)."
+        )
+
+
 def _family(spec: Specification, training: Training) -> tuple[Response, Family]:
     outcome, family = parse.parse_outcome(spec.formula), spec.family_class
     if reused := set(outcome.columns()[:1]) & set(spec.covariate_columns()):
         raise FormulaError(f"{reused.pop()!r} is the response, so it cannot be a covariate too.")
-    response = Response.learn(outcome, training, family.outcomes, spec.levels, spec.truncate)
+    response = Response.learn(
+        outcome, training, family.outcomes, spec.levels, spec.truncate, spec.scores
+    )
     seen, paper = training.weights > 0, training.priors.paper
     (low, high), weights = response.ranges(training.frame[seen]), training.weights[seen]
     response.check_variation(low, high, quiet=training.quiet, flat_prior=paper)
@@ -126,6 +163,7 @@ def _additive(
 ) -> tuple[tuple[Term, ...], dict[str, Standardized], tuple[Aliased, ...]]:
     """The terms that add up to one predictor, its linear blocks, and the columns left out."""
     columns = Columns.learn(training.predictor.linear, training)
+    ignored.check_references(columns, training)
     priors = Linear.choose_priors(columns, training)
     others: list[Term] = [
         spec.kind.learn(spec, training)

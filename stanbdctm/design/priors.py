@@ -2,10 +2,10 @@
 
 import ast
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from stanbdctm.errors import InputError, suggest
+from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import label_key
 
@@ -98,7 +98,10 @@ IN_THE_SCALE = {
 
 
 class PriorBook:
-    """Hands out priors while a design is built, and notices labels that nothing asked for."""
+    """Hands out priors while a design is built, and notices labels that nothing asked for.
+
+    `remarks` are warnings about what the user gave, for when the design is whole.
+    """
 
     def __init__(
         self, priors: str | Mapping[str, str] | None, select: bool | Sequence[str]
@@ -112,52 +115,126 @@ class PriorBook:
             )
         self.paper = base == "paper"
         self.chosen: dict[str, Prior] = {}
-        self._given = {_key(label): (label, text) for label, text in given.items()}
+        self.remarks: list[str] = []
+        self._given = given
+        self._spellings: dict[str, list[str]] = {}
+        for label in given:
+            self._spellings.setdefault(_key(label), []).append(label)
+        self._used: set[str] = set()
+        self._rows: dict[str, None] = {}
         self._select_all = select is True
         self._select = {} if isinstance(select, bool) else {_key(s): s for s in select}
         self._selectable: list[str] = []
 
+    def offer(self, rows: Iterable[str]) -> None:
+        """Make known some labels of the summary, which have a prior only if the user gives one."""
+        self._rows |= dict.fromkeys(rows)
+
+    def _spelling(self, label: str) -> str | None:
+        """How the user wrote a label. Rows of levels that differ only in spaces stay apart."""
+        if not self._given:
+            return None
+        if label in self._rows and label in self._given:
+            return label
+        alike = [own for own in self._spellings.get(_key(label), []) if own not in self._rows]
+        return alike[-1] if alike else None
+
     def replaced(self, label: str) -> bool:
         """Whether the user gave this label a prior."""
-        return _key(label) in self._given
+        return self._spelling(label) is not None
 
-    def selected(self, label: str) -> bool:
-        """Whether this term gets the spike-and-slab prior."""
+    def selected(self, label: str, row_priors: bool = False) -> bool:
+        """Whether this term gets the spike-and-slab prior, given whether its rows have priors."""
         self._selectable.append(label)
-        if _key(label) in self._select and self.replaced(label):
+        own = row_priors or self.replaced(label)
+        if _key(label) in self._select and own:
             raise InputError(f"{label} is in both select= and priors=. Keep one.")
-        return _key(label) in self._select or (self._select_all and not self.replaced(label))
+        return _key(label) in self._select or (self._select_all and not own)
 
     def get(self, label: str, role: str, selected: bool = False, on: str = "") -> Prior:
         """The prior for `label`, which is `on` something else than is usual for its role."""
         support, default, paper = ROLES[role]
         prior = SPIKE_AND_SLAB if selected else paper if self.paper else default
-        if self.replaced(label):
-            prior = _read(label, self._given[_key(label)][1], support)
-        self.chosen[label] = replace(prior, on=on or _USUALLY_ON.get(role, ""))
+        on = on or _USUALLY_ON.get(role, "")
+        if (spelling := self._spelling(label)) is not None:
+            self._used.add(spelling)
+            prior = _read(label, self._given[spelling], support)
+            if support == "positive" and _centre(prior) < 0:
+                self.remarks.append(
+                    f"The prior for {label} is on {on}. That is positive, so {prior} is cut off "
+                    "at zero and only its upper tail is left. Centre it on a positive number."
+                )
+        self.chosen[label] = replace(prior, on=on)
         return self.chosen[label]
 
+    def withdraw(self, label: str, reason: str) -> None:
+        """Take back a prior that turns out to have nothing to act on."""
+        if self.chosen.pop(label, None) is None:
+            return
+        if self.replaced(label):
+            self.remarks.append(f"The prior for {label} has no effect, because {reason}.")
+        elif _key(label) in self._select:
+            self.remarks.append(f"Selecting {label} has no effect, because {reason}.")
+
     def check_all_used(self) -> None:
-        """Refuse labels that name nothing in the model."""
-        given = {key: label for key, (label, _) in self._given.items()}
-        for argument, asked, known in (
-            ("priors", given, list(self.chosen)),
-            ("select", self._select, self._selectable),
-        ):
-            for key in sorted(asked.keys() - set(map(_key, known))):
-                hint = suggest(asked[key], known)
-                raise InputError(f"{argument}= names {asked[key]!r}, which is no term here.{hint}")
+        """Refuse labels that name nothing in the model, and remark on those that do nothing."""
+        known = [*self.chosen, *self._rows]
+        for label in self._given:
+            if label in self._used:
+                continue
+            if label not in self._rows and self._used & set(self._spellings[_key(label)]):
+                self.remarks.append(
+                    f"priors= has two labels for one prior, so that for {label!r} has no effect."
+                )
+            elif any(row.startswith(f"{label}[") and row in self._used for row in self._rows):
+                self.remarks.append(
+                    f"The prior for {label} has no effect, because each of its rows has its own."
+                )
+            else:
+                raise InputError(
+                    f"priors= names {label!r}, which is no term here.{_advice(label, known)}"
+                )
+        for key in sorted(self._select.keys() - set(map(_key, self._selectable))):
+            label = self._select[key]
+            hint = suggest(label, self._selectable)
+            raise InputError(f"select= names {label!r}, which is no term here.{hint}")
+        if self._select_all and SPIKE_AND_SLAB not in self.chosen.values():
+            self.remarks.append(
+                "select=True has no effect, because no term can be selected. It leaves out "
+                "offsets, monotone terms, correlated group effects, terms of scale= and terms "
+                "with a prior of your own."
+            )
+
+
+def _advice(label: str, known: list[str]) -> str:
+    """What to write in place of a label that takes no prior."""
+    if label.startswith("threshold["):
+        return " The thresholds follow from the priors for 'intercept' and 'baseline'."
+    groups = some(own for own in known if " | " in own)
+    if groups and "|" in label and label.rpartition(": ")[2].startswith(("sd(", "cor(")):
+        return f" A group term's effects share their priors, under the labels {groups}."
+    return suggest(label, known)
+
+
+def _centre(prior: Prior) -> float:
+    """The location of a symmetric distribution, and zero for any other."""
+    return prior.arguments[-2] if _ON_THE_LINE.get(prior.family) else 0.0
 
 
 def _key(label: object) -> str:
-    """Treats `sd(s(x))` as `s(x)`, and `sd(1 | g)` and `1 | g` as `(1 | g)`."""
+    """One spelling for a term's label and for its scale's label in the summary.
+
+    `sd(s(x))` is `s(x)`, `sd(1 | g)` and `1 | g` are `(1 | g)`, and `sd(x | g)` is `(0 + x | g)`.
+    """
     part, key = "", label_key(str(label))
+    if key == "link:lambda":
+        return "lambda"
     for prefix in ("hurdle:", "scale:", "zero:"):
         if key.startswith(prefix):
             part, key = prefix, key.removeprefix(prefix)
     if key.startswith(("sd(", "(")) and key.endswith(")"):
         key = key[key.index("(") + 1 : -1]
-    return part + key
+    return part + key.removeprefix("0+")
 
 
 def _read(label: str, text: object, support: str) -> Prior:

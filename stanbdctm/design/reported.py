@@ -7,6 +7,7 @@ import numpy as np
 from stanbdctm.arrays import Draws
 from stanbdctm.design.design import Design
 from stanbdctm.design.parameters import Quantity
+from stanbdctm.design.terms.base import Term
 from stanbdctm.design.terms.specific import Thresholds
 
 
@@ -21,7 +22,7 @@ def reported(design: Design, draws: Draws) -> list[Quantity]:
     origin = sum(term.origin(draws) for term in design.shift)
     thresholds = baseline.level(draws) + baseline.heights(at.gaps)(cuts[:, None]) + origin
 
-    rows = {row.label: row for term in design.shift for row in term.reported(draws, _unit(design))}
+    rows = {row.label: row for row in _rows(design.shift, draws, _unit(design))}
     for term in design.shape:
         rows |= {row.label: row for row in term.reported(draws, "h")}
         thresholds = thresholds + term.amend(rows, draws, at)
@@ -35,9 +36,7 @@ def reported(design: Design, draws: Draws) -> list[Quantity]:
             at_zero = draws["zero_intercept"] - sum(term.origin(draws) for term in terms)
             found.append(Quantity("zero: intercept", "zero_log_odds", "log odds", at_zero))
         if prefix:
-            found += _prefixed(
-                prefix, [q for t in terms for q in t.reported(draws, _unit(design, prefix))]
-            )
+            found += _prefixed(prefix, _rows(terms, draws, _unit(design, prefix)))
     if "lambda" in draws:
         found.append(Quantity("link: lambda", "lambda", "none", draws["lambda"]))
     for j, (label, values) in enumerate(zip(labels, thresholds, strict=True), 1):
@@ -53,6 +52,13 @@ def generated(design: Design) -> list[Quantity]:
         for term in terms
         for quantity in _prefixed(prefix, term.generated(_unit(design, prefix)))
     ]
+
+
+def _rows(terms: tuple[Term, ...], draws: Draws, unit: str) -> list[Quantity]:
+    """One predictor's rows. Priors split linear terms into blocks, which the order ignores."""
+    order = {label: place for term in terms for label, place in term.summary_order().items()}
+    rows = [row for term in terms for row in term.reported(draws, unit)]
+    return sorted(rows, key=lambda row: order.get(row.label, np.inf))
 
 
 def _unit(design: Design, prefix: str = "") -> str:

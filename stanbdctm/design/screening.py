@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, factorize
 from stanbdctm.design import suspects
 from stanbdctm.design.covariates import Covariate, Factor, Numeric
 from stanbdctm.design.design import Design
@@ -89,7 +89,7 @@ def _codes(
     for name in expression.columns:
         if frame[name].dtype.kind in "bmM":
             continue
-        places, labels = pd.factorize(frame[name].array)
+        places, labels = factorize(frame[name].array)
         numbers = labels if labels.dtype.kind in "iuf" else list(map(table.number, labels))
         values, counts = _tally(np.asarray(numbers, dtype=float)[places], weights)
         if not np.isfinite(values).all():

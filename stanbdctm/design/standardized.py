@@ -134,7 +134,8 @@ class Aliased:
 class Standardizer:
     """Learns the standardization of some linear terms, and hands it out in blocks.
 
-    Terms in `fixed` have a user's prior on their coefficients, so no other term mixes them in.
+    Terms and columns in `fixed` have a user's prior on their coefficients, so no other column
+    mixes them in.
     Columns in `omitted` are left out. Terms in `borrowed` only lie beneath others.
     """
 
@@ -150,6 +151,7 @@ class Standardizer:
         self.columns, self.training, self.centred = columns, training, centred
         self.ranks, self.owners = ranks(columns), columns.owners
         self.kept = ~np.isin(np.array(columns.names, dtype=object), list(omitted))
+        self.mixable = ~np.isin(np.array(columns.names, dtype=object), list(fixed))
         self.inputs = columns.by_source(inputs := columns.inputs(Reading(training.frame)))
         self.values = columns.matrix(inputs)
         self.seen = training.weights > 0
@@ -192,6 +194,7 @@ class Standardizer:
 
     def _residualize(self, own: Array, beneath: Array) -> None:
         """Take from the columns their least-squares fit on those beneath, if anything is left."""
+        beneath = beneath[self.mixable[beneath]]
         if not len(own) or not len(beneath):
             return
         root = np.sqrt(self.training.weights / self.training.weights.sum())[:, None]
@@ -242,34 +245,53 @@ class Standardizer:
             )
 
     def identify(self, span: Span) -> tuple[Aliased, ...]:
-        """Drop the columns that an empty combination, or a basis's own sum, makes redundant.
+        """Add the columns to `span`, lowest term first, and deal with those that repeat others.
 
-        Any other column that repeats earlier ones is an error.
+        An interaction's column repeats others where a combination of levels has no rows. It is
+        dropped, and its relation to them is returned, to warn of new rows that break it. The
+        columns of a basis such as cr() sum to one, so its last is dropped without more ado. Any
+        other repeat is an error.
         """
-        names, added, relations = self.columns.names, list[int](), {}
+        names = self.columns.names
+        added: list[int] = []
+        relations: dict[str, Array] = {}
         for term, rank in self.ranks.items():
-            own = np.flatnonzero((self.owners == term) & self.kept)
-            interaction = rank.factors > 1 or bool(rank.factors and rank.degree)
-            for place in own.tolist():
+            places = np.flatnonzero((self.owners == term) & self.kept).tolist()
+            for place in places:
                 column = self.values[:, place] / self.unit[place]
-                if span.add(names[place], column * (np.ptp(column) > _ROUNDING * self.size[place])):
+                varies = np.ptp(column) > _ROUNDING * self.size[place]
+                follows_own_column = bool(added) and added[-1] in places
+                if span.add(names[place], column if varies else np.zeros_like(column)):
                     added.append(place)
-                elif interaction or (rank.degree and added and added[-1] in own):
+                elif rank.crosses_a_factor:
                     self.kept[place] = False
-                    if interaction:
-                        weights = np.zeros(len(names))
-                        weights[added], weights[place] = -span.weights_of(column)[1:], 1
-                        weights[abs(weights) < 1e-9] = 0
-                        relations[names[place]] = self.mixing @ (weights / self.unit)
+                    relations[names[place]] = self._relation(place, added, span.weights_of(column))
+                elif rank.degree and follows_own_column:
+                    self.kept[place] = False
                 elif not self.training.fold and not self.constant[place]:
                     raise span.error(names[place], column)
-            span.variables |= rank.variables if len(own) else set()
+            if places:
+                span.variables |= rank.variables
         self.refuse_constants()
-        if not relations:
-            return ()
+        return (self._aliased(relations),) if relations else ()
+
+    def _relation(self, place: int, added: list[int], makeup: Array) -> Array:
+        """The combination of the user's centred columns that is zero in every training row.
+
+        It is the standardized column at `place`, less its `makeup`: so much of the constant, and
+        so much of each column in `added`.
+        """
+        weights = np.zeros(len(self.unit))
+        weights[place] = 1
+        weights[added] = -makeup[1:]
+        weights[abs(weights) < 1e-9] = 0  # Rounding must not draw in unrelated terms.
+        return self.mixing @ (weights / self.unit)
+
+    def _aliased(self, relations: dict[str, Array]) -> Aliased:
+        """The dropped columns' relations, on only the terms that they involve."""
         matrix = np.column_stack(list(relations.values()))
         columns, used = self._columns_of(matrix)
-        return (Aliased(tuple(relations), columns, self.centre[used], matrix[used]),)
+        return Aliased(tuple(relations), columns, self.centre[used], matrix[used])
 
     def _columns_of(self, matrix: Array) -> tuple[Columns, Array]:
         """The terms that some combinations of columns involve, and the places of their columns."""

@@ -92,6 +92,7 @@ def respellings(labels: Sequence[str]) -> list[list[str]]:
 
 def _plainest(label: str, many: bool) -> str:
     word = " ".join(unicodedata.normalize("NFKC", label).split())
+    word = word.rstrip(".,;:") or word
     # Case tells genotypes apart, as Aa from aa, and so it may identifiers and short codes.
     identifier = many and " " not in word and (len(word) <= 2 or re.search(r"\d", word))
     if identifier or re.fullmatch(r"(?:([a-z])\1)+", word.casefold()):

@@ -26,7 +26,8 @@ Grammar = Mapping[str, Sequence[Reader]]
 class Special:
     """A term that is not linear: the class that learns it, its label and its arguments.
 
-    `includes` are the linear terms that come with it.
+    `includes` are the linear terms that come with it. `independent` marks a group's slope that
+    was written with `||`.
     """
 
     kind: Any
@@ -38,6 +39,7 @@ class Special:
     intercept: bool = False
     includes: tuple[LinearTerm, ...] = ()
     option: Any = None
+    independent: bool = False
 
     def fewest_columns(self) -> int:
         """A lower bound on its size that needs no table."""

@@ -107,6 +107,36 @@ CASES = {
             **ORDINAL,
         },
     ),
+    "priors by row": (
+        "y ~ x * f + I(x**2)",
+        {
+            "hurdle": "~ f",
+            "scale": "~ f * z",
+            "priors": {
+                "f[T.b]": "normal(0.3, 0.2)",
+                "x:f[T.c]": "cauchy(0, 0.1)",
+                "hurdle: f": "normal(0, 2)",
+                "hurdle: f[T.c]": "flat",
+                "scale: f[T.b]": "logistic(0.1, 0.3)",
+            },
+        },
+    ),
+    "priors by row and threshold": (
+        "grade ~ cs(x * f) + cs(z)",
+        {
+            "priors": {
+                "f[T.b]": "normal(0, 0.35)",
+                "f[T.b][3|4]": "normal(1, 0.2)",
+                "x[3|4]": "student_t(3, 0, 0.5)",
+                "x:f[T.c][1|2]": "normal(0.1, 0.3)",
+                "x:f[T.c][3|4]": "normal(0, 0.2)",
+                "z": "flat",
+                "z[1|2]": "normal(0, 0.05)",
+                "cs(z)": "normal(0, 0.02)",
+            },
+            **ORDINAL,
+        },
+    ),
 }
 FURTHER = {
     "two parts, censoring and heaps": (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, special, stats
 
-from tests.program.paper_terms import kind, monotone_shares, spline_row
+from tests.program.paper_terms import column, kind, monotone_shares, spline_row, standardized
 
 OMEGA = np.linspace(0.05, 0.95, 11)
 DENSITIES = {
@@ -142,6 +142,58 @@ def log_joint_with_omega(paper, term):
     return log
 
 
+def _summary_rows(paper, term, name):
+    """The summary's rows for one of a term's columns, by their labels.
+
+    They are the least-squares coefficients of the whole linear predictor on the user's columns.
+    """
+    prefix = next(p for p, terms in paper.design.parts.items() if any(t is term for t in terms))
+    blocks = [t for t in paper.design.parts[prefix] if kind(t) == "Linear"]
+    names = list(dict.fromkeys(n for block in blocks for n in block.design.columns.names))
+    columns = [[1, *(column(n, row, paper.model.data) for n in names)] for row in paper.rows]
+
+    def fitted(values):
+        return dict(zip(names, np.linalg.lstsq(columns, values, rcond=None)[0][1:], strict=True))
+
+    plain = fitted([paper.total(blocks, row) for row in paper.rows])
+    shape = [t for t in paper.design.shape if kind(t) == "SpecificLinear"]
+    if prefix or paper.spec.family != "ordinal" or not any(name in t.design.names for t in shape):
+        return {prefix + name: plain[name]}
+    growth = [
+        sum(paper.growth(t) @ standardized(t.design, row) for t in shape) for row in paper.rows
+    ]
+    gained = np.cumsum(np.append(0, fitted(growth)[name]))
+    levels, whole = (
+        paper.design.response.levels,
+        plain[name] + gained - gained[paper.baseline.anchor],
+    )
+    return {f"{name}[{a}|{b}]": x for a, b, x in zip(levels, levels[1:], whole, strict=False)}
+
+
+def _coefficients_prior(paper, term):
+    """The term's own prior, and in its place those that `priors=` gave to rows of the summary."""
+    design, priors = term.design, paper.design.priors
+    coefficients = paper.theta[f"{term.name}_coef"].reshape(-1, len(design.unit))
+    values = coefficients / (design.unit if term.in_user_units else 1)
+    given = paper.spec.priors if isinstance(paper.spec.priors, dict) else {}
+    if not any("[" in label for label in given):
+        return log_density(term.prior, values)
+    kept, log = np.ones(values.shape, bool), 0
+    for k, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
+        rows = _summary_rows(paper, term, name)
+        labels = [label if label in given or len(rows) == 1 else name for label in rows]
+        own = [j for j, label in enumerate(labels) if label in given and "[" in label]
+        if not own:
+            continue
+        root = paper.baseline.anchor if owner in given and len(rows) > 1 else own[0]
+        if kind(term) == "Linear":
+            kept[0, k] = root not in own
+            log += sum(log_density(priors[labels[j]], [*rows.values()][j]) for j in own)
+        else:
+            kept[[j - (j > root) for j in own if j != root], k] = False
+    return log + log_density(term.prior, values[kept])
+
+
 def _term_prior(paper, term):
     theta, name = paper.theta, term.name
     if kind(term) in ("Offset", "Exposure"):
@@ -161,10 +213,7 @@ def _term_prior(paper, term):
         unit = np.append([1] * term.intercept, term.slopes.unit) if term.in_user_units else 1
         return log + log_density(term.prior, sd / unit)
     if term.penalty is None:
-        coefficients = theta[f"{name}_coef"].reshape(-1, len(term.design.unit))
-        return log_density(
-            term.prior, coefficients / (term.design.unit if term.in_user_units else 1)
-        )
+        return _coefficients_prior(paper, term)
     log = special.logsumexp(log_joint_with_omega(paper, term))
     if f"{name}_free" in theta:
         log += log_density(term.free_prior, theta[f"{name}_free"])

@@ -124,6 +124,10 @@ class Term(ABC):
         """The term's rows of the summary. `unit` is that of its value."""
         return []
 
+    def summary_order(self) -> dict[str, int]:
+        """The places of those rows that lead their part of the summary, whatever their term."""
+        return {}
+
     def generated(self, unit: str) -> list[Quantity]:
         """The labels of its other results in Stan's output."""
         name, label, found = self.name, self.label, []

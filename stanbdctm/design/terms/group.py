@@ -1,7 +1,7 @@
 """Group effects: an intercept, a slope, or several that are correlated."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import Any, ClassVar, Self
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
-from stanbdctm.arrays import Array, Draws, distinct_rows
+from stanbdctm.arrays import Array, Draws, distinct_rows, factorize
+from stanbdctm.design import ignored
 from stanbdctm.design.columns import Columns
 from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.covariates import Covariate
+from stanbdctm.design.covariates import Covariate, note_spellings
 from stanbdctm.design.parameters import Hints, Parameter, Quantity
 from stanbdctm.design.priors import Prior
 from stanbdctm.design.standardized import Standardized, Standardizer
@@ -70,7 +71,8 @@ class Group(Term):
             for terms, constant in sets:
                 left = " + ".join([str(int(constant)), *(":".join(term) for term in terms)])
                 label = f"({left} | {':'.join(factors)})"
-                found.append(Special(cls, label, factors, linear=tuple(terms), intercept=constant))
+                spec = Special(cls, label, factors, linear=tuple(terms), intercept=constant)
+                found.append(replace(spec, independent=sides[1][0] == "||"))
         return found
 
     @classmethod
@@ -86,6 +88,7 @@ class Group(Term):
         slopes, own_prior = None, training.replaced(spec.label)
         if spec.linear:
             columns = Columns.learn(spec.linear, training, spec.intercept)
+            ignored.check_references(columns, training)
             # Without an intercept to absorb it, centring would change the model.
             fixed = columns.terms if own_prior else ()
             standardizer = Standardizer(columns, training, fixed, centred=spec.intercept)
@@ -93,6 +96,7 @@ class Group(Term):
             slopes = standardizer.block(columns.terms)
         width = spec.intercept + (len(slopes.unit) if slopes else 0)
         limits.GROUP_COLUMNS.check(width, spec.label)
+        ignored.check_group(spec, width, training)
         selected = width == 1 and training.selected(spec.label)
         return cls(
             spec.label,
@@ -102,7 +106,7 @@ class Group(Term):
             groups,
             spec.intercept,
             slopes,
-            training.prior(spec.label, "group sd", selected),
+            training.prior(spec.label, "group sd", selected, _prior_is_on(spec, own_prior)),
             training.prior(f"cor{spec.label}", "correlation") if width > 1 else None,
             slopes is not None and own_prior,
         )
@@ -157,6 +161,8 @@ class Group(Term):
         unseen = reading.new_groups if reading.groups == "own" else reading.groups
         if reading.groups == "own" and all(c in frame for f in self.factors for c in f.columns):
             values = [factor.labels(frame) for factor in self.factors]
+            for factor, own, levels in zip(self.factors, values, self.levels, strict=True):
+                note_spellings(factor, own, levels, reading)
             codes = pd.MultiIndex.from_arrays(list(map(table.codes_of, values, self.levels)))
             group = pd.MultiIndex.from_arrays(list(self.groups.T)).get_indexer(codes).astype(float)
         else:
@@ -171,7 +177,7 @@ class Group(Term):
 
     def _fresh_codes(self, values: list[Any], new: Array, reading: Reading) -> Array:
         """Codes made from the labels, so that a group's effect is the same in any batch."""
-        first, number = distinct_rows(*(pd.factorize(column)[0] for column in values))
+        first, number = distinct_rows(*(factorize(column)[0] for column in values))
         labels = [[table.text(table.label(column[i])) for column in values] for i in first]
         if reading.new_groups == "error":
             raise InputError(
@@ -311,6 +317,15 @@ class Group(Term):
 
     def scale_prior(self) -> Prior:
         return self.prior
+
+
+def _prior_is_on(spec: Special, own_prior: bool) -> str:
+    if not spec.linear:
+        return "the sd of the groups' effects"
+    slopes = "slopes in your units" if own_prior else "standardized slopes"
+    if spec.intercept:
+        return f"the sds of {slopes}, and of effects at average covariates"
+    return f"the sd of the groups' {slopes}"
 
 
 def _per(unit: str, column: str) -> str:

@@ -13,9 +13,13 @@ from stanbdctm.design.context import Training
 from stanbdctm.design.covariates import Covariate
 from stanbdctm.design.hierarchy import ranks
 from stanbdctm.design.parameters import Parameter, Penalty, Quantity
-from stanbdctm.design.priors import Prior
+from stanbdctm.design.priors import SPIKE_AND_SLAB, Prior
+from stanbdctm.design.row_priors import RowPriors
 from stanbdctm.design.standardized import Aliased, Standardized, Standardizer
 from stanbdctm.design.terms.base import Term, View
+from stanbdctm.errors import some
+
+_LEFT_OUT = "the rows cannot tell it from other terms, and it is left out"
 
 Corrections = dict[str, Array]
 """By the name of a block, what its coefficients add to some of the user's coefficients."""
@@ -38,8 +42,27 @@ def line_of(source: str) -> str:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """A linear term's prior, and for each of its columns the priors `given` to its rows."""
+
+    prior: Prior
+    rows: RowPriors
+    given: dict[str, dict[int, Prior]]
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the term is not up for selection, and no coefficient has a prior of its own."""
+        return self.prior != SPIKE_AND_SLAB and not self.rows.fixed
+
+
+@dataclass(frozen=True)
 class Linear(Term):
-    """A block of linear terms that share a prior. A user's own is in the user's units."""
+    """A block of linear terms that share a prior. A user's own is in the user's units.
+
+    `row_priors` are those of single coefficients, by their numbers in the block. None stands for
+    one that a `cs()` term states. `positions` are the coefficients' places among all the formula's
+    columns, which order the summary.
+    """
 
     template: ClassVar[str] = "linear"
     design: Standardized
@@ -47,18 +70,25 @@ class Linear(Term):
     in_user_units: bool = False
     penalty: Penalty | None = None
     corrections: dict[str, Array] | None = None
+    row_priors: tuple[tuple[int, Prior | None], ...] = ()
+    positions: tuple[int, ...] = ()
 
     @classmethod
-    def choose_priors(cls, columns: Columns, training: Training) -> dict[str, tuple[Prior, bool]]:
-        """Each term's prior, and whether it is up for selection."""
-        selected = {term: training.selected(term) for term in columns.terms}
-        return {t: (training.prior(t, "coefficient", own), own) for t, own in selected.items()}
+    def choose_priors(cls, columns: Columns, training: Training) -> dict[str, Choice]:
+        """Each term's prior, and the priors of its rows."""
+        found = {}
+        for term in columns.terms:
+            rows = RowPriors(term, columns.only([term]).names, training)
+            selected = training.selected(term, bool(rows.fixed))
+            prior = training.prior(term, "coefficient", selected, _prior_is_on(rows, selected))
+            found[term] = Choice(prior, rows, {column: rows.of(column) for column in rows.columns})
+        return found
 
     @classmethod
     def learn_blocks(
         cls,
         columns: Columns,
-        priors: dict[str, tuple[Prior, bool]],
+        choices: dict[str, Choice],
         lines: Collection[str],
         span: Span,
         training: Training,
@@ -67,25 +97,63 @@ class Linear(Term):
 
         `lines` are covariates whose straight lines other terms hold.
         """
-        own = [term for term in priors if training.replaced(term)]
+        own = [term for term in choices if training.replaced(term)]
         held = _lines_beneath(columns, lines, training)
         both = Columns(columns.covariates + held.covariates, columns.products + held.products)
-        standardizer = Standardizer(both, training, fixed=own, borrowed=held.terms)
+        fixed = own + [c for choice in choices.values() for c in choice.rows.fixed]
+        standardizer = Standardizer(both, training, fixed, borrowed=held.terms)
         aliased = standardizer.identify(span)
 
-        plain = [term for term in priors if term not in own and not priors[term][1]]
+        plain = [term for term in choices if term not in own and choices[term].is_default]
         blocks = []
-        for terms in [plain, *([term] for term in priors if term not in plain)]:
-            if design := standardizer.block(terms):
-                prior, selected = priors[terms[0]]
-                name = training.identifier(*(["linear"] if terms is plain else ["b", terms[0]]))
-                penalty = Penalty(name, len(design.unit), prior) if selected else None
-                blocks.append(cls(" + ".join(terms), name, design, prior, terms[0] in own, penalty))
+        if design := standardizer.block(plain):
+            name = training.identifier("linear")
+            blocks.append(cls(" + ".join(plain), name, design, choices[plain[0]].prior))
+        for term in [term for term in choices if term not in plain]:
+            design, rows = standardizer.block([term]), choices[term].rows
+            for column in rows.columns:
+                if not design or column not in design.names:
+                    rows.withdraw(column, _LEFT_OUT)
+            if design:
+                blocks.append(cls._alone(design, choices[term], training))
+            else:
+                training.withdraw(term, _LEFT_OUT)
         designs = {block.name: block.design for block in blocks}
+        position = {name: i for i, name in enumerate(columns.names)}
         return [
-            replace(block, corrections=corrections_for(block.design.names, designs))
+            replace(
+                block,
+                corrections=corrections_for(block.design.names, designs),
+                positions=tuple(position[n] for n in block.design.names if training.edition > 2),
+            )
             for block in blocks
         ], aliased
+
+    @classmethod
+    def _alone(cls, design: Standardized, choice: Choice, training: Training) -> Self:
+        """The block of one term that is up for selection or has the user's priors."""
+        prior, rows = choice.prior, choice.rows
+        name, own = training.identifier("b", rows.term), training.replaced(rows.term)
+        given: dict[int, Prior | None] = {
+            k: None if rows.by_threshold else choice.given[column][0]
+            for k, column in enumerate(design.names)
+            if rows.root(column) in choice.given[column]
+        }
+        if len(given) == len(design.names):
+            training.withdraw(rows.term, "each of its rows has its own")
+        elif own:
+            _warn_of_one_threshold(rows, prior)
+        if own and "poly(" in rows.term and training.edition > 2:
+            # Its columns are mixed with each other, so no one parameter is a coefficient.
+            given = dict.fromkeys(range(len(design.names)), prior) | given
+        penalty = Penalty(name, len(design.unit), prior) if prior == SPIKE_AND_SLAB else None
+        return cls(rows.term, name, design, prior, own, penalty, row_priors=tuple(given.items()))
+
+    @property
+    def shared(self) -> list[int]:
+        """The coefficients that have the block's prior, numbered from 1 as in Stan."""
+        own = dict(self.row_priors)
+        return [k + 1 for k in range(len(self.design.unit)) if k not in own]
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -98,7 +166,8 @@ class Linear(Term):
         if self.penalty:
             return self.penalty.parameters()
         shape, labels = self.design.unit.shape, tuple(self.design.owners)
-        return [Parameter(f"{self.name}_coef", shape, prior=self.prior, labels=labels)]
+        prior = None if self.row_priors else self.prior
+        return [Parameter(f"{self.name}_coef", shape, prior=prior, labels=labels)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_X": self.design.matrix(inputs)}
@@ -129,6 +198,9 @@ class Linear(Term):
             for k, (column, values) in enumerate(columns, 1)
         ]
 
+    def summary_order(self) -> dict[str, int]:
+        return dict(zip(self.design.names, self.positions, strict=False))
+
     def origin(self, draws: Draws) -> Array:
         return draws[f"{self.name}_coef"] @ self.design.origin
 
@@ -141,6 +213,46 @@ class Linear(Term):
 
     def view(self, label: str) -> View:
         return View(self.design.margins(label), style="coefficients")
+
+
+def _plain_place(training: Training) -> str:
+    """Where the plain term's coefficient is the whole effect of a term in `cs()`."""
+    if training.thresholds:
+        return f"threshold {training.thresholds[training.anchor]}"
+    return f"threshold {training.anchor}|{training.anchor + 1}"
+
+
+def _prior_is_on(rows: RowPriors, selected: bool) -> str:
+    on = "its coefficient" if len(rows.columns) == 1 else "each coefficient"
+    if rows.fixed:
+        on = "each other coefficient"
+    if rows.specific:
+        on += f" at {_plain_place(rows.training)} alone"
+    if selected:
+        return f"the sd of {on}, standardized"
+    return f"{on}, in your units" if rows.training.replaced(rows.term) else f"{on}, standardized"
+
+
+def _warn_of_one_threshold(rows: RowPriors, prior: Prior) -> None:
+    """Under `cs()`, a prior on the plain term leaves the effect at other thresholds loose."""
+    training, term = rows.training, rows.term
+    if not rows.specific or prior.family == "flat":
+        return
+    if not training.thresholds:
+        if training.replaced(f"cs({term})"):
+            return
+        advice = f"To hold the others near it, give {f'cs({term})'!r} a tight prior too."
+    elif rows.columns != [term]:
+        listed = ", ".join(f"{column!r}: '{prior}'" for column in rows.columns[:3])
+        more = ", ..." if len(rows.columns) > 3 else ""
+        advice = f"For that prior at each threshold, write priors={{{listed}{more}}}."
+    else:
+        labels = some(rows.labels(term), 8)
+        advice = f"For that prior at each threshold, give it to the summary's rows: {labels}."
+    training.priors.remarks.append(
+        f"With cs({term}), the prior for {term} binds its effect at {_plain_place(training)} "
+        f"alone, which was chosen from the outcomes. {advice}"
+    )
 
 
 def _lines_beneath(columns: Columns, lines: Collection[str], training: Training) -> Columns:

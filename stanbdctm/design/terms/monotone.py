@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from stanbdctm.arrays import Array, Draws, distinct_rows
-from stanbdctm.design import splines
+from stanbdctm.design import intake, splines
 from stanbdctm.design.bases.spline import SplineBasis
 from stanbdctm.design.context import Reading, Training
 from stanbdctm.design.covariates import Covariate, Factor, learn_covariate
@@ -17,10 +17,11 @@ from stanbdctm.design.priors import Prior
 from stanbdctm.design.terms.base import Term, View
 from stanbdctm.design.terms.smooth import read_smooth
 from stanbdctm.errors import FormulaError, InputError, some
-from stanbdctm.formula import syntax
+from stanbdctm.formula import syntax, table
 from stanbdctm.formula.parse import Call, Special
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_MOVES = {1: "rise", -1: "fall", 0: "change"}
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,21 @@ class Monotone(Term):
         first, number = distinct_rows(inputs)
         shares = np.bincount(number, training.weights) / training.weights.sum()
         name = training.identifier("mo", training.expression(spec.expressions[0]).columns[0])
-        prior = training.prior(spec.label, "monotone size" if direction else "monotone change")
+        role = "monotone size" if direction else "monotone change"
+        prior = training.prior(spec.label, role, on=f"the whole {_MOVES[direction]}, end to end")
         centre = shares @ _steps(along, inputs[first])
         return cls(spec.label, name, along, direction, spacing, walk, centre, prior)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
         return (self.along,) if isinstance(self.along, Factor) else self.along.covariates
+
+    def inputs(self, reading: Reading) -> Array:
+        if isinstance(self.along, SplineBasis):
+            return super().inputs(reading)
+        source = self.along.expression.source
+        advice = f" To give a level without rows its place, fit mo({source}, levels=[...])."
+        return self.along.inputs(reading, advice)
 
     def _change(self, draws: Draws) -> Array:
         return (self.direction or 1) * draws[f"{self.name}_size"]
@@ -140,13 +149,24 @@ def _factor(spec: Special, training: Training) -> tuple[Factor, int, Array, Arra
     values = training.expression(source).labels(training.frame)
     ordered = values.ordered if isinstance(values, pd.Categorical) else values.dtype.kind in "bif"
     stated = f", levels={spec.option}" if spec.option else ""
+    if spec.option == "None" and not ordered:
+        training.warn(
+            f"In {spec.label}, levels=None states no order, so the levels are taken as they are "
+            "sorted. List them, lowest first."
+        )
     coded = learn_covariate(f"C({source}{stated})", training)
-    levels = getattr(coded, "levels", ())
+    levels: tuple[table.Label, ...] = coded.levels if isinstance(coded, Factor) else ()
     if not ordered and not stated:
         raise InputError(
             f"The order of the levels of {source} is not stated. Write mo({source}, levels=[...]), "
             f"lowest first, or use an ordered categorical. They are {some(levels, 12)}."
         )
+    if isinstance(values, pd.Categorical) and not stated and training.edition > 2:
+        column = training.expression(source).columns[0]
+        declared = intake.declared(list(values.categories), column, training.missing_values)
+        # Its neighbours bound the effect of a level without rows. Beyond the ends nothing would,
+        # and the summary's whole change would rest on the prior.
+        levels = tuple(declared[declared.index(levels[0]) : declared.index(levels[-1]) + 1])
     if len(levels) < 3:
         raise InputError(f"With two levels, {spec.label} is the plain term. Write {source}.")
     steps = len(levels) - 1

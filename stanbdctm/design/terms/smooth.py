@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from stanbdctm.arrays import Array, Draws, distinct_rows
-from stanbdctm.design import splines
+from stanbdctm.design import ignored, splines
 from stanbdctm.design.bases.base import Basis
 from stanbdctm.design.bases.spline import SplineBasis, read_sizes
 from stanbdctm.design.collinearity import Span
@@ -56,6 +56,8 @@ class Smooth(Term):
     def on(cls, basis: Basis, label: str, stem: str, training: Training) -> Self:
         """Centre, split and scale a basis."""
         _check_levels(basis, label, training)
+        if basis.by:
+            ignored.check_by(basis.by.expression.source, training)
         gram = basis.gram(training)[0]
         curves = np.split(np.arange(len(gram)), basis.copies)
         parts = [_split(basis, gram[np.ix_(own, own)], not training.priors.paper) for own in curves]
@@ -63,9 +65,11 @@ class Smooth(Term):
         share = None if parts[0][2] is None else block_diag(*(part[2] for part in parts))
 
         selected = training.selected(label)
-        prior = training.prior(label, "smooth sd", selected)
+        on = "the sd of the curve's bends" if free.size and not selected else "the effect's sd"
+        prior = training.prior(label, "smooth sd", selected, on)
         n_free = 0 if selected else free.shape[1]
-        free_prior = training.prior(f"{label} linear", "coefficient") if n_free else None
+        on = "the curve's straight part, standardized"
+        free_prior = training.prior(f"{label} linear", "coefficient", on=on) if n_free else None
         if selected and share is not None:
             share = block_diag(np.eye(free.shape[1]) / 2, share)
         transform = np.hstack([free, penalized])
@@ -91,6 +95,8 @@ class Smooth(Term):
         lines = [line if line not in span.variables else "" for line in lines]
         span.variables |= set(lines) if self.lines else set()
         span.variables |= own
+        if len(repeats) == self.free:
+            training.withdraw(f"{self.label} linear", "another term holds that straight line")
         transform = np.delete(self.transform, repeats, axis=1)
         kept = replace(self, transform=transform, free=self.free - len(repeats))
         if corrections := corrections_for(lines, linear) if self.lines else None:

@@ -15,6 +15,7 @@ from stanbdctm.design.covariates import Covariate
 from stanbdctm.design.families.base import Family
 from stanbdctm.design.parameters import Parameter, Penalty, Quantity
 from stanbdctm.design.priors import Prior
+from stanbdctm.design.row_priors import RowPriors
 from stanbdctm.design.standardized import Standardized, Standardizer
 from stanbdctm.design.terms.base import Term, View
 from stanbdctm.design.terms.linear import Linear, correction_data, corrections_for
@@ -29,6 +30,10 @@ class SpecificLinear(Specific):
     For categories each gap has its own coefficients. On a continuous baseline they are fractions
     of the gap, with two penalties: a random walk from gap to gap, and a ridge towards the plain
     shift. `across` then maps the whitened coefficients to the gaps.
+
+    Each of `row_priors` has a column, a threshold and the prior of the whole effect there. At the
+    column's root, in `roots`, it takes the place of the plain term's prior. Elsewhere it takes that
+    of the prior across the neighbouring gap on the root's side.
     """
 
     template: ClassVar[str] = "specific_linear"
@@ -40,6 +45,8 @@ class SpecificLinear(Specific):
     in_user_units: bool
     penalty: Penalty | None
     corrections: dict[str, Array] | None = None
+    row_priors: tuple[tuple[int, int, Prior], ...] = ()
+    roots: tuple[int, ...] = ()
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
@@ -61,6 +68,8 @@ class SpecificLinear(Specific):
         columns = Columns.learn(training.predictor.linear, training).only(list(labels))
         omitted = set(columns.names).difference(*(block.names for block in linear.values()))
         own = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
+        for term in columns.terms if training.thresholds else ():
+            own += RowPriors(term, columns.only([term]).names, training).fixed
         standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
         terms = [
             cls._on(design, label, baseline, training)
@@ -72,17 +81,32 @@ class SpecificLinear(Specific):
 
     @classmethod
     def _on(cls, design: Standardized, label: str, baseline: Family, training: Training) -> Self:
-        gaps, selected = len(baseline.spacing), training.selected(label)
+        rows = RowPriors(design.owners[0], design.names, training)
+        row_priors = tuple(
+            (k, cut, prior)
+            for k, column in enumerate(design.names)
+            for cut, prior in rows.of(column).items()
+            if rows.by_threshold
+        )
+        gaps, selected = len(baseline.spacing), training.selected(label, bool(row_priors))
         name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
         if not baseline.continuous:
-            prior = training.prior(label, "specific coefficient", selected)
+            own, on = training.replaced(label), "the effect's change to the next threshold"
+            on = f"the sd of {on}" if selected else on
+            on += ", in your units" if own else ", standardized"
+            prior = training.prior(label, "specific coefficient", selected, on)
             penalty = Penalty(name, size, prior) if selected else None
-            return cls(label, name, design, gaps, None, prior, training.replaced(label), penalty)
+            term = cls(label, name, design, gaps, None, prior, own, penalty)
+            if row_priors:
+                term = replace(term, row_priors=row_priors, roots=(*map(rows.root, design.names),))
+            if not term.shared:
+                training.withdraw(label, "each threshold's row has its own")
+            return term
         values, vectors = splines.penalty_eigen(gaps, 1)
         walk = values / values[1]
         across = vectors / np.sqrt((walk + 1) / 2)
         across /= np.sqrt(np.sum(across**2) / gaps)
-        prior = training.prior(label, "shape sd", selected)
+        prior = training.prior(label, "shape sd", selected, "the sd of the gaps' relative change")
         share = np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
         penalty = Penalty(name, size, prior, share)
         return cls(label, name, design, gaps, across.T, prior, False, penalty)
@@ -91,13 +115,24 @@ class SpecificLinear(Specific):
     def covariates(self) -> tuple[Covariate, ...]:
         return self.design.columns.covariates
 
-    def plain_place(self, shift: Sequence[Term]) -> tuple[str, int, int]:
+    @property
+    def shared(self) -> list[int]:
+        """The coefficients that have the term's prior, numbered from 1 as in Stan."""
+        columns = len(self.design.unit)
+        own = {
+            k + columns * (cut - 1 if cut > self.roots[k] else cut)
+            for k, cut, _ in self.row_priors
+            if cut != self.roots[k]
+        }
+        return [i + 1 for i in range(columns * self.gaps) if i not in own]
+
+    def plain_place(self, shift: Sequence[Term]) -> tuple[Linear, int, int]:
         """The block with the plain term's coefficients, and their first and last numbers in it."""
         names = self.design.names
         blocks = [term for term in shift if isinstance(term, Linear)]
         block = next(block for block in blocks if names[0] in block.design.names)
         first = block.design.names.index(names[0]) + 1
-        return block.name, first, first + len(names) - 1
+        return block, first, first + len(names) - 1
 
     def _growth(self, draws: Draws, name: str) -> Array:
         """The standardized coefficients of this term or another: columns by draws by gaps."""
@@ -124,7 +159,8 @@ class SpecificLinear(Specific):
         if self.penalty:
             return self.penalty.parameters()
         size = len(self.design.unit) * self.gaps
-        return [Parameter.real(f"{self.name}_coef", self.prior, self.label, size)]
+        prior = None if self.row_priors else self.prior
+        return [Parameter.real(f"{self.name}_coef", prior, self.label, size)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_X": self.design.matrix(inputs)}

@@ -82,8 +82,10 @@ class SpecificSmooth(Specific):
             squares = np.sum(transform * (np.kron(np.eye(gaps), gram) @ transform))
             transform /= np.sqrt(squares / gaps)
         name = training.identifier("css", basis.margins[0].expression.columns[0])
-        prior = training.prior(label, "multiplier sd", selected)
-        free_prior = training.prior(f"{label} linear", "specific coefficient") if free else None
+        prior = training.prior(label, "multiplier sd", selected, "the sd of the gaps' log factors")
+        free_prior, on = None, "the straight part of each gap's log factor"
+        if free:
+            free_prior = training.prior(f"{label} linear", "specific coefficient", on=on)
         penalty = Penalty(name, transform.shape[1] - free, prior, share)
         return cls(label, name, basis, gaps, transform, free, free_prior, penalty)
 
