@@ -11,6 +11,7 @@ from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Draws
 from stanbdctm.checks import elpd, residuals, scores
 from stanbdctm.checks.inference_data import inference_data
+from stanbdctm.checks.misfit import Checked
 from stanbdctm.errors import InputError
 from stanbdctm.posterior import effects, summary
 from stanbdctm.posterior.predictive import Predictive
@@ -40,6 +41,8 @@ class Fit(Holder[Fitted]):
     (3, 4)
     >>> fit.slope("age", summary=False).shape == fit.draws()[["age"]].shape
     True
+    >>> list(fit.check().columns)
+    ['observed', 'expected', 'z', 'flagged', 'advice']
     """
 
     def __init__(self, model: Any, draws: Draws, run: Run) -> None:
@@ -248,6 +251,26 @@ class Fit(Holder[Fitted]):
             summary=summary,
         )
 
+    def check(
+        self, new: Any = None, *, by: Any = None, time: Any = None, new_groups: str = "error"
+    ) -> pd.DataFrame:
+        """Compare the rows with what the model expects, along each covariate. Every fit runs it.
+
+        The index is the `check`, the `column` and its `level`. The checks are "frequencies",
+        "mean", "zeros", "spread", "thresholds" and "serial". `z` is the distance from `expected`
+        to `observed` in standard errors. A miss that is both clear and large is `flagged`, and has
+        `advice`.
+
+        Args:
+            new: The rows. A fit keeps only the columns that it uses, so pass its table for others.
+            by: A further column or Series to check along, or a list of those.
+            time: A column of times, for a check of serial correlation within each group of `by`.
+            new_groups: As in `predict`.
+        """
+        if new is None and by is None and time is None and new_groups == "error":
+            return self._record.checked.table()
+        return Checked.of(self._record.evidence(new, new_groups), by, time).table()
+
     def score(
         self, new: Any = None, *, new_groups: str = "error", draws: int | None = None
     ) -> pd.Series:
@@ -276,11 +299,16 @@ class Fit(Holder[Fitted]):
         max_count: int | None = None,
         new_groups: str = "error",
         draws: int | None = None,
+        by: Any = None,
     ) -> pd.DataFrame:
-        """Observed and expected units by outcome. The last count stands for itself or more."""
+        """Observed and expected units by outcome. The last count stands for itself or more.
+
+        `by` gives them within the groups of a column, a Series or a list of those, as in `check`.
+        """
         most = None if max_count is None else whole_number(max_count, "max_count", 1)
-        rows = self._record.observed(new, new_groups)
-        return residuals.expected_frequencies(self._record.thinned(draws), rows, most)
+        evidence, posterior = self._record.evidence(new, new_groups), self._record.thinned(draws)
+        groups = evidence.columns(by, "by")
+        return residuals.expected_frequencies(posterior, evidence.rows, most, groups)
 
     def loo(self) -> elpd.Elpd:
         """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""

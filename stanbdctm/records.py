@@ -6,11 +6,14 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arguments import seed_of, whole_number
+from stanbdctm.arguments import one_of, seed_of, whole_number
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
-from stanbdctm.checks import elpd, misfit
+from stanbdctm.checks import elpd
+from stanbdctm.checks.evidence import Evidence
+from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations
+from stanbdctm.design.context import NEW_GROUPS
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
@@ -104,26 +107,32 @@ class Fitted:
         return [trouble.text for trouble in self.troubles]
 
     @cached_property
-    def misfits(self) -> list[str]:
-        """The frequencies that the model clearly misses."""
-        if self.run.prior_only:
-            return []
-        model = self.model
-        return misfit.misfit_notes(self.posterior, model.problem.rows, model.frame, model.weights)
+    def checked(self) -> Checked:
+        """The check that every fit runs, on the training rows or on a sample of them."""
+        return Checked.of(Evidence.of_training(self.posterior, self.model.frame))
 
     @cached_property
-    def notes(self) -> list[str]:
+    def misfits(self) -> list[str]:
+        """The worst that the check finds."""
+        return [] if self.run.prior_only else self.checked.findings()
+
+    @cached_property
+    def cautions(self) -> list[str]:
         """What else changes how the results should be read."""
         if self.run.prior_only:
             return []
-        floor = health.floor_note(self.posterior, self.model.problem.rows)
-        return [*self.run.notes, *self.misfits, *floor]
+        return [*self.run.notes, *health.floor_note(self.posterior, self.model.problem.rows)]
+
+    @property
+    def notes(self) -> list[str]:
+        """The misfits and the cautions."""
+        return [*self.misfits, *self.cautions]
 
     def warn(self) -> None:
-        """Raise the problems and the notes as warnings."""
+        """Raise the problems and the notes as warnings, with the misfits in one."""
         for problem in self.problems:
             warn(problem, SamplerWarning)
-        for note in self.notes:
+        for note in filter(None, [*self.cautions, "\n".join(self.misfits)]):
             warn(note)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -139,10 +148,33 @@ class Fitted:
         """The posterior with at most as many draws as the user's `draws=`."""
         return self.posterior.thinned(None if draws is None else whole_number(draws, "draws", 1))
 
+    def rows(self, new: Any, new_groups: str = "error") -> Any:
+        """The user's `new` table, or by default the training rows, which have no new groups."""
+        if new is not None:
+            return new
+        one_of(new_groups, NEW_GROUPS, "new_groups")
+        if new_groups != "error":
+            rule = "average" if new_groups == "fresh" else new_groups
+            warn(
+                f'new_groups="{new_groups}" changes nothing without new=, since the training rows '
+                "have no new groups. To set aside the effects of their own groups, pass "
+                f'groups="{rule}" (--groups) to predict, average, slope or contrast.'
+            )
+        return self.model.frame
+
     def observed(self, new: Any = None, new_groups: str = "error") -> Observations:
         """Rows with a response, by default the training rows."""
-        data = self.model.frame if new is None else new
-        return Observations.read(self.design, data, new_groups, self.run.seed)
+        return Observations.read(self.design, self.rows(new, new_groups), new_groups, self.run.seed)
+
+    def evidence(self, new: Any = None, new_groups: str = "error") -> Evidence:
+        """All of those rows, set against the fit."""
+        rows = self.observed(new, new_groups)
+        if new is None:
+            return Evidence.of(self.posterior, self.model.frame, rows)
+        known = self.observed()
+        seen = rows.fingerprint() == known.fingerprint()
+        widening = 1 if seen else 1 + rows.units.sum() / known.units.sum()
+        return Evidence.of(self.posterior, new, rows, training=False, widening=widening)
 
     def elpd(self, method: str) -> elpd.Elpd:
         """LOO or WAIC."""

@@ -1,213 +1,157 @@
-"""Frequencies that a fit clearly misses, in plain words and with what to try.
+"""The check of a fit against its rows: the table, and its findings in plain words."""
 
-A miss must be both beyond chance and large. The first rule keeps a right model quiet, and the
-second a nearly right one on a huge table.
-"""
-
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import parts, quantiles, range_shares
-from stanbdctm.design.design import Design, take
-from stanbdctm.design.specification import Specification
-from stanbdctm.design.weights import frequencies
-from stanbdctm.errors import InputError
-from stanbdctm.formula import table
-from stanbdctm.posterior.transformation import Posterior
-from stanbdctm.program.data import Collapsed
+from stanbdctm.checks import comparisons
+from stanbdctm.checks.advice import Adviser, Remedy
+from stanbdctm.checks.comparisons import ALL_ROWS, FITTED_MEAN, Comparison
+from stanbdctm.checks.evidence import Evidence
+from stanbdctm.checks.ranges import FEW_IN_BY, range_text
+from stanbdctm.checks.serial import serial
+from stanbdctm.design.response import Response
 
-MOST_ROWS = 20_000
-_DRAWS = 20
-_FALSE_ALARMS = 0.002
-"""The chance that a right model's largest miss counts as beyond chance."""
+MOST_FINDINGS = 3
 
-_SINGLE_OUTCOMES = 20
-_MOST_NAMED = 3
-_FEW_VALUES = 15
+_FEW_NUMBERS = 8
+"""A covariate of so few numbers is checked at each, and any other in thirds."""
+
+_AFFECTED = {
+    "frequencies": "the probabilities of single outcomes",
+    "mean": "means, and their differences and ratios",
+    "zeros": "the probabilities of small counts, and can bias means",
+    "spread": "quantiles, tail probabilities and prediction intervals",
+    "thresholds": "odds ratios and the categories' probabilities",
+    "serial": "the width of intervals",
+}
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """Training rows, and the `place` of each among the `distinct` rows of the likelihood.
+class Checked:
+    """Every comparison, and the remedy for each that is flagged."""
 
-    `squares` sum the squared weights of a row's units. They give a frequency's variance under
-    frequency weights and survey weights alike.
-    """
-
-    frame: pd.DataFrame
-    weights: Array
-    squares: Array
-    distinct: Array
-    place: Array
-    note: str
+    response: Response
+    comparisons: list[Comparison]
+    remedies: dict[Comparison, Remedy]
+    note: str = ""
 
     @classmethod
-    def of(cls, design: Design, rows: Collapsed, frame: pd.DataFrame, weights: Array) -> "_Sample":
-        units = frequencies(design.spec, frame)
-        kept = np.flatnonzero(weights > 0)
-        place, units, each = rows.position[: len(kept)], units[kept], weights[kept] / units[kept]
-        note = ""
-        if np.sum(rows.weights > 0) > MOST_ROWS:
-            total = units.sum()
-            units = np.random.default_rng(0).binomial(units, MOST_ROWS / total)
-            note = f" Numbers are for a random {units.sum():,} of {total:,} observations."
-        used = (place >= 0) & (units > 0)
-        place, distinct = pd.factorize(place[used])
-        weights = (units * each)[used]
-        return cls(frame.iloc[kept[used]], weights, weights * each[used], distinct, place, note)
+    def of(cls, evidence: Evidence, by: Any = None, time: Any = None) -> "Checked":
+        """Check along each covariate, and along the user's `by` and `time`."""
+        design = evidence.design
+        series = evidence.columns(by, "by")
+        times = [] if time is None else [evidence.column(time, "time")]
+        names = [name for name in design.spec.covariate_columns() if name not in design.only_groups]
+        columns = {name: evidence.column(name, "new") for name in names}
+        columns |= {str(values.name): values for values in (*times, *series)}
+
+        found = [serial(evidence, values, series) for values in times]
+        found += comparisons.overall(evidence)
+        grouping = [str(values.name) for values in series]
+        labelled = design.group_columns | comparisons.factor_columns(design)
+        for name, values in columns.items():
+            few = FEW_IN_BY if name in grouping else _FEW_NUMBERS
+            found += comparisons.along(evidence, values, len(values) if name in labelled else few)
+        found = comparisons.beyond_chance(found)
+        adviser = Adviser(evidence, [row for row in found if row.flagged], columns, grouping)
+        return cls(design.response, found, adviser.remedies(), evidence.note)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each comparison."""
+        rows = [
+            (r.check, r.column, self._level(r), r.observed, r.expected, r.z, r.flagged)
+            for r in self.comparisons
+        ]
+        index = ["check", "column", "level"]
+        found = pd.DataFrame(rows, columns=[*index, "observed", "expected", "z", "flagged"])
+        found["advice"] = [self.remedies[r].text if r.flagged else "" for r in self.comparisons]
+        # Levels in order of appearance keep the codes sorted, which pandas wants for `.loc`.
+        codes, levels = zip(*(pd.factorize(found[name]) for name in index), strict=True)
+        found = found.drop(columns=index).set_axis(pd.MultiIndex(levels, codes, names=index))
+        found.attrs["rows"] = self.note
+        return found
+
+    def _level(self, row: Comparison) -> str:
+        if row.check != "thresholds" or row.outcomes is None:
+            return row.part
+        return f"{row.part}, {self.response.cut_label(int(row.outcomes[0]) - 1)}"
+
+    def worst(self) -> list[Comparison]:
+        """For each remedy its worst miss. Missed means come first, as most answers are means."""
+        found: dict[str, Comparison] = {}
+        for miss in sorted(self.remedies, key=_rank):
+            found.setdefault(self.remedies[miss].text, miss)
+        return list(found.values())
+
+    def findings(self) -> list[str]:
+        """A paragraph for each of the worst misses. The last says where to see more."""
+        worst = self.worst()[:MOST_FINDINGS]
+        if not worst:
+            return []
+        found = [self.finding(miss) for miss in worst]
+        named = [miss.column for miss in worst if miss.along_a_column]
+        plot = f"check({named[0]!r})" if named else "rootogram()"
+        found[-1] += f" See fit.check() and fit.plot.{plot}. {self.note}".rstrip()
+        return found
+
+    def finding(self, miss: Comparison) -> str:
+        """What is missed and where, both numbers, what that affects, and what to try."""
+        remedy = self.remedies[miss]
+        return f"{self.fact(miss)} This affects {_AFFECTED[miss.check]}. {remedy.text}"
+
+    def fact(self, miss: Comparison) -> str:
+        """What is missed and where, with both numbers."""
+        name, seen, expected = self.response.name, miss.observed, miss.expected
+        if miss.check == "frequencies":
+            return f"The model misses the frequencies of {name}: {self._frequencies()}."
+        if miss.check == "serial":
+            numbers = f"{seen:.2f} observed and 0 expected"
+            return f"The model misses a serial correlation along {miss.column}: {numbers}."
+        what, style = f"the mean of {name}", _style(seen, expected)
+        if miss.check == "zeros":
+            what, style = f"the share of zeros in {name}", ".0%"
+        elif miss.check == "spread":
+            what, style = f"the spread of {name}", ".2f"
+        elif miss.outcomes is not None:
+            what = f"the share with {name} at {range_text(self.response, *miss.outcomes)}"
+            style = ".0%"
+        where = {ALL_ROWS: "in all rows", FITTED_MEAN: f"where the fitted mean is {miss.part}"}.get(
+            miss.column, f"where {miss.column} is {miss.part}"
+        )
+        numbers = f"{seen:{style}} observed and {expected:{style}} expected"
+        if miss.check == "spread":
+            numbers = f"the residuals' sd is {seen:{style}}, and 1 is expected"
+        return f"The model misses {what} {where}: {numbers}."
+
+    def _frequencies(self) -> str:
+        """A heap drains its neighbours, so single outcomes in excess are the cause and lead."""
+        misses = [(m.outcomes, m) for m in self.remedies if m.check == "frequencies" and m.outcomes]
+        misses.sort(key=lambda own: (own[0][0] != own[0][1], own[1].z < 0, -abs(own[1].z)))
+        named: dict[tuple[float, float], Comparison] = {}
+        for (start, end), miss in misses:
+            if not any(start <= last and first <= end for first, last in named):
+                named[start, end] = miss
+        return "; ".join(
+            f"at {miss.part}, {miss.observed:,.0f} observed and {miss.expected:,.0f} expected"
+            for miss in list(named.values())[:MOST_FINDINGS]
+        )
+
+    def worst_of(self, checks: Collection[str], columns: Collection[str] = ()) -> Comparison | None:
+        """The worst miss in some checks, along some columns or by default anywhere."""
+        own = [
+            m for m in self.remedies if m.check in checks and (not columns or m.column in columns)
+        ]
+        return min(own, key=_rank, default=None)
 
 
-def misfit_notes(
-    posterior: Posterior, rows: Collapsed, frame: pd.DataFrame, weights: Array
-) -> list[str]:
-    """A note on the outcomes whose frequencies are missed, and one on a hurdle's zeros."""
-    posterior, sample = (
-        posterior.thinned(_DRAWS),
-        _Sample.of(posterior.design, rows, frame, weights),
-    )
-    notes = [_outcomes_note(posterior, rows, sample)]
-    if posterior.design.has_hurdle:
-        notes.append(_zeros_note(posterior, rows, sample))
-    return [note + sample.note for note in notes if note]
+def _rank(miss: Comparison) -> tuple[bool, bool, float]:
+    return miss.check != "mean", miss.check == "mean" and not miss.along_a_column, -abs(miss.z)
 
 
-def _beyond_chance(observed: Array, expected: Array, variance: Array, total: Array) -> Array:
-    """Which binomial deviances are too large, once scaled to the variance that the rows give.
-
-    Unlike a z score, the deviance holds where the expected number is tiny.
-    """
-    expected = np.clip(expected, 1e-9 * total, (1 - 1e-9) * total)
-    observed = np.clip(observed, 0, total)
-    deviance = 2 * (
-        special.rel_entr(observed, expected) + special.rel_entr(total - observed, total - expected)
-    )
-    dispersion = np.maximum(variance / (expected * (1 - expected / total)), 1e-9)
-    return np.asarray(deviance / dispersion > special.chdtri(1, _FALSE_ALARMS / len(deviance)))
-
-
-def _candidates(design: Design, low: Array, high: Array, weights: Array) -> tuple[Array, Array]:
-    """Where to look: the first and the commonest outcomes, and tenths and quarters of the rest."""
-    smallest, last = design.response.smallest, min(design.response.top, design.outcomes.highest)
-    values, number = np.unique(low, return_inverse=True)
-    exact = np.bincount(number, weights * (low == high))
-    commonest = values[np.argsort(-exact, kind="stable")[:_SINGLE_OUTCOMES]]
-    single = np.union1d(commonest, np.arange(_SINGLE_OUTCOMES) + values[0])
-    single = np.union1d(single[single < last], [smallest])
-    found = set(zip(single, single, strict=True))
-    for count in (10, 4):
-        cuts = np.unique(quantiles(low, weights, np.arange(1, count) / count))
-        cuts = cuts[cuts < last]
-        found |= set(zip([smallest, *(cuts + 1)], [*cuts, np.inf], strict=True))
-    starts, ends = np.array(sorted(found)).T
-    return starts, ends
-
-
-def _outcomes_note(posterior: Posterior, rows: Collapsed, sample: _Sample) -> str:
-    design, low, high = posterior.design, rows.low[sample.distinct], rows.high[sample.distinct]
-    weights, squares = (np.bincount(sample.place, w) for w in (sample.weights, sample.squares))
-    starts, ends = _candidates(design, low, high, weights)
-    observed, expected, variance = np.zeros((3, len(starts)))
-    for place, block in posterior.blocks(take(rows.inputs, sample.distinct), len(low)):
-        seen, chance = range_shares(block, low[place], high[place], starts, ends)
-        observed += weights[place] @ seen
-        expected += weights[place] @ chance
-        variance += squares[place] @ (chance * (1 - chance))
-    total, miss = weights.sum(), np.abs(observed - expected)
-    large = (miss >= 0.02 * total) & (miss >= np.minimum(0.25 * expected, 0.05 * total))
-    clear = np.flatnonzero(large & _beyond_chance(observed, expected, variance, total))
-    if not len(clear):
-        return ""
-    # A heap drains its neighbours, so single outcomes in excess are the cause and come first.
-    single, excess = starts == ends, observed > expected
-    clear = clear[np.lexsort((-miss[clear], ~excess[clear], ~single[clear]))]
-    named: list[int] = []
-    for i in clear.tolist():
-        if not any(starts[i] <= ends[j] and starts[j] <= ends[i] for j in named):
-            named.append(i)
-    named = named[:_MOST_NAMED]
-    misses = "; ".join(
-        f"{_range(design, starts[i], ends[i])}, {observed[i]:,.0f} observed and "
-        f"{expected[i]:,.0f} expected"
-        for i in named
-    )
-    # A learned baseline can bend to meet a spike of zeros, and then expects too many small counts.
-    spike = starts[0] == ends[0] == 0 and observed[0] > 0.1 * total and not design.has_hurdle
-    zeros = any(ends[i] == 0 or (spike and starts[i] == 1 and not excess[i]) for i in named)
-    heaps = any(single[i] and excess[i] and starts[i] > 0 for i in named)
-    return (
-        f"The model misses the frequencies of {design.response.name}: {misses}. "
-        f"{_advice(design, zeros, heaps, len(np.unique(low)))} See plot.rootogram()."
-    )
-
-
-def _range(design: Design, start: float, end: float) -> str:
-    first = table.text(design.outcomes.labels([start])[0])
-    if start == end or start == design.outcomes.highest:
-        return f"at {first}"
-    if np.isinf(end):
-        return f"from {first} up"
-    return f"from {first} to {table.text(design.outcomes.labels([end])[0])}"
-
-
-def _advice(design: Design, zeros: bool, heaps: bool, values: int) -> str:
-    if design.outcomes.bounded:
-        return "Try another link, or cs() for a covariate that changes the distribution's shape."
-    if not design.has_baseline:
-        return 'Try family="count", which learns the shape of the distribution.'
-    spec, tries = design.spec, []
-    if heaps and spec.heaps:
-        tries.append("heaps=[...] with all the favoured values")
-    elif heaps and _allows(spec, heaps=True):
-        tries.append("heaps=True, for favoured values")
-    if zeros and not design.has_zero and _allows(spec, zero="~ 1"):
-        tries.append('zero="~ ...", which gives the zeros a regression of their own')
-    tries = tries or [f"baseline_k={2 * spec.baseline_k}, or another link"]
-    if values <= _FEW_VALUES and not zeros and _allows(spec, family="ordinal"):
-        tries.append('family="ordinal", which fits each value')
-    return f"Try {'; or '.join(tries)}."
-
-
-def _allows(spec: Specification, **change: Any) -> bool:
-    """Whether the model could be built with this change, so that advice never ends in an error."""
-    try:
-        Specification.checked(**asdict(spec) | change)
-    except InputError:
-        return False
-    return True
-
-
-def _zeros_note(posterior: Posterior, rows: Collapsed, sample: _Sample) -> str:
-    """A hurdle always gets the total of zeros right, so look within parts of each covariate."""
-    design, low, high = posterior.design, rows.low[sample.distinct], rows.high[sample.distinct]
-    shares = [
-        np.hstack(range_shares(block, low[place], high[place], np.zeros(1), np.zeros(1)))
-        for place, block in posterior.blocks(take(rows.inputs, sample.distinct), len(low))
-    ]
-    seen, chance = np.vstack(shares)[sample.place].T
-    weights, names, sums = sample.weights, [], []
-    summed = (weights * seen, weights * chance, sample.squares * chance * (1 - chance), weights)
-    for name in design.spec.covariate_columns():
-        if name not in design.only_groups:
-            codes, labels = parts(sample.frame[name], weights, 4)
-            names += [f"{name} is {label}" for label in labels]
-            sums.append([np.bincount(codes, values) for values in summed])
-    if not names:
-        return ""
-    observed, expected, variance, total = np.hstack(sums)
-    miss = np.abs(observed - expected)
-    large = (miss >= 0.05 * total) & (miss >= 0.01 * weights.sum())
-    clear = large & _beyond_chance(observed, expected, variance, total)
-    if not clear.any():
-        return ""
-    i = int(np.argmax(miss * clear))
-    return (
-        f"The hurdle misses the zeros of {design.response.name}: where {names[i]}, "
-        f"{observed[i]:,.0f} are observed and {expected[i]:,.0f} expected, of {total[i]:,.0f}. "
-        'hurdle= only trades zeros for ones. Try zero="~ ..." in its place, which gives the zeros '
-        "a regression of their own."
-    )
+def _style(observed: float, expected: float) -> str:
+    """The format that shows two digits of the difference."""
+    return f",.{max(0, 1 - int(np.floor(np.log10(abs(observed - expected)))))}f"

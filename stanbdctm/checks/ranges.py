@@ -6,9 +6,13 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design import grouping
 from stanbdctm.design.response import Response
 from stanbdctm.formula import table
 from stanbdctm.posterior.distribution import Distribution
+
+FEW_IN_BY = 50
+"""A column in `by=` with more distinct numbers than this is cut into thirds."""
 
 
 def quantiles(values: Array, weights: Array, levels: Any) -> Array:
@@ -27,13 +31,13 @@ def brief(value: Any) -> str:
     return table.text(table.label(value))
 
 
-def parts(column: pd.Series, weights: Array, count: int) -> tuple[Array, list[str]]:
+def parts(column: pd.Series, weights: Array, count: int, few: int = 8) -> tuple[Array, list[str]]:
     """Each row's part of a covariate, and the parts' names.
 
-    They are its values if those are labels or few, and else `count` ranges of about equal weight.
+    They are its values if those are labels or `few`, and else `count` ranges of about equal weight.
     """
     codes, values = pd.factorize(column, sort=True)
-    if column.dtype.kind not in "iufmM" or len(values) <= 8:
+    if column.dtype.kind not in "iufmM" or len(values) <= few:
         names = [brief(value) for value in values]
         return codes, names if len(set(names)) == len(names) else list(map(str, values))
     cuts = np.union1d(quantiles(codes, weights, np.arange(1, count) / count), [len(values) - 1])
@@ -42,6 +46,17 @@ def parts(column: pd.Series, weights: Array, count: int) -> tuple[Array, list[st
     return np.searchsorted(cuts, codes), [
         name(a) if a == b else f"{name(a)} to {name(b)}" for a, b in ends
     ]
+
+
+def few_groups(keys: list[pd.Series], weights: Array) -> tuple[Array, pd.Index | None]:
+    """Each row's group by the columns in `by=`, and the groups' labels."""
+
+    def coarse(key: pd.Series) -> pd.Series:
+        if key.dtype.kind not in "iufmM" or key.nunique() <= FEW_IN_BY:
+            return key
+        return pd.Series(pd.Categorical.from_codes(*parts(key, weights, 3)), name=key.name)
+
+    return grouping.groups(list(map(coarse, keys)), len(weights))
 
 
 def range_labels(response: Response, cuts: Array) -> list[str]:
@@ -56,6 +71,17 @@ def range_labels(response: Response, cuts: Array) -> list[str]:
     joint = " to " if outcomes.bounded else "–"
     closed = [a if a == b else f"{a}{joint}{b}" for a, b in zip(first, last, strict=False)]
     return closed if outcomes.bounded else [*closed, f"{first[-1]}+"]
+
+
+def range_text(response: Response, start: float, end: float) -> str:
+    """A range of outcomes in a sentence: "3", "1 to 3" or "4 or more"."""
+    outcomes = response.outcomes
+    first = table.text(outcomes.labels([start])[0])
+    if start in (end, outcomes.highest):
+        return first
+    if np.isinf(end):
+        return f"{first} or {'higher' if outcomes.bounded else 'more'}"
+    return f"{first} to {table.text(outcomes.labels([end])[0])}"
 
 
 def range_probabilities(block: Distribution, cuts: Array) -> Array:

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from stanbdctm import limits
 from stanbdctm.checks.observations import Observations, log_mean_exp
+from stanbdctm.checks.ranges import few_groups
+from stanbdctm.posterior.answers import crossed
 from stanbdctm.posterior.transformation import Posterior
 
 _MOST_BARS = 100
@@ -37,13 +39,16 @@ def quantile_residuals(posterior: Posterior, observations: Observations, seed: i
 
 
 def expected_frequencies(
-    posterior: Posterior, observations: Observations, max_count: int | None
+    posterior: Posterior, observations: Observations, max_count: int | None, by: list[pd.Series]
 ) -> pd.DataFrame:
-    """For each outcome, the units seen and expected. The last count stands for itself or more.
+    """For each group and outcome, the units seen and expected.
 
-    A censored unit is spread over its range as the model expects.
+    The last count stands for itself or more. A censored unit is spread over its range as the
+    model expects.
     """
-    design, rows = posterior.design, observations.collapsed()[0]
+    design, (rows, number) = posterior.design, observations.collapsed()
+    group, labels = few_groups(by, observations.weights)
+    weights = sparse.csr_array((observations.weights, (number, group)))
     response = design.response
     if design.outcomes.bounded:
         first, last = 0, design.outcomes.last_listed(max_count, 0)
@@ -54,9 +59,11 @@ def expected_frequencies(
             last = max(int(np.sort(rows.low.clip(max=last))[int(0.99 * len(rows))]), first + 1)
         first = min(first, last)
     last = int(min(last, response.top))
-    limits.TABLE_CELLS.check((last - first) * len(rows), "frequencies()", "Lower max_count.")
+    limits.TABLE_CELLS.check(
+        (last - first) * max(weights.shape), "frequencies()", "Lower max_count."
+    )
     outcomes = np.arange(first, last + 1.0)
-    observed, expected = np.zeros((2, len(outcomes)))
+    observed, expected = np.zeros((2, weights.shape[1], len(outcomes)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
         below = np.ones((block.shape[0], len(outcomes)))
         for i in range(len(outcomes) - 1):
@@ -64,7 +71,8 @@ def expected_frequencies(
         mass = np.diff(below, prepend=0).clip(0)
         low, high = (np.clip(end[place, None], first, last) for end in (rows.low, rows.high))
         inside = (mass + 1e-300) * ((low <= outcomes) & (outcomes <= high))
-        expected += rows.weights[place] @ mass
-        observed += rows.weights[place] @ (inside / inside.sum(axis=1, keepdims=True))
+        expected += weights[place].T @ mass
+        observed += weights[place].T @ (inside / inside.sum(axis=1, keepdims=True))
     index = pd.Index(design.outcomes.labels(outcomes), name=response.name)
-    return pd.DataFrame({"observed": observed, "expected": expected}, index)
+    columns = {"observed": observed.ravel(), "expected": expected.ravel()}
+    return pd.DataFrame(columns, crossed([labels, index]))

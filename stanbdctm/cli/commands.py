@@ -85,6 +85,16 @@ def estimate(options: Namespace) -> None:
     outputs.write_table(method(new=new, **arguments), target, options.command, "summary" in options)
 
 
+def check(options: Namespace) -> None:
+    """Write the table of comparisons, or of frequencies."""
+    if "frequencies" in options and "time" in options:
+        raise InputError("--time does not go with --frequencies.")
+    target = outputs.checked_file(options.out, options.force)
+    result, new = _load(options)
+    method = result.frequencies if "frequencies" in options else result.check
+    outputs.write_table(method(new, **given(options, method)), target, "row", draws=False)
+
+
 def _load(options: Namespace) -> tuple[Fit, pd.DataFrame | None]:
     saved = Path(options.fit).expanduser()
     result = stanbdctm.load(saved / outputs.SAVED_FIT if saved.is_dir() else saved)
@@ -135,5 +145,5 @@ def export(options: Namespace) -> None:
     console.say(f"Wrote the bundle in {folder}. Its README.md says how to run it.")
 
 
-COMMANDS = {"fit": fit, "predict": predict, "code": code, "export": export}
+COMMANDS = {"fit": fit, "predict": predict, "check": check, "code": code, "export": export}
 COMMANDS |= dict.fromkeys(("average", "slope", "contrast"), estimate)

@@ -34,6 +34,10 @@ EXAMPLES = {
         "contrast results --before age=30 --after age=60",
         "contrast results --before 'education=Some college' --after education=PhD --of odds_ratio",
     ],
+    "check": [
+        "check results",
+        "check results anes96 --by vote --frequencies",
+    ],
     "code": [
         "code randhie --formula 'visits ~ s(chronic_diseases)'",
         "code anes96 --formula 'party ~ age' --family ordinal --show model",
@@ -74,6 +78,7 @@ def build_parser() -> ArgumentParser:
             "FIT [TABLE] --before COLUMN=VALUE --after COLUMN=VALUE",
             "compare a quantity's averages at two settings",
         ),
+        ("check", _check, "FIT [TABLE]", "compare the rows with what a saved fit expects"),
         ("code", _code, "TABLE --formula FORMULA", "print a model's Stan program or its data"),
         (
             "export",
@@ -198,6 +203,17 @@ def _contrast(parser: ArgumentParser) -> None:
     _add_setting(parser, "--before", "COLUMN=VALUE", "the first setting; default: as the rows are")
     _add_setting(parser, "--after", "COLUMN=VALUE", "the second setting, likewise")
     _add_question(parser)
+
+
+def _check(parser: ArgumentParser) -> None:
+    _add_saved_fit(parser)
+    how = flags.group(parser, "check")
+    add = how.add_argument
+    add("--by", nargs="+", action="extend", metavar="COLUMN", help="also check along these")
+    add("--time", metavar="COLUMN", help="check serial correlation, within the groups of --by")
+    add("--frequencies", action="store_true", help="give each outcome's frequency, within --by")
+    flags.add_new_groups(how)
+    _add_output(parser, "FILE", "write here instead of to standard output")
 
 
 def _code(parser: ArgumentParser) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design import grouping
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula import table
@@ -44,8 +45,8 @@ class Population:
         kept = weights > 0
         if not kept.any():
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
-        keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-        group, labels = _groups([_key(key, frame, kept, new is None) for key in keys], kept.sum())
+        keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
+        group, labels = grouping.groups(keys, kept.sum())
         share = weights[kept] / np.bincount(group, weights[kept])[group]
         rows, settable = frame if kept.all() else frame[kept], model.design.spec.covariate_columns()
         return cls(rows, frame.index, kept, share, group, labels, settable)
@@ -67,8 +68,9 @@ class Population:
         changed = self.frame.copy(deep=False)
         for name, value in setting.items():
             self.check_used(name)
-            several = pd.api.types.is_list_like(value)
-            changed[name] = _for_each_row(value, name, self.index, self.kept) if several else value
+            if pd.api.types.is_list_like(value):
+                value = grouping.for_each_row(value, name, self.index, self.kept)
+            changed[name] = value
         return changed
 
 
@@ -95,49 +97,3 @@ def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
         raise InputError("The settings list no value.")
     labels = pd.DataFrame(rows, columns=names).set_index(names).index
     return [dict(zip(names, row, strict=True)) for row in rows], labels
-
-
-def _for_each_row(values: Any, name: str, index: pd.Index, kept: Array) -> Any:
-    """The kept rows' values. A Series is matched by its index, and anything else by position."""
-    if isinstance(values, pd.Series) and not any(map(values.index.equals, (index, index[kept]))):
-        if not (values.index.is_unique and index[kept].isin(values.index).all()):
-            raise InputError(
-                f"The index of the values for {name} does not match the rows. "
-                "Pass an array to go by position."
-            )
-        values = values.reindex(index[kept])
-    if np.ndim(values) != 1 or len(values) not in (len(index), kept.sum()):
-        raise InputError(f"{name} needs one value, or one for each of the {len(index)} rows.")
-    column = pd.Series(values).array
-    return column[kept] if len(column) == len(index) else column
-
-
-def _key(key: Any, frame: pd.DataFrame, kept: Array, training: bool) -> pd.Series:
-    if isinstance(key, pd.Series | np.ndarray | pd.Categorical):
-        name = getattr(key, "name", None)
-        values = _for_each_row(key, "by=", frame.index, kept)
-        return pd.Series(values, name="by" if name is None else name)
-    if not isinstance(key, str):
-        raise InputError(f"by= is a column's name, a Series, or a list of those, not {key!r}.")
-    if training and key not in frame:
-        raise InputError(
-            f"by={key!r} is not among the columns that the model uses, and a fit keeps no others. "
-            f"Pass the table as new=, or as the command's TABLE.{suggest(key, frame.columns)}"
-        )
-    return table.select_columns(frame, [key])[key][kept]
-
-
-def _groups(keys: list[pd.Series], rows: int) -> tuple[Array, pd.Index | None]:
-    """The combinations that occur, in order. A missing value is a group of its own."""
-    group = np.zeros(rows, dtype=np.int64)
-    if not keys:
-        return group, None
-    for key in keys:
-        try:
-            codes, found = pd.factorize(key, sort=True)
-        except TypeError:
-            raise InputError(f"by={key.name!r} holds values that cannot be ordered.") from None
-        codes = np.where(codes < 0, len(found), codes)
-        _, first, group = np.unique(group * (len(found) + 1) + codes, True, True)
-    labels = pd.MultiIndex.from_arrays([key.iloc[first] for key in keys])
-    return group, labels if len(keys) > 1 else labels.get_level_values(0)

@@ -49,6 +49,27 @@ def only_axes(figure: Figure) -> Axes:
     return ax
 
 
+def panel_grid(count: int) -> tuple[int, int]:
+    """The rows and columns in which so many panels are laid out."""
+    columns = 2 if count == 4 else min(count, 3)
+    return -(-count // columns), columns
+
+
+def panels(ax: Axes, count: int) -> list[Axes]:
+    """So many axes in the place of `ax`, which shrinks to be the first."""
+    if count == 1:
+        return [ax]
+    if (place := ax.get_subplotspec()) is None:
+        raise InputError("With by=, ax= must be a subplot, so that it can be divided.")
+    grid = place.subgridspec(*panel_grid(count))
+    ax.set_subplotspec(grid[0])
+    others = [ax.figure.add_subplot(grid[i]) for i in range(1, count)]
+    for other in others:
+        for side, spine in ax.spines.items():
+            other.spines[side].set_visible(spine.get_visible())
+    return [ax, *others]
+
+
 def literal(label: Any, width: int = 0, lines: int = 3, others: Iterable[Any] = ()) -> str:
     """A label that matplotlib shows as it is, wrapped at `width`.
 

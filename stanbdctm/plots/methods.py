@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stanbdctm.plots import canvas, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots import canvas, check, effects, estimate, forest, probabilities, qq, rootogram
 from stanbdctm.plots.estimate import DRAWS
 from stanbdctm.records import Fitted
 
@@ -34,7 +34,7 @@ class Plots:
     def __repr__(self) -> str:
         return (
             "Plots: coefficients(), estimate(covariate), probabilities(covariate), effect(term), "
-            "baseline(), rootogram() and qq()."
+            "baseline(), check(column), rootogram() and qq()."
         )
 
     def coefficients(
@@ -132,6 +132,42 @@ class Plots:
             draws=draws,
         )
 
+    def check(
+        self,
+        column: Any,
+        ax: Axes | None = None,
+        *,
+        of: str | None = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+    ) -> Axes:
+        """Observed against fitted values along a column, or over time.
+
+        Args:
+            column: Any column of the rows, or a Series.
+            ax: Where to draw.
+            of: "mean", "zeros", "spread", or "residual" for the mean quantile residual. By default
+                the mean, or the residual if some rows are censored.
+            new: The rows, as in `Fit.check`.
+            level: The probability that a point of a right model lies within the band.
+            new_groups: As in `Fit.predict`.
+        """
+        found = self.check_table(column, of=of, new=new, level=level, new_groups=new_groups)
+        return check.draw(canvas.axes(ax), found)
+
+    def check_table(
+        self,
+        column: Any,
+        *,
+        of: str | None = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+    ) -> pd.DataFrame:
+        """The numbers of `check`: a row for each level, time, or range of the column."""
+        return check.numbers(self._fit.evidence(new, new_groups), column, of, level)
+
     def rootogram(
         self,
         ax: Axes | None = None,
@@ -139,21 +175,28 @@ class Plots:
         new: Any = None,
         max_count: int | None = None,
         new_groups: str = "error",
+        by: Any = None,
     ) -> Axes:
         """Observed frequencies hanging from the expected ones, on a square root scale.
 
-        A bar that ends below zero is an outcome that the model predicts too seldom.
+        A bar that ends below zero is an outcome that the model predicts too seldom. With `by`, as
+        in `Fit.frequencies`, the axes are divided among the groups and the first is returned.
         """
-        found = self.rootogram_table(new=new, max_count=max_count, new_groups=new_groups)
-        return rootogram.draw(canvas.axes(ax), found)
+        found = self.rootogram_table(new=new, max_count=max_count, new_groups=new_groups, by=by)
+        return rootogram.draw(canvas.axes(ax, rootogram.size(found)), found)
 
     def rootogram_table(
-        self, *, new: Any = None, max_count: int | None = None, new_groups: str = "error"
+        self,
+        *,
+        new: Any = None,
+        max_count: int | None = None,
+        new_groups: str = "error",
+        by: Any = None,
     ) -> pd.DataFrame:
         """The rootogram's bars. Unlike `Fit.frequencies`, it bins a wide range of counts."""
-        fit = self._fit
-        rows = fit.observed(new, new_groups)
-        return rootogram.numbers(fit.posterior, rows, max_count, fit.run.seed)
+        fit, evidence = self._fit, self._fit.evidence(new, new_groups)
+        groups = evidence.columns(by, "by")
+        return rootogram.numbers(fit.posterior, evidence.rows, max_count, fit.run.seed, groups)
 
     def qq(
         self,

@@ -1,5 +1,7 @@
 """The hanging rootogram of Kleiber and Zeileis: observed against expected frequencies."""
 
+from collections.abc import Sequence
+
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -9,22 +11,47 @@ from matplotlib.ticker import MaxNLocator
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
-from stanbdctm.checks.ranges import quantiles, range_labels, range_shares
+from stanbdctm.checks.ranges import brief, few_groups, quantiles, range_labels, range_shares
 from stanbdctm.design.response import Response
+from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas, thinning
+from stanbdctm.posterior.answers import crossed
 from stanbdctm.posterior.transformation import Posterior
 
-MOST_BARS = 60
+MOST_BARS, MOST_PANELS = 60, 12
 
 
 def numbers(
-    posterior: Posterior, rows: Observations, max_count: int | None, seed: int
+    posterior: Posterior,
+    rows: Observations,
+    max_count: int | None,
+    seed: int,
+    by: Sequence[pd.Series] = (),
 ) -> pd.DataFrame:
-    """The units observed and expected in each bar. A censored unit is spread as expected."""
+    """The units observed and expected in each bar, within each group of `by`."""
+    response, (group, labels) = posterior.design.response, few_groups(list(by), rows.weights)
+    cuts = _cuts(response, rows, max_count)
+    if labels is None:
+        return _bars(posterior, rows, cuts, seed)
+    if len(labels) > MOST_PANELS:
+        raise InputError(
+            f"by= makes {len(labels):,} groups, and at most {MOST_PANELS} can be drawn. Pass the "
+            "rows of some as new=, or use frequencies(by=) for the numbers."
+        )
+    each = [
+        _bars(posterior, rows.only(np.flatnonzero(group == i)), cuts, seed)
+        for i in range(len(labels))
+    ]
+    found = pd.concat(each).set_axis(crossed([labels, each[0].index]))
+    found.attrs = max((bars.attrs for bars in each), key=lambda notes: len(notes["rows"]))
+    return found
+
+
+def _bars(posterior: Posterior, rows: Observations, cuts: Array, seed: int) -> pd.DataFrame:
+    """A censored unit is spread as expected."""
     response, rows = posterior.design.response, rows.collapsed()[0]
     rows, rows_note = thinning.sampled(rows, seed) if len(rows) > thinning.MOST_ROWS else (rows, "")
     posterior, draws_note = thinning.thinned(posterior, thinning.affordable(posterior, len(rows)))
-    cuts = _cuts(response, rows, max_count)
     starts, ends = np.append(response.smallest, cuts + 1), np.append(cuts, np.inf)
     observed, expected = np.zeros((2, len(starts)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
@@ -67,7 +94,36 @@ def _cuts(response: Response, rows: Observations, max_count: int | None) -> Arra
     return cuts[cuts >= response.smallest]
 
 
+def size(found: pd.DataFrame) -> tuple[float, float]:
+    """A figure with room for each group."""
+    rows, columns = canvas.panel_grid(len(_groups(found)))
+    return canvas.SIZE if rows * columns == 1 else (4.2 * columns, 3.2 * rows)
+
+
+def _groups(found: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Each group's name and bars."""
+    if found.index.nlevels == 1:
+        return [("", found)]
+    outcomes, names = found.index.get_level_values(-1), found.index.names[:-1]
+    bars = outcomes.nunique()
+    return [
+        (
+            ", ".join(f"{n} = {brief(v)}" for n, v in zip(names, found.index[i], strict=False)),
+            found.iloc[i : i + bars].set_axis(outcomes[:bars]),
+        )
+        for i in range(0, len(found), bars)
+    ]
+
+
 def draw(ax: Axes, found: pd.DataFrame) -> Axes:
+    """Divide the axes into a panel for each group, and return the first."""
+    groups = _groups(found)
+    for panel, (name, bars) in zip(canvas.panels(ax, len(groups)), groups, strict=True):
+        _hang(panel, bars, name)
+    return ax
+
+
+def _hang(ax: Axes, found: pd.DataFrame, name: str) -> None:
     """Hang each observed bar from the expected curve."""
     observed, expected = np.sqrt(found[["observed", "expected"]].to_numpy().T)
     at = np.arange(len(found))
@@ -82,8 +138,7 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     else:
         canvas.categories(ax, found.index)
     canvas.name_axes(ax, str(found.index.name), "Square root of frequency")
-    canvas.remark(ax, note, found.attrs["rows"])
-    return ax
+    canvas.remark(ax, name, note, found.attrs["rows"])
 
 
 def _count_ticks(ax: Axes, starts: Array, labels: list[str]) -> str:

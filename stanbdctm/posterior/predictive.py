@@ -93,7 +93,8 @@ class Predictive:
         return self._table(max_count, differences=False)
 
     def mean(self) -> pd.Series:
-        """The mean. Categories count as their labels if those are numbers, else as 1, 2, ..."""
+        """The mean. Categories count as their scores, their labels if numbers, or 1, 2, ..."""
+        self._posterior.design.outcomes.warn_of_mean()
         summation = Summation.of(self._posterior)
         means = self._by_distinct_row(lambda block: mean_of(block, summation).mean(axis=1))
         return pd.Series(means, self._index, name="mean")

@@ -67,6 +67,13 @@ def mean_of(block: Distribution, summation: Summation) -> Array:
     return _moments(block, summation, 1)[0] + block.design.outcomes.values(np.zeros(1))[0]
 
 
+def mean_and_variance(block: Distribution, summation: Summation) -> tuple[Array, Array]:
+    """Both from one sum. The variance is rough where a distribution is far beyond the data."""
+    first, second = _moments(block, summation, 2)
+    known, lowest = block.known_mean(), block.design.outcomes.values(np.zeros(1))[0]
+    return first + lowest if known is None else known, np.maximum(second - first**2, 0)
+
+
 def _sd_of(block: Distribution, summation: Summation) -> Array:
     first, second = _moments(block, summation, 2)
     sd = np.sqrt(np.maximum(second - first**2, 0))
@@ -104,7 +111,9 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
     if of in ("mean", "mean_ratio", "sd"):
         if at is not None:
             raise InputError(f'at= has no meaning with of="{of}".')
-        if of == "mean_ratio" and design.outcomes.values(np.zeros(1))[0] < 0:
+        design.outcomes.warn_of_mean()
+        every = np.arange(design.outcomes.highest + 1 if design.outcomes.bounded else 1)
+        if of == "mean_ratio" and design.outcomes.values(every).min() < 0:
             raise InputError(
                 f"{design.response.name} can be negative, so a ratio of its means has no meaning. "
                 'Use of="mean" for their difference.'

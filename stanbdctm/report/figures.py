@@ -13,8 +13,9 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stanbdctm.checks.evidence import Evidence
 from stanbdctm.errors import BdctmWarning, InputError
-from stanbdctm.plots import canvas, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots import canvas, check, effects, estimate, forest, probabilities, qq, rootogram
 from stanbdctm.plots.columns import estimated_columns
 from stanbdctm.plots.thinning import for_means, joined
 from stanbdctm.posterior.effects import available
@@ -61,7 +62,7 @@ def gallery(fit: Fitted, of: str, at: Any) -> Gallery:
         warnings.simplefilter("ignore", BdctmWarning)
         return Gallery(
             [_estimate(fit, name, of, at) for name in columns[:MOST_COVARIATES]],
-            list(_checks(fit)),
+            [*_misses(fit), *_checks(fit)],
             [_coefficients(fit, part) for part in forest.by_part(fit)],
             [picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label)],
             [_probabilities(fit, name) for name in columns[:MOST_COVARIATES]],
@@ -99,12 +100,18 @@ def _picture(
 
 
 def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
+    title = f"If every row had the same {name}"
     try:
         draws = for_means(fit.posterior, estimate.DRAWS)
         found = estimate.numbers(fit, name, of, at, draws=draws, most_rows=60)
     except InputError as error:  # A formula may be undefined between or beside the data's values.
-        return Picture(f"Average by {name}", f"Not drawn: {error}")
-    return _picture(f"Average by {name}", "", partial(estimate.draw, found=found), size=(6, 3.3))
+        return Picture(title, f"Not drawn: {error}")
+    return _picture(
+        title,
+        "The other covariates stay as they are.",
+        partial(estimate.draw, found=found),
+        size=(6, 3.3),
+    )
 
 
 def _coefficients(fit: Fitted, part: str) -> Picture:
@@ -113,11 +120,22 @@ def _coefficients(fit: Fitted, part: str) -> Picture:
     title = (f"{part}: " * (part != forest.MAIN) + found.attrs["scale"]).capitalize()
     caption = (
         "Medians: for one unit of a number, against a factor's reference level, or over the whole "
-        "range of a monotone term."
+        "range of a monotone term. A ratio's mean is a little above its median."
     )
     return _picture(
         title, caption, partial(forest.draw, found=found), size=(8, forest.height(found))
     )
+
+
+def _misses(fit: Fitted) -> Iterator[Picture]:
+    """The columns along which the worst misses lie."""
+    misses = fit.checked.worst()[: len(fit.misfits)] if fit.misfits else []
+    evidence = Evidence.of_training(fit.posterior, fit.model.frame)
+    for miss in (miss for miss in misses if miss.along_a_column):
+        of = miss.check if miss.check in check.QUANTITIES else None
+        found = check.numbers(evidence, miss.column, of, 0.95)
+        title, draw = f"Observed and fitted along {miss.column}", partial(check.draw, found=found)
+        yield _picture(title, evidence.note, draw)
 
 
 def _checks(fit: Fitted) -> Iterator[Picture]:

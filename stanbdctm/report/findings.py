@@ -36,7 +36,11 @@ class Finding:
 
 @dataclass(frozen=True)
 class Findings:
-    """`quantity` is what the covariates change: `of` and `at`, in words."""
+    """`quantity` is what the covariates change: `of` and `at`, in words.
+
+    `doubts` say, by covariate, where the model misses what those numbers rest on. Under "" is a
+    miss that bears on all of them.
+    """
 
     of: str
     at: Any
@@ -44,6 +48,7 @@ class Findings:
     rows: list[Finding]
     more: list[str]
     thinned: str
+    doubts: dict[str, str]
 
 
 def findings(fit: Fitted) -> Findings:
@@ -57,7 +62,18 @@ def findings(fit: Fitted) -> Findings:
         f"{most:,} rows that stand for all {size:,}" * (size > 2 * most),
         thinning.thinned(fit.posterior, draws)[1],
     )
-    return Findings(of, at, quantity, rows, columns[MOST_COVARIATES:], thinned)
+    return Findings(of, at, quantity, rows, columns[MOST_COVARIATES:], thinned, _doubts(fit, shown))
+
+
+def _doubts(fit: Fitted, names: list[str]) -> dict[str, str]:
+    if fit.run.prior_only:
+        return {}
+    checked, bearing = fit.checked, ("mean", "thresholds")
+    misses = {name: checked.worst_of(bearing, [name]) for name in names}
+    found = {name: checked.finding(miss) for name, miss in misses.items() if miss}
+    if not found and (elsewhere := checked.worst_of(bearing)):
+        found[""] = checked.finding(elsewhere)
+    return found
 
 
 def _quantity(fit: Fitted) -> tuple[str, Any, str]:

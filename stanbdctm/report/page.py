@@ -1,6 +1,7 @@
 """Fills the page's template and writes it."""
 
-from os import PathLike
+import os
+import threading
 
 import pandas as pd
 
@@ -11,10 +12,16 @@ from stanbdctm.records import Fitted
 from stanbdctm.report.templates import render
 from stanbdctm.version import __version__
 
+_turns = [threading.Lock()]
+"""Threads take turns, as matplotlib's settings and the warning filters are shared by all."""
 
-def write_report(fit: Fitted, path: str | PathLike[str]) -> None:
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _turns.insert(0, threading.Lock()))
+
+
+def write_report(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the page. A failure leaves an earlier file whole."""
-    with atomic_path(path) as temporary:
+    with atomic_path(path) as temporary, _turns[0]:
         temporary.write_bytes(_page(fit).encode("utf-8", "xmlcharrefreplace"))
 
 
@@ -39,6 +46,7 @@ def _page(fit: Fitted) -> str:
         zeros="the hurdle" if design.has_hurdle else "the zero part" * design.has_zero,
         verdict=describe.verdict(fit),
         notes=fit.notes,
+        misfits=fit.misfits,
         summary=describe.formatted(fit.summary()),
         omega=_probabilities(effects.omega(fit.posterior).T),
         inclusion=_probabilities(summary.inclusion(fit.posterior)),

@@ -8,7 +8,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.run import Run
 from stanbdctm.sampling import sandwich
-from stanbdctm.sampling.means import mean_notes
+from stanbdctm.sampling.means import rough_interpolation
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.sampling.sensitivity import prior_conflicts
 
@@ -22,7 +22,7 @@ def finished(
     design = problem.design
     notes = [] if run.edited else prior_conflicts(problem, draws)
     if design.baseline.on_mean and design.has_baseline:
-        notes += mean_notes(problem, Observations.read(design, frame, quiet=True), draws)
+        notes += rough_interpolation(problem, Observations.read(design, frame, quiet=True), draws)
     if design.spec.survey_weights is not None:
         draws = sandwich.adjusted(problem, Observations.read(design, frame, quiet=True), draws)
     return draws, replace(run, notes=tuple(notes))

@@ -1,6 +1,6 @@
 """What a search found, as a table and in words."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm.checks.elpd import sum_error
 from stanbdctm.search.candidates import Candidate
+from stanbdctm.search.sampling import Sampled
 from stanbdctm.search.screening import Score
 from stanbdctm.search.steps import Trials
 
@@ -60,6 +61,25 @@ def reasons(trials: Trials, best: Candidate) -> list[str]:
     if lost := len(trials.failures):
         cautions.append(f"The table says why {lost} of the candidates dropped out.")
     return [*found, " ".join([*cautions, "Intervals take the chosen model as given."])]
+
+
+def on_means(trials: Trials, found: Sampled, repeat: Callable[[Candidate], str]) -> list[str]:
+    """A paragraph if the chosen model's means miss. `repeat` gives a candidate's call."""
+    checked = found.fit.checked
+    if (miss := checked.worst_of(["mean"])) is None:
+        return []
+    text = (
+        "The search ranks by prediction of whole distributions, and the chosen model's means miss."
+    )
+    if "formula" in (remedy := checked.remedies[miss]).change:
+        return [f"{text} The cause is in the terms, which the search keeps. {remedy.text}"]
+    if (other := trials.best_for_means(found.candidate)) is None:
+        return [f"{text} It found no candidate whose means hold."]
+    elpd = trials.scores[other].elpd
+    return [
+        f"{text} The best candidate whose means hold is '{other.name}', with an elpd of "
+        f"{elpd:.1f}. For means and their ratios, use {repeat(other)}"
+    ]
 
 
 def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:

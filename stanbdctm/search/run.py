@@ -13,14 +13,14 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of
 from stanbdctm.engines import choose_engine
-from stanbdctm.errors import EngineError, InputError
+from stanbdctm.errors import EngineError, InputError, warn
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Prepared, holding, record_of
 from stanbdctm.sampling.run import plan
 from stanbdctm.search import account
-from stanbdctm.search.candidates import Choices
+from stanbdctm.search.candidates import Candidate, Choices
 from stanbdctm.search.sampling import sample_winner
 from stanbdctm.search.screening import screened_rows
 from stanbdctm.search.steps import Trials
@@ -100,12 +100,18 @@ def auto(
 
     given = {name: getattr(model.design.spec, name, options[name]) for name in stated}
     given = {name: value for name, value in given.items() if value != defaults[name]}
-    call = account.call({"formula": formula} | given | found.candidate.arguments, found.options)
+
+    def repeat(candidate: Candidate, sampler: dict[str, Any] = fitting) -> str:
+        return account.call({"formula": formula} | given | candidate.arguments, sampler)
+
+    call, missed = repeat(found.candidate, found.options), account.on_means(trials, found, repeat)
     table = account.table(trials, found.candidate)
-    words = (*account.reasons(trials, found.candidate), call)
+    words = (*account.reasons(trials, found.candidate), *missed, call)
     run = replace(found.fit.run, search_account=words, search_table=table.copy())
     best = Fit(holding(Model, found.fit.model), found.fit.posterior.draws, run)
     record_of(best).warn()
+    for paragraph in missed:
+        warn(paragraph)
     return Search(best, table, call)
 
 

@@ -7,12 +7,14 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.elpd import sum_error
+from stanbdctm.checks.evidence import Evidence
+from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations, log_mean_exp
 from stanbdctm.comparison import without
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.weights import row_weights
-from stanbdctm.errors import EngineError
+from stanbdctm.errors import BdctmError, EngineError
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.pilot import Pilot
@@ -21,7 +23,7 @@ from stanbdctm.search.leave_out import approximate_loo
 MOST_ROWS = 10_000
 FOLDS = 5
 
-_DRAWS = 1000
+_DRAWS, _CHECKED_DRAWS = 1000, 24
 _MOST_LEVERAGE, _MOST_COST = 0.7, 3.0
 """Beyond either, a row moves the posterior too far for an expansion around the mode."""
 
@@ -101,6 +103,24 @@ def _loo(model: Prepared, seed: int) -> Score:
     return Score(elpd[number], model.weights, float(rows.weights @ cost), alike)
 
 
+def _laplace(model: Prepared, draws: int, random: np.random.Generator) -> Posterior:
+    """Draws from the normal approximation, in opposite pairs."""
+    pilot = _pilot(model)
+    away = pilot.curvature.deviations(random.standard_normal((draws // 2, pilot.space.size)))
+    return Posterior(model.design, pilot.space.constrain(pilot.mode + np.vstack([away, -away])))
+
+
+def means_hold(job: Job) -> bool:
+    """Whether the check finds none of a candidate's means amiss."""
+    try:
+        with np.errstate(all="ignore"):
+            model = prepared(job.spec, job.frame)
+            posterior = _laplace(model, _CHECKED_DRAWS, np.random.default_rng(job.seed))
+    except BdctmError:
+        return False
+    return Checked.of(Evidence.of_training(posterior, model.frame)).worst_of(["mean"]) is None
+
+
 def _by_folds(model: Prepared, score: Score, seed: int) -> Score:
     """Refit without the doubtful rows, a fold at a time. All the other rows always stay in."""
     random, pointwise = np.random.default_rng(seed), score.pointwise.copy()
@@ -108,11 +128,8 @@ def _by_folds(model: Prepared, score: Score, seed: int) -> Score:
     for fold in np.array_split(order, min(FOLDS, len(order))):
         rows = np.array([score.doubtful[i][0] for i in fold])
         part = without(model, rows, np.ones_like(rows))
-        pilot = _pilot(part)
-        away = pilot.curvature.deviations(random.standard_normal((_DRAWS // 2, pilot.space.size)))
-        draws = pilot.space.constrain(pilot.mode + np.vstack([away, -away]))
         held = Observations.read(part.design, model.frame.iloc[rows], "fresh", seed, quiet=True)
-        blocks = held.log_likelihood(Posterior(part.design, draws))
+        blocks = held.log_likelihood(_laplace(part, _DRAWS, random))
         for i, elpd in zip(fold, np.hstack([log_mean_exp(log) for _, log in blocks]), strict=True):
             pointwise[score.doubtful[i]] = elpd
     return replace(score, pointwise=pointwise, doubtful=(), refitted=sum(map(len, score.doubtful)))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stanbdctm.search import choice
 from stanbdctm.search.candidates import Candidate, Choices
-from stanbdctm.search.screening import FOLDS, Job, Score, perform
+from stanbdctm.search.screening import FOLDS, Job, Score, means_hold, perform
 
 _HOPELESS = -3.0
 """An addition that loses more elpd than this is not offered again."""
@@ -82,6 +82,16 @@ class Trials:
             if not doubtful or self.out_of_time():
                 return best
             self._run(doubtful)
+        return None
+
+    def best_for_means(self, chosen: Candidate) -> Candidate | None:
+        """The highest scoring of the other candidates whose means hold, if time remains to look."""
+        others = [candidate for candidate in self.standing if candidate != chosen]
+        for candidate in sorted(others, key=lambda other: -self.scores[other].elpd):
+            if self.out_of_time():
+                break
+            if means_hold(Job(self.choices.specification(candidate), self.frame, self.seed)):
+                return candidate
         return None
 
     def _best_of(self, candidates: list[Candidate]) -> Candidate:

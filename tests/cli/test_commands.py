@@ -84,7 +84,7 @@ def test_a_full_disk_keeps_the_summary_and_never_mixes_two_fits(run, folder, mon
         (results / name).write_text("old")
     monkeypatch.setattr(Fit, step, full)
     found = run(f"{FIT} --formula y~x --out results --force", status=1)
-    assert found.err.endswith("error: No space left on device.\n") and "threshold" in found.out
+    assert "error: No space left on device" in found.err and "threshold" in found.out
     old = {name: text == b"old" for name, text in contents(results).items()}
     assert old.pop("notes.txt")
     kept = [name for name in RESULTS if step == "save" or name != "report.html"]

@@ -1,0 +1,279 @@
+"""For each miss, the change to the model that fits its cause."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from keyword import iskeyword
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import limits
+from stanbdctm.checks.comparisons import (
+    Comparison,
+    factor_columns,
+    pile_at_the_top,
+    shifting_columns,
+)
+from stanbdctm.checks.evidence import Evidence
+from stanbdctm.design.heaps import find_heaps
+from stanbdctm.design.specification import Specification
+from stanbdctm.errors import InputError
+
+_CLEAR_DRIFT = 3
+_FEW_VALUES = 15
+_MOST_LEVELS = 20
+_FEW_CATEGORIES = 12
+"""With more, `cs()` is slow and its many effects are hard to read."""
+
+_NEGATIVE_BINOMIAL, _LEARNED = {"family": "negbinomial"}, {"family": "count"}
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """A sentence for the user, and the same as a `change` to the arguments of `Model`."""
+
+    text: str
+    change: Mapping[str, Any]
+
+
+_SEARCH = Remedy("Try an interaction of the covariates, or let stanbdctm.auto() search.", {})
+
+
+@dataclass(frozen=True)
+class Adviser:
+    """Advice on the `misses`, given the `columns` along which they were sought.
+
+    Misses with one cause get one remedy, which covers all their columns.
+    """
+
+    evidence: Evidence
+    misses: list[Comparison]
+    columns: Mapping[str, pd.Series]
+    series: list[str]
+
+    @property
+    def _spec(self) -> Specification:
+        return self.evidence.design.spec
+
+    def remedies(self) -> dict[Comparison, Remedy]:
+        """The remedy for each miss."""
+        causes: dict[Callable[[list[Comparison]], Remedy | None], list[Comparison]] = {}
+        for miss in self.misses:
+            causes.setdefault(self._cause(miss), []).append(miss)
+        return {
+            miss: remedy
+            for advise, own in causes.items()
+            for remedy in [advise(own) or _SEARCH]
+            for miss in own
+        }
+
+    def _cause(self, miss: Comparison) -> Callable[[list[Comparison]], Remedy | None]:
+        """The method that advises on this miss."""
+        if miss.check == "serial":
+            return self._dependence
+        zeros = {other.column for other in self.misses if other.check == "zeros"}
+        if (
+            self._spec.hurdle is not None
+            and zeros
+            and (miss.column in zeros or not miss.along_a_column)
+        ):
+            return self._zeros  # A hurdle only trades zeros for ones, so all else suffers too.
+        if miss.check == "mean" and not miss.along_a_column:
+            # A displacement along any covariate shows among the fitted means too.
+            miss = next((m for m in self.misses if self._shifted(m) or self._too_stiff(m)), miss)
+        if self._shifted(miss):
+            return self._missing_terms
+        if self._ceiling([]):
+            return self._ceiling
+        if self._too_stiff(miss):
+            return self._finer_curves
+        if miss.check == "frequencies":
+            return self._frequencies
+        if self.evidence.design.outcomes.bounded:
+            return self._unequal_odds
+        return {"mean": self._means, "zeros": self._zeros, "spread": self._spread}[miss.check]
+
+    def _shifted(self, miss: Comparison) -> bool:
+        """Whether whole distributions are displaced along the column, for want of a term."""
+        return _displaced(miss) and self._missing_term(miss.column) is not None
+
+    def _too_stiff(self, miss: Comparison) -> bool:
+        """Whether they are displaced although the formula has a plain smooth of the column."""
+        return _displaced(miss) and f"s({_quoted(miss.column)})" in self._spec.formula
+
+    # The remedies
+
+    def _missing_terms(self, misses: list[Comparison]) -> Remedy | None:
+        columns = dict.fromkeys(miss.column for miss in misses if self._shifted(miss))
+        return self._adding(" + ".join(filter(None, map(self._missing_term, columns))))
+
+    def _finer_curves(self, misses: list[Comparison]) -> Remedy:
+        formula = self._spec.formula
+        sources = dict.fromkeys(_quoted(miss.column) for miss in misses if self._too_stiff(miss))
+        for source in sources:
+            formula = formula.replace(f"s({source})", f"s({source}, k=30)")
+        finer = " and ".join(f"s({source}, k=30)" for source in sources)
+        return Remedy(f"Try {finer}, which can bend more sharply.", {"formula": formula})
+
+    def _ceiling(self, misses: list[Comparison]) -> Remedy | None:
+        top, response = pile_at_the_top(self.evidence), self.evidence.design.response
+        piled = any(
+            miss.outcomes[0] > top or (miss.outcomes[0] == top and miss.z > 0)
+            for miss in self.misses
+            if miss.outcomes
+        )
+        if not piled or len(np.unique(self.evidence.rows.low)) > limits.CATEGORIES.most:
+            return None
+        if not self._allows({"family": "ordinal"}):
+            return None
+        return Remedy(
+            f'The counts pile up at {top:,.0f}, and the model predicts more. Try family="ordinal" '
+            f"if that is their ceiling, or censored({response.expressions[0].source}, {top:.0f}) "
+            f"if it stands for {top:,.0f} or more.",
+            {"family": "ordinal"},
+        )
+
+    def _means(self, misses: list[Comparison]) -> Remedy | None:
+        link = "probit" if self._spec.link == "cloglog" else "cloglog"
+        found = self._first({"effects": "mean"}, _NEGATIVE_BINOMIAL, {"link": link}, _LEARNED)
+        if found and "effects" in found.change and self._allows(_NEGATIVE_BINOMIAL):
+            return Remedy(f"{found.text[:-1]}, or {_arguments(_NEGATIVE_BINOMIAL)}.", found.change)
+        return found
+
+    def _zeros(self, misses: list[Comparison]) -> Remedy | None:
+        part = "zero"
+        zero = {part: self._extended(part, misses), "hurdle": None}
+        return self._first(zero, _NEGATIVE_BINOMIAL | zero)
+
+    def _spread(self, misses: list[Comparison]) -> Remedy | None:
+        scale = {"scale": self._extended("scale", misses)}
+        return self._first(scale, _NEGATIVE_BINOMIAL | scale, _NEGATIVE_BINOMIAL)
+
+    def _unequal_odds(self, misses: list[Comparison]) -> Remedy | None:
+        design, scale = self.evidence.design, {"scale": self._extended("scale", misses)}
+        sources = " + ".join(self._sources(misses))
+        suits = sources and design.outcomes.highest < _FEW_CATEGORIES and not design.shape
+        if suits and (specific := self._adding(f"cs({sources})")):
+            simpler = f" If only the spread differs, {_arguments(scale)} is simpler."
+            return Remedy(specific.text + (simpler if self._first(scale) else ""), specific.change)
+        return self._first(*[scale] if sources else [], {"link": "aranda-ordaz"})
+
+    def _frequencies(self, misses: list[Comparison]) -> Remedy | None:
+        spec, rows, baseline = self._spec, self.evidence.rows, self.evidence.design.baseline
+        ranges = [(*miss.outcomes, miss.z > 0) for miss in misses if miss.outcomes]
+        # A learned baseline can bend to meet a spike of zeros, and then expects too many ones.
+        spike = np.average(rows.high == 0, weights=rows.weights) > 0.1
+        zeros = any(end == 0 or (spike and start == 1 and not more) for start, end, more in ranges)
+        heaps = {
+            int(start) for start, end, more in ranges if baseline.first < start == end and more
+        }
+        # In a fixed family, single outcomes in excess are far likelier its shape than heaps.
+        changes: list[dict[str, Any]] = [] if self.evidence.design.outcomes.bounded else [_LEARNED]
+        if heaps:
+            found = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
+            changes.append({"heaps": True if found else sorted({*baseline.jumps, *heaps})})
+        if zeros and spec.zero is None:
+            changes.append({"zero": self._extended("zero", self.misses), "hurdle": None})
+        if len(np.unique(rows.low)) <= _FEW_VALUES:
+            changes.append({"family": "ordinal"})
+        return self._first(*changes, {"baseline_k": 2 * spec.baseline_k}, {"link": "aranda-ordaz"})
+
+    def _dependence(self, misses: list[Comparison]) -> Remedy | None:
+        time = misses[0].column
+        if len(self.series) == 1 and (robust := self._first({"clusters": self.series[0]})):
+            return robust
+        return self._adding(self._missing_term(time) or f"(1 | {_quoted(time)})")
+
+    # Their pieces
+
+    def _missing_term(self, name: str) -> str | None:
+        """The term that would follow the column more freely than the formula does."""
+        design, values, source = self.evidence.design, self.columns[name], _quoted(name)
+        distinct = values.nunique()
+        if name not in shifting_columns(design):
+            if name == self._spec.exposure:
+                return f"np.log({source})"
+            if self._measured(name) and distinct > _MOST_LEVELS:
+                return f"s({source})"
+            if distinct > _MOST_LEVELS:
+                return f"(1 | {source})"
+            return f"C({source})" if values.dtype.kind in "iufmM" else source
+        smooth = any(source in term.lines for term in design.shift)
+        if smooth or distinct < 3 or not self._measured(name):
+            return None
+        return f"s({source})" if distinct > 3 else f"I({source}**2)"
+
+    def _measured(self, name: str) -> bool:
+        """Whether a column holds numbers or times that do not serve as labels."""
+        design = self.evidence.design
+        labelled = name in design.group_columns | factor_columns(design)
+        return self.columns[name].dtype.kind in "iufmM" and not labelled
+
+    def _sources(self, misses: list[Comparison]) -> list[str]:
+        """The misses' columns as plain terms, written as the formula has them."""
+        written = {
+            covariate.expression.columns[0]: covariate.expression.source
+            for term in reversed(self.evidence.design.terms)
+            for covariate in term.covariates
+            if len(covariate.expression.columns) == 1
+        }
+        if (exposure := self._spec.exposure) is not None:
+            written[exposure] = f"np.log({_quoted(exposure)})"
+        names = dict.fromkeys(miss.column for miss in misses if miss.column in self.columns)
+        return [written.get(name, _quoted(name)) for name in names]
+
+    def _extended(self, part: str, misses: list[Comparison]) -> str:
+        """A further formula with the misses' columns: as curves, if it has them already."""
+        formula = getattr(self._spec, part)
+        held = self._spec.predictors()[part].columns() if formula else []
+        terms = self._sources([miss for miss in misses if miss.column not in held])
+        for name in dict.fromkeys(miss.column for miss in misses if miss.column in held):
+            curve = f"s({_quoted(name)})"
+            if self._measured(name) and self.columns[name].nunique() > 3 and curve not in formula:
+                terms.append(curve)
+        return " + ".join([formula, *terms]) if formula else f"~ {' + '.join(terms) or 1}"
+
+    def _adding(self, terms: str) -> Remedy | None:
+        change = {"formula": f"{self._spec.formula} + {terms}"}
+        remedy = Remedy(f"Try adding {terms} to the formula.", change)
+        return remedy if self._allows(change) else None
+
+    def _first(self, *changes: Mapping[str, Any]) -> Remedy | None:
+        """The first of these that changes the model and that it can take."""
+        for change in changes:
+            new = {k: value for k, value in change.items() if value != getattr(self._spec, k)}
+            if any(value is not None for value in new.values()) and self._allows(new):
+                return Remedy(f"Try {_arguments(new)}.", new)
+        return None
+
+    def _allows(self, change: Mapping[str, Any]) -> bool:
+        """Whether the model could be built with this change, so advice never ends in an error."""
+        try:
+            changed(self._spec, change)
+        except InputError:
+            return False
+        return True
+
+
+def changed(spec: Specification, change: Mapping[str, Any]) -> Specification:
+    """The arguments after a remedy. A new family or kind of effect brings its own link."""
+    follows = {"link": None, "effects": None} if {"family", "effects"} & change.keys() else {}
+    return Specification.checked(**asdict(spec) | follows | dict(change))
+
+
+def _displaced(miss: Comparison) -> bool:
+    return miss.drift >= max(_CLEAR_DRIFT, abs(miss.z) / 2)
+
+
+def _arguments(change: Mapping[str, Any]) -> str:
+    """As they are written in a call."""
+    return ", ".join(
+        f"{name}={json.dumps(value, ensure_ascii=False) if isinstance(value, str) else value}"
+        for name, value in change.items()
+    )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"

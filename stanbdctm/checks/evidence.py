@@ -1,0 +1,142 @@
+"""Rows set against a fit: for any part of them, the observed and the expected average."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stanbdctm.arrays import Array
+from stanbdctm.caching import cached_property
+from stanbdctm.checks.expectations import Expectation, Expectations
+from stanbdctm.checks.observations import Observations
+from stanbdctm.design import grouping, intake
+from stanbdctm.design.design import Design
+from stanbdctm.design.survey import Survey
+from stanbdctm.design.weights import frequencies, row_weights
+from stanbdctm.errors import InputError
+from stanbdctm.formula import table
+from stanbdctm.posterior.transformation import Posterior
+
+MOST_ROWS = 20_000
+_DRAWS = 24
+
+_LEAST_OF_MODEL = 0.4
+"""A sum's variance is what its rows show, but at least this share of what the model says.
+
+A few skewed counts understate it. A model that misses the means often overstates it.
+"""
+
+
+@dataclass(frozen=True)
+class Averages:
+    """For each part of the rows: a quantity's observed and expected average, and their distance.
+
+    `sd` is that of the observed average under the model, and `weight` the part's size.
+    """
+
+    observed: Array
+    expected: Array
+    z: Array
+    sd: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The `rows` that have weight, which `kept` marks in the `whole` table.
+
+    Rows that the fit has not seen also differ from it by its own error, so their variances are
+    multiplied by `widening`. `note` says so if the rows are a sample.
+    """
+
+    posterior: Posterior
+    rows: Observations
+    whole: pd.DataFrame
+    kept: Array
+    training: bool = True
+    widening: float = 1.0
+    note: str = ""
+
+    @classmethod
+    def of(cls, posterior: Posterior, data: Any, rows: Observations, **more: Any) -> "Evidence":
+        """`rows` were read from `data`."""
+        whole = table.as_frame(data)
+        kept = row_weights(posterior.design.spec, whole) > 0
+        return cls(posterior.thinned(_DRAWS), rows, whole, kept, **more)
+
+    @classmethod
+    def of_training(cls, posterior: Posterior, frame: pd.DataFrame) -> "Evidence":
+        """The training rows, or a random `MOST_ROWS` of their units."""
+        spec, note = posterior.design.spec, ""
+        if len(frame) > MOST_ROWS * 5 // 4:
+            units = frequencies(spec, frame)
+            drawn = np.random.default_rng(0).binomial(units, min(1, MOST_ROWS / units.sum()))
+            frame = (frame.assign(**{spec.weights: drawn}) if spec.weights else frame)[drawn > 0]
+            note = f"Numbers are for a random {drawn.sum():,} of {units.sum():,} observations."
+        rows = Observations.read(posterior.design, frame, quiet=True)
+        return cls.of(posterior, frame, rows, note=note)
+
+    @property
+    def design(self) -> Design:
+        """The model's design."""
+        return self.posterior.design
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        """What the model expects of each row."""
+        with np.errstate(all="ignore"):
+            return Expectations.of(self.posterior, self.rows)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey.of(self.design.spec, self.whole[self.kept])
+
+    def column(self, key: Any, argument: str) -> pd.Series:
+        """The clean values of a column that the user gave as this argument."""
+        found = grouping.column(key, argument, self.whole, self.kept, self.training)
+        name, codes = str(found.name), self.design.spec.missing_values
+        clean = intake.new_rows(found.to_frame(name), [name], codes)[name]
+        if clean.dtype.kind == "f" and not np.isfinite(clean).all():
+            where = table.rows(clean.index, ~np.isfinite(clean.to_numpy()))
+            raise InputError(f"{name!r} is infinite in {where}. Correct or remove those rows.")
+        return clean
+
+    def columns(self, keys: Any, argument: str) -> list[pd.Series]:
+        """The same for one column, a list of them, or None."""
+        return [self.column(key, argument) for key in grouping.listed(keys)]
+
+    def averages(self, quantity: Expectation, part: Array) -> Averages:
+        """Compare the quantity within each part. Parts are numbered from 0, and none is empty."""
+        weights, survey = self.rows.weights, self._survey
+        total = np.bincount(part, weights)
+        observed, expected = (
+            np.bincount(part, weights * values) / total
+            for values in (quantity.observed, quantity.expected)
+        )
+        misses, chance = quantity.observed - quantity.expected, quantity.expected
+        variance = chance * (1 - chance) if quantity.variance is None else quantity.variance
+        by_model = np.bincount(part, weights**2 / self.rows.units * variance)
+        by_rows = survey.squares(weights * misses, part)
+        with np.errstate(all="ignore"):
+            if quantity.variance is None:
+                # The rows of an event only say how much weights and clusters add to its variance.
+                design_effect = by_rows / np.bincount(part, weights * misses**2)
+                squares = np.fmax(by_model, design_effect * np.bincount(part, weights * variance))
+            else:
+                squares = np.maximum(by_rows, _LEAST_OF_MODEL * by_model)
+            error = np.sqrt(self.widening * squares) / total
+            z = (observed - expected) / error
+            if quantity.variance is None:
+                z = _deviance_residual(observed, expected, error, total)
+        sd = np.sqrt(self.widening * by_model) / total
+        return Averages(observed, expected, np.where(observed == expected, 0, z), sd, total)
+
+
+def _deviance_residual(observed: Array, expected: Array, error: Array, total: Array) -> Array:
+    """The z of a share. Unlike the difference over its error, it holds for rare events too."""
+    expected, observed = np.clip(expected, 1e-9, 1 - 1e-9), np.clip(observed, 0, 1)
+    each = special.rel_entr(observed, expected) + special.rel_entr(1 - observed, 1 - expected)
+    trials = np.minimum(expected * (1 - expected) / error**2, 100 * total)
+    return np.asarray(np.sign(observed - expected) * np.sqrt(2 * trials * np.maximum(each, 0)))
