@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -29,6 +30,11 @@ def distinct_rows(*matrices: Array) -> tuple[Array, Array]:
             codes, values = factorize(column)
             number = pd.factorize(number * len(values) + codes)[0]
     return np.unique(number, return_index=True)[1], number
+
+
+def summing(numbers: Array) -> sparse.csr_array:
+    """The matrix that adds up the rows that have the same number, from 0."""
+    return sparse.csr_array((np.ones(len(numbers)), (numbers, np.arange(len(numbers)))))
 
 
 def row_products(left: Array, right: Array) -> Array:

@@ -25,10 +25,11 @@ if TYPE_CHECKING:
 class Fit(Holder[Fitted]):
     """What `Model.fit` and `load` return.
 
-    Methods that take `new` rows default to the training rows. For a group that the model has not
-    seen, `new_groups="zero"` gives no group effect, `"average"` integrates over the groups'
-    distribution, and `"fresh"` draws one effect from it; with any of them the group's column may
-    be absent. `draws=` thins the posterior to that many draws, to save time on many rows.
+    Methods that take `new` rows default to the training rows. `groups="zero"` gives every row no
+    group effect, and `groups="average"` integrates over the groups' distribution. `new_groups=`
+    does either for just the groups that the model has not seen, and its `"fresh"` draws an effect
+    for each. With any of these the group's column may be absent. `draws=` thins the posterior to
+    that many draws, to save time on many rows.
 
     >>> from stanbdctm import Model, load_dataset
     >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
@@ -129,16 +130,10 @@ class Fit(Holder[Fitted]):
         new_groups: str = "error",
         draws: int | None = None,
         seed: int | None = None,
+        groups: str = "own",
     ) -> Predictive:
-        """The predictive distribution of each row. `seed` is for fresh group effects."""
-        model = self._record.model
-        data = model.frame if new is None else new
-        frame, inputs = model.design.read(
-            data, new_groups, self._record.seed(seed), quiet=new is None
-        )
-        return Predictive(
-            self._record.thinned(draws), inputs, frame.index, model.problem.rows.largest
-        )
+        """The distribution of each row. `seed` is for fresh group effects, and for `sample`."""
+        return self._record.predictive(new, new_groups, groups, draws, seed)
 
     def average(
         self,
@@ -152,6 +147,8 @@ class Fit(Holder[Fitted]):
         new_groups: str = "error",
         draws: int | None = None,
         summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
     ) -> pd.DataFrame:
         """Give every row each setting in turn, and average a quantity over the rows.
 
@@ -163,8 +160,10 @@ class Fit(Holder[Fitted]):
                 every combination is taken; or a table with a row for each setting. By default the
                 rows stay as they are.
             of: "mean"; "sd"; "quantile" at the level `at`; "probability" of the outcome `at`, or
-                with no `at` of each outcome; "exceedance", which is P(Y > at); or "mean_ratio",
-                "odds_ratio" or "hazard_ratio", against the first setting.
+                with no `at` of each outcome; "exceedance", which is P(Y > at); "total", the sum of
+                the means; or "rate", that over the total exposure. Against the first setting:
+                "mean_ratio", "probability_ratio", "exceedance_ratio", "odds_ratio",
+                "hazard_ratio", "marginal_odds_ratio" or "win_probability".
             at: One value, or a list of them for a row each.
             by: A column or a Series, or a list of those, for an average within each group.
             new: The rows to average over, with their weights if they have that column.
@@ -172,6 +171,9 @@ class Fit(Holder[Fitted]):
             new_groups: "error", "zero", "average" or "fresh", for groups not seen in training.
             draws: The most posterior draws to use.
             summary: False for the draws: a row for each, and a column for each estimate.
+            groups: For every row: its "own" group's effect, "zero", or the "average" over groups.
+            weights: A column or a number for each row, such as a census's counts, in place of the
+                model's own weights.
         """
         return estimates.average(
             self._record,
@@ -184,6 +186,8 @@ class Fit(Holder[Fitted]):
             new_groups=new_groups,
             draws=draws,
             summary=summary,
+            groups=groups,
+            weights=weights,
         )
 
     def slope(
@@ -198,6 +202,8 @@ class Fit(Holder[Fitted]):
         new_groups: str = "error",
         draws: int | None = None,
         summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
     ) -> pd.DataFrame:
         """The derivative of a quantity in one column, averaged over the rows.
 
@@ -215,6 +221,8 @@ class Fit(Holder[Fitted]):
             new_groups=new_groups,
             draws=draws,
             summary=summary,
+            groups=groups,
+            weights=weights,
         )
 
     def contrast(
@@ -230,12 +238,14 @@ class Fit(Holder[Fitted]):
         new_groups: str = "error",
         draws: int | None = None,
         summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
     ) -> pd.DataFrame:
         """The average change in a quantity when every row goes from one setting to another.
 
         A setting gives some columns one value, or one for each row. The rows of the answer are
-        "before", "after" and "difference", or "ratio" for "mean_ratio". An odds or hazard ratio
-        has one row. The other arguments are those of `average`.
+        "before", "after", and "difference" or "ratio". An odds or hazard ratio and the win
+        probability have one row. The other arguments are those of `average`.
         """
         return estimates.contrast(
             self._record,
@@ -249,6 +259,8 @@ class Fit(Holder[Fitted]):
             new_groups=new_groups,
             draws=draws,
             summary=summary,
+            groups=groups,
+            weights=weights,
         )
 
     def check(

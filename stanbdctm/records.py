@@ -13,11 +13,12 @@ from stanbdctm.checks import elpd
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design.context import NEW_GROUPS
+from stanbdctm.design.context import GROUPS, NEW_GROUPS
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.posterior import health, summary
+from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
@@ -148,23 +149,59 @@ class Fitted:
         """The posterior with at most as many draws as the user's `draws=`."""
         return self.posterior.thinned(None if draws is None else whole_number(draws, "draws", 1))
 
-    def rows(self, new: Any, new_groups: str = "error") -> Any:
-        """The user's `new` table, or by default the training rows, which have no new groups."""
-        if new is not None:
-            return new
+    @property
+    def members(self) -> tuple["Fitted", ...]:
+        """The fit of each imputed table, or else this one alone."""
+        return (self,)
+
+    def each_thinned(self, draws: int | None) -> list[Posterior]:
+        """Each member's posterior, with an equal share of the user's `draws=`."""
+        count = len(self.members)
+        share = None if draws is None else max(1, whole_number(draws, "draws", 1) // count)
+        return [member.posterior.thinned(share) for member in self.members]
+
+    def warn_of_idle_groups(self, new: Any, new_groups: str, groups: str = "own") -> None:
+        """Say so if `groups=` or `new_groups=` changes nothing for these rows."""
         one_of(new_groups, NEW_GROUPS, "new_groups")
-        if new_groups != "error":
+        one_of(groups, GROUPS, "groups")
+        given = [f'new_groups="{new_groups}"'] if new_groups != "error" else []
+        if not self.design.group_columns:
+            for argument in given + ([f'groups="{groups}"'] if groups != "own" else []):
+                warn(f"{argument} has no effect, since the model has no group terms.")
+        elif given and groups != "own":
+            warn(f'{given[0]} has no effect, since groups="{groups}" applies to every row.')
+        elif given and (new is None or (new_groups != "fresh" and self._knows_groups(new))):
             rule = "average" if new_groups == "fresh" else new_groups
             warn(
-                f'new_groups="{new_groups}" changes nothing without new=, since the training rows '
-                "have no new groups. To set aside the effects of their own groups, pass "
-                f'groups="{rule}" (--groups) to predict, average, slope or contrast.'
+                f"{given[0]} has no effect: it is for unseen groups in new=, and every row here "
+                f'keeps its own group. To set those aside, pass groups="{rule}" (--groups) to '
+                "predict, average, slope or contrast."
             )
-        return self.model.frame
+
+    def _knows_groups(self, new: Any) -> bool:
+        try:
+            self.design.read(new, quiet=True)
+        except InputError:
+            return False
+        return True
 
     def observed(self, new: Any = None, new_groups: str = "error") -> Observations:
         """Rows with a response, by default the training rows."""
-        return Observations.read(self.design, self.rows(new, new_groups), new_groups, self.run.seed)
+        if new is None or not self.design.group_columns:
+            self.warn_of_idle_groups(new, new_groups)
+        data = self.model.frame if new is None else new
+        return Observations.read(self.design, data, new_groups, self.run.seed)
+
+    def predictive(
+        self, new: Any, new_groups: str, groups: str, draws: int | None, seed: int | None
+    ) -> Predictive:
+        """The distribution of each row, by default of the training rows."""
+        data, largest = self.model.frame if new is None else new, self.model.problem.rows.largest
+        frame, inputs = self.design.read(
+            data, new_groups, self.seed(seed), quiet=new is None, groups=groups
+        )
+        self.warn_of_idle_groups(new, new_groups, groups)
+        return Predictive(self.thinned(draws), inputs, frame.index, largest, seed)
 
     def evidence(self, new: Any = None, new_groups: str = "error") -> Evidence:
         """All of those rows, set against the fit."""

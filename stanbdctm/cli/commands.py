@@ -12,7 +12,7 @@ import stanbdctm
 from stanbdctm.cli import console, outputs
 from stanbdctm.cli.inputs import flag, given, model_arguments, read_model, read_new_rows
 from stanbdctm.cli.settings import read_at, read_setting, read_settings
-from stanbdctm.errors import InputError
+from stanbdctm.errors import InputError, warn
 from stanbdctm.export import bundle
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
@@ -60,6 +60,8 @@ def predict(options: Namespace) -> None:
         raise InputError("--max-count is for --pmf and --cdf.")
     if not options.of and any(name in options for name in ("at", "level", "summary")):
         raise InputError("--at, --level and --no-summary go with --of, as in --of mean.")
+    if "seed" in options and not options.samples and vars(options).get("new_groups") != "fresh":
+        warn("--seed has no effect without --samples or --new-groups fresh.")
     target = outputs.checked_file(options.out, options.force)
     result, new = _load(options)
     rows = result.predict(new, **given(options, Fit.predict))
@@ -115,7 +117,7 @@ def _answer(rows: Predictive, options: Namespace) -> pd.DataFrame:
     if options.quantiles:
         return pd.DataFrame({f"q{q}": rows.quantile(q) for q in options.quantiles})
     if options.samples is not None:
-        samples = rows.sample(options.samples, **given(options, Predictive.sample))
+        samples = rows.sample(options.samples)
         return samples.rename(columns=lambda number: f"sample{number + 1}")
     return (rows.cdf if options.cdf else rows.pmf)(**given(options, Predictive.pmf))
 

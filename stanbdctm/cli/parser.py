@@ -5,8 +5,10 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter, _ArgumentGroup
 from typing import Any, NoReturn
 
 from stanbdctm.cli import flags
+from stanbdctm.design.context import GROUPS
 from stanbdctm.errors import InputError
-from stanbdctm.posterior.quantities import QUANTITIES, RATIOS
+from stanbdctm.estimates.quantities import QUANTITIES
+from stanbdctm.posterior.quantities import MEASURES
 from stanbdctm.version import __version__
 
 EXAMPLES = {
@@ -141,6 +143,11 @@ def _add_estimate(how: _ArgumentGroup) -> None:
     add("--level", type=float, metavar="P", help="the interval's probability; default: 0.95")
     add("--no-summary", dest="summary", action="store_false", help="give a row for each draw")
     add("--draws", type=int, metavar="N", help="use only this many posterior draws")
+    add(
+        "--groups",
+        choices=GROUPS,
+        help="every row keeps its own group (the default), has no group effect, or averages them",
+    )
     flags.add_new_groups(how)
 
 
@@ -154,7 +161,7 @@ def _predict(parser: ArgumentParser) -> None:
     add("--samples", type=int, metavar="N", help="this many simulated responses")
     add(
         "--of",
-        choices=[name for name in QUANTITIES if name not in RATIOS],
+        choices=MEASURES,
         metavar="QUANTITY",
         help="this, with its interval: %(choices)s",
     )
@@ -179,6 +186,7 @@ def _add_question(parser: ArgumentParser) -> None:
     how.add_argument(
         "--by", nargs="+", action="extend", metavar="COLUMN", help="average within these groups"
     )
+    how.add_argument("--weights", metavar="COLUMN", help="weigh the rows by this, as for a census")
     _add_estimate(how)
     _add_output(parser, "FILE", "write here instead of to standard output")
 

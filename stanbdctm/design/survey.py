@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stanbdctm.arrays import Array, distinct_rows
+from stanbdctm.arrays import Array, distinct_rows, factorize, summing
 from stanbdctm.design import intake
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.weights import frequencies
@@ -66,9 +66,9 @@ class Survey:
         It is the sum, over strata of n clusters, of n / (n - 1) times the squares of the clusters'
         totals about their mean. A stratum's only cluster is compared with the mean of all.
         """
-        totals, sizes = _summing(self.cluster) @ values, self.sizes[:, None]
+        totals, sizes = summing(self.cluster) @ values, self.sizes[:, None]
         overall = totals.sum(axis=0) / sizes.sum()
-        means = np.where(sizes > 1, _summing(self.stratum) @ totals / sizes, overall)
+        means = np.where(sizes > 1, summing(self.stratum) @ totals / sizes, overall)
         copies, correction = self.copies[:, None], sizes / np.maximum(sizes - 1, 1)
         centred = totals - copies * means[self.stratum]
         return np.asarray(centred * np.sqrt(correction[self.stratum] / copies))
@@ -83,16 +83,11 @@ class Survey:
         shape = copies * np.maximum((sizes - 2) / sizes, 0.02)
         # No factor is quite zero, so a domain within one cluster always has an average.
         shares = np.maximum(random.standard_gamma(shape, (len(shape), count)), 1e-100)
-        shares /= (_summing(self.stratum) @ shares)[self.stratum]
+        shares /= (summing(self.stratum) @ shares)[self.stratum]
         return np.asarray((shares * sizes / copies)[self.cluster])
 
 
 def _codes(frame: pd.DataFrame, name: str | None) -> Array | None:
     if name is None or name not in map(str, frame.columns):
         return None
-    return np.asarray(pd.factorize(intake.new_rows(frame, [name], None)[name])[0])
-
-
-def _summing(numbers: Array) -> sparse.csr_array:
-    """The matrix that adds up the rows that have the same number."""
-    return sparse.csr_array((np.ones(len(numbers)), (numbers, np.arange(len(numbers)))))
+    return np.asarray(factorize(intake.new_rows(frame, [name], None)[name].array)[0])

@@ -22,22 +22,33 @@ def frequencies(spec: Specification, frame: pd.DataFrame) -> Array:
     return weights.astype(np.int64)
 
 
-def row_weights(spec: Specification, frame: pd.DataFrame) -> Array:
-    """Each row's weight in the likelihood, in scores and in averages. It need not be whole."""
+def checked_weights(frame: pd.DataFrame, argument: str, name: str) -> Array:
+    """A column of weights on any scale."""
+    weights = _column(frame, name)
+    if (bad := ~((weights >= 0) & (weights < np.inf))).any():
+        raise InputError(
+            f"{argument}={name!r} must be positive, but has "
+            f"{some(weights[bad])} ({table.rows(frame.index, bad)}). Correct those rows."
+        )
+    return weights
+
+
+def stated_weights(spec: Specification, frame: pd.DataFrame) -> Array:
+    """How many of the population each row stands for: its units times their sampling weight."""
     units = frequencies(spec, frame)
     if spec.survey_weights is None:
         return units
-    weights = _column(frame, spec.survey_weights)
-    if (bad := ~((weights >= 0) & (weights < np.inf))).any():
-        raise InputError(
-            f"survey_weights={spec.survey_weights!r} must be positive, but has "
-            f"{some(weights[bad])} ({table.rows(frame.index, bad)}). Correct those rows."
-        )
-    weights = weights * units
-    if not weights.any():
+    return np.asarray(units * checked_weights(frame, "survey_weights", spec.survey_weights))
+
+
+def row_weights(spec: Specification, frame: pd.DataFrame) -> Array:
+    """Each row's weight in the likelihood and in scores. It need not be whole."""
+    weights = stated_weights(spec, frame)
+    if spec.survey_weights is None or not weights.any():
         return weights
-    # They average one. Rounding makes their scale matter not even to the draws of a seed.
-    fraction, exponent = np.frexp(weights / np.average(weights[weights > 0]))
+    units = frequencies(spec, frame)[weights > 0].sum()
+    # They average one a unit. Rounding makes their scale matter not even to the draws of a seed.
+    fraction, exponent = np.frexp(weights / (weights[weights > 0].sum() / units))
     return np.asarray(np.ldexp(np.round(fraction * 2**30) / 2**30, exponent))
 
 

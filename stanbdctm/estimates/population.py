@@ -11,45 +11,57 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.design import grouping
-from stanbdctm.design.weights import row_weights
+from stanbdctm.design.survey import Survey
+from stanbdctm.design.weights import checked_weights, stated_weights
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula import table
 from stanbdctm.limits import Limit
-from stanbdctm.records import Prepared
+from stanbdctm.records import Fitted
 
 SETTINGS = Limit("combinations of settings", 100_000)
+
+_REPLICATES, _REPLICATE_CELLS = (30, 1000), 10_000_000
+"""The fewest and the most replicates of a survey, and those times rows."""
 
 
 @dataclass(frozen=True)
 class Population:
-    """The rows of a table that have weight. `share` sums to one within each `group`.
+    """The rows of a table that have weight, and the `group` of each.
 
-    `index` is that of the whole table, and `kept` marks these rows in it.
+    `index` is that of the whole table, and `kept` marks these rows in it. `weights` are rows by
+    replicates. There is one replicate, unless the rows are a survey's own: then the draws take
+    them in turn, and so carry the error of having sampled these covariates.
     """
 
     frame: pd.DataFrame
     index: pd.Index
     kept: Array
-    share: Array
+    weights: Array
     group: Array
     labels: pd.Index | None
     settable: list[str]
 
     @classmethod
-    def of(cls, model: Prepared, new: Any, by: Any) -> "Population":
+    def of(cls, fit: Fitted, new: Any, by: Any, weights: Any) -> "Population":
         """The user's `new` rows, by default the training rows, split `by` some columns."""
-        frame = model.frame if new is None else table.as_frame(new)
+        spec, frame = fit.design.spec, fit.model.frame if new is None else table.as_frame(new)
         if not len(frame):
             raise InputError("The table has no rows.")
-        weights = model.weights if new is None else row_weights(model.design.spec, frame)
-        kept = weights > 0
+        own = (
+            stated_weights(spec, frame) if weights is None else _given(weights, frame, new is None)
+        )
+        kept = own > 0
         if not kept.any():
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
         keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
         group, labels = grouping.groups(keys, kept.sum())
-        share = weights[kept] / np.bincount(group, weights[kept])[group]
-        rows, settable = frame if kept.all() else frame[kept], model.design.spec.covariate_columns()
-        return cls(rows, frame.index, kept, share, group, labels, settable)
+        replicated = own[:, None].astype(float)
+        if new is None and spec.survey_columns() and spec.edition > 2:
+            replicated = replicated * _replicates(fit)
+        rows = frame if kept.all() else frame[kept]
+        return cls(
+            rows, frame.index, kept, replicated[kept], group, labels, spec.covariate_columns()
+        )
 
     @property
     def groups(self) -> int:
@@ -72,6 +84,23 @@ class Population:
                 value = grouping.for_each_row(value, name, self.index, self.kept)
             changed[name] = value
         return changed
+
+
+def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
+    """The user's `weights=`: a column's name, or a number for each row."""
+    key = np.asarray(weights) if isinstance(weights, list | tuple) else weights
+    column = grouping.column(key, "weights", frame, np.full(len(frame), True), training)
+    return checked_weights(column.to_frame(str(column.name)), "weights", str(column.name))
+
+
+def _replicates(fit: Fitted) -> Array:
+    """Factors for the training rows' weights. They are the same in every answer of a fit."""
+    sampled = fit.model.weights > 0
+    survey = Survey.of(fit.design.spec, fit.model.frame[sampled])
+    count = int(np.clip(_REPLICATE_CELLS // len(sampled), *_REPLICATES))
+    factors = np.ones((len(sampled), count))
+    factors[sampled] = survey.replicates(count, np.random.default_rng([fit.run.seed, 4]))
+    return factors
 
 
 def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:

@@ -1,85 +1,36 @@
-"""Each estimate is a weighted sum over rows of one quantity, draw by draw."""
+"""Averages, slopes and contrasts: the user's arguments, and the tables that answer them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.design import take
-from stanbdctm.errors import InputError
+from stanbdctm.arguments import one_of
+from stanbdctm.arrays import Array
+from stanbdctm.errors import InputError, warn
 from stanbdctm.estimates.population import Population, combinations
+from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.estimates.steps import either_side
+from stanbdctm.estimates.stored import warn_of_stored_columns
+from stanbdctm.estimates.sums import Sums
 from stanbdctm.posterior import answers
-from stanbdctm.posterior.quantities import LINK_RATIOS, RATIOS, Measure
+from stanbdctm.posterior.quantities import Measure
 from stanbdctm.records import Fitted
 
 
 def average(
-    fitted: Fitted,
-    settings: Any = None,
-    of: str = "mean",
-    at: Any = None,
-    *,
-    by: Any = None,
-    new: Any = None,
-    level: float = 0.95,
-    new_groups: str = "error",
-    draws: int | None = None,
-    summary: bool = True,
+    fitted: Fitted, settings: Any = None, of: str = "mean", at: Any = None, **options: Any
 ) -> pd.DataFrame:
-    """The quantity's average over the rows under each setting. A ratio is to the first."""
-    question = _Question(fitted, of, at, by, new, level, new_groups, draws, summary)
+    """The quantity over the rows under each setting. A comparison is with the first."""
+    question = _Question(fitted, of, at, **options)
     each, labels = combinations(settings)
-    if of in RATIOS and len(each) < 2:
+    if question.quantity.compares and len(each) < 2:
         raise InputError(f'of="{of}" compares settings with the first, so it needs two or more.')
-    found = question.room(len(each))
-    for place, setting in zip(found, each, strict=True):
-        question.add(place, question.population.rows(setting))
-    if of == "mean_ratio":
-        found /= found[0].copy()
-    elif of in LINK_RATIOS:
-        found -= found[0].copy()
-        np.exp(found, out=found)
+    found = question.under(each)
+    if question.quantity.compares:
+        found = np.stack([question.quantity.compared(found[0], own) for own in found])
     return question.answer(found, labels, of)
-
-
-def slope(
-    fitted: Fitted,
-    column: str,
-    of: str = "mean",
-    at: Any = None,
-    *,
-    by: Any = None,
-    new: Any = None,
-    level: float = 0.95,
-    new_groups: str = "error",
-    draws: int | None = None,
-    summary: bool = True,
-) -> pd.DataFrame:
-    """The average derivative of the quantity in a column. A ratio is for one unit of it."""
-    question = _Question(fitted, of, at, by, new, level, new_groups, draws, summary)
-    question.population.check_used(column)
-    if of == "quantile":
-        raise InputError(
-            "A quantile moves in steps from one outcome to the next, so it has no slope. "
-            'Use contrast(), or of="exceedance".'
-        )
-    frame = fitted.design.read(question.population.rows({}), new_groups)[0]
-    if column not in frame:
-        raise InputError(f"{column} names groups, so it has no slope.")
-    lower, higher, distance = either_side(fitted.model, frame, column)
-    found = question.room(1 + (of == "mean_ratio"))
-    question.add(found[0], higher, 1 / distance, quiet=True)
-    question.add(found[0], lower, -1 / distance, quiet=True)
-    if of == "mean_ratio":
-        question.add(found[1], frame, quiet=True)
-        found[0] /= found[1]
-    if of in RATIOS:
-        np.exp(found[0], out=found[0])
-    return question.answer(found[:1], None, column)
 
 
 def contrast(
@@ -88,86 +39,135 @@ def contrast(
     after: Mapping[str, Any],
     of: str = "mean",
     at: Any = None,
-    *,
-    by: Any = None,
-    new: Any = None,
-    level: float = 0.95,
-    new_groups: str = "error",
-    draws: int | None = None,
-    summary: bool = True,
+    **options: Any,
 ) -> pd.DataFrame:
-    """The quantity's average under two settings, and their difference or ratio."""
-    question = _Question(fitted, of, at, by, new, level, new_groups, draws, summary)
-    found = question.room(3)
-    for i, rows in enumerate([question.population.rows(own) for own in (before, after)]):
-        question.add(found[i], rows)
-    compare, word = (np.divide, "ratio") if of == "mean_ratio" else (np.subtract, "difference")
-    compare(found[1], found[0], out=found[2])
-    words = ["before", "after", word]
-    if of in LINK_RATIOS:
-        found, words = np.exp(found[2:], out=found[2:]), [of]
-    alone = question.population.labels is None and question.measure.labels is None
+    """The quantity under two settings, and their difference or ratio."""
+    question = _Question(fitted, of, at, **options)
+    quantity, sides = question.quantity, question.under([before, after], spare=1)
+    found, words = quantity.compared(sides[0], sides[1])[None], [of]
+    if quantity.shows_sides:
+        sides[2] = found[0]
+        found, words = sides, ["before", "after", "ratio" if quantity.ratio else "difference"]
+    alone = question.groups is None and question.outcomes is None
     return question.answer(found, pd.Index(words, name=None if alone else "contrast"), of)
 
 
+def slope(
+    fitted: Fitted, column: str, of: str = "mean", at: Any = None, **options: Any
+) -> pd.DataFrame:
+    """The average derivative of the quantity in a column. A ratio is for one unit of it."""
+    question = _Question(fitted, of, at, **options)
+    question.sums[0].population.check_used(column)
+    warn_of_stored_columns(fitted.model, [column])
+    if of == "quantile":
+        raise InputError(
+            "A quantile moves in steps from one outcome to the next, so it has no slope. "
+            'Use contrast(), or of="exceedance".'
+        )
+    if question.quantity.ranks or (of == "rate" and column == fitted.design.spec.exposure):
+        raise InputError(f'of="{of}" has no slope in {column}. Use contrast().')
+    ratio = question.quantity.ratio
+    found = question.room(2 if ratio and ratio.slope else 1)
+    for sums, own in question.parts(found):
+        frame = sums.read(sums.population.rows({}))[0]
+        if column not in frame:
+            raise InputError(f"{column} names groups, so it has no slope.")
+        lower, higher, distance = either_side(fitted.model, frame, column)
+        sums.add(own[0], higher, 1 / distance, quiet=True)
+        sums.add(own[0], lower, -1 / distance, quiet=True)
+        if ratio and ratio.slope:
+            sums.add(own[1], frame, quiet=True)
+            own[0] *= ratio.slope(own[1])
+    return question.answer(np.exp(found[:1]) if ratio else found, None, column)
+
+
 class _Question:
-    """The arguments that all estimates share, checked."""
+    """The arguments that all estimates share, checked. Each imputed table has its own `sums`."""
 
     def __init__(
         self,
         fitted: Fitted,
         of: str,
         at: Any,
-        by: Any,
-        new: Any,
-        level: float,
-        new_groups: str,
-        draws: int | None,
-        summary: bool,
+        *,
+        by: Any = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = None,
+        summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
     ) -> None:
         answers.check_options(level, summary)
-        self.level, self.summary, self.new_groups = level, summary, new_groups
-        self.posterior = fitted.thinned(draws)
-        self.measure = Measure.of(self.posterior, of, at, fitted.model.problem.rows.largest)
-        self.population = Population.of(fitted.model, new, by)
+        one_of(of, QUANTITIES, "of")
+        self.level, self.summary, self.quantity = level, summary, QUANTITIES[of]
+        if self.quantity.per == "exposure" and fitted.design.spec.exposure is None:
+            raise InputError('of="rate" needs a model with exposure=. Use of="mean".')
+        largest = fitted.model.problem.rows.largest
+        measure = Measure.of(fitted.thinned(draws), self.quantity.measure, at, largest, of)
+        self.sums = [
+            Sums(
+                self.quantity,
+                measure,
+                posterior,
+                Population.of(member, new, by, weights),
+                new_groups,
+                groups,
+            )
+            for member, posterior in zip(fitted.members, fitted.each_thinned(draws), strict=True)
+        ]
+        fitted.warn_of_idle_groups(new, new_groups, groups)
+        self.model = fitted.model
+        self.idle = fitted.design.only_groups if groups != "own" else set()
+        self.groups = self.sums[0].population.labels
+        self.outcomes = None if self.quantity.ranks else measure.labels
+        if not all(
+            self.groups is None or self.groups.equals(s.population.labels) for s in self.sums
+        ):
+            raise InputError(
+                "by= makes other groups in one imputed table than in another. Use a column with a "
+                "few values, which every table has."
+            )
 
     def room(self, settings: int) -> Array:
         """Zeros: settings by groups by outcomes by draws."""
-        shape = (settings, self.population.groups, len(self.measure), self.posterior.size)
-        rows = settings * shape[1] * shape[2]
+        first, draws = self.sums[0], sum(sums.posterior.size for sums in self.sums)
+        rows = settings * first.population.groups * len(first.measure)
         answers.HELD_CELLS.check(
-            rows * (shape[3] + len(answers.COLUMNS)),
-            f"{rows:,} estimates of {shape[3]:,} draws",
+            rows * (draws + len(answers.COLUMNS)),
+            f"{rows:,} estimates of {draws:,} draws",
             "Keep fewer draws with draws= (--draws), or ask for fewer settings, groups in by= "
             "or outcomes in at=.",
         )
-        return np.zeros(shape)
+        return np.zeros((settings, first.population.groups, len(first.measure), draws))
 
-    def add(
-        self, totals: Array, rows: pd.DataFrame, factor: Array | float = 1.0, quiet: bool = False
-    ) -> None:
-        """Add to `totals` each group's average of `factor` times the quantity."""
-        population = self.population
-        inputs = self.posterior.design.read(rows, self.new_groups, quiet=quiet)[1]
-        first, number = distinct_rows(np.zeros(len(rows)), *inputs.values())
-        weights = sparse.csr_array((population.share * factor, (number, population.group)))
-        for place, block in self.posterior.blocks(take(inputs, first), len(first)):
-            own = weights[place]
-            groups = np.unique(own.indices)
-            own = own[:, groups].T
-            for i, values in enumerate(self.measure.values(block)):
-                totals[groups, i] += own @ values
+    def parts(self, found: Array) -> Iterator[tuple[Sums, Array]]:
+        """Each table's sums, and its draws' share of the room."""
+        return zip(self.sums, np.split(found, len(self.sums), axis=-1), strict=True)
+
+    def under(self, settings: list[Any], spare: int = 0) -> Array:
+        """The sums under each setting, with room for `spare` more."""
+        found = self.room(len(settings) + spare)
+        for sums, own in self.parts(found):
+            for totals, setting in zip(own, settings, strict=False):
+                sums.add(totals, sums.population.rows(setting))
+        moved = {name for setting in settings for name in setting}
+        warn_of_stored_columns(self.model, moved)
+        if idle := sorted(self.idle & moved):
+            warn(f"Setting {idle[0]!r} has no effect, since groups= sets every row's group aside.")
+        return found
 
     def answer(self, found: Array, settings: pd.Index | None, alone: str) -> pd.DataFrame:
         """The table. `alone` labels the row if nothing else does."""
-        groups = self.population.labels
+        groups = self.groups
         if groups is not None:
-            others = [index for index in (settings, self.measure.labels) if index is not None]
+            others = [index for index in (settings, self.outcomes) if index is not None]
             taken = [name for index in others for name in index.names]
             names = [f"{name} (observed)" if name in taken else name for name in groups.names]
             groups = groups.set_names(names)
-        index = answers.crossed([settings, groups, self.measure.labels])
-        values = found.reshape(-1, self.posterior.size)
+        index = answers.crossed([settings, groups, self.outcomes])
+        values = found.reshape(-1, found.shape[-1])
         return answers.as_table(
             answers.summarized(values, self.level) if self.summary else values,
             pd.Index([alone]) if index is None else index,

@@ -7,16 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from stanbdctm import estimates
+from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief, parts
 from stanbdctm.design import intake
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
+from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.formula import table
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.plots.columns import Column
 from stanbdctm.posterior.answers import COLUMNS
-from stanbdctm.posterior.quantities import RATIOS
 from stanbdctm.records import Fitted, Prepared
 
 POINTS, MOST_ROWS, DRAWS = 25, 200, 400
@@ -34,12 +35,14 @@ def numbers(
     level: float = 0.95,
     new_groups: str = "error",
     draws: int | None = DRAWS,
+    groups: str = "own",
     most_rows: int | None = None,
 ) -> pd.DataFrame:
     """A row for each of the covariate's points, and each part of `by` or outcome of `at`."""
-    column = Column.of(fit.model, covariate)
+    one_of(of, QUANTITIES, "of")
+    column, quantity = Column.of(fit.model, covariate), QUANTITIES[of]
     grid, levels_note = column.grid(values, POINTS)
-    several = pd.api.types.is_list_like(at) or (of == "probability" and at is None)
+    several = pd.api.types.is_list_like(at) or (quantity.measure == "probability" and at is None)
     if several and by is not None:
         raise InputError(
             "The curves are either the parts of by= or several outcomes. Give one at=."
@@ -52,8 +55,10 @@ def numbers(
     part, names = _parts(fit.model, frame, weights, by, covariate)
 
     start = frame.assign(**{covariate: grid[len(grid) // 2]})
-    most = len(frame) if draws is None else thinning.stand_ins(fit.design, most_rows or MOST_ROWS)
-    rows, kept = thinning.standing_in(fit, start, weights, most, part, new_groups)
+    most = thinning.stand_ins(fit.design, most_rows or MOST_ROWS)
+    # A few rows can stand in for an average over units, but not for a total or a rate.
+    most = len(frame) if draws is None or quantity.per != "unit" else most
+    rows, kept = thinning.standing_in(fit, start, weights, most, part, new_groups, groups)
     key = (
         None if by is None else pd.Series(pd.Categorical.from_codes(part[kept], names), rows.index)
     )
@@ -67,13 +72,15 @@ def numbers(
         level=level,
         new_groups=new_groups,
         draws=draws,
+        groups=groups,
     )
     titles = [covariate, by or found.index.names[-1]][: found.index.nlevels]
     found.index = found.index.set_names([f"{t} (covariate)" if t in COLUMNS else t for t in titles])
     found = found.reset_index()
     found.attrs = {
         "quantity": _quantity(fit.design.response.name, of, at, f"{covariate} = {brief(grid[0])}"),
-        "ratio": of in RATIOS,
+        "ratio": quantity.ratio is not None,
+        "no change": 0.5 if quantity.ranks else 1 if quantity.ratio else None,
         "smooth": not column.labelled and len(grid) > 2,
         "others": _others(fit, frame, len(rows), covariate, by),
         "levels": levels_note,
@@ -88,8 +95,8 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     x, about = found.iloc[:, 0], found.attrs
     split = found.iloc[:, 1] if found.shape[1] > 1 + len(COLUMNS) else None
     along, note = canvas.series(ax, x, split, found, about["smooth"], about["quantity"])
-    if about["ratio"]:
-        canvas.zero_line(ax, along, 1)
+    if about["no change"] is not None:
+        canvas.zero_line(ax, along, about["no change"])
     canvas.remark(ax, about["others"], about["levels"], note)
     return ax
 
@@ -120,10 +127,12 @@ def _quantity(response: str, of: str, at: Any, first: str) -> str:
     one = at is not None and not pd.api.types.is_list_like(at)
     response = response if len(response) <= 30 else f"{response[:29]}…"
     place = brief(at) if one else "each value"
-    if of in RATIOS:
+    if QUANTITIES[of].compares:
         return f"{of.replace('_', ' ').capitalize()}, against {first}"
     return {
         "mean": f"Mean of {response}",
+        "total": f"Total of {response}",
+        "rate": f"Rate of {response}",
         "sd": f"Standard deviation of {response}",
         "quantile": f"{place} quantile of {response}" if one else f"Quantile of {response}",
         "probability": f"P({response} = {place})" if one else "Probability",

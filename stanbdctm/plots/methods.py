@@ -77,6 +77,7 @@ class Plots:
         level: float = 0.95,
         new_groups: str = "error",
         draws: int | None = DRAWS,
+        groups: str = "own",
     ) -> Axes:
         """A quantity on the outcome's scale along one column: `Fit.average` at each point.
 
@@ -91,6 +92,7 @@ class Plots:
             level: The intervals' probability.
             new_groups: As in `Fit.predict`.
             draws: The most draws to use. None uses every draw, and every row too.
+            groups: As in `Fit.predict`.
         """
         found = self.estimate_table(
             covariate,
@@ -102,6 +104,7 @@ class Plots:
             level=level,
             new_groups=new_groups,
             draws=draws,
+            groups=groups,
         )
         return estimate.draw(canvas.axes(ax), found)
 
@@ -117,6 +120,7 @@ class Plots:
         level: float = 0.95,
         new_groups: str = "error",
         draws: int | None = DRAWS,
+        groups: str = "own",
     ) -> pd.DataFrame:
         """The numbers of `estimate`. Of many rows, some stand for all: see `attrs["rows"]`."""
         return estimate.numbers(
@@ -130,6 +134,7 @@ class Plots:
             level=level,
             new_groups=new_groups,
             draws=draws,
+            groups=groups,
         )
 
     def check(

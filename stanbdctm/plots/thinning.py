@@ -50,6 +50,7 @@ def standing_in(
     most: int,
     part: Array | None = None,
     new_groups: str = "error",
+    groups: str = "own",
 ) -> tuple[pd.DataFrame, Array]:
     """About `most` rows whose averages within each `part` are nearly all rows', and their places.
 
@@ -70,7 +71,7 @@ def standing_in(
         own = np.flatnonzero(part == number)
         if len(own) > MOST_ROWS:
             own = np.random.default_rng(0).choice(own, MOST_ROWS, replace=False)
-        inputs = design.read(frame.iloc[own], new_groups, quiet=True)[1]
+        inputs = design.read(frame.iloc[own], new_groups, quiet=True, groups=groups)[1]
         blocks = posterior.blocks(inputs, len(own))
         means = np.concatenate([mean_of(block, summation).mean(axis=1) for _, block in blocks])
         kept.append(own[_of_each_slice(means, weights[own], max(most // len(numbers), most // 4))])

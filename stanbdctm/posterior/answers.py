@@ -7,7 +7,7 @@ import pandas as pd
 
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
-from stanbdctm.errors import InputError
+from stanbdctm.errors import InputError, warn
 from stanbdctm.limits import Limit
 from stanbdctm.posterior.summary import describe
 
@@ -20,6 +20,8 @@ def check_options(level: float, summary: bool) -> None:
     probability(level, "level")
     if not isinstance(summary, bool | np.bool_):
         raise InputError(f"summary= is True or False, not {summary!r}.")
+    if level != 0.95 and not summary:
+        warn("level= has no effect with summary=False, which gives the draws and no interval.")
 
 
 def summarized(draws: Array, level: float) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
-from stanbdctm.arguments import probability, seed_of, whole_number
+from stanbdctm.arguments import one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.design.design import Inputs, take
 from stanbdctm.errors import InputError
 from stanbdctm.posterior import answers
 from stanbdctm.posterior.distribution import Distribution
-from stanbdctm.posterior.quantities import RATIOS, Measure, mean_of
+from stanbdctm.posterior.quantities import MEASURES, Measure, mean_of
 from stanbdctm.posterior.summation import Summation
 from stanbdctm.posterior.transformation import Posterior
 
@@ -30,6 +30,7 @@ class Predictive:
     _inputs: Inputs
     _index: pd.Index
     _largest_count: int
+    _seed: int | None = None
 
     def __len__(self) -> int:
         return len(self._index)
@@ -62,9 +63,14 @@ class Predictive:
         (14, 4)
         """
         answers.check_options(level, summary)
-        if isinstance(of, str) and of in RATIOS:
+        if isinstance(of, str) and of.endswith(("_ratio", "win_probability")):
             raise InputError(f'of="{of}" compares two settings. Use Fit.contrast().')
-        measure = Measure.of(self._posterior, of, at, self._largest_count)
+        if isinstance(of, str) and of in ("rate", "total"):
+            raise InputError(
+                f'of="{of}" is a sum over rows. Use Fit.average(), with by= if need be.'
+            )
+        one_of(of, MEASURES, "of")
+        measure = Measure.of(self._posterior, of, at, self._largest_count, of)
         rows, size = len(self) * len(measure), self._posterior.size
         if summary:
             advice = "Ask for fewer rows at a time, or list some outcomes in at=."
@@ -110,6 +116,7 @@ class Predictive:
 
     def sample(self, n: int = 1, seed: int | None = None) -> pd.DataFrame:
         """`n` simulated responses for each row. A column comes from one posterior draw."""
+        seed = self._seed if seed is None else seed
         n, random = whole_number(n, "n", 1), np.random.default_rng([seed_of(seed), 3])
         limits.TABLE_CELLS.check(n * len(self), "sample()", "Ask for fewer rows or samples.")
         size = self._posterior.size

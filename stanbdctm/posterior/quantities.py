@@ -10,28 +10,26 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm import limits
-from stanbdctm.arguments import one_of, probability
+from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
 from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.posterior.distribution import Distribution
-from stanbdctm.posterior.summation import Summation
+from stanbdctm.posterior.summation import NEGLIGIBLE, Summation
 from stanbdctm.posterior.transformation import Posterior
 
-LINK_RATIOS = {"odds_ratio": ("logit",), "hazard_ratio": ("cloglog", "loglog")}
-RATIOS = ("mean_ratio", *LINK_RATIOS)
-QUANTITIES = ("mean", "sd", "quantile", "probability", "exceedance", *RATIOS)
+MEASURES = ("mean", "sd", "quantile", "probability", "exceedance")
+"""What a user can ask of one row. Comparisons of settings use a few more."""
+
+_LINKS = {"log odds": ("logit",), "log hazard": ("cloglog", "loglog")}
 
 Compute = Callable[[Distribution], Array]
 
 
 @dataclass(frozen=True)
 class Measure:
-    """`values` gives an array of rows by draws for each of `labels`, or one if there are none.
-
-    For an odds or hazard ratio these are the log odds or log hazards, which a ratio compares.
-    """
+    """`values` gives an array of rows by draws for each of `labels`, or one if there are none."""
 
     values: Callable[[Distribution], Iterator[Array]]
     labels: pd.Index | None = None
@@ -40,10 +38,19 @@ class Measure:
         return 1 if self.labels is None else len(self.labels)
 
     @classmethod
-    def of(cls, posterior: Posterior, of: str, at: Any, largest_count: int) -> "Measure":
-        """Check the user's `of` and `at`. A list of all counts runs to `largest_count`."""
-        one_of(of, QUANTITIES, "of")
+    def of(
+        cls, posterior: Posterior, of: str, at: Any, largest_count: int, asked: str
+    ) -> "Measure":
+        """Check `at` for the quantity that the user `asked` for, which rests on the measure `of`.
+
+        A list of all counts runs to `largest_count`.
+        """
         design = posterior.design
+        if at is not None and of in ("mean", "positive mean", "sd", "survival"):
+            raise InputError(f'at= has no meaning with of="{asked}".')
+        if of == "survival":
+            cuts = np.unique(np.floor(_finer_summation(posterior).outcomes))
+            return cls(partial(_survival, cuts), pd.Index(cuts))
         if of == "probability" and at is None:
             last = design.outcomes.last_listed(None, largest_count)
             labels = design.outcomes.labels(range(last + 1))
@@ -52,7 +59,7 @@ class Measure:
         places = list(at) if several else [at]
         if not places or any(map(pd.api.types.is_list_like, places)):
             raise InputError("at= is one value, or a list of some.")
-        each = [_compute(posterior, of, place) for place in places]
+        each = [_compute(posterior, of, place, asked) for place in places]
         name = "quantile" if of == "quantile" else design.response.name
         return cls(
             lambda block: (compute(block) for compute in each),
@@ -106,23 +113,24 @@ def _moments(block: Distribution, summation: Summation, order: int) -> Array:
     return totals
 
 
-def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
+def _finer_summation(posterior: Posterior) -> Summation:
+    """With each run of counts split, for what leans harder on the tail than a mean does."""
+    return Summation.of(posterior, np.floor(Summation.of(posterior).outcomes))
+
+
+def _compute(posterior: Posterior, of: str, at: Any, asked: str) -> Compute:
     design = posterior.design
-    if of in ("mean", "mean_ratio", "sd"):
-        if at is not None:
-            raise InputError(f'at= has no meaning with of="{of}".')
+    if of in ("mean", "positive mean", "sd"):
         design.outcomes.warn_of_mean()
         every = np.arange(design.outcomes.highest + 1 if design.outcomes.bounded else 1)
-        if of == "mean_ratio" and design.outcomes.values(every).min() < 0:
+        if of == "positive mean" and design.outcomes.values(every).min() < 0:
             raise InputError(
                 f"{design.response.name} can be negative, so a ratio of its means has no meaning. "
                 'Use of="mean" for their difference.'
             )
-        summation = Summation.of(posterior)
-        if of != "sd":
-            return partial(mean_of, summation=summation)
-        # Squares lean harder on the tail, so each of its runs is split.
-        return partial(_sd_of, summation=Summation.of(posterior, np.floor(summation.outcomes)))
+        if of == "sd":
+            return partial(_sd_of, summation=_finer_summation(posterior))
+        return partial(mean_of, summation=Summation.of(posterior))
     if at is not None and pd.isna(at):
         raise InputError(f"at= cannot be {at!r}.")
     if of == "quantile":
@@ -130,10 +138,10 @@ def _compute(posterior: Posterior, of: str, at: Any) -> Compute:
             raise InputError('of="quantile" needs a level: pass at=, such as 0.5 for the median.')
         level = np.array(probability(at, "at"))
         return lambda block: design.outcomes.values(block.quantiles(level))
-    if of in LINK_RATIOS:
-        return _log_odds_or_hazard(design, of, at)
+    if of in _LINKS:
+        return _log_odds_or_hazard(design, _LINKS[of], asked, at)
     if at is None:
-        raise InputError(f'of="{of}" needs an outcome: pass at=.')
+        raise InputError(f'of="{asked}" needs an outcome: pass at=.')
     if of == "exceedance":
         return partial(_exceedance, _last_not_above(design.outcomes, at))
     return partial(_probability, _outcome(design.outcomes, at))
@@ -185,10 +193,17 @@ def _probabilities(last: int, block: Distribution) -> Iterator[Array]:
         reached = above
 
 
-def _log_odds_or_hazard(design: Design, of: str, at: Any) -> Compute:
-    if design.spec.link not in LINK_RATIOS[of]:
-        links = " or ".join(LINK_RATIOS[of])
-        raise InputError(f"The {of} needs the {links} link, not {design.spec.link}.")
+def _survival(cuts: Array, block: Distribution) -> Iterator[Array]:
+    """P(Y > y) at each cut, until none is left."""
+    for cut in cuts:
+        yield (above := _exceedance(cut, block))
+        if above.mean(axis=1).max() < NEGLIGIBLE:
+            return
+
+
+def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any) -> Compute:
+    if design.spec.link not in links:
+        raise InputError(f"The {of} needs the {' or '.join(links)} link, not {design.spec.link}.")
     if design.response.smallest:
         raise InputError(
             f"With truncate=, the link gives no {of} for the counts that can occur. "
@@ -209,7 +224,7 @@ def _log_odds_or_hazard(design: Design, of: str, at: Any) -> Compute:
             raise InputError(
                 f"There is no {of} here, because the distribution is not the link of one "
                 "transformation, as in a parametric or two-part model or with "
-                'new_groups="average". Use of="exceedance" or of="mean_ratio".'
+                'groups="average". Use of="marginal_odds_ratio", "exceedance" or "mean_ratio".'
             )
         return sign * h
 

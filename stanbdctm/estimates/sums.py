@@ -1,0 +1,65 @@
+"""The one mechanism of all estimates: a weighted sum over rows of a measure, draw by draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, distinct_rows, summing
+from stanbdctm.design import intake
+from stanbdctm.design.design import take
+from stanbdctm.estimates.population import Population
+from stanbdctm.estimates.quantities import Quantity
+from stanbdctm.formula import table
+from stanbdctm.posterior.quantities import Measure
+from stanbdctm.posterior.transformation import Posterior
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A quantity of one population under one posterior."""
+
+    quantity: Quantity
+    measure: Measure
+    posterior: Posterior
+    population: Population
+    new_groups: str
+    groups: str
+
+    def read(
+        self, rows: pd.DataFrame, quiet: bool = False
+    ) -> tuple[pd.DataFrame, dict[str, Array]]:
+        """The clean rows, and their terms' inputs."""
+        return self.posterior.design.read(rows, self.new_groups, quiet=quiet, groups=self.groups)
+
+    def add(
+        self, totals: Array, rows: pd.DataFrame, factor: Array | float = 1.0, quiet: bool = False
+    ) -> None:
+        """Add the quantity, with each row's measure times `factor`, to groups by outcomes by draws.
+
+        Rows with the same inputs are evaluated once, and summed beforehand within each group.
+        """
+        group, inputs = self.population.group, self.read(rows, quiet)[1]
+        first, number = distinct_rows(np.zeros(len(rows)), *inputs.values())
+        cells, cell = np.unique(number * self.population.groups + group, return_inverse=True)
+        numbers, groups = np.divmod(cells, self.population.groups)
+        shares = summing(cell) @ (self._shares(rows) * np.reshape(factor, (-1, 1)))
+        replicate = np.arange(self.posterior.size if shares.shape[1] > 1 else 1) % shares.shape[1]
+        for place, block in self.posterior.blocks(take(inputs, first), len(first)):
+            own = slice(*np.searchsorted(numbers, [place.start, place.stop]))
+            reached, within = np.unique(groups[own], return_inverse=True)
+            adding, weights = summing(within), shares[own][:, replicate]
+            for i, values in enumerate(self.measure.values(block)):
+                totals[reached, i] += adding @ (weights * values[numbers[own] - place.start])
+
+    def _shares(self, rows: pd.DataFrame) -> Array:
+        """Each row's weight in its group's sum, for each replicate."""
+        weights, group = self.population.weights, self.population.group
+        if self.quantity.per is None:
+            return weights
+        sizes = self._exposures(rows)[:, None] if self.quantity.per == "exposure" else 1
+        return np.asarray(weights / (summing(group) @ (weights * sizes))[group])
+
+    def _exposures(self, rows: pd.DataFrame) -> Array:
+        name = str(self.posterior.design.spec.exposure)
+        return table.as_numbers(intake.new_rows(rows, [name], None)[name].array, name, rows.index)
