@@ -295,10 +295,10 @@ class Model(Holder[Prepared]):
 
 
 def _scored(design: Design, data: pd.DataFrame) -> Design:
-    """The design with the stated scores, or else with the codes that came with the table."""
+    """The design with the codes that came with the table for scores, unless it has scores."""
     response = design.response
-    if response.levels is None:
+    if response.levels is None or response.scores is not None:
         return design
-    scores = design.spec.scores or codes.rising(data, response.expressions[0].name, response.levels)
+    scores = codes.rising(data, response.expressions[0].name, response.levels)
     spec = replace(design.spec, scores=scores)
     return replace(design, spec=spec, response=replace(response, scores=scores))

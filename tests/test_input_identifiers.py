@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import BdctmWarning, InputError, Model, read_table
+from stanbdctm import BdctmWarning, InputError, Model, limits, read_table
 from stanbdctm.cli.inputs import read_model
 from stanbdctm.cli.parser import build_parser
 from stanbdctm.formula import table
@@ -109,6 +109,23 @@ def test_only_a_number_and_its_one_spelling_match():
     assert places([7], ["007", "07"]) == [-1]
     assert places(["09007199254740993", "09007199254740992"], [9007199254740993]) == [0, -1]
     assert places(["01"], [False, True]) == [-1]
+
+
+def test_a_prediction_names_a_near_miss():
+    fit = quick(Model("y ~ (1 | r)", rows_of(CODES), "poisson"), method="laplace")
+    with pytest.warns(BdctmWarning, match="r has '1' where the training rows have '01'"):
+        fit.predict({"r": ["1", "2A"]}, new_groups="zero")
+
+
+def test_a_final_full_stop_is_another_spelling():
+    with pytest.warns(BdctmWarning, match="only in spelling: 'north', 'north.'"):
+        Model("y ~ r", rows_of(["north", "north.", "south"]))
+
+
+def test_a_map_of_exactly_the_limit_is_accepted(monkeypatch):
+    for name in ("REGIONS", "DESIGN_COLUMNS"):
+        monkeypatch.setattr(limits, name, limits.Limit("of them", 12))
+    assert placed(Model("y ~ mrf(r)", rows_of(CODES), neighbours={"r": PAIRS}))[0] == CHAIN
 
 
 def test_near_misses_are_named():

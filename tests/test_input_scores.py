@@ -9,6 +9,7 @@ import pytest
 
 from stanbdctm import BdctmWarning, InputError, Model, load, read_table
 from stanbdctm.cli import main
+from stanbdctm.comparison import without
 from stanbdctm.records import record_of
 from tests.fitting import quick
 
@@ -53,6 +54,13 @@ def test_codes_stay_with_a_table_that_is_worked_on(stata):
     assert used(data, formula='censored(y, "often") ~ 1') == CODES
 
 
+@pytest.mark.parametrize(("scores", "expected"), [(None, CODES), (RANKS[::-1], RANKS[::-1])])
+def test_a_fold_keeps_the_scores(stata, scores, expected):
+    model = record_of(Model("y ~ x", read_table(stata), "ordinal", scores=scores))
+    fold = without(model, np.flatnonzero(ANSWERS == 20), 1)
+    assert fold.design.outcomes.values(np.arange(5)).tolist() == expected
+
+
 def test_spss_codes(tmp_path):
     frame = pd.DataFrame({"y": ANSWERS.astype(float)})
     pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels={"y": LABELS})
@@ -76,12 +84,11 @@ def test_stated_scores_come_first(stata):
     ("flags", "expected"),
     [([], CODES), (["--levels", *WORDS], CODES), (["--scores", "1,2,3", "4", "5"], RANKS)],
 )
-def test_the_command(stata, flags, expected, monkeypatch):
-    models = []
-    monkeypatch.setattr(Model, "__repr__", lambda model: models.append(model) or "")
+def test_the_command(stata, flags, expected, capsys):
     line = ["code", str(stata), "--formula", "y ~ 1", "--family", "ordinal", "--show", "model"]
     assert main([*line, *flags]) == 0
-    assert list(record_of(models[0]).design.spec.scores) == expected
+    shown = " ".join(capsys.readouterr().out.split())
+    assert f"the levels count as {', '.join(map(str, expected))} " in shown
 
 
 @pytest.mark.parametrize(

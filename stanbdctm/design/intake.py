@@ -64,7 +64,8 @@ def training_rows(
     if report and missing == "error":
         raise InputError(
             f'The table has missing values: {report}. Fill them, or pass missing="drop" '
-            "(--missing drop) to leave those rows out."
+            "(--missing drop) to leave those rows out. To impute them, fit each completed table "
+            "and join the fits with stanbdctm.pool()."
         )
     if report:
         warn(f"Dropped {np.sum(~complete)} of {len(frame)} rows for missing values: {report}.")
