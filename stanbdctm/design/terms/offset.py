@@ -15,6 +15,9 @@ from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula import table
 from stanbdctm.formula.parse import Call, Special
 
+LEEWAY = 3.0
+"""An exposure is far out if it is this many times the longest in training, or as much shorter."""
+
 
 @dataclass(frozen=True)
 class Offset(Term):
@@ -70,9 +73,13 @@ class Offset(Term):
 
 @dataclass(frozen=True)
 class Exposure(Offset):
-    """The log of the column that `exposure=` names."""
+    """The log of the column that `exposure=` names.
+
+    New rows get a note if their exposure is past the training range by more than a factor `leeway`.
+    """
 
     words: ClassVar[tuple[str, ...]] = ()
+    leeway: float | None = None
 
     @classmethod
     def of(cls, column: str) -> Special:
@@ -84,7 +91,8 @@ class Exposure(Offset):
     def learn(cls, spec: Special, training: Training) -> Self:
         term = super().learn(spec, training)
         logs = term.inputs(Reading(training.frame))
-        return replace(term, centre=float(np.log(training.mean(np.exp(logs))[0])))
+        centre = float(np.log(training.mean(np.exp(logs))[0]))
+        return replace(term, centre=centre, leeway=LEEWAY if training.edition > 2 else None)
 
     def inputs(self, reading: Reading) -> Array:
         values = super().inputs(reading)
@@ -94,7 +102,25 @@ class Exposure(Offset):
                 f"{some(values[bad, 0])} ({table.rows(reading.frame.index, bad)}). A row with no "
                 "exposure says nothing about a rate: correct or remove those rows."
             )
+        if self.leeway:
+            self._note_far_rows(values[:, 0], self.leeway, reading)
         return np.log(values)
+
+    def _note_far_rows(self, values: Array, leeway: float, reading: Reading) -> None:
+        """A short exposure of exactly 1 is the usual way to ask for a rate, so it passes."""
+        low, high, name = (
+            self.covariate.low[0],
+            self.covariate.high[0],
+            self.covariate.expression.name,
+        )
+        far = (values > high * leeway) | ((values < low / leeway) & (values != 1))
+        if far.any():
+            reading.notes[self.label] = (
+                f"The exposure {name} is far outside its training range, {low:g} to {high:g}, in "
+                f"{table.rows(reading.frame.index, far)}. Means and rates are proportional to it "
+                "there too. But no training row shows how the counts spread at such an exposure, "
+                "so probabilities, quantiles and prediction intervals there are an extrapolation."
+            )
 
     def effect_labels(self) -> list[str]:
         return []
