@@ -84,7 +84,7 @@ class Training:
         return self.priors.replaced(self.label(text))
 
     def withdraw(self, text: str, reason: str) -> None:
-        """Take back the prior of a term of this part, which has nothing to act on."""
+        """Mark the prior of a term of this part as having nothing to act on."""
         self.priors.withdraw(self.label(text), reason)
 
     def identifier(self, kind: str, *words: str) -> str:

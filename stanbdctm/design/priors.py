@@ -168,9 +168,10 @@ class PriorBook:
         return self.chosen[label]
 
     def withdraw(self, label: str, reason: str) -> None:
-        """Take back a prior that turns out to have nothing to act on."""
-        if self.chosen.pop(label, None) is None:
+        """Mark a prior that turns out to have nothing to act on."""
+        if label not in self.chosen:
             return
+        self.chosen[label] = replace(self.chosen[label], on=f"nothing, because {reason}")
         if self.replaced(label):
             self.remarks.append(f"The prior for {label} has no effect, because {reason}.")
         elif _key(label) in self._select:

@@ -74,6 +74,6 @@ class RowPriors:
         return min(self.of(column), default=anchor)
 
     def withdraw(self, column: str, reason: str) -> None:
-        """Take back the priors of a column that has no coefficient."""
+        """Mark the priors of a column without a coefficient as having nothing to act on."""
         for name in self._all_names(column):
             self.training.withdraw(name, reason)

@@ -134,7 +134,7 @@ class Aliased:
 class Standardizer:
     """Learns the standardization of some linear terms, and hands it out in blocks.
 
-    Terms and columns in `fixed` have a user's prior on their coefficients, so no other column
+    Terms and columns in `fixed` have a user's prior on their coefficients, so no other term
     mixes them in.
     Columns in `omitted` are left out. Terms in `borrowed` only lie beneath others.
     """
@@ -172,7 +172,8 @@ class Standardizer:
     def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:
         own = np.flatnonzero((self.owners == term) & ~self.constant)
         if rank.degree and self.training.edition > 1:
-            beneath = np.flatnonzero(np.isin(self.owners, lower) & self.kept & ~self.constant)
+            usable = self.kept & self.mixable & ~self.constant
+            beneath = np.flatnonzero(np.isin(self.owners, lower) & usable)
             if "poly(" in term:  # Its lower powers are among its own columns.
                 for i in range(len(own)):
                     self._residualize(own[i : i + 1], np.append(beneath, own[:i]))
@@ -194,7 +195,6 @@ class Standardizer:
 
     def _residualize(self, own: Array, beneath: Array) -> None:
         """Take from the columns their least-squares fit on those beneath, if anything is left."""
-        beneath = beneath[self.mixable[beneath]]
         if not len(own) or not len(beneath):
             return
         root = np.sqrt(self.training.weights / self.training.weights.sum())[:, None]

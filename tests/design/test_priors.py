@@ -183,7 +183,7 @@ def test_levels_that_differ_in_spaces_keep_their_own_priors():
     given = {"f[T.b c]": "normal(0, 1)", "f[T.b  c]": "normal(0, 2)"}
     with pytest.warns(BdctmWarning, match="spell"):
         both, one = (Model("y ~ f", rows, priors=p) for p in (given, {"f[T.b c]": "normal(0, 1)"}))
-    assert given.items() <= both.priors.items() and "f" not in both.priors
+    assert given.items() <= both.priors.items()
     assert "f[T.b  c]" not in one.priors
 
 
@@ -301,3 +301,10 @@ def test_a_bundle_from_the_command_has_the_priors_of_rows(tmp_path, monkeypatch)
         summary = model.read_draws(bundles.write_chains(folder, columns)).summary()
     assert list(summary.index) == list(found)
     np.testing.assert_allclose(summary["mean"], [own.mean() for own in found.values()], atol=1e-6)
+
+
+def test_a_prior_on_raw_powers_far_from_the_origin_drops_none():
+    rows, term = table().assign(year=2000 + np.arange(52) % 6), "poly(year, 3, raw=True)"
+    for given in ([term], [f"{term}[0]", f"{term}[1]"]):
+        model = Model(f"y ~ {term}", rows, priors=dict.fromkeys(given, "normal(0, 1)"))
+        assert len(model._record.design.shift[0].design.names) == 3

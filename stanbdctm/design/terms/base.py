@@ -164,6 +164,11 @@ class Term(ABC):
         penalty = getattr(self, "penalty", None)
         return penalty.prior if penalty else None
 
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        """By the label of each of its priors, the draws of what that prior is on."""
+        names = {self.label: f"{self.name}_sd", f"{self.label} linear": f"{self.name}_free"}
+        return {label: draws[name] for label, name in names.items() if name in draws}
+
     def omega(self, draws: Draws) -> Array | None:
         """For each draw, the probability of each omega, if the term has two penalties."""
         penalty = getattr(self, "penalty", None)

@@ -315,6 +315,14 @@ class Group(Term):
             grid["coefficient"] = np.repeat(self.effect_names, len(self.groups))
         return grid, effects.transpose(2, 0, 1).reshape(len(grid), -1)
 
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        sd = draws[f"{self.name}_sd"].reshape(-1, self.width)
+        found = {self.label: sd * np.diag(self.to_user_units()) if self.in_user_units else sd}
+        if self.width > 1:
+            factor = draws[f"{self.name}_chol"]
+            found[f"cor{self.label}"] = factor @ factor.transpose(0, 2, 1)
+        return found
+
     def scale_prior(self) -> Prior:
         return self.prior
 

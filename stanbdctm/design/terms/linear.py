@@ -144,7 +144,7 @@ class Linear(Term):
         elif own:
             _warn_of_one_threshold(rows, prior)
         if own and "poly(" in rows.term and training.edition > 2:
-            # Its columns are mixed with each other, so no one parameter is a coefficient.
+            # Its columns are mixed with each other, so each row must take the term's prior.
             given = dict.fromkeys(range(len(design.names)), prior) | given
         penalty = Penalty(name, len(design.unit), prior) if prior == SPIKE_AND_SLAB else None
         return cls(rows.term, name, design, prior, own, penalty, row_priors=tuple(given.items()))
@@ -197,6 +197,20 @@ class Linear(Term):
             )
             for k, (column, values) in enumerate(columns, 1)
         ]
+
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        if self.penalty:
+            return super().under_priors(draws)
+        values = draws[f"{self.name}_coef"] / (self.design.unit if self.in_user_units else 1)
+        # A poly() hands the term's prior, with its description, to its rows.
+        handed = [k for k, own in self.row_priors if own and own.on == self.prior.on]
+        if handed:
+            return {self.label: self.coefficients(draws)[handed].T}
+        owners = self.design.owners
+        return {
+            term: values[:, [k - 1 for k in self.shared if owners[k - 1] == term]]
+            for term in self.effect_labels()
+        }
 
     def summary_order(self) -> dict[str, int]:
         return dict(zip(self.design.names, self.positions, strict=False))

@@ -117,6 +117,9 @@ class Monotone(Term):
             )
         ]
 
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        return {self.label: draws[f"{self.name}_size"]}
+
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         if isinstance(self.along, SplineBasis):
             grid, inputs = self.along.grid()

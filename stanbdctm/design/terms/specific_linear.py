@@ -183,6 +183,12 @@ class SpecificLinear(Specific):
             return []
         return self.penalty.reported(draws, self.label, "log gap")
 
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        if self.penalty:
+            return super().under_priors(draws)
+        unit = np.tile(self.design.unit, self.gaps) if self.in_user_units else 1
+        return {self.label: (draws[f"{self.name}_coef"] / unit)[:, [i - 1 for i in self.shared]]}
+
     def amend(self, rows: dict[str, Quantity], draws: Draws, at: Thresholds) -> Array:
         """For categories, a row for each threshold takes the place of the plain coefficient's."""
         if self.across is None:
