@@ -96,7 +96,7 @@ def test_new_rows_from_a_file_keep_their_group(formula, trained, asked):
     pd.DataFrame({"r": asked}).to_csv("new.csv", index=False)
     fit = quick(Model(formula, read_table("rows.csv"), "poisson"), method="laplace")
     own = fit.predict().mean().to_numpy()[[15 * trained.index(code) for code in asked[:2]]]
-    new = fit.predict(read_table("new.csv")[:2], new_groups="zero").mean()
+    new = fit.predict(read_table("new.csv")[:2]).mean()
     assert new.to_numpy() == pytest.approx(own)
 
 

@@ -107,7 +107,10 @@ def test_scores_must_suit_the_response():
 
 
 def test_a_mean_of_falling_numbers_warns_unless_scores_settle_it():
-    with pytest.warns(BdctmWarning, match="20, 10, 3, 1, 0 do not rise .* scores="):
-        outcomes({"y": ANSWERS}, levels=CODES[::-1]).warn_of_mean()
+    fit = quick(Model("y ~ 1", {"y": ANSWERS}, "ordinal", levels=CODES[::-1]))
+    fit.average(of="exceedance", at=3)
+    for mean in (fit.average, fit.predict().mean):
+        with pytest.warns(BdctmWarning, match="20, 10, 3, 1, 0 do not rise .* scores="):
+            mean()
     outcomes({"y": ANSWERS}, levels=CODES[::-1], scores=RANKS).warn_of_mean()
     outcomes({"y": ANSWERS}).warn_of_mean()

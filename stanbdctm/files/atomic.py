@@ -38,6 +38,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         with suppress(OSError):
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        # A failed write, as on a full disk, names no file or one that the user never sees.
+        if error.errno and (error.filename is None or str(error.filename) == str(temporary)):
+            error.filename = os.fspath(path)
+        raise
     finally:
         with suppress(OSError):
             temporary.unlink()

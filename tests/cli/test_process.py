@@ -77,3 +77,16 @@ def test_an_interrupt_while_the_command_loads(folder):
     )
     done = subprocess.run([sys.executable, "-c", script, *CODE[3:]], capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"Interrupted.\n")
+
+
+@posix
+def test_a_result_that_cannot_be_written_is_named(folder):
+    import resource
+
+    done = subprocess.run(
+        [*COMMAND, "fit", *CODE[-3:], "--engine", "embedded", "--seed", "1", "--out", "results"],
+        capture_output=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
+    )
+    assert done.stderr.endswith(b"error: File too large: results/fit.bdctm.\n")
+    assert done.returncode == 1 and os.listdir("results") == []
