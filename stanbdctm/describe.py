@@ -6,13 +6,13 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from stanbdctm.design.outcomes import Outcomes
 from stanbdctm.design.specification import PARTS
 from stanbdctm.design.weights import frequencies
-from stanbdctm.formula import table
+from stanbdctm.distributions.outcomes import Outcomes
 from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Fitted, Prepared
+from stanbdctm.tables import table
 
 _LONGEST_WHOLE, _SHORTENED = 36, 24
 """A summary of more rows than the first is printed in no more than the second."""

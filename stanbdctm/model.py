@@ -10,7 +10,7 @@ import pandas as pd
 
 from stanbdctm import describe
 from stanbdctm.arguments import as_path
-from stanbdctm.design import idle, intake
+from stanbdctm.design import idle
 from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.screening import screen
@@ -22,11 +22,11 @@ from stanbdctm.export.folder import check_room
 from stanbdctm.export.reading import read_run
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit
-from stanbdctm.formula import codes, table
 from stanbdctm.program.data import plain
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
 from stanbdctm.sampling.finish import finished
+from stanbdctm.tables import codes, intake, table
 
 
 class Model(Holder[Prepared]):

@@ -13,16 +13,16 @@ from stanbdctm.checks import elpd
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design.context import GROUPS, NEW_GROUPS
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.posterior import health, summary
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
-from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
 from stanbdctm.sampling.problem import Problem
+from stanbdctm.terms.context import GROUPS, NEW_GROUPS
 
 R = TypeVar("R")
 

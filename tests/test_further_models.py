@@ -32,14 +32,14 @@ def followed():
     return pd.DataFrame({"arm": arm, "t": time, "y": y})
 
 
-@pytest.mark.filterwarnings("ignore:The exposure t is far")
 def test_equal_rates_give_no_effect_and_the_mean_is_proportional(followed):
     fit = quick(Model("y ~ arm", followed, exposure="t"))
     summary = fit.summary()
     assert abs(summary.loc["arm", "mean"]) < 3 * summary.loc["arm", "sd"] < 0.3
     assert abs(summary.loc["intercept", "mean"] - np.log(2)) < 3 * summary.loc["intercept", "sd"]
     times = np.array([0.01, 1, 2, 40])
-    pmf = fit.predict({"arm": [0] * 4, "t": times}, draws=20).pmf(400)
+    with pytest.warns(BdctmWarning, match="exposure t is far"):
+        pmf = fit.predict({"arm": [0] * 4, "t": times}, draws=20).pmf(400)
     rate = pmf @ pmf.columns.to_numpy() / times
     np.testing.assert_allclose(rate, rate.iloc[1], rtol=1e-3)
     ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", summary=False)["ratio"]

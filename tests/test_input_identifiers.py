@@ -7,8 +7,8 @@ import pytest
 from stanbdctm import BdctmWarning, InputError, Model, limits, read_table
 from stanbdctm.cli.inputs import read_model
 from stanbdctm.cli.parser import build_parser
-from stanbdctm.formula import table
 from stanbdctm.records import record_of
+from stanbdctm.tables import table
 from tests.fitting import quick
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.errors.BdctmWarning")

@@ -8,14 +8,25 @@ from pathlib import Path
 import pytest
 
 import stanbdctm
-from stanbdctm.design.bases import BASES
-from stanbdctm.design.families import FAMILIES
-from stanbdctm.design.terms import KINDS
+from stanbdctm.distributions.families import FAMILIES
+from stanbdctm.terms.bases import BASES
+from stanbdctm.terms.kinds import KINDS
 
 ROOT = Path(stanbdctm.__file__).parent
 LAYERS = [
     "caching",
-    *("version", "errors", "arrays", "limits", "arguments", "formula", "files", "datasets"),
+    *(
+        "version",
+        "errors",
+        "arrays",
+        "limits",
+        "arguments",
+        "tables",
+        "formula",
+        "files",
+        "datasets",
+    ),
+    *("priors", "terms", "distributions"),
     *("design", "program", "engines", "posterior", "checks", "sampling", "records", "export"),
     *("storage", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
     *("comparison", "search", "", "cli", "__main__"),
@@ -92,7 +103,7 @@ def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
     knowing = [
         module
         for module, tree in TREES.items()
-        if not module.startswith("stanbdctm.design")
+        if not module.startswith(("stanbdctm.terms", "stanbdctm.distributions", "stanbdctm.design"))
         and (
             homes & {other for other, _ in imports(tree)}
             or re.search(r"\.family [=!i]", ast.unparse(tree).replace("prior.family", ""))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.design.design import Design
-from stanbdctm.design.parameters import OMEGA_GRID, Penalty
-from stanbdctm.design.priors import Prior
-from stanbdctm.design.terms.group import Group
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import OMEGA_GRID, Penalty
+from stanbdctm.terms.kinds.group import Group
 
 Values = dict[str, np.ndarray]
 

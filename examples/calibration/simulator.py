@@ -12,9 +12,9 @@ from scipy import optimize, special, stats
 from scipy.interpolate import BSpline, PchipInterpolator
 
 from examples.calibration.prior import Values
-from stanbdctm.design.bases.cyclic import CyclicBasis
-from stanbdctm.design.bases.regions import RegionBasis
 from stanbdctm.design.design import Design
+from stanbdctm.terms.bases.cyclic import CyclicBasis
+from stanbdctm.terms.bases.regions import RegionBasis
 
 LARGEST = 500
 """Counts are simulated up to here. One more stands for anything larger."""

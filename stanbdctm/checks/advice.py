@@ -17,8 +17,8 @@ from stanbdctm.checks.comparisons import (
     shifting_columns,
 )
 from stanbdctm.checks.evidence import Evidence
-from stanbdctm.design.heaps import find_heaps
 from stanbdctm.design.specification import Specification
+from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
 
 _CLEAR_DRIFT = 3

@@ -16,8 +16,8 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.evidence import Averages, Evidence
 from stanbdctm.checks.expectations import Expectation
 from stanbdctm.checks.ranges import parts, range_text
-from stanbdctm.design.covariates import Factor
 from stanbdctm.design.design import Design
+from stanbdctm.terms.covariates import Factor
 
 CHECKS = ("frequencies", "mean", "zeros", "spread", "thresholds", "serial")
 ALL_ROWS, FITTED_MEAN = "(all rows)", "(fitted mean)"

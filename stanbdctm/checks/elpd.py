@@ -9,7 +9,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
 from stanbdctm.errors import InputError, some, warn
 from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 
 @dataclass(frozen=True, repr=False)

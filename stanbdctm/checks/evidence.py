@@ -11,13 +11,13 @@ from stanbdctm.arrays import Array
 from stanbdctm.caching import cached_property
 from stanbdctm.checks.expectations import Expectation, Expectations
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design import grouping, intake
+from stanbdctm.design import grouping
 from stanbdctm.design.design import Design
 from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.errors import InputError
-from stanbdctm.formula import table
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
+from stanbdctm.tables import intake, table
 
 MOST_ROWS = 20_000
 _DRAWS = 24

@@ -10,9 +10,9 @@ from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.ranges import quantiles, range_shares
 from stanbdctm.design.design import Design
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import mean_and_variance
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior
 
 _SINGLE_OUTCOMES = 20
 _MOST_THRESHOLDS = 20

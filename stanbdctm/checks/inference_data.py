@@ -10,10 +10,10 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import take
 from stanbdctm.posterior import arviz_bridge
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.predictive import simulate
 from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.summary import reported
-from stanbdctm.posterior.transformation import Posterior
 
 _ARVIZ_NAMES = {
     "accept_stat": "acceptance_rate",

@@ -13,7 +13,7 @@ from stanbdctm.checks.comparisons import ALL_ROWS, FITTED_MEAN, Comparison
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.ranges import FEW_IN_BY, range_text
 from stanbdctm.checks.serial import serial
-from stanbdctm.design.response import Response
+from stanbdctm.distributions.response import Response
 
 MOST_FINDINGS = 3
 

@@ -11,8 +11,8 @@ import pandas as pd
 from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.design.design import Design, Inputs, take
 from stanbdctm.design.weights import frequencies, row_weights
-from stanbdctm.formula import table
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
+from stanbdctm.tables import table
 
 
 @dataclass(frozen=True)

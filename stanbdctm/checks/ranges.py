@@ -7,9 +7,9 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.design import grouping
-from stanbdctm.design.response import Response
-from stanbdctm.formula import table
+from stanbdctm.distributions.response import Response
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.tables import table
 
 FEW_IN_BY = 50
 """A column in `by=` with more distinct numbers than this is cut into thirds."""

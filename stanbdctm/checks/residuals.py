@@ -8,7 +8,7 @@ from stanbdctm import limits
 from stanbdctm.checks.observations import Observations, log_mean_exp
 from stanbdctm.checks.ranges import few_groups
 from stanbdctm.posterior.answers import crossed
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 _MOST_BARS = 100
 

@@ -6,8 +6,8 @@ import pandas as pd
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior
 
 SCORES = ("log", "quadratic", "spherical", "ranked")
 

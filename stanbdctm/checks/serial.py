@@ -9,7 +9,7 @@ from stanbdctm.checks.comparisons import Comparison
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.design import grouping
 from stanbdctm.errors import InputError
-from stanbdctm.formula import table
+from stanbdctm.tables import table
 
 _FEWEST_PAIRS = 5
 _LEAST_CORRELATION = 0.1

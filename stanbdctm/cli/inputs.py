@@ -17,9 +17,10 @@ from stanbdctm.errors import InputError, warn
 from stanbdctm.files.maps import read_map
 from stanbdctm.files.options import Options
 from stanbdctm.files.reading import read_file, read_table
-from stanbdctm.formula import parse, table
+from stanbdctm.formula import parse
 from stanbdctm.model import Model
 from stanbdctm.records import record_of
+from stanbdctm.tables import table
 
 DATASETS = ("randhie", "anes96")
 

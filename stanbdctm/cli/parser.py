@@ -5,10 +5,10 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter, _ArgumentGroup
 from typing import Any, NoReturn
 
 from stanbdctm.cli import flags
-from stanbdctm.design.context import GROUPS
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.posterior.quantities import MEASURES
+from stanbdctm.terms.context import GROUPS
 from stanbdctm.version import __version__
 
 EXAMPLES = {

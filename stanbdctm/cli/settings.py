@@ -7,8 +7,8 @@ import pandas as pd
 
 from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
 from stanbdctm.records import Prepared
+from stanbdctm.tables import table
 
 
 def read_settings(words: list[str], flag: str, model: Prepared) -> dict[str, list[Any]]:

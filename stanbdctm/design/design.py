@@ -8,19 +8,18 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
-from stanbdctm.design import intake
-from stanbdctm.design.context import GROUPS, NEW_GROUPS, Reading
-from stanbdctm.design.families.base import Family
-from stanbdctm.design.outcomes import Outcomes
-from stanbdctm.design.parameters import Parameter
-from stanbdctm.design.priors import Prior
-from stanbdctm.design.response import Response
 from stanbdctm.design.specification import PARTS, Specification
-from stanbdctm.design.standardized import Aliased
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.specific import Specific
+from stanbdctm.distributions.families.base import Family
+from stanbdctm.distributions.outcomes import Outcomes
+from stanbdctm.distributions.response import Response
 from stanbdctm.errors import warn
-from stanbdctm.formula import table
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Parameter
+from stanbdctm.tables import intake, table
+from stanbdctm.terms.context import GROUPS, NEW_GROUPS, Reading
+from stanbdctm.terms.kinds.base import Term
+from stanbdctm.terms.kinds.specific import Specific
+from stanbdctm.terms.standardized import Aliased
 
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
+from stanbdctm.tables import table
 
 
 def for_each_row(values: Any, name: str, index: pd.Index, kept: Array) -> Any:

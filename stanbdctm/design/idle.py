@@ -1,9 +1,9 @@
 """Warns of arguments that are accepted, but that change nothing where they are given."""
 
 from stanbdctm.design.design import Design
-from stanbdctm.design.priors import SPIKE_AND_SLAB
 from stanbdctm.design.specification import Specification
 from stanbdctm.errors import warn
+from stanbdctm.priors.book import SPIKE_AND_SLAB
 
 
 def warn_of_model(design: Design, link: str | None) -> None:

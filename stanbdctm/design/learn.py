@@ -8,22 +8,23 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.design import ignored
-from stanbdctm.design.collinearity import Span
-from stanbdctm.design.columns import Columns
-from stanbdctm.design.context import Training
 from stanbdctm.design.design import Design
-from stanbdctm.design.families import Family
-from stanbdctm.design.families.base import Sample
-from stanbdctm.design.priors import PriorBook
-from stanbdctm.design.response import Response
 from stanbdctm.design.specification import PARTS, Specification
-from stanbdctm.design.standardized import Aliased, Standardized
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.linear import Linear
-from stanbdctm.design.terms.specific import Specific
+from stanbdctm.distributions.families import Family
+from stanbdctm.distributions.families.base import Sample
+from stanbdctm.distributions.response import Response
 from stanbdctm.errors import FormulaError, InputError, some, warn
-from stanbdctm.formula import parse, table
+from stanbdctm.formula import parse
+from stanbdctm.priors.book import PriorBook
+from stanbdctm.tables import table
+from stanbdctm.terms import ignored
+from stanbdctm.terms.collinearity import Span
+from stanbdctm.terms.columns import Columns
+from stanbdctm.terms.context import Training
+from stanbdctm.terms.kinds.base import Term
+from stanbdctm.terms.kinds.linear import Linear
+from stanbdctm.terms.kinds.specific import Specific
+from stanbdctm.terms.standardized import Aliased, Standardized
 
 
 def learn_design(

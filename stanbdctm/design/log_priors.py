@@ -7,8 +7,8 @@ import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.design.design import Design
-from stanbdctm.design.priors import Prior
 from stanbdctm.design.reported import reported
+from stanbdctm.priors.book import Prior
 
 _LABELS = {
     "intercept": "intercept",

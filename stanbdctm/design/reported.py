@@ -6,9 +6,9 @@ import numpy as np
 
 from stanbdctm.arrays import Draws
 from stanbdctm.design.design import Design
-from stanbdctm.design.parameters import Quantity
-from stanbdctm.design.terms.base import Term
-from stanbdctm.design.terms.specific import Thresholds
+from stanbdctm.priors.parameters import Quantity
+from stanbdctm.terms.kinds.base import Term
+from stanbdctm.terms.kinds.specific import Thresholds
 
 
 def reported(design: Design, draws: Draws) -> list[Quantity]:

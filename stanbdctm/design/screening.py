@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, factorize
-from stanbdctm.design import suspects
-from stanbdctm.design.covariates import Covariate, Factor, Numeric
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import frequencies
 from stanbdctm.errors import some, warn
-from stanbdctm.formula import dates, syntax, table
+from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
+from stanbdctm.tables import dates, suspects, table
+from stanbdctm.terms.covariates import Covariate, Factor, Numeric
 
 _MOST_DATES = 12
 """Up to this many dates in a factor are taken for the waves of a study."""

@@ -9,15 +9,16 @@ from typing import Any
 
 from stanbdctm import limits
 from stanbdctm.arguments import one_of, whole_number
-from stanbdctm.design.bases.regions import checked_maps
 from stanbdctm.design.combinations import refuse_combinations
-from stanbdctm.design.context import EDITION, Pairs
-from stanbdctm.design.families import FAMILIES, Family
-from stanbdctm.design.intake import MissingValues, checked_missing_values
-from stanbdctm.design.terms import GRAMMAR
-from stanbdctm.design.terms.offset import Exposure
+from stanbdctm.distributions.families import FAMILIES, Family
 from stanbdctm.errors import FormulaError, InputError
-from stanbdctm.formula import parse, syntax, table
+from stanbdctm.formula import parse, syntax
+from stanbdctm.tables import table
+from stanbdctm.tables.intake import MissingValues, checked_missing_values
+from stanbdctm.terms.bases.regions import checked_maps
+from stanbdctm.terms.context import EDITION, Pairs
+from stanbdctm.terms.kinds import GRAMMAR
+from stanbdctm.terms.kinds.offset import Exposure
 
 LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
 

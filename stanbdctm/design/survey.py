@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from stanbdctm.arrays import Array, distinct_rows, factorize, summing
-from stanbdctm.design import intake
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.weights import frequencies
+from stanbdctm.tables import intake
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design import intake
 from stanbdctm.design.specification import Specification
 from stanbdctm.errors import InputError, some
-from stanbdctm.formula import table
+from stanbdctm.tables import intake, table
 
 
 def frequencies(spec: Specification, frame: pd.DataFrame) -> Array:

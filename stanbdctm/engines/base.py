@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Parameter
+from stanbdctm.priors.parameters import Parameter
 
 STATISTICS = ("lp", "accept_stat", "stepsize", "treedepth", "n_leapfrog", "divergent", "energy")
 MAX_TREEDEPTH = 10

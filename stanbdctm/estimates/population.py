@@ -14,9 +14,9 @@ from stanbdctm.design import grouping
 from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import checked_weights, stated_weights
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
 from stanbdctm.limits import Limit
 from stanbdctm.records import Fitted
+from stanbdctm.tables import table
 
 SETTINGS = Limit("combinations of settings", 100_000)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.covariates import Numeric
 from stanbdctm.errors import InputError
-from stanbdctm.formula import dates, table
 from stanbdctm.records import Prepared
+from stanbdctm.tables import dates, table
+from stanbdctm.terms.covariates import Numeric
 
 STEP = 1e-3
 """A step's length, as a part of the spacing of the training values around the row."""

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows, summing
-from stanbdctm.design import intake
 from stanbdctm.design.design import take
 from stanbdctm.estimates.population import Population
 from stanbdctm.estimates.quantities import Quantity
-from stanbdctm.formula import table
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import Measure
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.tables import intake, table
 
 
 @dataclass(frozen=True)

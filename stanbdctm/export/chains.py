@@ -13,10 +13,10 @@ import pandas as pd
 
 from stanbdctm.arguments import as_path
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Parameter
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError, some
 from stanbdctm.export.bundle import SOMETIMES
+from stanbdctm.priors.parameters import Parameter
 
 _SETTING = re.compile(r"#\s*(\w+) ?= ?(\S*)")
 _RESULT = re.compile(r"(threshold|\w+_beta|\w+_beta_sd)\.\d+|log_rate|zero_log_odds")

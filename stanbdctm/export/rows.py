@@ -8,9 +8,9 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arguments import one_of
-from stanbdctm.design.context import Reading
 from stanbdctm.program.outline import Outline
 from stanbdctm.records import Prepared
+from stanbdctm.terms.context import Reading
 
 
 @dataclass

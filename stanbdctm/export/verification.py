@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Hints, Parameter
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain
+from stanbdctm.priors.parameters import Hints, Parameter
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.sampling.space import Space, prior_precision
 

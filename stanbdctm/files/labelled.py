@@ -12,7 +12,7 @@ import pandas as pd
 
 from stanbdctm.errors import some, warn
 from stanbdctm.files.options import Options
-from stanbdctm.formula.codes import attach
+from stanbdctm.tables.codes import attach
 
 _NO_ANSWER = re.compile(
     r"\b(refus(ed|al)|(don.?t|do not|does not|doesn.t) (know|apply)|no (answer|response)|unknown"

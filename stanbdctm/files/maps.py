@@ -10,7 +10,7 @@ import pandas as pd
 from stanbdctm.errors import InputError, some, warn
 from stanbdctm.files.options import Options
 from stanbdctm.files.reading import read_file
-from stanbdctm.formula import table
+from stanbdctm.tables import table
 
 
 def read_map(path: str, encoding: str | None, regions: Iterable[Any]) -> pd.DataFrame:

@@ -10,7 +10,8 @@ import patsy
 
 from stanbdctm.arrays import Array
 from stanbdctm.errors import BdctmError, FormulaError, InputError, some, suggest
-from stanbdctm.formula import dates, syntax, table, transforms
+from stanbdctm.formula import syntax, transforms
+from stanbdctm.tables import dates, table
 
 
 @dataclass(frozen=True)

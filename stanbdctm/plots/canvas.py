@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief
 from stanbdctm.errors import InputError
-from stanbdctm.formula import table
+from stanbdctm.tables import table
 
 SIZE = (6.0, 3.9)
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"

@@ -8,12 +8,12 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import quantiles
-from stanbdctm.design.covariates import Numeric
 from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import dates, table
 from stanbdctm.plots import canvas
 from stanbdctm.records import Prepared
+from stanbdctm.tables import dates, table
+from stanbdctm.terms.covariates import Numeric
 
 
 @dataclass(frozen=True)

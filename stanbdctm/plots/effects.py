@@ -10,16 +10,16 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.spatial import KDTree
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.covariates import Numeric
 from stanbdctm.design.design import Design
-from stanbdctm.design.terms.base import Term, View
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.formula import table
 from stanbdctm.formula.parse import label_key
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.posterior import effects, summary
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
+from stanbdctm.tables import table
+from stanbdctm.terms.covariates import Numeric
+from stanbdctm.terms.kinds.base import Term, View
 
 _LEAST_DRAWS = 400
 TOO_FAR = 0.1

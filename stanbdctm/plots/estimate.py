@@ -10,15 +10,14 @@ from stanbdctm import estimates
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief, parts
-from stanbdctm.design import intake
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.estimates.quantities import QUANTITIES
-from stanbdctm.formula import table
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.plots.columns import Column
 from stanbdctm.posterior.answers import COLUMNS
 from stanbdctm.records import Fitted, Prepared
+from stanbdctm.tables import intake, table
 
 POINTS, MOST_ROWS, DRAWS = 25, 200, 400
 

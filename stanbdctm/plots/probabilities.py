@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief, quantiles, range_labels, range_probabilities
-from stanbdctm.design.covariates import GRID_POINTS
 from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, some
-from stanbdctm.formula import table
 from stanbdctm.plots import canvas
 from stanbdctm.plots.columns import Column
 from stanbdctm.posterior import summary
 from stanbdctm.records import Fitted
+from stanbdctm.tables import table
+from stanbdctm.terms.covariates import GRID_POINTS
 
 
 def numbers(

@@ -9,7 +9,7 @@ from stanbdctm.arguments import probability
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.residuals import quantile_residuals
 from stanbdctm.plots import canvas, thinning
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 
 def numbers(posterior: Posterior, rows: Observations, level: float, seed: int) -> pd.DataFrame:

@@ -12,11 +12,11 @@ from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.ranges import brief, few_groups, quantiles, range_labels, range_shares
-from stanbdctm.design.response import Response
+from stanbdctm.distributions.response import Response
 from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.posterior.answers import crossed
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 MOST_BARS, MOST_PANELS = 60, 12
 

@@ -9,9 +9,9 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import mean_of
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.records import Fitted
 
 MOST_ROWS = 50_000

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.links import link_of
-from stanbdctm.design.parameters import OMEGA_GRID
-from stanbdctm.design.terms.specific import Specific
+from stanbdctm.distributions.links import link_of
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula.parse import label_key
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
+from stanbdctm.priors.parameters import OMEGA_GRID
+from stanbdctm.terms.kinds.specific import Specific
 
 Effect = tuple[pd.DataFrame, Array]
 

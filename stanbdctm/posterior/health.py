@@ -9,8 +9,8 @@ from stanbdctm.design.design import take
 from stanbdctm.engines.base import MAX_TREEDEPTH
 from stanbdctm.errors import some
 from stanbdctm.posterior import convergence
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.run import Run
-from stanbdctm.posterior.transformation import Posterior
 from stanbdctm.program.data import Collapsed
 
 _WATCHED_PER_PARAMETER = 25

@@ -6,7 +6,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
-from stanbdctm.design.families.base import Law
+from stanbdctm.distributions.families.base import Law
 from stanbdctm.posterior.distribution import Distribution, as_grid, quiet
 
 

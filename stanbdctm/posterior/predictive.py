@@ -14,9 +14,9 @@ from stanbdctm.design.design import Inputs, take
 from stanbdctm.errors import InputError
 from stanbdctm.posterior import answers
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import MEASURES, Measure, mean_of
 from stanbdctm.posterior.summation import Summation
-from stanbdctm.posterior.transformation import Posterior
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,11 +13,11 @@ from stanbdctm import limits
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
-from stanbdctm.design.outcomes import Outcomes
+from stanbdctm.distributions.outcomes import Outcomes
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.summation import NEGLIGIBLE, Summation
-from stanbdctm.posterior.transformation import Posterior
 
 MEASURES = ("mean", "sd", "quantile", "probability", "exceedance")
 """What a user can ask of one row. Comparisons of settings use a few more."""

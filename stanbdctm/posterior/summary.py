@@ -8,7 +8,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.design import reported as results
 from stanbdctm.design.specification import PARTS
 from stanbdctm.posterior import convergence
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 
 def reported(posterior: Posterior) -> dict[str, Array]:

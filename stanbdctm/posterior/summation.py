@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.quadrature import run_rule
+from stanbdctm.distributions.quadrature import run_rule
 from stanbdctm.posterior.distribution import Distribution
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 NEGLIGIBLE = 1e-10
 """A sum stops when no row has more than this probability left, on average over the draws."""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.context import Reading
 from stanbdctm.design.design import ANYTHING, Design, Inputs, take
 from stanbdctm.program.outline import KIND_NAMES, Outline
+from stanbdctm.terms.context import Reading
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ linear in earlier parameters, its leaders.
 
 from dataclasses import replace
 
-from stanbdctm.design.parameters import Parameter
+from stanbdctm.priors.parameters import Parameter
 
 DENSE_SIZE = 400
 """Up to this dimension the sampler's metric is dense."""

@@ -5,10 +5,10 @@ from typing import Any
 
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
-from stanbdctm.design.parameters import Parameter
-from stanbdctm.design.terms.base import Term
+from stanbdctm.priors.parameters import Parameter
 from stanbdctm.program.leaders import with_leaders
 from stanbdctm.program.templates import macros
+from stanbdctm.terms.kinds.base import Term
 
 KIND_NAMES = ("below", "between", "above")
 

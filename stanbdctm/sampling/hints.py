@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import Hints, Parameter
+from stanbdctm.priors.parameters import Hints, Parameter
 from stanbdctm.sampling.curvature import Curvature
 from stanbdctm.sampling.space import Space, leading, prior_precision
 

@@ -8,7 +8,7 @@ import numpy as np
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.checks.observations import Observations
 from stanbdctm.engines.embedded import Density, as_json
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.sampling.problem import Problem
 
 _DRAWS = 20

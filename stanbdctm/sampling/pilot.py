@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.parameters import OMEGA_GRID, Parameter
 from stanbdctm.engines.base import IF_IT_STOPS
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import EngineError
+from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
 from stanbdctm.sampling.curvature import Curvature
 from stanbdctm.sampling.hints import read_hints, with_couplings
 from stanbdctm.sampling.normality import steepness, stretch

@@ -11,7 +11,7 @@ import numpy as np
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.engines.embedded import Density, as_json
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.sampling.space import Space
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.design.parameters import Parameter
-from stanbdctm.design.priors import Prior, PriorBook
 from stanbdctm.errors import some
+from stanbdctm.priors.book import Prior, PriorBook
+from stanbdctm.priors.parameters import Parameter
 from stanbdctm.sampling.problem import Problem
 
 CLEAR = 2.5

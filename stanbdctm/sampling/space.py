@@ -7,7 +7,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
-from stanbdctm.design.parameters import Hints, Parameter
+from stanbdctm.priors.parameters import Hints, Parameter
 from stanbdctm.program.leaders import is_dense
 
 

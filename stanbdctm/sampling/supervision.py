@@ -14,7 +14,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
 from stanbdctm.engines.base import Samples, Settings
 from stanbdctm.posterior import health, summary
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.sampling.space import Space
 from stanbdctm.sampling.tuning import FEWEST_DRAWS, continued
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.caching import cached_property
-from stanbdctm.design.covariates import Factor
-from stanbdctm.design.heaps import find_heaps
 from stanbdctm.design.specification import Specification
+from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
 from stanbdctm.formula.parse import Call
 from stanbdctm.records import Prepared
+from stanbdctm.terms.covariates import Factor
 
 LINKS = ("logit", "probit", "cloglog", "loglog")
 """Aranda-Ordaz spans the first and the third, at several times the cost of sampling."""

@@ -10,7 +10,7 @@ import numpy as np
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.sampling.pilot import Pilot
 
 DIRECTIONS = 100

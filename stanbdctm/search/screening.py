@@ -15,7 +15,7 @@ from stanbdctm.design.learn import learn_design
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import BdctmError, EngineError
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.pilot import Pilot
 from stanbdctm.search.leave_out import approximate_loo

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.errors import warn
-from stanbdctm.formula import dates
+from stanbdctm.tables import dates
 
 Parts = dict[str, Any]
 

@@ -11,19 +11,19 @@ import pandas as pd
 from stanbdctm import limits
 from stanbdctm.arguments import seed_of
 from stanbdctm.arrays import Array
-from stanbdctm.design.context import Reading
 from stanbdctm.design.design import Design
-from stanbdctm.design.parameters import Penalty
-from stanbdctm.design.priors import Prior
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.terms.base import Term
 from stanbdctm.design.weights import row_weights
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.posterior import summary
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.run import METHODS, Run
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Penalty
+from stanbdctm.terms.context import Reading
+from stanbdctm.terms.kinds.base import Term
 
 _STAN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,99}")
 

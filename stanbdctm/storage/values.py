@@ -15,20 +15,20 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.bases import BASES
-from stanbdctm.design.columns import Columns, Product
-from stanbdctm.design.covariates import Factor, Numeric
 from stanbdctm.design.design import Design
-from stanbdctm.design.families import FAMILIES
-from stanbdctm.design.parameters import Penalty
-from stanbdctm.design.priors import Prior
-from stanbdctm.design.response import Response
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.standardized import Aliased, Standardized
-from stanbdctm.design.terms import KINDS
+from stanbdctm.distributions.families import FAMILIES
+from stanbdctm.distributions.response import Response
 from stanbdctm.formula.expression import Expression
 from stanbdctm.posterior.run import Run
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Penalty
 from stanbdctm.storage import tables
+from stanbdctm.terms.bases import BASES
+from stanbdctm.terms.columns import Columns, Product
+from stanbdctm.terms.covariates import Factor, Numeric
+from stanbdctm.terms.kinds import KINDS
+from stanbdctm.terms.standardized import Aliased, Standardized
 
 RECORDS: dict[str, type[Any]] = {
     "design": Design,

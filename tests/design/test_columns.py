@@ -6,12 +6,12 @@ import patsy
 import pytest
 
 from stanbdctm import BdctmWarning, FormulaError, InputError, Model
-from stanbdctm.design.columns import Columns
-from stanbdctm.design.context import Reading, Training
-from stanbdctm.design.priors import PriorBook
-from stanbdctm.design.terms import GRAMMAR
-from stanbdctm.formula import table
 from stanbdctm.formula.parse import parse
+from stanbdctm.priors.book import PriorBook
+from stanbdctm.tables import table
+from stanbdctm.terms.columns import Columns
+from stanbdctm.terms.context import Reading, Training
+from stanbdctm.terms.kinds import GRAMMAR
 
 
 def rows(seed, size, low, high):

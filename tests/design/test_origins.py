@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 from stanbdctm import BdctmWarning, Fit, InputError, Model
 from stanbdctm.checks.observations import Observations
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from tests.fitting import quick
 from tests.program.cases import table
 

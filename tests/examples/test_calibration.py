@@ -7,7 +7,7 @@ from examples.calibration.cases import CASES, covariates, design_of
 from examples.calibration.prior import draw_parameters
 from examples.calibration.simulator import Simulator
 from stanbdctm.checks.observations import Observations
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 
 
 @pytest.mark.slow

@@ -9,9 +9,9 @@ import patsy
 import pytest
 
 from stanbdctm import FormulaError, Model
-from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.formula.parse import parse
 from stanbdctm.formula.syntax import FUNCTIONS
+from stanbdctm.terms.kinds import GRAMMAR
 
 DATA = pd.DataFrame({"y": [0, 1, 2, 4, 1, 0], "x": [1.0, 2, 3, 5, 8, 9], "g": list("aabbcc")})
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from stanbdctm import BdctmError, BdctmWarning, Model
-from stanbdctm.design.context import Reading
-from stanbdctm.design.terms import GRAMMAR
 from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import parse
+from stanbdctm.terms.context import Reading
+from stanbdctm.terms.kinds import GRAMMAR
 
 COLUMNS = ["x", "z", "n", "g", "o", "b", "t", 'Q("a b")']
 CONSTANTS = ["0", "1", "2", "5", "-1", "0.5", "1e308", "9" * 400, "'a'", "'lo'", "''", "None"]

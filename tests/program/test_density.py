@@ -9,7 +9,7 @@ import stanli
 
 from stanbdctm import Model
 from stanbdctm.checks.observations import Observations
-from stanbdctm.posterior.transformation import Posterior
+from stanbdctm.posterior.draws import Posterior
 from stanbdctm.program.data import plain
 from tests.fitting import quick
 from tests.program.cases import CASES, LINKS, ON_THE_MEAN, case, some_quick

@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stanbdctm import InputError, Model, limits, load
-from stanbdctm.design.terms import KINDS
 from stanbdctm.storage import fits, validation, values
+from stanbdctm.terms.kinds import KINDS
 from tests.fitting import quick
 from tests.storage import models
 from tests.storage.write_saved import SAVED, results

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 from stanbdctm import BdctmWarning
-from stanbdctm.formula.table import clean
 from stanbdctm.storage.values import Decoder, Encoder
+from stanbdctm.tables.table import clean
 
 DAYS = pd.date_range("2024-03-30", periods=3)
 INDEXES = {

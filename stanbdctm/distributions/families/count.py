@@ -1,0 +1,285 @@
+"""Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
+from stanbdctm.distributions.families.base import Family, Sample
+from stanbdctm.distributions.heaps import find_heaps
+from stanbdctm.distributions.outcomes import Counts, Outcomes
+from stanbdctm.errors import InputError, some
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
+from stanbdctm.terms import splines
+from stanbdctm.terms.context import Training
+
+END_STEP = 0.03
+"""The default prior's first and last step of the random walk, relative to the others.
+
+The outermost B-splines barely touch the data, so their gaps trade off against their neighbours
+along a curved ridge on which NUTS diverges. Short end steps give nearly a natural spline.
+"""
+
+
+@dataclass(frozen=True)
+class Count(Family):
+    """A monotone cubic P-spline over the counts `first` to `last`.
+
+    Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
+    for each further count, so the tail is geometric or lighter and the mean is finite. Each of
+    `heaps` has one more gap, just below it.
+    """
+
+    template: ClassVar[str] = "count"
+    title: ClassVar[str] = "count transformation model"
+    outcomes: ClassVar[type[Outcomes]] = Counts
+    options: ClassVar[tuple[str, ...]] = (
+        *("link", "scale", "hurdle", "zero", "truncate", "heaps", "exposure", "effects"),
+        *("baseline_k", "baseline_scale"),
+    )
+    continuous: ClassVar[bool] = True
+    tail_power = 1.0
+    first: int
+    last: int
+    anchor: int
+    log_scale: bool
+    knots: Array
+    walk: Array
+    informed: Array
+    intercept_prior: Prior
+    rise_prior: Prior
+    penalty: Penalty
+    heaps: tuple[int, ...] = ()
+    heap_prior: Prior | None = None
+
+    @classmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        cuts, weights = _cuts(sample, training)
+        first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
+        log, paper = sample.spec.baseline_scale == "log", training.priors.paper
+        saturated = last - first + 3  # This many B-splines have a knot at every count.
+        size = min(sample.spec.baseline_k, max(4, saturated - paper))
+        knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
+        span = knots[-splines.DEGREE - 1] - knots[splines.DEGREE]
+        informed = (
+            weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
+        )
+        heaps = _heaps(sample, first)
+        return cls(
+            first,
+            last,
+            int(np.clip(sample.anchor, first, last)),
+            log,
+            knots,
+            _random_walk(informed, short_ends=not paper and size >= min(6, saturated)),
+            informed / informed.sum(),
+            cls.learn_intercept_prior(training),
+            training.prior("baseline rise", "log rise"),
+            Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
+            heaps,
+            training.prior("heaps", "heap") if sample.spec.heaps else None,
+        )
+
+    @property
+    def spacing(self) -> Array:
+        return np.append(self.unbent, np.zeros(len(self.heaps)))
+
+    @property
+    def unbent(self) -> Array:
+        """The spline's gaps before the walk bends them: a line that rises by one."""
+        return splines.straight_steps(self.knots)
+
+    @property
+    def jumps(self) -> tuple[int, ...]:
+        return self.heaps
+
+    def gaps(self, draws: Draws) -> Array:
+        bends = draws["baseline_coef"] @ self.walk.T
+        gaps = self.unbent * np.exp(draws["log_rise"][:, None] + bends)
+        return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
+
+    def summed(self, outcomes: Array) -> Array:
+        return self._from_start(outcomes) - self._at_anchor
+
+    @cached_property
+    def _at_anchor(self) -> Array:
+        return self._from_start(np.array([self.anchor]))
+
+    def _from_start(self, counts: Array) -> Array:
+        """a(y)' Sigma less its first column, continued past both ends of the knots."""
+        x, start = (
+            _scaled(np.minimum(counts, self.last), self.log_scale),
+            self.knots[splines.DEGREE],
+        )
+        before, beyond = np.minimum(x - start, 0), self.tail_steps(counts)
+        inside = self._spline(np.maximum(x, start))
+        smooth = inside + before[:, None] * self.first_slope + beyond[:, None] * self.tail_step
+        return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
+
+    @cached_property
+    def _spline(self) -> Any:
+        return _summed_splines(self.knots)
+
+    @cached_property
+    def first_slope(self) -> Array:
+        """How much of each gap h climbs below the first count, for a unit of its scale."""
+        return _slopes(self.knots, self.knots[splines.DEGREE : splines.DEGREE + 1])
+
+    def slope_between(self, low: float, high: float) -> Array:
+        """How much of each gap the spline climbs for each count, on average between two."""
+        ends = self._spline(_scaled(np.array([low, high]), self.log_scale))
+        return np.asarray(np.maximum(ends[1] - ends[0], 0) / (high - low))
+
+    @cached_property
+    def tail_step(self) -> Array:
+        """The same beyond the last count."""
+        return self.slope_between(self.last - 1, self.last)
+
+    def tail_steps(self, counts: Array) -> Array:
+        """How many times h has climbed `tail_step` at each count."""
+        return np.maximum(counts - self.last, 0)
+
+    def basis(self, counts: Array) -> Array:
+        """a(y)."""
+        return -np.diff(self._from_start(counts), axis=1, prepend=1, append=0)
+
+    @property
+    def reported_cuts(self) -> Array:
+        return np.array([self.first])
+
+    @property
+    def shown_cuts(self) -> Array:
+        every = self.last < 500
+        return (
+            np.arange(self.first * (self.first > 1), self.last + 1.0)
+            if every
+            else self._spread(100)
+        )
+
+    @property
+    def example_cuts(self) -> Array:
+        return self._spread(6)[:-1]
+
+    def _spread(self, points: int) -> Array:
+        start, stop = np.log1p([self.first, self.last])
+        return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
+
+    def parameters(self) -> list[Parameter]:
+        return [
+            self.intercept,
+            Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
+            *self.penalty.parameters(),
+            *[Parameter("heap", (len(self.heaps),), "positive", start=-1.5)] * bool(self.heaps),
+        ]
+
+    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+        return {
+            "D": len(self.spacing) + 1,
+            "J": len(cuts),
+            "count": cuts.astype(int),
+            "basis": self.basis(np.maximum(cuts, least)),
+            "to_anchor": self._at_anchor[0],
+            "spacing": self.unbent,
+            "walk": self.walk,
+            **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_cuts)}),
+            **({"H": len(self.heaps)} if self.heaps else {}),
+            **self.penalty.stan_data(),
+        }
+
+    def prediction_data(self) -> dict[str, Any]:
+        """`summed` as cubic pieces, at a size that does not grow with the largest count."""
+        breaks = np.union1d([0], self.knots[splines.DEGREE : -splines.DEGREE])
+        nodes = np.linspace(0, 1, 4)
+        points = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        summed = self.summed((np.expm1(points) if self.log_scale else points).ravel())
+        summed[:, len(self.walk) :] = -self._at_anchor[:, len(self.walk) :]
+        powers = np.vander(nodes, increasing=True)
+        return {
+            "pieces": len(points),
+            "breaks": breaks,
+            "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
+            "last": self.last,
+            "last_step": np.append(self.tail_step, np.zeros(len(self.heaps))),
+            **({"heaped": np.array(self.heaps)} if self.heaps else {}),
+        }
+
+    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
+        heaps = [
+            Quantity(f"heap[{count}]", f"heap[{k + 1}]", "h", draws["heap"][:, k])
+            for k, count in enumerate(self.heaps)
+        ]
+        return heaps + self.penalty.reported(draws, "baseline", "log gap")
+
+
+def _cuts(sample: Sample, training: Training) -> tuple[Array, Array]:
+    """The counts at which the likelihood evaluates the spline, and how often."""
+    spec, name = sample.spec, sample.response.name
+    least = int(spec.hurdle is not None or spec.zero is not None)
+    if least and not training.fold:
+        what, argument = ("a hurdle", "hurdle=") if spec.zero is None else ("a zero part", "zero=")
+        if not (sample.high == 0).any():
+            raise InputError(f"{name} has no zeros for {what} to model. Remove {argument}.")
+        if sample.low.max() < 2:
+            raise InputError(f"{name} is never above 1, so {what} adds nothing.")
+    cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
+    used = np.isfinite(cuts) & (cuts >= least)
+    edge = [max(spec.truncate - 1, least)] if spec.truncate or least else []
+    return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
+
+
+def _heaps(sample: Sample, first: int) -> tuple[int, ...]:
+    """The heaps that `heaps=` lists, or those found among the counts that are known exactly."""
+    if sample.spec.heaps is True:
+        exact = sample.low == sample.high
+        return find_heaps(sample.low[exact], sample.weights[exact], max(first, 1))
+    if low := [count for count in sample.spec.heaps or () if count <= first]:
+        raise InputError(
+            f"heaps= lists {some(low)}, but the baseline starts at {first} and learns that count's "
+            "share already. For excess zeros that depend on covariates, use zero=."
+        )
+    return tuple(sample.spec.heaps or ())
+
+
+def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
+    """Knots for `size` B-splines over the distinct counts: evenly spaced, with two exceptions."""
+    seen = _scaled(counts, log)
+    inner = np.linspace(seen[0], seen[-1], size - 2)
+    if apart:
+        # Knots less than a count apart leave gaps of which the data fix only the sum. On a large
+        # table that is a thin, curved ridge.
+        inner = np.maximum(inner, _scaled(counts[0] + np.arange(size - 2.0), log))
+    if np.diff(seen).max() > 2 * np.diff(inner).max():
+        # A stray huge count would leave most of the basis where there are no data.
+        inner = np.quantile(seen, np.linspace(0, 1, size - 2))
+    return splines.padded_knots(inner)
+
+
+def _random_walk(informed: Array, short_ends: bool) -> Array:
+    """The matrix that turns independent normals into a random walk of the log gaps."""
+    steps = np.ones(len(informed) - 1)
+    if short_ends:
+        steps[[0, -1]] = END_STEP
+    walk = np.tri(len(informed), len(steps), -1) * steps
+    # The walk averages zero where the data are, which leaves the gaps' common level to log_rise.
+    walk -= informed @ walk / informed.sum()
+    # A rotation keeps the prior, and orders the normals from the best informed to the least.
+    return np.asarray(walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk)))
+
+
+def _scaled(counts: Array, log: bool) -> Array:
+    return np.log1p(counts) if log else np.asarray(counts, dtype=float)
+
+
+def _summed_splines(knots: Array) -> Any:
+    """For each gap, the sum of the B-splines whose coefficients include it."""
+    from scipy.interpolate import BSpline
+
+    size = len(knots) - splines.DEGREE - 1
+    return BSpline(knots, np.tri(size, size - 1, -1), splines.DEGREE)
+
+
+def _slopes(knots: Array, x: Array) -> Array:
+    return np.maximum(_summed_splines(knots)(x, 1), 0)

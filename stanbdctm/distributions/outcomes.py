@@ -1,0 +1,219 @@
+"""The values that a response can take, numbered from 0: counts, or ordered categories."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import limits
+from stanbdctm.arguments import whole_number
+from stanbdctm.arrays import Array
+from stanbdctm.errors import InputError, some, suggest, warn
+from stanbdctm.formula.expression import Expression
+from stanbdctm.tables import dates, table
+
+Levels = tuple[table.Label, ...]
+
+_IF_MISSING = ' A code that means "missing" belongs in missing_values=.'
+
+
+class Outcomes(ABC):
+    """The way between outcome numbers and the user's values."""
+
+    @classmethod
+    def find_levels(
+        cls, expressions: Sequence[Expression], frame: pd.DataFrame, given: Sequence[Any] | None
+    ) -> Levels | None:
+        """The categories in order, if the outcomes are such."""
+        return None
+
+    @property
+    @abstractmethod
+    def highest(self) -> float:
+        """The number of the last outcome, or infinity."""
+
+    @property
+    def bounded(self) -> bool:
+        """Whether there is a last outcome."""
+        return self.highest < np.inf
+
+    @abstractmethod
+    def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
+        """The numbers of a column's values. With `open_end`, infinity is allowed."""
+
+    def number(self, value: Any, name: str) -> float:
+        """The number of one value."""
+        return float(self.numbered(np.array([table.label(value)]), name, pd.RangeIndex(1))[0])
+
+    @abstractmethod
+    def labels(self, numbers: Iterable[float]) -> list[table.Label]:
+        """The user's value for each number."""
+
+    def column(self, numbers: Array) -> Any:
+        """The same as a table's column, which keeps the order of words."""
+        return numbers
+
+    def values(self, numbers: Array) -> Array:
+        """What each outcome counts as in a mean."""
+        return np.asarray(numbers, dtype=float)
+
+    @property
+    def scoring(self) -> str | None:
+        """What the outcomes count as in a mean, in words, unless each counts as itself."""
+        return None
+
+    def warn_of_mean(self) -> None:  # noqa: B027
+        """Called where a mean is asked for, to warn if it would mislead."""
+
+    @abstractmethod
+    def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
+        """The last outcome of a table, given the user's `max_count`."""
+
+
+class Counts(Outcomes):
+    """0, 1, 2, ..., each its own number."""
+
+    @property
+    def highest(self) -> float:
+        return np.inf
+
+    def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
+        if dates.kind_of(values) == dates.DATE:
+            raise InputError(f"{name} must hold counts, but has dates. Subtract a starting date.")
+        try:
+            counts = table.as_numbers(values, name, index)
+        except InputError as error:
+            ordinal = 'For ordered categories, use family="ordinal".'
+            factor = f"Correct those values, or write C({name}) if it is a factor."
+            raise InputError(str(error).replace(factor, ordinal)) from None
+        closed = np.where(open_end & (counts == np.inf), 0, counts)
+        bad = ~np.isfinite(closed) | (closed < 0) | (closed != np.floor(closed))
+        if bad.any():
+            raise InputError(
+                f"{name} must hold counts, 0, 1, 2, ..., but has {some(counts[bad])} "
+                f"({table.rows(index, bad)}). Nothing is rounded: correct those rows, or use "
+                'family="ordinal" for ordered values.' + _IF_MISSING * bool((closed < 0).any())
+            )
+        limits.LARGEST_COUNT.check(closed.max(initial=0), name)
+        return counts
+
+    def labels(self, numbers: Iterable[float]) -> list[table.Label]:
+        return [int(number) for number in numbers]
+
+    def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
+        if max_count is None:
+            return int(default)
+        return whole_number(max_count, "max_count", least, limits.LARGEST_COUNT.most)
+
+
+@dataclass(frozen=True)
+class Categories(Outcomes):
+    """Labels in order.
+
+    In a mean they count as their `scores`. Without any, numbers count as themselves, and words
+    as 1, 2, ...
+    """
+
+    levels: Levels
+    scores: tuple[float, ...] | None = None
+
+    @classmethod
+    def find_levels(
+        cls, expressions: Sequence[Expression], frame: pd.DataFrame, given: Sequence[Any] | None
+    ) -> Levels:
+        return _categories(expressions, frame, given)
+
+    @property
+    def highest(self) -> float:
+        return len(self.levels) - 1.0
+
+    @property
+    def _words(self) -> bool:
+        return any(isinstance(level, str) for level in self.levels)
+
+    def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
+        codes = table.codes_of(values, self.levels)
+        if (codes < 0).any():
+            unknown = table.levels_of(values[codes < 0])
+            raise InputError(
+                f"{name} has {some(unknown)} ({table.rows(index, codes < 0)}), which is not "
+                f"among the levels.{suggest(unknown[0], self.levels)}{_IF_MISSING}"
+            )
+        return codes.astype(float)
+
+    def labels(self, numbers: Iterable[float]) -> list[table.Label]:
+        return [self.levels[int(number)] for number in numbers]
+
+    def column(self, numbers: Array) -> Any:
+        if self._words:
+            return pd.Categorical.from_codes(numbers, list(self.levels), ordered=True)
+        return np.array(self.levels)[numbers]
+
+    def values(self, numbers: Array) -> Array:
+        numbers = np.asarray(numbers).astype(int)
+        if self.scores is not None:
+            return np.array(self.scores, dtype=float)[numbers]
+        return numbers + 1.0 if self._words else np.array(self.levels, dtype=float)[numbers]
+
+    @property
+    def scoring(self) -> str | None:
+        if self.scores is None and not self._words:
+            return None
+        shown = [f"{value:.12g}" for value in self.values(np.arange(len(self.levels)))]
+        if len(shown) > 12:
+            shown = [*shown[:3], "...", *shown[-2:]]
+        return f"in a mean the levels count as {', '.join(shown)}"
+
+    def warn_of_mean(self) -> None:
+        if self.scores is None and (np.diff(self.values(np.arange(len(self.levels)))) < 0).any():
+            warn(
+                f"The levels {some(self.levels, 12)} do not rise in value. A mean counts each as "
+                "its own number, while effects and exceedances follow the order of the levels, so "
+                "their signs can be opposite. Say what each level counts as with scores= "
+                f"(--scores), such as the numbers from 1 to {len(self.levels)}."
+            )
+
+    def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
+        if max_count is not None:
+            raise InputError('max_count= is for family="count".')
+        return len(self.levels) - 1
+
+
+def _categories(
+    expressions: Sequence[Expression], frame: pd.DataFrame, levels: Sequence[Any] | None
+) -> tuple[table.Label, ...]:
+    name, columns = expressions[0].source, [e.labels(frame) for e in expressions]
+    if levels is not None:
+        found = [table.label(level) for level in levels]
+    elif isinstance(columns[0], pd.Categorical) and columns[0].ordered:
+        found = [table.label(level) for level in columns[0].categories]
+    else:
+        found = list(dict.fromkeys(v for values in columns for v in table.levels_of(values)))
+        found = _by_value(name, found, isinstance(columns[0], pd.Categorical))
+    limits.CATEGORIES.check(len(found), name, 'For counts, use family="count".')
+    if len(set(map(table.text, found))) < len(found):
+        raise InputError(f"levels= lists a category twice: {some(found, 12)}.")
+    return tuple(found)
+
+
+def _by_value(name: str, found: list[table.Label], unordered: bool) -> list[table.Label]:
+    values = pd.to_numeric(pd.Series(found, dtype=object), errors="coerce").to_numpy(dtype=float)
+    if unordered or np.isnan(values).any():
+        raise InputError(
+            f"The order of the categories of {name} is not stated. Give levels=[...] (--levels), "
+            f"lowest first, or use an ordered categorical. They are {some(found, 12)}."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} has an infinite value. Correct or remove those rows.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{name} spells one number in two ways. It has {some(found, 12)}.")
+    return [_simplest(found[i], values[i]) for i in np.argsort(values)]
+
+
+def _simplest(label: table.Label, value: float) -> table.Label:
+    """3 for 3.0 or "3", so that a category is the same however its column is stored."""
+    number = table.label(int(value) if value.is_integer() else value)
+    return number if table.text(number) == table.text(label) else label

@@ -1,0 +1,1 @@
+"""Priors by label, and the parameters that they are on."""

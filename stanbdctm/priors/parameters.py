@@ -1,0 +1,153 @@
+"""The parameters that a design declares, and the priors with a learned scale."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.priors.book import Prior
+
+OMEGA_GRID = np.linspace(0.05, 0.95, 11)
+
+Hints = dict[str, Array]
+"""For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One declaration in Stan's parameters block.
+
+    A shrunk vector is a priori normal with `prior_sd`, a function of earlier parameters. Those
+    are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
+    has two penalties. Correlated effects share what the data say: `pooled` gives a vector's
+    precision and precision-weighted mean from all their hints. In a large model, group effects
+    follow their `leaders`. A real parameter has its `prior`, and for each entry the label under
+    which `priors=` replaces it. The pilot sets out from `start`, on the unconstrained scale.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    kind: Literal["real", "positive", "correlation", "shrunk"] = "real"
+    hyper: bool = False
+    prior_sd: Callable[[Draws], Array] | None = None
+    by_group: bool = False
+    guided: bool = False
+    pooled: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
+    leaders: tuple["Parameter", ...] = ()
+    prior: Prior | None = None
+    labels: tuple[str, ...] = ()
+    start: float = 0.0
+
+    @classmethod
+    def real(
+        cls, name: str, prior: Prior | None, label: str, *shape: int, start: float = 0.0
+    ) -> "Parameter":
+        """An unbounded parameter whose entries share one prior and its label."""
+        return cls(name, shape, prior=prior, labels=(label,) * math.prod(shape), start=start)
+
+    @classmethod
+    def scale(cls, name: str, *shape: int) -> "Parameter":
+        """The learned sd of other parameters' prior."""
+        return cls(name, shape, "positive", hyper=True, start=-1.0)
+
+    @property
+    def size(self) -> int:
+        """Its dimension on the unconstrained scale."""
+        if self.kind == "correlation":
+            return self.shape[0] * (self.shape[0] - 1) // 2
+        return int(np.prod(self.shape, dtype=int))
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A result in the user's units: its label, its name in Stan, its unit and its draws.
+
+    Those of the kind "summary" are the summary's rows. The others only label Stan's output.
+    A `coefficient` is a change in its part's predictor.
+    """
+
+    label: str
+    stan: str
+    unit: str
+    draws: Any = None
+    kind: str = "summary"
+    coefficient: bool = False
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A Gaussian prior with a learned scale, on coefficients whitened against the penalty.
+
+    With two penalties, the matrix `share` is the first one's part in the precision, which is
+    2 (omega share + (1 - omega) (I - share)) / sd^2. Omega is summed out. A continuous guide,
+    normal around logit(omega), tells the sampler how wide each coefficient currently is; it
+    integrates to one, so it leaves the posterior of everything else as it was.
+    """
+
+    name: str
+    size: int
+    prior: Prior
+    share: Array | None = None
+
+    def parameters(self) -> list[Parameter]:
+        """The scale, the guide of two penalties, and the coefficients."""
+        first = [Parameter.scale(f"{self.name}_sd")]
+        if self.share is not None:
+            first.append(Parameter(f"{self.name}_guide", hyper=True))
+        name, guided = f"{self.name}_coef", self.share is not None
+        return [*first, Parameter(name, (self.size,), "shrunk", False, self._width, guided=guided)]
+
+    def _width(self, draws: Draws) -> Array:
+        sd = draws[f"{self.name}_sd"][:, None]
+        if self.share is None:
+            return sd
+        omega = 0.03 + 0.94 / (1 + np.exp(-draws[f"{self.name}_guide"]))
+        return sd / np.sqrt(_mixed(omega, np.diag(self.share)))
+
+    def _log_determinants(self) -> Array:
+        shares = np.linalg.eigvalsh(np.asarray(self.share))
+        return np.log(_mixed(OMEGA_GRID, shares)).sum(axis=1)
+
+    def stan_data(self) -> dict[str, Any]:
+        """The size, and for two penalties the shares and log determinants."""
+        data: dict[str, Any] = {f"{self.name}_K": self.size}
+        if self.share is not None:
+            data[f"{self.name}_share"] = self.share
+            data[f"{self.name}_log_det"] = self._log_determinants()
+            data["omega"] = OMEGA_GRID
+        return data
+
+    def omega_probabilities(self, draws: Draws) -> Array:
+        """For each draw, the conditional probability of each point of the grid."""
+        standard = draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]
+        first = np.sum(standard @ np.asarray(self.share) * standard, axis=1, keepdims=True)
+        second = np.sum(standard**2, axis=1, keepdims=True) - first
+        away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
+        log = self._log_determinants() - 2 * (OMEGA_GRID * first + (1 - OMEGA_GRID) * second)
+        log = 0.5 * log - 2 * away**2  # The guide's sd is one half, here and in the template.
+        odds = np.exp(log - log.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def reported(self, draws: Draws, label: str, unit: str) -> list[Quantity]:
+        """The scale, and omega."""
+        rows = [Quantity(f"sd({label})", f"{self.name}_sd", unit, draws[f"{self.name}_sd"])]
+        if self.share is not None:
+            # A fixed stream turns the conditional probabilities into draws, the same each time.
+            below = self.omega_probabilities(draws).cumsum(axis=1)[:, :-1]
+            uniform = np.random.default_rng(0).random((len(below), 1))
+            omega = OMEGA_GRID[(below < uniform).sum(axis=1)]
+            rows.append(Quantity(f"omega({label})", f"{self.name}_omega", "none", omega))
+        return rows
+
+
+def _mixed(omega: Array, share: Array) -> Array:
+    return 2 * (np.outer(omega, share) + np.outer(1 - omega, 1 - share))
+
+
+def slab_probability(prior: Prior, sd: Array) -> Array:
+    """For each draw of a scale with a spike-and-slab prior, the probability of the slab."""
+    spike, slab = prior.arguments
+    return 1 / (1 + slab / spike * np.exp(-0.5 * sd**2 * (spike**-2 - slab**-2)))

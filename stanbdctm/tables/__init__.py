@@ -1,0 +1,1 @@
+"""Tables: clean columns, dates, codes, missing values and suspect values."""

@@ -1,0 +1,286 @@
+"""The columns that a model uses, in plain types, with missing values accounted for."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, factorize
+from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.tables import dates
+
+Label = str | int | float | bool
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas table from a pandas, polars or Arrow table, or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+        if isinstance(frame, pd.DataFrame):
+            declared = getattr(getattr(data, "schema", None), "pandas_metadata", None)
+            for position, dtype in enumerate([] if declared else frame.dtypes):
+                if isinstance(dtype, pd.CategoricalDtype):
+                    frame.isetitem(position, _in_settled_order(frame.iloc[:, position]))
+            return frame
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
+    raise InputError(f"Expected a pandas, polars or Arrow table, not {type(data).__name__}.")
+
+
+def _in_settled_order(column: pd.Series) -> pd.Series:
+    """An unordered Arrow dictionary lists values as they came, which must not pick a reference."""
+    if column.cat.ordered:
+        return column
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+
+def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns alone, not yet cleaned."""
+    frame = as_frame(data)
+    # An accent or a sign such as µ can be typed in two ways that look alike.
+    spelt = [unicodedata.normalize("NFKC", str(column)) for column in frame.columns]
+    columns = {}
+    for name in names:
+        found = [i for i, column in enumerate(frame.columns) if str(column) == name]
+        alike = unicodedata.normalize("NFKC", name)
+        found = found or [i for i, column in enumerate(spelt) if column == alike]
+        if not found:
+            raise InputError(f"The table has no column {name!r}.{suggest(name, frame.columns)}")
+        if len(found) > 1:
+            raise InputError(f"The table has {len(found)} columns named {name!r}. Rename one.")
+        columns[name] = frame.iloc[:, found[0]].reset_index(drop=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
+
+
+def absent(column: pd.Series) -> Array:
+    """Which of a column's values are missing."""
+    if pd.api.types.is_float_dtype(column.dtype):
+        # Nullable and Arrow floats can hold a NaN that they do not count as missing.
+        return np.array(np.isnan(column.to_numpy(dtype=float, na_value=np.nan)))
+    return np.array(column.isna())
+
+
+def clean(frame: pd.DataFrame) -> pd.DataFrame:
+    """Complete columns as int64, float64, bool, times, text or a categorical of plain labels."""
+    columns = {str(name): _plain(column) for name, column in frame.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
+
+
+def _plain(column: pd.Series) -> Any:
+    dtype, types = column.dtype, pd.api.types
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        import pyarrow
+
+        return _plain(_in_settled_order(pyarrow.array(column).to_pandas()).rename(column.name))
+    if isinstance(dtype, pd.CategoricalDtype):
+        merged, categories = pd.Index(_alike(list(map(label, dtype.categories)))).factorize()
+        codes = merged[column.cat.codes.to_numpy()]
+        return pd.Categorical.from_codes(codes, categories, ordered=dtype.ordered)
+    if types.is_bool_dtype(dtype):
+        return column.to_numpy(dtype=bool)
+    if types.is_integer_dtype(dtype) and (len(column) == 0 or column.max() < 2**63):
+        return column.to_numpy(dtype=np.int64)
+    if types.is_float_dtype(dtype):
+        return column.to_numpy(dtype=float)
+    if dtype.kind in "mM":
+        return _times(column)
+    if dtype.kind == "c":
+        raise InputError(f"Column {column.name!r} holds complex numbers. Convert it to real ones.")
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"Column {column.name!r} holds lists or other compound values.") from None
+    return pd.Series(_alike([label(value) for value in values])).to_numpy()[codes]
+
+
+def _times(column: pd.Series) -> Any:
+    """Times or durations in pandas's own types, in a zone that has a name."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        column = pyarrow.array(column).to_pandas(date_as_object=False)
+    zone = dates.zone_of(column.dtype)
+    return column.array.tz_convert(zone) if zone else column.to_numpy()
+
+
+def _alike(labels: list[Label]) -> list[Label]:
+    """The labels as they are if all are numbers, and otherwise all as text."""
+    if any(isinstance(value, str) for value in labels):
+        labels = list(map(text, labels))
+    elif not all(isinstance(value, bool) for value in labels):
+        labels = [int(value) if isinstance(value, bool) else value for value in labels]
+    return labels
+
+
+def label(value: Any) -> Label:
+    """A category's value as a plain Python scalar."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        return int(value) if abs(int(value)) < 2**63 else str(value)
+    if isinstance(value, numbers.Number) and not isinstance(value, complex):
+        return float(value)  # type: ignore[arg-type]
+    return str(value)
+
+
+def text(value: Label) -> str:
+    """A label as people write it, so that 3.0, 3 and "3" are one level."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def rows(index: pd.Index, bad: Array) -> str:
+    """The first bad rows, for a message."""
+    word = "line" if index.name == "line" else "row"
+    return f"{word}{'s' if bad.sum() > 1 else ''} {some(index[bad])}"
+
+
+def levels_of(values: Any) -> list[Label]:
+    """The values that occur: in declared order for a categorical, and otherwise sorted."""
+    if isinstance(values, pd.Categorical):
+        return [label(value) for value in values.remove_unused_categories().categories]
+    return sorted(label(value) for value in pd.unique(values))
+
+
+def codes_of(values: Any, levels: Sequence[Label]) -> Array:
+    """Each value's position among `levels`, or -1.
+
+    A reader turns a column of codes such as 01 into numbers, unless it also holds a word. So a
+    number matches the one text that spells it, but two texts match only if they are the same.
+    """
+    position: dict[Label, int] = {text(level): i for i, level in enumerate(levels)}
+    position |= {level: i for i, level in enumerate(levels)}
+    codes, found = factorize(values)
+    known = [position.get(value, position.get(text(value), -1)) for value in map(label, found)]
+    places = np.array(known, dtype=np.int64)
+    if (places < 0).any():
+        spellings = by_number(levels)
+        for i in np.flatnonzero(places < 0):
+            value = label(found[i])
+            alike = spellings.get(_exact_number(value), [])
+            if len(alike) == 1 and isinstance(value, str) != isinstance(alike[0], str):
+                places[i] = position[alike[0]]
+    if (places < 0).any() and (kind := dates.kind_of(np.array(levels, dtype=object))):
+        # One time has several spellings, as with and without its midnight.
+        times = dates.days(np.array(levels, dtype=object), kind).tolist()
+        position = {time: i for i, time in enumerate(times)}
+        unknown = dates.days(np.asarray(found, dtype=object)[places < 0], kind).tolist()
+        places[places < 0] = [position.get(time, -1) for time in unknown]
+    return places[codes]
+
+
+def by_number(labels: Iterable[Label]) -> dict[float | None, list[Label]]:
+    """The labels that are numbers or spell one, listed by that number."""
+    found: dict[float | None, list[Label]] = {}
+    for one in labels:
+        if (value := _exact_number(one)) is not None:
+            found.setdefault(value, []).append(one)
+    return found
+
+
+def _exact_number(value: Label) -> float | None:
+    """The number that a label spells. A whole one keeps all its digits."""
+    if isinstance(value, bool) or not np.isfinite(number(value)):
+        return None
+    with suppress(ValueError):
+        return int(text(value))
+    return number(value)
+
+
+def near_misses(name: str, values: Any, levels: Sequence[Label]) -> str:
+    """A note on values that may be a level in another spelling, or "" if there are none."""
+    if not any(isinstance(level, str) for level in levels):
+        return ""
+    spellings, doubts = by_number(levels), []
+    for value in map(label, factorize(values)[1]):
+        alike = spellings.get(_exact_number(value), [])
+        in_doubt = value not in alike if isinstance(value, str) else len(alike) > 1
+        if alike and in_doubt:
+            doubts.append(f"{value!r} where the training rows have {some(alike)}")
+    if not doubts:
+        return ""
+    return (
+        f"{name} has {'; '.join(doubts[:3])}. Only the same spelling counts as the same label "
+        "here. To keep a file's spellings, list the column in read_table's text_columns=."
+    )
+
+
+def _parsed(values: Any) -> tuple[Array, Array, Array]:
+    """Each value's code, the distinct values, and those as numbers or NaN."""
+    codes, found = factorize(values, use_na_sentinel=False)
+    found = np.asarray(found, dtype=object)
+    return codes, found, np.array([number(value) for value in found], dtype=float)
+
+
+def number(value: Any) -> float:
+    """The number that a value spells, or NaN."""
+    try:
+        return np.nan if "_" in str(value) else float(value)
+    except (ValueError, TypeError):
+        return np.nan
+
+
+def is_text(values: Any) -> bool:
+    """Whether the values are held as labels rather than as numbers."""
+    if isinstance(values, pd.arrays.DatetimeArray):
+        return False
+    return isinstance(values, pd.Categorical) or np.asarray(values).dtype.kind in "OUS"
+
+
+def looks_numeric(values: Any) -> bool:
+    """Whether these are numbers, times, or text that is mostly numbers and no codes like 007."""
+    if isinstance(values, pd.Categorical) or values.dtype == bool:
+        return False
+    if not is_text(values):
+        return True
+    codes, found, parsed = _parsed(values)
+    if any(len(word) > 1 and word.isdigit() and word[0] == "0" for word in map(str, found)):
+        return False
+    return bool(np.mean(~np.isnan(parsed)[codes]) > 0.5)
+
+
+def as_numbers(values: Any, name: str, index: pd.Index, zone: str = "") -> Array:
+    """The values as floats, and times as days. A word among them is an error that names it.
+
+    A time that names no zone is in `zone`.
+    """
+    kind = dates.kind_of(values)
+    if not kind and not is_text(values):
+        return np.asarray(values, dtype=float)
+    values = np.atleast_1d(values) if np.ndim(values) == 0 else values
+    if kind:
+        parsed = dates.days(values, kind, zone)
+    else:
+        codes, _, distinct = _parsed(values)
+        parsed = distinct[codes]
+    if (words := np.isnan(parsed)).any():
+        found = some(pd.unique(np.asarray(values, dtype=object)[words]))
+        where = f" ({rows(index, words)})" if len(words) == len(index) else ""
+        raise InputError(
+            f"{name} should hold {f'{kind}s' if kind else 'numbers'}, but has {found}{where}. "
+            f"Correct those values, or write C({name}) if it is a factor." + _advice(values, words)
+        )
+    return parsed
+
+
+def _advice(values: Any, words: Array) -> str:
+    """Further advice for text where numbers are needed."""
+    if words.mean() < 0.5:
+        return " If they mean that a value is missing, list them in missing_values=."
+    if isinstance(values, pd.Categorical) and values.ordered:
+        return (
+            " If they are a file's value labels, list the column in read_table's code_columns= "
+            "(--code-column) to keep its codes."
+        )
+    if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}", str(values[words][0])):
+        return " Dates must be written year first, as 2024-12-31; pd.to_datetime reads others."
+    return ""

@@ -1,0 +1,114 @@
+"""What terms are given when they learn from training rows, and when they read new ones."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array
+from stanbdctm.errors import warn
+from stanbdctm.formula.expression import Expression
+from stanbdctm.formula.parse import Predictor
+from stanbdctm.priors.book import IN_THE_SCALE, Prior, PriorBook
+from stanbdctm.tables.intake import MissingValues
+from stanbdctm.tables.table import Label
+
+EDITION = 3
+"""The edition of the defaults, which a saved fit and an exported bundle keep.
+
+Edition 1 standardizes each column alone, and gives the gaps of many categories no common scale.
+Up to edition 2, an average over a survey's rows takes their covariates as fixed.
+"""
+
+Pairs = tuple[tuple[Label, Label], ...]
+"""A map: the regions that touch."""
+
+NEW_GROUPS = ("error", "zero", "fresh", "average")
+GROUPS = ("own", "zero", "average")
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training rows, while one part of the model is being learned.
+
+    In a cross-validation fold the held-out rows have weight zero. They contribute their factor
+    levels and nothing else, and a column that the fold happens to leave constant is tolerated.
+    `quiet` leaves out warnings that the user has had already. `thresholds` are the labels of an
+    ordinal model's, and `anchor` numbers the threshold or the count at which a plain term acts.
+    """
+
+    frame: pd.DataFrame
+    weights: Array
+    priors: PriorBook
+    fold: bool = False
+    quiet: bool = False
+    edition: int = EDITION
+    part: str = ""
+    predictor: Predictor = field(default_factory=Predictor)
+    neighbours: dict[str, Pairs] = field(default_factory=dict)
+    missing_values: MissingValues = None
+    names: set[str] = field(default_factory=set)
+    thresholds: tuple[str, ...] = ()
+    anchor: int = 0
+
+    def warn(self, message: str) -> None:
+        """Warn, unless the user has had the warning already."""
+        if not self.quiet:
+            warn(message)
+
+    def expression(self, source: str) -> Expression:
+        """An expression that has learned from these rows."""
+        return Expression.learn(source, self.frame, self.weights)
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean over rows."""
+        return np.asarray(self.weights @ values / self.weights.sum())
+
+    def label(self, text: str) -> str:
+        """A label that says which part of the model it belongs to."""
+        return f"{self.part}: {text}" if self.part else text
+
+    def prior(self, text: str, role: str, selected: bool = False, on: str = "") -> Prior:
+        """The prior of a term of this part. `on` tells the user what it is a prior on."""
+        role = IN_THE_SCALE.get(role, role) if self.part == "scale" else role
+        return self.priors.get(self.label(text), role, selected, on)
+
+    def selected(self, text: str, row_priors: bool = False) -> bool:
+        """Whether a term of this part gets the spike-and-slab prior."""
+        return self.part != "scale" and self.priors.selected(self.label(text), row_priors)
+
+    def replaced(self, text: str) -> bool:
+        """Whether the user gave a term of this part a prior."""
+        return self.priors.replaced(self.label(text))
+
+    def withdraw(self, text: str, reason: str) -> None:
+        """Mark the prior of a term of this part as having nothing to act on."""
+        self.priors.withdraw(self.label(text), reason)
+
+    def identifier(self, kind: str, *words: str) -> str:
+        """An unused stem for Stan names.
+
+        Words lose their underscores and each kind has a fixed number of them, so that no stem
+        followed by a suffix can equal another.
+        """
+        plain = [re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", w))[:20] for w in words]
+        stem = "_".join(filter(None, [self.part, kind, *(word or "x" for word in plain)]))
+        name, number = stem, 1
+        while name in self.names:
+            number += 1
+            name = f"{stem}{number}"
+        self.names.add(name)
+        return name
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Rows to be evaluated, what to do about new groups or all, and what to tell the user."""
+
+    frame: pd.DataFrame
+    new_groups: str = "error"
+    seed: int = 0
+    notes: dict[str, str] = field(default_factory=dict)
+    groups: str = "own"

@@ -1,0 +1,208 @@
+"""`cs(x)`: a linear term whose effect differs from one outcome to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.formula.parse import Call, Special
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
+from stanbdctm.terms import splines
+from stanbdctm.terms.columns import Columns
+from stanbdctm.terms.context import Training
+from stanbdctm.terms.covariates import Covariate
+from stanbdctm.terms.kinds.base import Term, View
+from stanbdctm.terms.kinds.linear import Linear, correction_data, corrections_for
+from stanbdctm.terms.kinds.specific import Baseline, Specific, Thresholds
+from stanbdctm.terms.row_priors import RowPriors
+from stanbdctm.terms.standardized import Standardized, Standardizer
+
+
+@dataclass(frozen=True)
+class SpecificLinear(Specific):
+    """How a linear effect grows across each gap of the baseline. Its value narrows the gaps.
+
+    For categories each gap has its own coefficients. On a continuous baseline they are fractions
+    of the gap, with two penalties: a random walk from gap to gap, and a ridge towards the plain
+    shift. `across` then maps the whitened coefficients to the gaps.
+
+    Each of `row_priors` has a column, a threshold and the prior of the whole effect there. At the
+    column's root, in `roots`, it takes the place of the plain term's prior. Elsewhere it takes that
+    of the prior across the neighbouring gap on the root's side.
+    """
+
+    template: ClassVar[str] = "specific_linear"
+    acts: ClassVar[Literal["narrows"]] = "narrows"
+    design: Standardized
+    gaps: int
+    across: Array | None
+    prior: Prior
+    in_user_units: bool
+    penalty: Penalty | None
+    corrections: dict[str, Array] | None = None
+    row_priors: tuple[tuple[int, int, Prior], ...] = ()
+    roots: tuple[int, ...] = ()
+
+    @classmethod
+    def read(cls, call: Call) -> list[Special]:
+        return [
+            Special(cls, f"cs({':'.join(term)})", linear=(term,), includes=(term,))
+            for term in call.terms().linear
+        ]
+
+    @classmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Baseline,
+        training: Training,
+    ) -> list[Self]:
+        """Take each term's columns as the shift has coded them."""
+        labels = {":".join(spec.linear[0]): spec.label for spec in specs}
+        columns = Columns.learn(training.predictor.linear, training).only(list(labels))
+        omitted = set(columns.names).difference(*(block.names for block in linear.values()))
+        own = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
+        for term in columns.terms if training.thresholds else ():
+            own += RowPriors(term, columns.only([term]).names, training).fixed
+        standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
+        terms = [
+            cls._on(design, label, baseline, training)
+            for term, label in labels.items()
+            if (design := standardizer.block([term]))
+        ]
+        designs = {term.name: term.design for term in terms}
+        return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
+
+    @classmethod
+    def _on(cls, design: Standardized, label: str, baseline: Baseline, training: Training) -> Self:
+        rows = RowPriors(design.owners[0], design.names, training)
+        row_priors = tuple(
+            (k, cut, prior)
+            for k, column in enumerate(design.names)
+            for cut, prior in rows.of(column).items()
+            if rows.by_threshold
+        )
+        gaps, selected = len(baseline.spacing), training.selected(label, bool(row_priors))
+        name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
+        if not baseline.continuous:
+            own, on = training.replaced(label), "the effect's change to the next threshold"
+            on = f"the sd of {on}" if selected else on
+            on += ", in your units" if own else ", standardized"
+            prior = training.prior(label, "specific coefficient", selected, on)
+            penalty = Penalty(name, size, prior) if selected else None
+            term = cls(label, name, design, gaps, None, prior, own, penalty)
+            if row_priors:
+                term = replace(term, row_priors=row_priors, roots=(*map(rows.root, design.names),))
+            if not term.shared:
+                training.withdraw(label, "each threshold's row has its own")
+            return term
+        values, vectors = splines.penalty_eigen(gaps, 1)
+        walk = values / values[1]
+        across = vectors / np.sqrt((walk + 1) / 2)
+        across /= np.sqrt(np.sum(across**2) / gaps)
+        prior = training.prior(label, "shape sd", selected, "the sd of the gaps' relative change")
+        share = np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
+        penalty = Penalty(name, size, prior, share)
+        return cls(label, name, design, gaps, across.T, prior, False, penalty)
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.design.columns.covariates
+
+    @property
+    def shared(self) -> list[int]:
+        """The coefficients that have the term's prior, numbered from 1 as in Stan."""
+        columns = len(self.design.unit)
+        own = {
+            k + columns * (cut - 1 if cut > self.roots[k] else cut)
+            for k, cut, _ in self.row_priors
+            if cut != self.roots[k]
+        }
+        return [i + 1 for i in range(columns * self.gaps) if i not in own]
+
+    def plain_place(self, shift: Sequence[Term]) -> tuple[Linear, int, int]:
+        """The block with the plain term's coefficients, and their first and last numbers in it."""
+        names = self.design.names
+        blocks = [term for term in shift if isinstance(term, Linear)]
+        block = next(block for block in blocks if names[0] in block.design.names)
+        first = block.design.names.index(names[0]) + 1
+        return block, first, first + len(names) - 1
+
+    def _growth(self, draws: Draws, name: str) -> Array:
+        """The standardized coefficients of this term or another: columns by draws by gaps."""
+        flat = draws[f"{name}_coef"]
+        growth = flat.reshape(len(flat), self.gaps, -1).transpose(2, 0, 1)
+        return growth if self.across is None else growth @ self.across
+
+    def _in_user_units(self, draws: Draws) -> Array:
+        growth = self._growth(draws, self.name) / self.design.unit[:, None, None]
+        for name, matrix in (self.corrections or {}).items():
+            growth = growth + np.tensordot(matrix, self._growth(draws, name), axes=1)
+        return growth
+
+    def prepare(self, draws: Draws) -> Draws:
+        return {**draws, "growth": self._growth(draws, self.name).copy()}
+
+    def value(self, inputs: Array, draws: Draws) -> Array:
+        return np.tensordot(self.design.matrix(inputs), draws["growth"], axes=1)
+
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        return effect if self.across is None else effect * gaps
+
+    def parameters(self) -> list[Parameter]:
+        if self.penalty:
+            return self.penalty.parameters()
+        size = len(self.design.unit) * self.gaps
+        prior = None if self.row_priors else self.prior
+        return [Parameter.real(f"{self.name}_coef", prior, self.label, size)]
+
+    def row_data(self, inputs: Array) -> dict[str, Any]:
+        return {f"{self.name}_X": self.design.matrix(inputs)}
+
+    def stan_data(self) -> dict[str, Any]:
+        name, columns = self.name, len(self.design.unit)
+        data = {
+            f"{name}_P": columns,
+            f"{name}_K": columns * self.gaps,
+            f"{name}_origin": self.design.origin,
+        }
+        if self.across is None:
+            data |= {f"{name}_divisor": self.design.unit, **correction_data(name, self.corrections)}
+        else:
+            data[f"{name}_across"] = self.across
+        return data | (self.penalty.stan_data() if self.penalty else {})
+
+    def reported(self, draws: Draws, unit: str) -> list[Quantity]:
+        if self.across is None or self.penalty is None:
+            return []
+        return self.penalty.reported(draws, self.label, "log gap")
+
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        if self.penalty:
+            return super().under_priors(draws)
+        unit = np.tile(self.design.unit, self.gaps) if self.in_user_units else 1
+        return {self.label: (draws[f"{self.name}_coef"] / unit)[:, [i - 1 for i in self.shared]]}
+
+    def amend(self, rows: dict[str, Quantity], draws: Draws, at: Thresholds) -> Array:
+        """For categories, a row for each threshold takes the place of the plain coefficient's."""
+        if self.across is None:
+            changes = self._in_user_units(draws) @ at.summed.T
+            for k, (column, change) in enumerate(zip(self.design.names, changes, strict=True), 1):
+                plain = rows.pop(column)
+                for j, (cut, own) in enumerate(zip(at.labels, change.T, strict=True), 1):
+                    label, stan = f"{column}[{cut}]", f"{self.name}_beta[{k},{j}]"
+                    rows[label] = replace(plain, label=label, stan=stan, draws=plain.draws + own)
+        origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
+        return np.asarray(at.summed @ self.narrowing(origin, at.gaps).T)
+
+    def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
+        grid, matrix = self.design.grid(self.design.owners[0])
+        return grid, np.tensordot(matrix, self._in_user_units(draws), axes=1)
+
+    def view(self, label: str) -> View:
+        return View(self.design.margins(self.design.owners[0]))

@@ -1,0 +1,315 @@
+"""Design columns on the scale of the default priors, which ignores units and origins.
+
+Each column is centred, loses what the terms beneath it explain, and is scaled. With years near
+2000, `I(year**2)` is nearly a multiple of `year`, and only what is left of it is a curve.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, distinct_rows
+from stanbdctm.errors import InputError, some
+from stanbdctm.tables import table
+from stanbdctm.terms.collinearity import Span
+from stanbdctm.terms.columns import Columns, Product
+from stanbdctm.terms.context import Reading, Training
+from stanbdctm.terms.covariates import GRID_POINTS, Factor, Numeric
+from stanbdctm.terms.hierarchy import Rank, ranks
+
+_ROUNDING = 1e-13
+"""What is left of a column is nothing if it is this small beside the column's values."""
+
+
+@dataclass(frozen=True)
+class Standardized:
+    """(columns - `centre`) @ `mixing` / `unit`, with a coefficient for each of the `own` columns.
+
+    Without `mixing`, every column has a coefficient and stands alone.
+    """
+
+    columns: Columns
+    centre: Array
+    unit: Array
+    mixing: Array | None = None
+    own: tuple[int, ...] | None = None
+
+    @property
+    def places(self) -> list[int]:
+        """The columns that have a coefficient."""
+        return list(range(len(self.unit)) if self.own is None else self.own)
+
+    @property
+    def names(self) -> list[str]:
+        """Each coefficient's name."""
+        names = self.columns.names
+        return [names[place] for place in self.places]
+
+    @property
+    def owners(self) -> list[str]:
+        """Each coefficient's term."""
+        return list(self.columns.owners[self.places])
+
+    @property
+    def origin(self) -> Array:
+        """What centring takes from each standardized column."""
+        return self._mixed(self.centre)
+
+    def matrix(self, inputs: Array) -> Array:
+        """The standardized columns."""
+        return self._mixed(self.columns.matrix(inputs) - self.centre)
+
+    def _mixed(self, values: Array) -> Array:
+        return (values if self.mixing is None else values @ self.mixing) / self.unit
+
+    def correction(self, names: Sequence[str]) -> Array:
+        """What each coefficient adds to the user's coefficients of the columns beneath it."""
+        found = np.zeros((len(names), len(self.unit)))
+        if self.mixing is not None:
+            beneath = self.mixing - np.eye(len(self.mixing))[:, self.places]
+            rows = dict(zip(self.columns.names, beneath / self.unit, strict=True))
+            found[:] = [rows.get(name, 0 * self.unit) for name in names]
+        return found
+
+    def margins(self, term: str) -> tuple[Numeric, ...]:
+        """The term's covariate, if it is one number."""
+        match self.columns.only([term]).covariates:
+            case [Numeric(width=1) as covariate]:
+                return (covariate,)
+        return ()
+
+    def grid(self, term: str) -> tuple[pd.DataFrame, Array]:
+        """Points that show one term, and there the columns of the user's coefficients.
+
+        A number runs over its range and is centred. A factor shows its levels, as coded.
+        Anything else shows each coefficient.
+        """
+        own, mine = self.columns.only([term]), np.equal(self.owners, term)
+        match own.covariates:
+            case [Numeric(width=1) as covariate]:
+                points = np.linspace(covariate.low[0], covariate.high[0], GRID_POINTS)
+                grid = covariate.axis(points)
+                values = points[:, None] - self.centre[self.places][mine]
+            case [Factor(expression, levels)]:
+                grid = {expression.name: np.array(levels, dtype=object)}
+                values = own.matrix(np.arange(len(levels))[:, None])
+            case _:
+                grid, values = {"coefficient": np.array(self.names)[mine]}, np.eye(mine.sum())
+        matrix = np.zeros((len(values), len(mine)))
+        matrix[:, mine] = values
+        return pd.DataFrame(grid), matrix
+
+
+@dataclass(frozen=True)
+class Aliased:
+    """Columns without a coefficient, because in training they repeated others.
+
+    (columns - `centre`) @ `relations` was zero in every row. Where it is not, the data say
+    nothing about the prediction.
+    """
+
+    names: tuple[str, ...]
+    columns: Columns
+    centre: Array
+    relations: Array
+
+    def check(self, reading: Reading) -> None:
+        """Leave a note of such rows."""
+        inputs = self.columns.inputs(reading)
+        first, number = distinct_rows(inputs)
+        blocks = np.array_split(inputs[first], 1 + len(first) // 20_000)
+        rest = np.vstack([(self.columns.matrix(b) - self.centre) @ self.relations for b in blocks])
+        broken = np.asarray(abs(rest) > 1e-4)
+        if broken.any():
+            names = [name for name, bad in zip(self.names, broken.T, strict=True) if bad.any()]
+            rows = table.rows(reading.frame.index, np.asarray(broken[number].any(axis=1)))
+            reading.notes[names[0]] = (
+                f"No training row has the combination of levels in {rows}. {some(names)} "
+                "could not be estimated and counts as zero, so that prediction is an assumption."
+            )
+
+
+class Standardizer:
+    """Learns the standardization of some linear terms, and hands it out in blocks.
+
+    Terms and columns in `fixed` have a user's prior on their coefficients, so no other term
+    mixes them in.
+    Columns in `omitted` are left out. Terms in `borrowed` only lie beneath others.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        training: Training,
+        fixed: Collection[str] = (),
+        omitted: Collection[str] = (),
+        borrowed: Collection[str] = (),
+        centred: bool = True,
+    ) -> None:
+        self.columns, self.training, self.centred = columns, training, centred
+        self.ranks, self.owners = ranks(columns), columns.owners
+        self.kept = ~np.isin(np.array(columns.names, dtype=object), list(omitted))
+        self.mixable = ~np.isin(np.array(columns.names, dtype=object), list(fixed))
+        self.inputs = columns.by_source(inputs := columns.inputs(Reading(training.frame)))
+        self.values = columns.matrix(inputs)
+        self.seen = training.weights > 0
+        self.size = abs(self.values).max(axis=0)
+        self.constant = np.ptp(self.values[self.seen], axis=0) <= _ROUNDING * self.size
+        self.centre = training.mean(self.values) * centred
+        self.values -= self.centre
+        self.mixing, self.unit = np.eye(len(self.centre)), np.ones(len(self.centre))
+        beneath: dict[str, set[str]] = {}
+        for term, rank in self.ranks.items():
+            lower = [t for t in beneath if t not in fixed and rank.covers(self.ranks[t])]
+            beneath[term] = set(lower).union(*(beneath[t] for t in lower))
+            self._standardize(term, rank, list(beneath[term]))
+        self.kept &= ~np.isin(self.owners, list(borrowed))
+        if training.part == "scale" and centred:
+            self.centre = self._reference()
+
+    def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:
+        own = np.flatnonzero((self.owners == term) & ~self.constant)
+        if rank.degree and self.training.edition > 1:
+            usable = self.kept & self.mixable & ~self.constant
+            beneath = np.flatnonzero(np.isin(self.owners, lower) & usable)
+            if "poly(" in term:  # Its lower powers are among its own columns.
+                for i in range(len(own)):
+                    self._residualize(own[i : i + 1], np.append(beneath, own[:i]))
+            else:
+                self._residualize(own, beneath)
+        values = self.values[:, own]
+        self.unit[own] = np.sqrt(self.training.mean(values**2))
+        if self.centred:
+            # A rare dummy has a tiny standard deviation, which would make its prior far too wide.
+            discrete = _two_valued(values[self.seen]) | self._discrete(term, own)
+            self.unit[own] = np.where(discrete, np.ptp(values[self.seen], 0) / 2, self.unit[own])
+
+    def _discrete(self, term: str, own: Array) -> Array:
+        """Which columns were products of dummies before they were residualized."""
+        covariates = self.columns.only([term]).covariates
+        numbers = [self.inputs[c.expression.source] for c in covariates if isinstance(c, Numeric)]
+        dummies = all(_two_valued(values[self.seen]).all() for values in numbers)
+        return np.asarray(dummies & (np.count_nonzero(self.mixing[:, own], axis=0) > 1))
+
+    def _residualize(self, own: Array, beneath: Array) -> None:
+        """Take from the columns their least-squares fit on those beneath, if anything is left."""
+        if not len(own) or not len(beneath):
+            return
+        root = np.sqrt(self.training.weights / self.training.weights.sum())[:, None]
+        spread = np.linalg.norm(root * self.values[:, beneath], axis=0)
+        spread[spread == 0] = 1  # Squares of the very smallest numbers underflow.
+        lower, rest = self.values[:, beneath] / spread, self.values[:, own]
+        slopes = np.zeros((len(beneath), len(own)))
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            step = np.linalg.lstsq(root * lower, root * rest, rcond=1e-10)[0]
+            rest, slopes = rest - lower @ step, slopes + step
+        left = np.linalg.norm(root * rest, axis=0) > 10 * _ROUNDING * self.size[own]
+        self.values[:, own[left]] = rest[:, left]
+        self.mixing[:, own[left]] -= self.mixing[:, beneath] @ (slopes.T / spread).T[:, left]
+
+    def _reference(self) -> Array:
+        """The columns where the scale is 1: at reference levels, as in R's clm, and averages."""
+        if self.training.edition == 1:
+            raw = (self.values + self.centre)[self.seen].round(12)
+            return np.where(np.isin(raw, (0, 1)).all(axis=0) & ~self.constant, 0, self.centre)
+        point = {}
+        for covariate in self.columns.covariates:
+            source = covariate.expression.source
+            values = self.inputs[source]
+            if isinstance(covariate, Numeric):
+                dummy = _two_valued(values[self.seen])
+                point[source] = np.where(dummy, covariate.low, self.training.mean(values))
+                continue
+            levels = values[:, 0].astype(int)
+            shares: Array = np.bincount(levels, self.training.weights, len(covariate.levels))
+            for product in self.columns.products:
+                contrast = product.contrasts.get(source, np.ones((1, 1)))
+                if np.isin(contrast, (0, 1)).all() and not contrast.any(axis=1).all():
+                    shares = np.asarray(~contrast.any(axis=1), dtype=float)
+            point[source] = shares / shares.sum()
+
+        def coded(product: Product, source: str) -> Array:
+            at = point[source][None]
+            return np.asarray(at @ product.contrasts[source] if source in product.contrasts else at)
+
+        return np.asarray(self.columns.multiplied(coded, 1)[0])
+
+    def refuse_constants(self) -> None:
+        """A constant column is an error, unless a fold's rows happen to make it one."""
+        if (constant := self.constant & self.kept).any() and not self.training.fold:
+            raise InputError(
+                f"{self.columns.names[int(np.argmax(constant))]} is constant, so its effect cannot "
+                "be told from the thresholds. Remove it from the formula."
+            )
+
+    def identify(self, span: Span) -> tuple[Aliased, ...]:
+        """Add the columns to `span`, lowest term first, and deal with those that repeat others.
+
+        An interaction's column repeats others where a combination of levels has no rows. It is
+        dropped, and its relation to them is returned, to warn of new rows that break it. The
+        columns of a basis such as cr() sum to one, so its last is dropped without more ado. Any
+        other repeat is an error.
+        """
+        names = self.columns.names
+        added: list[int] = []
+        relations: dict[str, Array] = {}
+        for term, rank in self.ranks.items():
+            places = np.flatnonzero((self.owners == term) & self.kept).tolist()
+            for place in places:
+                column = self.values[:, place] / self.unit[place]
+                varies = np.ptp(column) > _ROUNDING * self.size[place]
+                follows_own_column = bool(added) and added[-1] in places
+                if span.add(names[place], column if varies else np.zeros_like(column)):
+                    added.append(place)
+                elif rank.crosses_a_factor:
+                    self.kept[place] = False
+                    relations[names[place]] = self._relation(place, added, span.weights_of(column))
+                elif rank.degree and follows_own_column:
+                    self.kept[place] = False
+                elif not self.training.fold and not self.constant[place]:
+                    raise span.error(names[place], column)
+            if places:
+                span.variables |= rank.variables
+        self.refuse_constants()
+        return (self._aliased(relations),) if relations else ()
+
+    def _relation(self, place: int, added: list[int], makeup: Array) -> Array:
+        """The combination of the user's centred columns that is zero in every training row.
+
+        It is the standardized column at `place`, less its `makeup`: so much of the constant, and
+        so much of each column in `added`.
+        """
+        weights = np.zeros(len(self.unit))
+        weights[place] = 1
+        weights[added] = -makeup[1:]
+        weights[abs(weights) < 1e-9] = 0  # Rounding must not draw in unrelated terms.
+        return self.mixing @ (weights / self.unit)
+
+    def _aliased(self, relations: dict[str, Array]) -> Aliased:
+        """The dropped columns' relations, on only the terms that they involve."""
+        matrix = np.column_stack(list(relations.values()))
+        columns, used = self._columns_of(matrix)
+        return Aliased(tuple(relations), columns, self.centre[used], matrix[used])
+
+    def _columns_of(self, matrix: Array) -> tuple[Columns, Array]:
+        """The terms that some combinations of columns involve, and the places of their columns."""
+        terms = list(self.owners[matrix.any(axis=1)])
+        return self.columns.only(terms), np.flatnonzero(np.isin(self.owners, terms))
+
+    def block(self, terms: Collection[str]) -> Standardized | None:
+        """The standardized columns of some terms, if they have any."""
+        own = np.flatnonzero(np.isin(self.owners, list(terms)) & self.kept)
+        if not len(own):
+            return None
+        columns, used = self._columns_of(self.mixing[:, own])
+        mixing = self.mixing[np.ix_(used, own)]
+        if np.array_equal(mixing, np.eye(len(used))):
+            return Standardized(columns, self.centre[used], self.unit[own])
+        places = tuple(np.searchsorted(used, own).tolist())
+        return Standardized(columns, self.centre[used], self.unit[own], mixing, places)
+
+
+def _two_valued(values: Array) -> Array:
+    return np.asarray(((values == values.min(0)) | (values == values.max(0))).all(axis=0))
