@@ -26,7 +26,7 @@ plugins:
 nav:
   - index.md
   - Start: [tutorial-counts.md, tutorial-ordinal.md, how-to.md]
-  - Models: [formulas.md, further-models.md, auto.md, model.md, priors.md]
+  - Models: [formulas.md, further-models.md, surveys.md, auto.md, model.md, priors.md]
   - Results: [checking.md, plots.md]
   - Stan: [program.md, engines.md, export.md]
   - Files: [command.md, files.md, saving.md, limits.md]

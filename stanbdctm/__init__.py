@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from stanbdctm.fit import Fit
     from stanbdctm.loading import load
     from stanbdctm.model import Model
+    from stanbdctm.pooling import pool
     from stanbdctm.posterior.predictive import Predictive
     from stanbdctm.search import Search, auto
 
@@ -46,6 +47,7 @@ __all__ = [
     "cross_validate",
     "load",
     "load_dataset",
+    "pool",
     "read_table",
 ]
 
@@ -61,6 +63,7 @@ _MODULES = {
     "Model": "model",
     "Predictive": "posterior.predictive",
     "load": "loading",
+    "pool": "pooling",
     "Search": "search",
     "auto": "search",
 }

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of, whole_number
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, distinct_rows
 from stanbdctm.checks import folds as folding
 from stanbdctm.checks.elpd import Elpd, comparison, sum_error
 from stanbdctm.checks.observations import Observations
 from stanbdctm.checks.scores import SCORES, unit_scores
 from stanbdctm.design.learn import learn_design
+from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.fit import Fit
@@ -37,6 +38,7 @@ class CrossValidation:
     pointwise: pd.DataFrame
     folds: pd.DataFrame
     _rows: str = field(compare=False)
+    _survey: Survey | None = field(default=None, compare=False)
 
     @property
     def scores(self) -> pd.Series:
@@ -45,9 +47,9 @@ class CrossValidation:
 
     @property
     def se(self) -> pd.Series:
-        """The standard error of each sum."""
-        weights = self.pointwise["weight"].to_numpy()
-        return pd.Series({s: sum_error(self.pointwise[s].to_numpy(), weights) for s in SCORES})
+        """The standard error of each sum, over the groups if whole groups were held out."""
+        weights, rows = self.pointwise["weight"].to_numpy(), self.pointwise
+        return pd.Series({s: sum_error(rows[s].to_numpy(), weights, self._survey) for s in SCORES})
 
     def __repr__(self) -> str:
         table = pd.DataFrame({"sum": self.scores, "se": self.se}).round(2).to_string()
@@ -73,7 +75,8 @@ def cross_validate(
         model: The model and its rows.
         folds: How many folds.
         seed: Settles the folds and the draws.
-        by: A column of the model, or a label for each row, to hold out whole groups.
+        by: A column of the model, or a label for each row, to hold out whole groups. A
+            survey's clusters are held out whole by default.
         executor: Any `concurrent.futures` executor, to run folds elsewhere. Results are the same.
         progress: Whether to show a progress bar on standard error.
         **options: For `Model.fit`, such as `draws` or `engine`.
@@ -92,7 +95,10 @@ def cross_validate(
     whole, random = record_of(model), np.random.default_rng(seed_of(seed))
     frame, weights = whole.frame, frequencies(whole.design.spec, whole.frame) * (whole.weights > 0)
     each = whole.weights / np.maximum(weights, 1)  # One unit's weight: 1, but in a survey.
-    held = folding.assign(frame, weights, whole_number(folds, "folds", 2), by, random)
+    survey = whole.survey if by is None else _groups(whole, by)
+    grouped = survey and (by is not None or whole.design.spec.clusters is not None)
+    groups = survey.cluster if survey and grouped else None
+    held = folding.assign(weights, whole_number(folds, "folds", 2), groups, random)
     seeds = random.integers(2**31, size=folds).tolist()
     jobs = [(whole, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)]
     done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
@@ -110,7 +116,17 @@ def cross_validate(
     used = weights > 0
     pointwise = pd.DataFrame(totals[used] / whole.weights[used, None], frame.index[used], SCORES)
     rows_seen = Observations.read(whole.design, frame).fingerprint()
-    return CrossValidation(pointwise.assign(weight=whole.weights[used]), table, rows_seen)
+    return CrossValidation(pointwise.assign(weight=whole.weights[used]), table, rows_seen, survey)
+
+
+def _groups(model: Prepared, by: Any) -> Survey:
+    """The groups that `by=` makes of the rows that have weight."""
+    groups = Survey.of_groups(folding.labels_of(model.frame, by)[model.weights > 0])
+    if model.survey and model.design.spec.clusters is not None:
+        pieces = len(distinct_rows(groups.cluster, model.survey.cluster)[0])
+        if pieces > len(model.survey.stratum):
+            warn("by= splits some of the survey's clusters, so the scores are too hopeful.")
+    return groups
 
 
 def without(model: Prepared, rows: Array, units: Array) -> Prepared:
@@ -155,7 +171,10 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     one_of(method, ("loo", "waic"), "method")
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare takes a dict of two or more fits, as {"a": fit_a, "b": fit_b}.')
-    return comparison({name: _estimate(name, fit, method) for name, fit in fits.items()})
+    found = {name: _estimate(name, fit, method) for name, fit in fits.items()}
+    if method != "loo" and all(own.method != method for own in found.values()):
+        warn(f'method="{method}" has no effect, since every entry is an estimate already.')
+    return comparison(found)
 
 
 def _estimate(name: str, result: object, method: str) -> Elpd:
@@ -163,7 +182,9 @@ def _estimate(name: str, result: object, method: str) -> Elpd:
         return record_of(result).elpd(method)
     if isinstance(result, CrossValidation):
         pointwise = result.pointwise[["log", "weight"]].rename(columns={"log": "elpd"})
-        return Elpd("cross-validation", pointwise.assign(p=np.nan), None, result._rows)
+        return Elpd(
+            "cross-validation", pointwise.assign(p=np.nan), None, result._rows, result._survey
+        )
     if not isinstance(result, Elpd):
         raise InputError(f"{name!r} is a {type(result).__name__}, not a fit. Call .fit() first.")
     return result

@@ -17,6 +17,8 @@ from stanbdctm.tables import table
 _LONGEST_WHOLE, _SHORTENED = 36, 24
 """A summary of more rows than the first is printed in no more than the second."""
 
+_STYLES = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "missing_share": ".2f"}
+
 READING = "lower and upper bound a 95% interval. A positive effect means larger outcomes."
 
 
@@ -77,7 +79,15 @@ def run_facts(run: Run) -> dict[str, str]:
 
 def fit_facts(fit: Fitted) -> dict[str, str]:
     """The model's facts, and the run's."""
-    return model_facts(fit.model) | run_facts(fit.run)
+    return model_facts(fit.model) | draws_facts(fit)
+
+
+def draws_facts(fit: Fitted) -> dict[str, str]:
+    """How the draws were made, and of how many tables."""
+    facts, tables = run_facts(fit.members[0].run), len(fit.members)
+    if tables == 1:
+        return facts
+    return {"Pooled": f"{tables} imputed tables; the lines below are of the first"} | facts
 
 
 def priors(model: Prepared) -> dict[str, str]:
@@ -126,10 +136,9 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, row in summary.iterrows():
         style = number_style(row["mean"], row["sd"])
-        mixing = [f"{row['ess_bulk']:.0f}", f"{row['ess_tail']:.0f}", f"{row['r_hat']:.3f}"]
-        rows.append([*(format(row[name], style) for name in estimates), *mixing])
-    text = pd.DataFrame(rows, summary.index, summary.columns)
-    return text[estimates] if summary["ess_bulk"].isna().all() else text
+        others = {name: format(row[name], own) for name, own in _STYLES.items() if name in row}
+        rows.append({name: format(row[name], style) for name in estimates} | others)
+    return pd.DataFrame(rows, summary.index).loc[:, summary.notna().any()]
 
 
 def shortened(summary: pd.DataFrame) -> pd.DataFrame:
@@ -160,6 +169,8 @@ def shown_summary(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
     summary = fit.summary()
     shown = shortened(summary)
     more = [f"summary() has all {len(summary):,} rows."] * (len(shown) < len(summary))
+    if "missing_share" in summary:
+        more.append("missing_share is the share of a row's variance that is due to missing values.")
     return shown, [*more, READING]
 
 

@@ -16,7 +16,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.posterior import effects, summary
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
-from stanbdctm.records import Fitted, Holder, record_of
+from stanbdctm.records import Fitted, Holder, holding, record_of
 
 if TYPE_CHECKING:
     from stanbdctm.plots import Plots
@@ -51,7 +51,7 @@ class Fit(Holder[Fitted]):
         self._record = Fitted.of(record_of(model), draws, run)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self.model, self._record.posterior.draws, self._record.run)
+        return fit_around, (self.model, self._record)
 
     def __repr__(self) -> str:
         return describe.fit_text(self._record)
@@ -332,6 +332,11 @@ class Fit(Holder[Fitted]):
 
     def to_arviz(self, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws under the user's names: InferenceData on ArviZ 0.23, a DataTree on 1.x."""
+        if len(self._record.members) > 1:
+            raise InputError(
+                "ArviZ would take the imputed tables for chains that disagree. Convert each "
+                "table's own fit, or use draws()."
+            )
         return inference_data(
             self._record.posterior,
             self._record.run,
@@ -356,3 +361,10 @@ class Fit(Holder[Fitted]):
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `stanbdctm.load`. A failed save leaves an earlier file whole."""
         storage.save(self._record, path)
+
+
+def fit_around(model: Any, record: Fitted) -> Fit:
+    """A `Fit` of a record that is made already."""
+    fit: Fit = holding(Fit, record)
+    fit.model = model
+    return fit

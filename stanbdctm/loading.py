@@ -2,7 +2,7 @@
 
 import os
 
-from stanbdctm.fit import Fit
+from stanbdctm.fit import Fit, fit_around
 from stanbdctm.model import Model
 from stanbdctm.records import holding
 from stanbdctm.storage import read
@@ -21,4 +21,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     True
     """
     fitted = read(path)
-    return Fit(holding(Model, fitted.model), fitted.posterior.draws, fitted.run)
+    return fit_around(holding(Model, fitted.model), fitted)

@@ -15,6 +15,7 @@ from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.screening import screen
 from stanbdctm.design.specification import Specification
+from stanbdctm.design.survey import check_clusters
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
@@ -130,6 +131,7 @@ class Model(Holder[Prepared]):
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
         idle.warn_of_model(design, link)
         screen(design, frame)
+        check_clusters(design, frame)
         self._record = Prepared(design, frame, dropped)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,6 +1,8 @@
 """The plain records behind `Model` and `Fit`, which every layer above the sampler is handed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -13,7 +15,8 @@ from stanbdctm.checks import elpd
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design.design import Design
+from stanbdctm.design.design import Design, Inputs
+from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.posterior import health, summary
@@ -62,6 +65,11 @@ class Prepared:
         return row_weights(self.design.spec, self.frame)
 
     @cached_property
+    def survey(self) -> Survey | None:
+        """The strata and clusters of the rows that have weight."""
+        return Survey.if_complex(self.design.spec, self.frame[self.weights > 0])
+
+    @cached_property
     def problem(self) -> Problem:
         """What to sample."""
         return Problem(self.design, Collapsed.of(self.design, self.frame, self.weights))
@@ -81,10 +89,13 @@ class Fitted:
         draws = {name: np.ascontiguousarray(values) for name, values in draws.items()}
         return cls(model, Posterior(model.design, draws), run)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fitted.of, (self.model, self.posterior.draws, self.run)
+
     @property
     def design(self) -> Design:
-        """The model's design."""
-        return self.model.design
+        """The design that reads rows for the posterior."""
+        return self.posterior.design
 
     @cached_property
     def reported(self) -> dict[str, Array]:
@@ -196,12 +207,17 @@ class Fitted:
         self, new: Any, new_groups: str, groups: str, draws: int | None, seed: int | None
     ) -> Predictive:
         """The distribution of each row, by default of the training rows."""
-        data, largest = self.model.frame if new is None else new, self.model.problem.rows.largest
-        frame, inputs = self.design.read(
-            data, new_groups, self.seed(seed), quiet=new is None, groups=groups
-        )
+        read = partial(Design.read, new_groups=new_groups, seed=self.seed(seed), groups=groups)
+        frame, inputs = self.own_rows(read) if new is None else read(self.design, new)
+        largest = self.model.problem.rows.largest
         self.warn_of_idle_groups(new, new_groups, groups)
         return Predictive(self.thinned(draws), inputs, frame.index, largest, seed)
+
+    def own_rows(
+        self, read: Callable[..., tuple[pd.DataFrame, Inputs]]
+    ) -> tuple[pd.DataFrame, Inputs]:
+        """The training rows, as `read` takes them with a design."""
+        return read(self.design, self.model.frame, quiet=True)
 
     def evidence(self, new: Any = None, new_groups: str = "error") -> Evidence:
         """All of those rows, set against the fit."""
@@ -217,4 +233,4 @@ class Fitted:
         """LOO or WAIC."""
         if self.run.prior_only:
             raise InputError(f"{method}() needs the posterior, and this fit is of the prior alone.")
-        return elpd.estimate(self.posterior, self.observed(), method)
+        return elpd.estimate(self.posterior, self.observed(), method, self.model.survey)

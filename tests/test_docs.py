@@ -65,7 +65,9 @@ def broken_links(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/further-models.md", *TUTORIALS])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/further-models.md", "docs/surveys.md", *TUTORIALS]
+)
 def test_the_code_runs(page, tmp_path):
     assert run(page, tmp_path)
     if page in PICTURED:

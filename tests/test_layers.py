@@ -27,9 +27,19 @@ LAYERS = [
         "datasets",
     ),
     *("priors", "terms", "distributions"),
-    *("design", "program", "engines", "posterior", "checks", "sampling", "records", "export"),
+    *(
+        "design",
+        "program",
+        "engines",
+        "posterior",
+        "checks",
+        "sampling",
+        "records",
+        "imputed",
+        "export",
+    ),
     *("storage", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
-    *("comparison", "search", "", "cli", "__main__"),
+    *("comparison", "pooling", "pooling", "search", "", "cli", "__main__"),
 ]
 """From the bottom up. "" is the package's own `__init__`."""
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
+from stanbdctm.design.survey import Survey
 from stanbdctm.errors import InputError, some, warn
 from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
 from stanbdctm.posterior.draws import Posterior
@@ -23,6 +24,7 @@ class Elpd:
     pointwise: pd.DataFrame
     warning: str | None
     _rows: str = field(compare=False)
+    _survey: Survey | None = field(default=None, compare=False)
 
     @property
     def elpd(self) -> float:
@@ -31,8 +33,9 @@ class Elpd:
 
     @property
     def se(self) -> float:
-        """The standard error of that sum."""
-        return sum_error(self.pointwise["elpd"].to_numpy(), self.pointwise["weight"].to_numpy())
+        """The standard error of that sum, over any clusters or groups that were held out."""
+        values, weights = (self.pointwise[name].to_numpy() for name in ("elpd", "weight"))
+        return sum_error(values, weights, self._survey)
 
     @property
     def p(self) -> float:
@@ -46,25 +49,33 @@ class Elpd:
         )
 
 
-def sum_error(values: Array, weights: Array) -> float:
+def sum_error(values: Array, weights: Array, survey: Survey | None = None) -> float:
     """The standard error of a weighted sum. Whole weights count units; others scale one unit."""
     if not np.isfinite(values).all():
         return np.nan
-    squares = weights if weights.dtype.kind in "iu" else weights**2
-    return float(np.sqrt(squares @ (values - np.average(values, weights=weights)) ** 2))
+    centred = values - np.average(values, weights=weights)
+    if survey is not None:
+        return float(np.linalg.norm(survey.deviations((weights * centred)[:, None])))
+    return float(np.sqrt((weights if weights.dtype.kind in "iu" else weights**2) @ centred**2))
 
 
-def estimate(posterior: Posterior, observations: Observations, method: str) -> Elpd:
-    """PSIS-LOO or WAIC. What is left out is one unit, never a whole weighted row."""
+def estimate(
+    posterior: Posterior, observations: Observations, method: str, survey: Survey | None
+) -> Elpd:
+    """PSIS-LOO or WAIC. What is left out is one unit, never a whole weighted row.
+
+    A survey's draws have the sandwich covariance, which holds its weights and clusters already.
+    Leaving unweighted units out of those costs, in all, what leaving out whole clusters costs a
+    refit: the trace of A^-1 J, to second order.
+    """
     if posterior.size < 50:
         raise InputError(f"{method} needs at least 50 draws, and the fit has {posterior.size}.")
     rows, number = observations.collapsed()
-    each = (rows.weights / rows.units)[:, None]  # One unit's weight: 1, but in a survey.
     fitted, elpd, diagnostic = np.empty((3, len(rows)))
     for place, log in rows.log_likelihood(posterior):
         fitted[place] = log_mean_exp(log)
         if method == "loo":
-            log_weights, diagnostic[place] = smoothed_log_weights(-each[place] * log)
+            log_weights, diagnostic[place] = smoothed_log_weights(-log)
             elpd[place] = log_mean_exp(log + log_weights) + np.log(posterior.size)
         else:
             diagnostic[place] = log.var(axis=1)
@@ -84,7 +95,7 @@ def estimate(posterior: Posterior, observations: Observations, method: str) -> E
         )
         warn(warning)
     pointwise = pd.DataFrame(columns, observations.index)
-    return Elpd(method, pointwise, warning, observations.fingerprint())
+    return Elpd(method, pointwise, warning, observations.fingerprint(), survey)
 
 
 def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
@@ -96,7 +107,7 @@ def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
     ranked = [name for name in estimates if name not in unranked]
     names = sorted(ranked, key=lambda name: -estimates[name].elpd) + unranked
     best = estimates[names[0]]
-    found = {}
+    found, unlike = {}, [name for name in names if not _held_out_alike(estimates[name], best)]
     for name in names:
         own = estimates[name]
         if own._rows != best._rows:
@@ -113,12 +124,28 @@ def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
             "se": own.se,
             "p": own.p,
             "elpd_diff": own.elpd - best.elpd,
-            "se_diff": sum_error(difference, own.pointwise["weight"].to_numpy()),
-            "warning": own.warning is not None or name in unranked,
+            "se_diff": sum_error(
+                difference, own.pointwise["weight"].to_numpy(), own._survey or best._survey
+            ),
+            "warning": own.warning is not None or name in unranked + unlike,
         }
+    if unlike:
+        warn(
+            f"{some(unlike)} and {names[0]!r} did not hold out the same groups of rows. New groups "
+            "are harder to predict than new rows of known groups, so this ranking says little "
+            "about the models. Give each the same by= in cross_validate, and the same design."
+        )
     if unranked:
         warn(
             f"The elpd of {some(unranked)} is not finite, so it is listed last and not ranked. "
             "Its .pointwise table shows which rows are the cause."
         )
     return pd.DataFrame.from_dict(found, orient="index")
+
+
+def _held_out_alike(one: Elpd, other: Elpd) -> bool:
+    first, second = (
+        np.arange(len(own.pointwise)) if own._survey is None else own._survey.cluster
+        for own in (one, other)
+    )
+    return np.array_equal(first, second)

@@ -10,11 +10,22 @@ from stanbdctm.errors import InputError, suggest
 
 
 def assign(
-    frame: pd.DataFrame, weights: Array, folds: int, by: Any, random: np.random.Generator
+    weights: Array, folds: int, groups: Array | None, random: np.random.Generator
 ) -> list[tuple[Array, Array]]:
-    """For each fold, the rows that it holds out and how many units of each."""
-    if by is None:
+    """For each fold, the rows that it holds out and how many units of each.
+
+    `groups` number the rows that have weight. Each group is held out whole.
+    """
+    if groups is None:
         return _by_unit(weights, folds, random)
+    rows, count = np.flatnonzero(weights), int(groups.max()) + 1
+    _check_enough(count, folds, "groups")
+    fold = (random.permutation(count) % folds)[groups]
+    return [(rows[fold == k], weights[rows[fold == k]]) for k in range(folds)]
+
+
+def labels_of(frame: pd.DataFrame, by: Any) -> Array:
+    """The user's `by=` as a label for each row."""
     if isinstance(by, str) and by not in frame:
         raise InputError(
             f"by={by!r} is not a column that the model uses.{suggest(by, frame.columns)} "
@@ -25,11 +36,7 @@ def assign(
         labels = labels.reindex(frame.index) if labels.index.is_unique else None
     if np.shape(labels) != (len(frame),) or pd.isna(np.asarray(labels)).any():
         raise InputError(f"by= needs a label for each of the model's {len(frame)} rows.")
-    rows = np.flatnonzero(weights)
-    groups, distinct = pd.factorize(np.asarray(labels)[rows])
-    _check_enough(len(distinct), folds, "groups")
-    fold = (random.permutation(len(distinct)) % folds)[groups]
-    return [(rows[fold == k], weights[rows[fold == k]]) for k in range(folds)]
+    return np.asarray(labels)
 
 
 def _by_unit(weights: Array, folds: int, random: np.random.Generator) -> list[tuple[Array, Array]]:

@@ -8,13 +8,16 @@ import pandas as pd
 from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
-from stanbdctm.design.design import take
+from stanbdctm.design.design import Design, take
+from stanbdctm.design.log_priors import log_priors
+from stanbdctm.errors import warn
 from stanbdctm.posterior import arviz_bridge
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.predictive import simulate
 from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.summary import reported
 
+_WEIGHT = "survey weight"
 _ARVIZ_NAMES = {
     "accept_stat": "acceptance_rate",
     "stepsize": "step_size",
@@ -44,6 +47,8 @@ def inference_data(
                 coords[dimension] = list(labels)
                 variables[name], dims[name] = by_chain(values), [dimension]
     groups = {"posterior": variables}
+    if not run.edited and (priors := log_priors(design, posterior.draws)):
+        groups["log_prior"] = {_variable(label): by_chain(v) for label, v in priors.items()}
     if run.statistics:
         statistics = {_ARVIZ_NAMES.get(name, name): v for name, v in run.statistics.items()}
         groups["sample_stats"] = statistics | {"diverging": statistics["diverging"].astype(bool)}
@@ -60,19 +65,54 @@ def inference_data(
         plain = index.is_unique and not isinstance(index, pd.MultiIndex)
         coords["row"], dims[response] = index.to_numpy() if plain else np.arange(total), ["row"]
 
-        def outcomes(numbers: Array) -> Array:
-            values = design.outcomes.values(numbers)
-            return values.astype(np.int64) if (values == np.floor(values)).all() else values
-
-        groups["observed_data"] = {response: outcomes(rows.low[units].astype(int))}
+        groups["observed_data"] = {response: _shown(design, rows.low[units])}
+        if design.spec.survey_weights is not None:
+            groups["constant_data"] = {_WEIGHT: (rows.weights / rows.units)[units]}
+            dims[_WEIGHT] = ["row"]
+            warn(
+                "ArviZ counts every row once, so its loo and its predictive checks describe the "
+                "sample and not the population. The survey's weights are in constant_data. "
+                "fit.loo() and fit.check() use them."
+            )
         if log_likelihood:
             log = np.vstack([log for _, log in rows.log_likelihood(posterior)])
             groups["log_likelihood"] = {response: by_chain(log[units])}
         if predictive:
             random = np.random.default_rng([run.seed, 1])
             drawn = simulate(posterior, take(rows.inputs, units), total, random)
-            groups["posterior_predictive"] = {response: by_chain(outcomes(drawn))}
+            drawn = _as_recorded(design, drawn, rows.low[units], rows.high[units])
+            groups["posterior_predictive"] = {response: by_chain(_shown(design, drawn))}
     return arviz_bridge.assemble(groups, coords, dims)
+
+
+def _shown(design: Design, numbers: Array) -> Array:
+    """Outcomes as ArviZ can plot them: their labels if those are numbers, or else 1, 2, ..."""
+    values = numbers.astype(np.int64)
+    if levels := design.response.levels:
+        words = any(isinstance(level, str) for level in levels)
+        values = values + 1 if words else np.array(levels, dtype=float)[values]
+    return values.astype(np.int64) if (values == np.floor(values)).all() else values
+
+
+def _as_recorded(design: Design, drawn: Array, low: Array, high: Array) -> Array:
+    """Replicates censored as the observations are, which stand at their ranges' lower ends.
+
+    If no two ranges overlap they are brackets that hold for every row. Otherwise each row had a
+    limit of its own, which is known only where it was reached.
+    """
+    drawn = np.minimum(drawn, design.response.top)
+    starts, ends = np.unique(np.column_stack([low, high]), axis=0).T
+    if (starts[1:] > ends[:-1]).all():
+        bracket = np.maximum(np.searchsorted(starts, drawn, side="right") - 1, 0)
+        start, end = starts[bracket], ends[bracket]
+    else:
+        start, end = low[:, None], high[:, None]
+        warn(
+            "The rows are censored at limits of their own, which are unknown for the rows that "
+            "stayed below them. Their replicates are uncensored, and so tend to be larger than the "
+            "observations. fit.check() and fit.plot.qq() allow for that."
+        )
+    return np.where((start <= drawn) & (drawn <= end), start, drawn)
 
 
 def _variable(label: str) -> str:

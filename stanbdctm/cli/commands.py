@@ -10,6 +10,7 @@ import pandas as pd
 
 import stanbdctm
 from stanbdctm.cli import console, outputs
+from stanbdctm.cli.imputations import imputed_fit
 from stanbdctm.cli.inputs import flag, given, model_arguments, read_model, read_new_rows
 from stanbdctm.cli.settings import read_at, read_setting, read_settings
 from stanbdctm.errors import InputError, warn
@@ -34,10 +35,16 @@ def fit(options: Namespace) -> None:
             raise InputError(
                 f"{flag(name)} does not go with --auto, which samples its choice by NUTS."
             )
+    imputed = options.more or "imputations" in options
+    for name in ("auto", "from_csv") if imputed else ():
+        if name in options:
+            raise InputError(f"{flag(name)} is for one table, and does not go with imputed ones.")
     folder = None if options.out is None else outputs.path(options.out)
     if folder:
         outputs.check_folder(folder, outputs.RESULTS, options.force)
-    if "auto" in options:
+    if imputed:
+        result = imputed_fit(options, sampler)
+    elif "auto" in options:
         budget = {"budget": options.budget} if "budget" in options else {}
         result = stanbdctm.auto(**model_arguments(options), **sampler, **budget).best
     elif "from_csv" in options:

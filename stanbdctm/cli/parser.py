@@ -113,6 +113,10 @@ def _add_output(parser: ArgumentParser, metavar: str, what: str, required: bool 
 
 def _fit(parser: ArgumentParser) -> None:
     flags.add_model(parser)
+    parser.add_argument("more", nargs="*", metavar="TABLE", help="further imputed tables, to pool")
+    flags.group(parser, "imputed tables").add_argument(
+        "--imputations", metavar="COLUMN", help="pool the tables that this column numbers from 1"
+    )
     add = flags.group(parser, "search").add_argument
     add("--auto", action="store_true", help="choose whatever of the distribution is not stated")
     add("--budget", type=float, metavar="SECONDS", help="for --auto; default: 600; inf for none")

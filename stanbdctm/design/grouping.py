@@ -36,7 +36,7 @@ def column(key: Any, argument: str, frame: pd.DataFrame, kept: Array, training: 
     if training and key not in frame:
         raise InputError(
             f"{argument}={key!r} is not among the columns that the model uses, and a fit keeps no "
-            "others. Pass the table as new=, or as the command's TABLE."
+            "others. Pass the table as new=, or as the command's TABLE, or the column as a Series."
             + suggest(key, frame.columns)
         )
     return table.select_columns(frame, [key])[key][kept]

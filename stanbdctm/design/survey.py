@@ -10,9 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from stanbdctm.arrays import Array, distinct_rows, factorize, summing
+from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.weights import frequencies
+from stanbdctm.design.weights import frequencies, row_weights
+from stanbdctm.errors import InputError, some, warn
 from stanbdctm.tables import intake
+
+_LEAST_FREEDOM, _ENOUGH_FREEDOM = 3, 10
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,12 @@ class Survey:
         # Surveys commonly number the clusters afresh in each stratum.
         first, cluster = distinct_rows(strata, clusters)
         return cls(cluster, strata[first], np.ones(len(first), dtype=int))
+
+    @classmethod
+    def if_complex(cls, spec: Specification, frame: pd.DataFrame) -> "Survey | None":
+        """The design, unless one weight for each row says all that there is to it."""
+        both = spec.weights is not None and spec.survey_weights is not None
+        return cls.of(spec, frame) if both or {spec.strata, spec.clusters} != {None} else None
 
     @classmethod
     def of_groups(cls, groups: Array) -> "Survey":
@@ -85,6 +95,35 @@ class Survey:
         shares = np.maximum(random.standard_gamma(shape, (len(shape), count)), 1e-100)
         shares /= (summing(self.stratum) @ shares)[self.stratum]
         return np.asarray((shares * sizes / copies)[self.cluster])
+
+
+def check_clusters(design: Design, frame: pd.DataFrame) -> None:
+    """Refuse a design whose errors cannot be estimated, and warn where they would be rough."""
+    spec = design.spec
+    if spec.strata is None and spec.clusters is None:
+        return
+    frame = frame[row_weights(spec, frame) > 0]
+    survey, what = Survey.of(spec, frame), "row" if spec.clusters is None else "cluster"
+    lonely = survey.sizes[survey.stratum[survey.cluster]] == 1
+    if spec.strata is not None and lonely.any():
+        raise InputError(
+            f"strata={spec.strata!r} has only one {what} in "
+            f"{some(frame[spec.strata][lonely].unique())}, so the error there cannot be estimated. "
+            "Give each such stratum the label of a similar one, or leave strata= out, which errs "
+            "towards wider intervals."
+        )
+    free = survey.degrees_of_freedom
+    own = [p for term in design.terms for p in term.parameters() if not p.hyper]
+    coefficients = 1 + sum(p.size for p in own if p.kind != "shrunk")
+    fact = f"The design has {survey.sizes.sum():,.0f} {what}s and {free} degrees of freedom"
+    way_out = (
+        "Use fewer terms or strata, or drop the design and model the clusters with a group term, "
+        f"(1 | {spec.clusters or 'cluster'})."
+    )
+    if free < _LEAST_FREEDOM:
+        raise InputError(f"{fact}, too few to estimate any error. {way_out}")
+    if free < max(_ENOUGH_FREEDOM, coefficients):
+        warn(f"{fact}, for {coefficients} coefficients, so the intervals are unreliable. {way_out}")
 
 
 def _codes(frame: pd.DataFrame, name: str | None) -> Array | None:

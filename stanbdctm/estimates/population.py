@@ -13,7 +13,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.design import grouping
 from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import checked_weights, stated_weights
-from stanbdctm.errors import InputError, suggest
+from stanbdctm.errors import InputError, suggest, warn
 from stanbdctm.limits import Limit
 from stanbdctm.records import Fitted
 from stanbdctm.tables import table
@@ -58,6 +58,11 @@ class Population:
         replicated = own[:, None].astype(float)
         if new is None and spec.survey_columns() and spec.edition > 2:
             replicated = replicated * _replicates(fit)
+            if absent := [key.name for key in keys if key.name not in spec.covariate_columns()]:
+                warn(
+                    f"{absent[0]!r} is not in the model, so these averages differ only by the "
+                    "domains' covariates. For the domains' own values, add it to the formula."
+                )
         rows = frame if kept.all() else frame[kept]
         return cls(
             rows, frame.index, kept, replicated[kept], group, labels, spec.covariate_columns()

@@ -68,11 +68,11 @@ def slope(
         raise InputError(f'of="{of}" has no slope in {column}. Use contrast().')
     ratio = question.quantity.ratio
     found = question.room(2 if ratio and ratio.slope else 1)
-    for sums, own in question.parts(found):
+    for member, (sums, own) in zip(fitted.members, question.parts(found), strict=True):
         frame = sums.read(sums.population.rows({}))[0]
         if column not in frame:
             raise InputError(f"{column} names groups, so it has no slope.")
-        lower, higher, distance = either_side(fitted.model, frame, column)
+        lower, higher, distance = either_side(member.model, frame, column)
         sums.add(own[0], higher, 1 / distance, quiet=True)
         sums.add(own[0], lower, -1 / distance, quiet=True)
         if ratio and ratio.slope:

@@ -22,9 +22,9 @@ MAIN = "main"
 def by_part(fit: Fitted) -> dict[str, dict[str, Array]]:
     """The coefficients' draws by their label, for each part of the model that has any."""
     found: dict[str, dict[str, Array]] = {}
-    for row in reported(fit.design, fit.posterior.draws):
+    for row in reported(fit.design, fit.members[0].posterior.thinned(1).draws):
         if row.coefficient:
-            found.setdefault(_part(fit, row.label), {})[row.label] = row.draws
+            found.setdefault(_part(fit, row.label), {})[row.label] = fit.reported[row.label]
     return found
 
 

@@ -43,9 +43,12 @@ def assemble(
 ) -> Any:
     """An InferenceData on ArviZ 0.23, or a DataTree on 1.x."""
     arviz = _arviz()
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+    if not arviz.__version__.startswith("0."):
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+    found = arviz.from_dict(**groups, coords=coords, dims=dims)
+    if "log_prior" in groups:  # from_dict drops this one.
+        found.add_groups(log_prior=arviz.dict_to_dataset(groups["log_prior"]))
+    return found
 
 
 def smoothed_log_weights(log_ratios: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from stanbdctm.distributions.links import link_of
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula.parse import label_key
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import members, on_one_grid
 from stanbdctm.priors.parameters import OMEGA_GRID
 from stanbdctm.terms.kinds.specific import Specific
 
@@ -31,6 +32,10 @@ def available(posterior: Posterior) -> dict[str, Callable[[], Effect]]:
 
 def effect(posterior: Posterior, label: str) -> Effect:
     """The effect with this label."""
+    return on_one_grid([_effect(own, label) for own in members(posterior)])
+
+
+def _effect(posterior: Posterior, label: str) -> Effect:
     known = available(posterior)
     for name, compute in known.items():
         if label_key(name) == label_key(str(label)):
@@ -40,6 +45,11 @@ def effect(posterior: Posterior, label: str) -> Effect:
 
 def omega(posterior: Posterior) -> pd.DataFrame:
     """The posterior probability of each omega on the grid, for each term with two penalties."""
+    each = members(posterior)
+    return sum(map(_omega, each[1:]), _omega(each[0])) / len(each)
+
+
+def _omega(posterior: Posterior) -> pd.DataFrame:
     found = {}
     for prefix, terms in posterior.design.parts.items():
         for term in terms:

@@ -9,11 +9,17 @@ from stanbdctm.design import reported as results
 from stanbdctm.design.specification import PARTS
 from stanbdctm.posterior import convergence
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import members
 
 
 def reported(posterior: Posterior) -> dict[str, Array]:
-    """The draws of each row of the summary."""
-    return {row.label: row.draws for row in results.reported(posterior.design, posterior.draws)}
+    """The draws of each row of the summary. Of imputed tables, the rows that all of them have."""
+    each = [
+        {row.label: row.draws for row in results.reported(own.design, own.draws)}
+        for own in members(posterior)
+    ]
+    shared = [label for label in each[0] if all(label in own for own in each)]
+    return {label: np.concatenate([own[label] for own in each]) for label in shared}
 
 
 def describe(values: Array, level: float) -> dict[str, Array]:
@@ -36,6 +42,11 @@ def mixing(rows: dict[str, Array], chains: int) -> pd.DataFrame:
 
 def inclusion(posterior: Posterior) -> pd.DataFrame:
     """For each selected term, the probability that it is in each part of the model."""
+    each = members(posterior)
+    return sum(map(_inclusion, each[1:]), _inclusion(each[0])) / len(each)
+
+
+def _inclusion(posterior: Posterior) -> pd.DataFrame:
     design, found = posterior.design, {}
     parts = {"shift": design.shift} | {part: getattr(design, part) for part in PARTS}
     plain = {term.label: term.plain_label for term in design.shape}

@@ -130,7 +130,7 @@ def _coefficients(fit: Fitted, part: str) -> Picture:
 def _misses(fit: Fitted) -> Iterator[Picture]:
     """The columns along which the worst misses lie."""
     misses = fit.checked.worst()[: len(fit.misfits)] if fit.misfits else []
-    evidence = Evidence.of_training(fit.posterior, fit.model.frame)
+    evidence = Evidence.of_training(fit.members[0].posterior, fit.model.frame)
     for miss in (miss for miss in misses if miss.along_a_column):
         of = miss.check if miss.check in check.QUANTITIES else None
         found = check.numbers(evidence, miss.column, of, 0.95)

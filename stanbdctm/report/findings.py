@@ -22,7 +22,7 @@ _FEW_CATEGORIES = 12
 
 @dataclass(frozen=True)
 class Finding:
-    """A change in one covariate, and as text the averages before and after and their difference.
+    """A change in one covariate, and as text the averages before and after and how they compare.
 
     If there are no `numbers`, `change` says why.
     """
@@ -56,7 +56,7 @@ def findings(fit: Fitted) -> Findings:
     of, at, quantity = _quantity(fit)
     columns, size = estimated_columns(fit.design), int(np.sum(fit.model.weights > 0))
     most, draws = thinning.stand_ins(fit.design, ROWS), thinning.for_means(fit.posterior, DRAWS)
-    shown = columns[:MOST_COVARIATES]
+    most, shown = size if of == "rate" else most, columns[:MOST_COVARIATES]
     rows = [row for name in shown for row in _rows(fit, name, of, at, most, draws)]
     thinned = thinning.joined(
         f"{most:,} rows that stand for all {size:,}" * (size > 2 * most),
@@ -77,8 +77,10 @@ def _doubts(fit: Fitted, names: list[str]) -> dict[str, str]:
 
 
 def _quantity(fit: Fitted) -> tuple[str, Any, str]:
-    """The mean, unless categories are few: it would take their steps to be equal."""
+    """The rate or the mean, unless categories are few: a mean would take their steps as equal."""
     response, model = fit.design.response, fit.model
+    if (exposure := fit.design.spec.exposure) is not None:
+        return "rate", None, f"the rate of {response.name} for one unit of {exposure}"
     if response.outcomes.highest >= _FEW_CATEGORIES:
         return "mean", None, f"the mean of {response.name}"
     kept = model.weights > 0
@@ -112,16 +114,19 @@ def _rows(fit: Fitted, name: str, of: str, at: Any, most: int, draws: int) -> It
         return
     beyond = any(issubclass(warning.category, BdctmWarning) for warning in caught)
     first, *others = found.to_numpy().T
-    changes = [summary.describe(other - first, 0.95) for other in others]
-    narrowest = min((2 * float(change["sd"]) for change in changes), default=1)
+    differences = [summary.describe(other - first, 0.95) for other in others]
+    narrowest = min((2 * float(change["sd"]) for change in differences), default=1)
     style = describe.number_style(float(first.mean()), narrowest, least=0)
-    for value, other, change in zip(values[1:], others, changes, strict=True):
+    for value, other, change in zip(values[1:], others, differences, strict=True):
+        clear, sign, own = bool(change["lower"] > 0 or change["upper"] < 0), "+", style
+        if of == "rate":
+            change = summary.describe(other / first, 0.95)
+            sign, own = "", describe.number_style(float(change["mean"]), 2 * float(change["sd"]))
         numbers = (
             *(format(side.mean(), style) for side in (first, other)),
-            format(change["mean"], "+" + style),
-            f"{change['lower']:{style}} to {change['upper']:{style}}",
+            format(change["mean"], sign + own),
+            f"{change['lower']:{own}} to {change['upper']:{own}}",
         )
-        clear = bool(change["lower"] > 0 or change["upper"] < 0)
         yield Finding(name, f"{brief(values[0])} → {brief(value)}", numbers, clear, beyond)
     if note:
         yield Finding(name, f"These are {note}.")

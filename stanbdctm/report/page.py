@@ -37,7 +37,7 @@ def _page(fit: Fitted) -> str:
         version=__version__,
         formula=design.spec.formula,
         facts=describe.model_facts(fit.model),
-        run=describe.run_facts(fit.run),
+        run=describe.draws_facts(fit),
         priors=describe.priors(fit.model),
         method=fit.run.method,
         prior_only=fit.run.prior_only,

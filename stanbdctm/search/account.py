@@ -24,7 +24,10 @@ def table(trials: Trials, best: Candidate) -> pd.DataFrame:
         row: dict[str, Any] = {"method": "", "note": trials.failures.get(candidate, "")}
         if score := scores.get(candidate):
             gain, error = score.gain(scores[best]) if best in scores else (np.nan, np.nan)
-            row |= {"elpd": score.elpd, "se": sum_error(score.pointwise, score.weights)}
+            row |= {
+                "elpd": score.elpd,
+                "se": sum_error(score.pointwise, score.weights, score.survey),
+            }
             row |= {"p": score.p, "elpd_diff": gain, "se_diff": error, "method": _method(score)}
         rows[candidate.name] = row
     rows[best.name]["note"] = f"Chosen. {rows[best.name]['note']}".strip()

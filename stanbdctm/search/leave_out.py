@@ -7,7 +7,7 @@ expectations that LOO takes are then those of a normal distribution.
 
 import numpy as np
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, summing
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design
 from stanbdctm.posterior.draws import Posterior
@@ -27,20 +27,22 @@ overcharges thin-tailed links for the largest count.
 
 def approximate_loo(
     design: Design, pilot: Pilot, rows: Observations, seed: int
-) -> tuple[Array, Array, Array]:
-    """For one unit of each row: its elpd, what leaving it out costs, and its leverage.
+) -> tuple[Array, Array, Array, Array]:
+    """For one unit of each row: its elpd, what leaving it out costs, its leverage and its score.
 
-    Were the posterior normal, the leverage would be the Pareto k of importance sampling.
+    Were the posterior normal, the leverage would be the Pareto k of importance sampling. The score
+    is the log likelihood's gradient, in units in which the posterior's covariance is the identity.
     """
     steps = _STEP * _directions(pilot, np.random.default_rng(seed))
     points = pilot.mode + np.vstack([np.zeros_like(pilot.mode), steps, -steps])
     moved = Posterior(design, pilot.space.constrain(points))
-    at_mode, variance, bend = np.empty((3, len(rows)))
+    (at_mode, bend), scores = np.empty((2, len(rows))), np.empty((len(rows), len(steps)))
     for place, log in rows.log_likelihood(moved):
         at_mode[place] = log[:, 0]
         ahead, behind = np.hsplit((log[:, 1:] - log[:, :1]) / _STEP, 2)
-        variance[place] = np.sum((ahead - behind) ** 2, axis=1) / 4
+        scores[place] = (ahead - behind) / 2
         bend[place] = -np.sum(ahead + behind, axis=1) / _STEP
+    variance = np.sum(scores**2, axis=1)
     each = rows.weights / rows.units  # One unit's weight: 1, but in a survey.
     bounded = np.clip(bend, -0.5, _TRUSTED_LEVERAGE / np.maximum(each, 1))
 
@@ -50,7 +52,13 @@ def approximate_loo(
         return np.asarray((power**2 * variance / narrowing - np.log(narrowing)) / 2)
 
     elpd = at_mode + log_moment(1 - each) - log_moment(-each) - (bend - bounded) / 2
-    return elpd, at_mode - elpd, each * bend
+    return elpd, at_mode - elpd, each * bend, scores
+
+
+def cost_of_clusters(scores: Array, weights: Array, units: Array, cluster: Array) -> Array:
+    """What a unit further loses, to first order, when the rest of its cluster is left out too."""
+    totals = (summing(cluster) @ (weights[:, None] * scores))[cluster]
+    return np.asarray(np.sum(scores * (totals - (weights / units)[:, None] * scores), axis=1))
 
 
 def _directions(pilot: Pilot, random: np.random.Generator) -> Array:

@@ -13,12 +13,13 @@ from stanbdctm.checks.observations import Observations, log_mean_exp
 from stanbdctm.comparison import without
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.specification import Specification
+from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import BdctmError, EngineError
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.pilot import Pilot
-from stanbdctm.search.leave_out import approximate_loo
+from stanbdctm.search.leave_out import approximate_loo, cost_of_clusters
 
 MOST_ROWS = 10_000
 FOLDS = 5
@@ -44,6 +45,7 @@ class Score:
     p: float
     doubtful: tuple[Array, ...] = ()
     refitted: int = 0
+    survey: Survey | None = None
 
     @property
     def elpd(self) -> float:
@@ -52,7 +54,8 @@ class Score:
 
     def gain(self, other: "Score") -> tuple[float, float]:
         """Its lead over another, and the standard error of that."""
-        return self.elpd - other.elpd, sum_error(self.pointwise - other.pointwise, self.weights)
+        error = sum_error(self.pointwise - other.pointwise, self.weights, self.survey)
+        return self.elpd - other.elpd, error
 
 
 @dataclass(frozen=True)
@@ -96,11 +99,15 @@ def _pilot(model: Prepared) -> Pilot:
 
 
 def _loo(model: Prepared, seed: int) -> Score:
-    rows, number = Observations.read(model.design, model.frame, quiet=True).collapsed()
-    elpd, cost, leverage = approximate_loo(model.design, _pilot(model), rows, seed)
+    observed = Observations.read(model.design, model.frame, quiet=True)
+    (rows, number), survey, further = observed.collapsed(), model.survey, np.zeros(len(observed))
+    elpd, cost, leverage, scores = approximate_loo(model.design, _pilot(model), rows, seed)
+    if survey and model.design.spec.clusters is not None:
+        further = cost_of_clusters(scores[number], observed.weights, observed.units, survey.cluster)
     doubtful = np.flatnonzero((leverage > _MOST_LEVERAGE) | (cost > _MOST_COST))
     alike = tuple(np.flatnonzero(number == row) for row in doubtful)
-    return Score(elpd[number], model.weights, float(rows.weights @ cost), alike)
+    parameters = float(model.weights @ (cost[number] + further))
+    return Score(elpd[number] - further, model.weights, parameters, alike, survey=survey)
 
 
 def _laplace(model: Prepared, draws: int, random: np.random.Generator) -> Posterior:

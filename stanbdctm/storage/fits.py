@@ -7,12 +7,15 @@ from typing import Any
 from stanbdctm.arguments import as_path
 from stanbdctm.errors import InputError
 from stanbdctm.files import atomic_path
+from stanbdctm.imputed import Pooled
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.storage import archive, validation, values
 from stanbdctm.version import __version__
 
 FORMAT = "stanbdctm fit"
 FORMAT_VERSION = 2
+
+_CONTENT = ("design", "frame", "dropped", "draws", "run")
 
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: lambda document: document,  # Version 2 only adds records, and fields with defaults.
@@ -22,18 +25,19 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit, replacing any file at `path` only once the new one is whole."""
-    model, encoder = fit.model, values.Encoder()
-    content = {
-        "design": model.design,
-        "frame": model.frame,
-        "dropped": model.dropped,
-        "draws": dict(fit.posterior.draws),
-        "run": fit.run,
-    }
-    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
-    document |= {name: encoder.encode(value) for name, value in content.items()}
+    encoder = values.Encoder()
+    first, *others = (_content(member, encoder) for member in fit.members)
+    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__} | first
+    if others:
+        document["pooled_with"] = others
     with atomic_path(as_path(path)) as temporary:
         archive.write(temporary, document, encoder.arrays)
+
+
+def _content(fit: Fitted, encoder: values.Encoder) -> dict[str, Any]:
+    model = fit.model
+    parts = (model.design, model.frame, model.dropped, dict(fit.posterior.draws), fit.run)
+    return {name: encoder.encode(value) for name, value in zip(_CONTENT, parts, strict=True)}
 
 
 def read(path: str | os.PathLike[str]) -> Fitted:
@@ -59,9 +63,12 @@ def read(path: str | os.PathLike[str]) -> Fitted:
 
 def _fit(reader: archive.Reader) -> Fitted:
     document, decoder = _current(reader.document()), values.Decoder(reader.array)
-    design, frame, dropped, draws, run = (
-        decoder.decode(document[name]) for name in ("design", "frame", "dropped", "draws", "run")
-    )
+    fits = [_member(own, decoder) for own in (document, *document.get("pooled_with", ()))]
+    return Pooled.joining(fits) if len(fits) > 1 else fits[0]
+
+
+def _member(content: dict[str, Any], decoder: values.Decoder) -> Fitted:
+    design, frame, dropped, draws, run = (decoder.decode(content[name]) for name in _CONTENT)
     validation.check(design, frame, dropped, draws, run)
     return Fitted.of(Prepared(design, frame, dropped), draws, run)
 

@@ -99,8 +99,7 @@ def test_labels_for_folds_are_matched_by_index():
     frame = table()
 
     def held(by):
-        parts = folds.assign(frame, frame["w"].to_numpy(), 2, by, np.random.default_rng(1))
-        return [rows.tolist() for rows, _ in parts]
+        return folds.labels_of(frame, by).tolist()
 
     assert held("g") == held(frame["g"][::-1]) == held(list(frame["g"]))
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import signal, special
+from scipy import signal, special, stats
 
 from stanbdctm import BdctmWarning, InputError, Model, compare
 from stanbdctm.posterior import convergence
@@ -131,3 +132,41 @@ def test_exported_log_likelihood_is_the_plain_models(name):
     expected = [[paper.log_likelihood(row) for row in rows] for paper in papers(fit)]
     expected = np.repeat(expected, [row.get("w", 1) for row in rows], axis=1)
     np.testing.assert_allclose(found[0], expected, atol=1e-8)
+
+
+def _arviz_of(formula, frame, **options):
+    fit = quick(Model(formula, frame, **options), chains=1, draws=20)
+    return fit, fit.to_arviz(posterior_predictive=True)
+
+
+@pytest.fixture(scope="module")
+def visits():
+    y = np.random.default_rng(1).poisson(4, 300)
+    return pd.DataFrame({"y": y, "low": y // 3 * 3, "high": y // 3 * 3 + 2, "w": 1.0 + y % 2})
+
+
+def test_replicates_are_censored_as_the_rows_are(visits):
+    def replicates(formula):
+        (drawn,) = _arviz_of(formula, visits)[1]["posterior_predictive"].data_vars.values()
+        return set(drawn.to_numpy().ravel())
+
+    assert replicates("censored(y, 5) ~ 1") == set(range(6))
+    assert {value for value in replicates("interval(low, high) ~ 1") if value < 12} == {0, 3, 6, 9}
+    with pytest.warns(BdctmWarning, match="limits of their own"):
+        _arviz_of("censored(y, open) ~ 1", visits.assign(open=visits.index % 5 == 0))
+
+
+def test_survey_weights_are_kept_and_named(visits):
+    with pytest.warns(BdctmWarning, match="ArviZ counts every row once"):
+        data = _arviz_of("y ~ 1", visits, survey_weights="w")[1]
+    np.testing.assert_allclose(
+        data["constant_data"]["survey weight"], visits["w"] / visits["w"].mean()
+    )
+
+
+def test_the_log_prior_is_there_for_a_sensitivity_analysis(visits):
+    fit, data = _arviz_of("y ~ w", visits, priors={"w": "normal(1, 0.5)"})
+    assert set(data["log_prior"].data_vars) == set(fit.model.priors)
+    np.testing.assert_allclose(
+        data["log_prior"]["w"][0], stats.norm(1, 0.5).logpdf(fit.draws()["w"])
+    )

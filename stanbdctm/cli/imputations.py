@@ -1,0 +1,51 @@
+"""Fits and pools imputed tables: several files, or one with a column that numbers them."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from stanbdctm.arguments import seed_of
+from stanbdctm.cli.inputs import model_arguments
+from stanbdctm.errors import InputError, SamplerWarning
+from stanbdctm.fit import Fit
+from stanbdctm.model import Model
+from stanbdctm.pooling import pool
+from stanbdctm.tables import table
+
+
+def imputed_fit(options: Namespace, sampler: dict[str, Any]) -> Fit:
+    """Every table is checked before any is sampled. Their seeds count up from the user's."""
+    paths = [options.table, *options.more]
+    each = [model_arguments(Namespace(**vars(options) | {"table": path})) for path in paths]
+    if "imputations" in options:
+        each = [
+            own | {"data": rows}
+            for own in each
+            for rows in _tables(own["data"], options.imputations)
+        ]
+    if len(each) < 2:
+        raise InputError(f"--imputations {options.imputations} numbers only one table.")
+    models, seed = [Model(**own) for own in each], seed_of(sampler.get("seed"))
+    others = {name: value for name, value in sampler.items() if name != "seed"}
+    with warnings.catch_warnings():
+        # The pooled fit says these once, for all tables.
+        warnings.simplefilter("ignore", SamplerWarning)
+        warnings.filterwarnings("ignore", "The model misses")
+        fits = [own.fit((seed + k) % 2**32, **others) for k, own in enumerate(models)]
+    return pool(fits)
+
+
+def _tables(data: pd.DataFrame, name: str) -> list[pd.DataFrame]:
+    """mice writes the incomplete table as number 0, which is left out."""
+    numbers = table.select_columns(data, [name])[name]
+    if (blank := table.absent(numbers)).any():
+        raise InputError(f"--imputations {name} is missing in {table.rows(data.index, blank)}.")
+    tables = data.groupby(numbers, observed=True)
+    return [rows for number, rows in tables if number != 0 or not _incomplete(rows, data)]
+
+
+def _incomplete(rows: pd.DataFrame, data: pd.DataFrame) -> bool:
+    """Whether these rows lack values that all the others have. Python users also count from 0."""
+    return bool((rows.isna().any() & data.drop(rows.index).notna().all()).any())

@@ -1,0 +1,157 @@
+"""The posteriors of several imputed tables as one, whose draws are theirs one after another.
+
+Each table learned its own knots and scaling, so parameters cannot be pooled. Answers can: a row is
+read by every design, and evaluated under every posterior.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, factorize
+from stanbdctm.design.design import Design, Inputs, take
+from stanbdctm.errors import InputError
+from stanbdctm.posterior.distribution import Distribution, as_grid
+from stanbdctm.posterior.draws import Posterior
+from stanbdctm.tables import table
+from stanbdctm.terms.context import Reading
+
+
+def members(posterior: Posterior) -> tuple[Posterior, ...]:
+    """The posterior of each imputed table that has draws, or else this one alone."""
+    if isinstance(posterior, PooledPosterior):
+        return tuple(own for own in posterior.each if own.size)
+    return (posterior,)
+
+
+def joined_inputs(each: Sequence[Inputs]) -> Inputs:
+    """Every table's inputs, with its number before each name."""
+    return {f"{k} {name}": values for k, own in enumerate(each) for name, values in own.items()}
+
+
+@dataclass(frozen=True)
+class PooledDesign(Design):
+    """The first table's design, but that it reads rows for `each` of them."""
+
+    each: tuple[Design, ...] = ()
+
+    def inputs(self, reading: Reading) -> Inputs:
+        return joined_inputs([design.inputs(reading) for design in self.each])
+
+
+@dataclass(frozen=True)
+class PooledPosterior(Posterior):
+    """`draws` are only the first table's. Ask `members` for everything but distributions."""
+
+    each: tuple[Posterior, ...]
+
+    @classmethod
+    def of(cls, each: Sequence[Posterior]) -> "PooledPosterior":
+        """Join posteriors of one model."""
+        shared = {field.name: getattr(each[0].design, field.name) for field in fields(Design)}
+        design = PooledDesign(**shared, each=tuple(own.design for own in each))
+        return cls(design, each[0].draws, tuple(each))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PooledPosterior.of, (self.each,)
+
+    @property
+    def size(self) -> int:
+        return sum(own.size for own in self.each)
+
+    def only(self, kept: Array) -> "PooledPosterior":
+        """The draws at these positions, table by table."""
+        starts = np.cumsum([0, *(own.size for own in self.each)])
+        table_of = np.searchsorted(starts, kept, side="right") - 1
+        return self.of(
+            [own.only(kept[table_of == k] - starts[k]) for k, own in enumerate(self.each)]
+        )
+
+    def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
+        pairs = [
+            (own, {term.name: inputs[f"{k} {term.name}"] for term in own.design.terms})
+            for k, own in enumerate(self.each)
+            if own.size
+        ]
+        # A block of the table with the most draws is small enough for each of the others.
+        largest, own_inputs = max(pairs, key=lambda pair: pair[0].size)
+        for place, block in largest.blocks(own_inputs, rows):
+            count = block.shape[0]
+            parts = [
+                block if own is largest else next(own.blocks(take(x, place), count))[1]
+                for own, x in pairs
+            ]
+            yield place, _SideBySide(self.design, (count, self.size), parts)
+
+
+@dataclass
+class _SideBySide(Distribution):
+    """The same rows under the draws of each of `parts`."""
+
+    design: Design
+    shape: tuple[int, int]
+    parts: list[Distribution]
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        found = [getattr(part, method)(*arguments) for part in self.parts]
+        return None if found[0] is None else self._joined(found)
+
+    def _at(self, method: str, outcomes: Any) -> Array:
+        if (y := as_grid(outcomes)).shape[1] == 1:
+            return np.asarray(self._each(method, outcomes))
+        pieces = np.hsplit(y, np.cumsum([part.shape[1] for part in self.parts])[:-1])
+        return self._joined(
+            [getattr(p, method)(y) for p, y in zip(self.parts, pieces, strict=True)]
+        )
+
+    def _joined(self, values: list[Array]) -> Array:
+        return np.hstack(
+            [np.broadcast_to(v, p.shape) for p, v in zip(self.parts, values, strict=True)]
+        )
+
+    def above(self, outcomes: Any) -> Array:
+        return self._at("above", outcomes)
+
+    def below(self, outcomes: Any) -> Array:
+        return self._at("below", outcomes)
+
+    def log_probability(self, low: Array, high: Array) -> Array:
+        return np.asarray(self._each("log_probability", low, high))
+
+    def known_mean(self) -> Array | None:
+        return self._each("known_mean")
+
+
+def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataFrame, Array]:
+    """Every table's draws of an effect, on the first one's grid.
+
+    A grid spans its own table's range, so each column of numbers is interpolated in turn.
+    """
+    grid, found = effects[0][0], []
+    for own, values in effects:
+        codes = [factorize(column.array)[0] for _, column in own.items()]
+        for i in range(grid.shape[1]):
+            if not own.iloc[:, i].equals(grid.iloc[:, i]):
+                order = np.lexsort([codes[i], *codes[:i], *codes[i + 1 :]])
+                values = _interpolated(values, order, own.iloc[:, i], grid.iloc[:, i])
+        found.append(values)
+    return grid, np.hstack(found)
+
+
+def _interpolated(values: Array, order: Array, known: pd.Series, wanted: pd.Series) -> Array:
+    """`order` sorts the grid's points so that this column varies fastest."""
+    from scipy.interpolate import make_interp_spline
+
+    if known.dtype.kind not in "fmM" or known.nunique() != wanted.nunique():
+        raise InputError(
+            f"The imputed tables have different values of {known.name}, so this effect cannot be "
+            "pooled. Use average() or contrast()."
+        )
+    x, at = (np.unique(table.as_numbers(c.array, str(c.name), c.index)) for c in (known, wanted))
+    lines = make_interp_spline(x, values[order].reshape(-1, len(x), values.shape[1]), k=1, axis=1)
+    moved = np.empty(values.shape)
+    moved[order] = lines(at).reshape(values.shape)
+    return moved
