@@ -20,12 +20,16 @@ Hints = dict[str, Array]
 class Parameter:
     """One declaration in Stan's parameters block.
 
-    A shrunk vector is a priori normal with `prior_sd`, a function of earlier parameters. Those
-    are marked `hyper`. `by_group` says that its entries touch disjoint rows, and `guided` that it
-    has two penalties. Correlated effects share what the data say: `pooled` gives a vector's
-    precision and precision-weighted mean from all their hints. In a large model, group effects
-    follow their `leaders`. A real parameter has its `prior`, and for each entry the label under
-    which `priors=` replaces it. The pilot sets out from `start`, on the unconstrained scale.
+    Attributes:
+        kind: "shrunk" is a vector that is a priori normal with `prior_sd`, which is a function of
+            earlier parameters. Those are marked `hyper`.
+        by_group: Whether its entries touch disjoint rows.
+        two_penalties: Whether its prior mixes two penalties by omega.
+        joint_evidence: For one of several correlated effects, the precision and the
+            precision-weighted mean that the data on all of them give it.
+        coupled_to: In a large model, the earlier parameters with which a group's effect moves.
+        prior: That of a real parameter. `labels` name each entry for `priors=`.
+        start: Where the pilot sets out from, on the unconstrained scale.
     """
 
     name: str
@@ -34,9 +38,9 @@ class Parameter:
     hyper: bool = False
     prior_sd: Callable[[Draws], Array] | None = None
     by_group: bool = False
-    guided: bool = False
-    pooled: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
-    leaders: tuple["Parameter", ...] = ()
+    two_penalties: bool = False
+    joint_evidence: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
+    coupled_to: tuple["Parameter", ...] = ()
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0
@@ -97,8 +101,13 @@ class Penalty:
         first = [Parameter.scale(f"{self.name}_sd")]
         if self.share is not None:
             first.append(Parameter(f"{self.name}_guide", hyper=True))
-        name, guided = f"{self.name}_coef", self.share is not None
-        return [*first, Parameter(name, (self.size,), "shrunk", False, self._width, guided=guided)]
+        name, two_penalties = f"{self.name}_coef", self.share is not None
+        return [
+            *first,
+            Parameter(
+                name, (self.size,), "shrunk", False, self._width, two_penalties=two_penalties
+            ),
+        ]
 
     def _width(self, draws: Draws) -> Array:
         sd = draws[f"{self.name}_sd"][:, None]

@@ -6,7 +6,7 @@ from typing import Any
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
 from stanbdctm.priors.parameters import Parameter
-from stanbdctm.program.leaders import with_leaders
+from stanbdctm.program.coupling import with_coupled_groups
 from stanbdctm.program.templates import macros
 from stanbdctm.terms.kinds.base import Term
 
@@ -30,13 +30,13 @@ class Outline:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        """The design's parameters, with their leaders."""
-        return with_leaders(self.design.parameters(), self.rows)
+        """The design's parameters, with any coupling."""
+        return with_coupled_groups(self.design.parameters(), self.rows)
 
     @property
-    def leaders(self) -> dict[str, tuple[Parameter, ...]]:
-        """Each parameter's leaders, by its name."""
-        return {parameter.name: parameter.leaders for parameter in self.parameters}
+    def coupled_to(self) -> dict[str, tuple[Parameter, ...]]:
+        """What each parameter is coupled to, by its name."""
+        return {parameter.name: parameter.coupled_to for parameter in self.parameters}
 
     @property
     def family(self) -> Any:
@@ -100,19 +100,22 @@ class Outline:
     @property
     def two_penalties(self) -> bool:
         """Whether some term has the omega prior."""
-        return any(parameter.guided for parameter in self.parameters)
+        return any(parameter.two_penalties for parameter in self.parameters)
 
     @property
     def correlated(self) -> bool:
         """Whether some groups have correlated effects."""
-        return any(parameter.pooled for parameter in self.parameters)
+        return any(parameter.joint_evidence for parameter in self.parameters)
 
     @property
-    def led(self) -> bool:
+    def coupled(self) -> bool:
         """Whether group effects follow other parameters."""
-        return any(parameter.leaders for parameter in self.parameters)
+        return any(parameter.coupled_to for parameter in self.parameters)
 
     @property
     def one_penalty(self) -> bool:
         """Whether some term has a single penalty, and independent coefficients."""
-        return any(p.kind == "shrunk" and not (p.guided or p.pooled) for p in self.parameters)
+        return any(
+            p.kind == "shrunk" and not (p.two_penalties or p.joint_evidence)
+            for p in self.parameters
+        )

@@ -34,11 +34,13 @@ class Curvature:
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":
         """By differences of the gradient. One difference serves all of a term's groups."""
-        leaders = {leader.name for parameter in space.parameters for leader in parameter.leaders}
+        coupled_to = {
+            other.name for parameter in space.parameters for other in parameter.coupled_to
+        }
         runs = [
             space.coordinates([p])
             for p in space.parameters
-            if p.by_group and p.size > 50 and not space.dense and p.name not in leaders
+            if p.by_group and p.size > 50 and not space.dense and p.name not in coupled_to
         ]
         wide = np.concatenate([np.empty(0, dtype=int), *runs])
         core = np.setdiff1d(np.arange(space.size), wide)

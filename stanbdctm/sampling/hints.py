@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, Draws
 from stanbdctm.priors.parameters import Hints, Parameter
 from stanbdctm.sampling.curvature import Curvature
-from stanbdctm.sampling.space import Space, leading, prior_precision
+from stanbdctm.sampling.space import Space, coupled_values, prior_precision
 
 
 def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
@@ -36,26 +36,44 @@ def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) 
 
 
 def with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
-    """`hinted`, with its groups following their leaders as they do around `point` in `space`."""
-    draws = space.constrain(point[None])
+    """`hinted`, with a coupling for each vector of group effects that is coupled to others.
 
-    def unit(parameter: Parameter) -> Array:
-        if parameter.kind == "shrunk":
-            return np.asarray(space.placement(parameter, draws)[1][0])
-        return draws[parameter.name] if parameter.kind == "positive" else np.ones(parameter.size)
-
-    couplings = {}
+    The curvature at `point`, in `space`, says how the effects' mean moves with those others. The
+    program adds coupling * (1, others) to the precision-weighted mean. So the coupling is those
+    slopes times the precision, after a constant that makes the sum vanish at `point`.
+    """
+    draws, couplings = space.constrain(point[None]), {}
     for parameter in space.parameters:
-        if parameter.leaders:
-            leaders = space.coordinates(parameter.leaders)
-            given = np.append(leaders, space.scales)
-            slopes = curvature.slopes(space.coordinates([parameter]), given)
-            slopes = slopes[:, : len(leaders)] / np.hstack(list(map(unit, parameter.leaders)))
+        if parameter.coupled_to:
             precision = hinted.placement(parameter, draws)[1][0] ** -2
-            coupling = _rounded(slopes * (unit(parameter) * precision)[:, None])
-            constant = -coupling @ leading(parameter, draws)[0, 1:]
-            couplings[parameter.name] = np.column_stack([_rounded(constant), coupling])
+            slopes = _rounded(_slopes(parameter, space, draws, curvature) * precision[:, None])
+            constant = _rounded(-slopes @ coupled_values(parameter, draws)[0, 1:])
+            couplings[parameter.name] = np.column_stack([constant, slopes])
     return replace(hinted, couplings=couplings)
+
+
+def _slopes(parameter: Parameter, space: Space, draws: Draws, curvature: Curvature) -> Array:
+    """The change in each effect's mean for a unit of each parameter that it is coupled to.
+
+    The scales are held fixed. The curvature is on the unconstrained scale, so the chain rule
+    leads from there to the parameters' own.
+    """
+    others = space.coordinates(parameter.coupled_to)
+    unconstrained = curvature.slopes(
+        space.coordinates([parameter]), np.append(others, space.scales)
+    )
+    own_unit = _unit(parameter, space, draws)
+    others_units = np.hstack([_unit(other, space, draws) for other in parameter.coupled_to])
+    return np.asarray(unconstrained[:, : len(others)] * own_unit[:, None] / others_units)
+
+
+def _unit(parameter: Parameter, space: Space, draws: Draws) -> Array:
+    """How far a parameter moves when its unconstrained value moves by one."""
+    if parameter.kind == "shrunk":
+        return np.asarray(space.placement(parameter, draws)[1][0])
+    if parameter.kind == "positive":
+        return draws[parameter.name][0].reshape(-1)
+    return np.ones(parameter.size)
 
 
 def _rounded(values: Array) -> Array:

@@ -83,7 +83,7 @@ def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, A
 def _better_hints(
     density: Density, space: Space, start: Array, couple: bool
 ) -> tuple[Space, Array]:
-    """Precisions and means from the mode, and with `couple` how groups follow their leaders."""
+    """Precisions and means from the mode, and with `couple` how groups move with the rest."""
     point, curvature = _mode(density, space, start)
     correlations = space.coordinates(p for p in space.parameters if p.kind == "correlation")
     if len(correlations):
@@ -131,7 +131,7 @@ def even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
     """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
     data = {}
     for parameter in parameters:
-        if parameter.guided:
+        if parameter.two_penalties:
             stem = parameter.name.removesuffix("_coef")
             data[f"{stem}_share"] = np.eye(parameter.size) / 2
             data[f"{stem}_log_det"] = np.zeros(len(OMEGA_GRID))

@@ -8,14 +8,15 @@ import numpy as np
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
 from stanbdctm.priors.parameters import Hints, Parameter
-from stanbdctm.program.leaders import is_dense
+from stanbdctm.program.coupling import is_dense
 
 
 @dataclass(frozen=True)
 class Space:
     """The parameters in the program's order, with the hints that place the shrunk ones.
 
-    A vector with leaders also has a coupling: the matrix by which they add to its hinted mean.
+    A vector that is coupled to others also has a coupling: the matrix by which they add to its
+    hinted mean.
     """
 
     parameters: list[Parameter]
@@ -52,8 +53,8 @@ class Space:
         """The hints and couplings, by their names in Stan."""
         data = {f"{name}_hint": hint for name, hint in self.hints.items()}
         for parameter in self.parameters:
-            if parameter.leaders:
-                count = 1 + sum(leader.size for leader in parameter.leaders)
+            if parameter.coupled_to:
+                count = 1 + sum(other.size for other in parameter.coupled_to)
                 none = np.zeros((parameter.size, count), dtype=int)
                 data[f"{parameter.name}_coupling"] = self.couplings.get(parameter.name, none)
                 data[f"{parameter.name}_L"] = np.array(count)
@@ -62,11 +63,13 @@ class Space:
     def evidence(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
         """The precision and the precision-weighted mean that the data give a shrunk vector."""
         precision, weighted_mean = (
-            parameter.pooled(self.hints, draws) if parameter.pooled else self.hints[parameter.name]
+            parameter.joint_evidence(self.hints, draws)
+            if parameter.joint_evidence
+            else self.hints[parameter.name]
         )
         if parameter.name in self.couplings:
             weighted_mean = (
-                weighted_mean + leading(parameter, draws) @ self.couplings[parameter.name].T
+                weighted_mean + coupled_values(parameter, draws) @ self.couplings[parameter.name].T
             )
         return precision, weighted_mean
 
@@ -117,9 +120,9 @@ class Space:
         return moved
 
 
-def leading(parameter: Parameter, draws: Draws) -> Array:
-    """A column of ones, and the values of a vector's leaders."""
-    values = [draws[leader.name].reshape(-1, leader.size) for leader in parameter.leaders]
+def coupled_values(parameter: Parameter, draws: Draws) -> Array:
+    """A column of ones, and the values of the parameters to which a vector is coupled."""
+    values = [draws[other.name].reshape(-1, other.size) for other in parameter.coupled_to]
     return np.hstack([np.ones((len(values[0]), 1)), *values])
 
 

@@ -21,14 +21,14 @@ from stanbdctm.sampling.space import Space
 WARMUP = 100
 """Enough to find the step size, since the metric is kept."""
 
-RUNGS = ((0.6, 0.88), (0.8, 0.95), (0.95, 0.995))
+TRIALS = ((0.6, 0.88), (0.8, 0.95), (0.95, 0.995))
 """A trial's acceptance rate, and the run's if it never diverges: steps two thirds as long."""
 
 MOST_CAREFUL = 0.999
 TRIAL_WARMUP, MOST_WIDENINGS = 40, 2
 
 NEAR_NORMAL, STEEP = 1.25, 2.5
-"""On the pilot's steepness, which is 1 for a normal posterior. A steep one skips the first rung."""
+"""On the pilot's steepness, which is 1 for a normal posterior. A steep one skips a trial."""
 
 FEWEST_DRAWS = 400
 """A shorter run costs less with careful steps than with a trial."""
@@ -65,9 +65,9 @@ def tuned(
         return replace(start, adapt_delta=UNTRIED[steep])
     length = int(np.clip(start.draws // 10, 50, 200))
     trial = replace(start, warmup=TRIAL_WARMUP, draws=length).reseeded(200)
-    rung, widenings = int(steep), 0
-    while rung < len(RUNGS):
-        samples = run(replace(trial, adapt_delta=RUNGS[rung][0]))
+    care, widenings = int(steep), 0
+    while care < len(TRIALS):
+        samples = run(replace(trial, adapt_delta=TRIALS[care][0]))
         points = space.unconstrain(samples.merged(space.parameters))
         trial = continued(trial, space, samples)
         with one_blas_thread():
@@ -75,7 +75,7 @@ def tuned(
         if wider is not None:
             trial, widenings = replace(trial, inv_metric=wider), widenings + 1
         elif samples.statistics["divergent"].any():
-            rung += 1
+            care += 1
         else:
             break
     thin = np.ceil(EFFICIENCY / _efficiency(points.reshape(start.chains, length, -1)))
@@ -83,7 +83,7 @@ def tuned(
     origin = trial if widenings else start
     return replace(
         start,
-        adapt_delta=(cheapest, *(delta for _, delta in RUNGS[1:]), MOST_CAREFUL)[rung],
+        adapt_delta=(cheapest, *(delta for _, delta in TRIALS[1:]), MOST_CAREFUL)[care],
         inv_metric=trial.inv_metric,
         inits=origin.inits,
         unconstrained_inits=origin.unconstrained_inits,
@@ -106,7 +106,7 @@ def continued(settings: Settings, space: Space, samples: Samples) -> Settings:
 
 def _cheapest(outline: Outline, pilot: Pilot) -> float:
     """The target acceptance rate where nothing speaks for care."""
-    if outline.led:
+    if outline.coupled:
         fewest = min(parameter.size for parameter in outline.parameters if parameter.by_group)
         normal = pilot.steepness < NEAR_NORMAL and fewest >= MANY_GROUPS
         if normal and pilot.space.size <= SEVEN_STEPS:
@@ -117,7 +117,7 @@ def _cheapest(outline: Outline, pilot: Pilot) -> float:
         return round(float(np.interp(np.log(pilot.space.size), sizes, [0.85, 0.8, 0.6])), 2)
     if pilot.steepness < NEAR_NORMAL and not pilot.space.hints:
         return 0.6  # Three leapfrogs cross a normal posterior, which no learned scale has.
-    return 0.85 if pilot.steepness < NEAR_NORMAL else RUNGS[0][1]
+    return 0.85 if pilot.steepness < NEAR_NORMAL else TRIALS[0][1]
 
 
 def _cheapest_metric(inv_metric: Array) -> Array:

@@ -167,7 +167,7 @@ class Standardizer:
             self._standardize(term, rank, list(beneath[term]))
         self.kept &= ~np.isin(self.owners, list(borrowed))
         if training.part == "scale" and centred:
-            self.centre = self._reference()
+            self.centre = self._where_scale_is_one()
 
     def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:
         own = np.flatnonzero((self.owners == term) & ~self.constant)
@@ -209,32 +209,41 @@ class Standardizer:
         self.values[:, own[left]] = rest[:, left]
         self.mixing[:, own[left]] -= self.mixing[:, beneath] @ (slopes.T / spread).T[:, left]
 
-    def _reference(self) -> Array:
-        """The columns where the scale is 1: at reference levels, as in R's clm, and averages."""
+    def _where_scale_is_one(self) -> Array:
+        """The columns of a row with factors at their reference levels, and numbers at average.
+
+        `scale=` has no intercept, so its columns are measured from this row, as in R's clm.
+        """
         if self.training.edition == 1:
             raw = (self.values + self.centre)[self.seen].round(12)
             return np.where(np.isin(raw, (0, 1)).all(axis=0) & ~self.constant, 0, self.centre)
-        point = {}
-        for covariate in self.columns.covariates:
-            source = covariate.expression.source
-            values = self.inputs[source]
-            if isinstance(covariate, Numeric):
-                dummy = _two_valued(values[self.seen])
-                point[source] = np.where(dummy, covariate.low, self.training.mean(values))
-                continue
-            levels = values[:, 0].astype(int)
-            shares: Array = np.bincount(levels, self.training.weights, len(covariate.levels))
-            for product in self.columns.products:
-                contrast = product.contrasts.get(source, np.ones((1, 1)))
-                if np.isin(contrast, (0, 1)).all() and not contrast.any(axis=1).all():
-                    shares = np.asarray(~contrast.any(axis=1), dtype=float)
-            point[source] = shares / shares.sum()
+        row = {
+            c.expression.source: self._usual(c) if isinstance(c, Numeric) else self._base_level(c)
+            for c in self.columns.covariates
+        }
 
         def coded(product: Product, source: str) -> Array:
-            at = point[source][None]
+            at = row[source][None]
             return np.asarray(at @ product.contrasts[source] if source in product.contrasts else at)
 
         return np.asarray(self.columns.multiplied(coded, 1)[0])
+
+    def _usual(self, number: Numeric) -> Array:
+        """Its average, or the lower of its values if it has only two."""
+        values = self.inputs[number.expression.source]
+        return np.where(_two_valued(values[self.seen]), number.low, self.training.mean(values))
+
+    def _base_level(self, factor: Factor) -> Array:
+        """A weight for each level: all on the reference level, or without one as in the rows."""
+        source = factor.expression.source
+        for product in reversed(self.columns.products):
+            if (contrast := product.contrasts.get(source)) is not None:
+                is_dummy_coding, all_zeros = np.isin(contrast, (0, 1)).all(), ~contrast.any(axis=1)
+                if is_dummy_coding and all_zeros.any():
+                    return np.asarray(all_zeros / all_zeros.sum())
+        levels = self.inputs[source][:, 0].astype(int)
+        rows = np.bincount(levels, self.training.weights, len(factor.levels))
+        return np.asarray(rows / rows.sum())
 
     def refuse_constants(self) -> None:
         """A constant column is an error, unless a fold's rows happen to make it one."""

@@ -131,7 +131,7 @@ class Term(ABC):
     def generated(self, unit: str) -> list[Quantity]:
         """The labels of its other results in Stan's output."""
         name, label, found = self.name, self.label, []
-        if any(parameter.guided for parameter in self.parameters()):
+        if any(parameter.two_penalties for parameter in self.parameters()):
             for k, omega in enumerate(OMEGA_GRID, 1):
                 point, stan = f"omega({label}) = {omega:.2f}", f"{name}_omega_prob[{k}]"
                 found.append(Quantity(point, stan, "probability", kind="omega"))

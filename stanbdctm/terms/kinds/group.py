@@ -250,12 +250,14 @@ class Group(Term):
             found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
         for i, name in enumerate(self._coefficients()):
             spread = partial(self._spread, i)
-            pooled = partial(self._pooled, i) if width > 1 else None
+            joint_evidence = partial(self._joint_evidence, i) if width > 1 else None
             shape = (len(self.groups),)
-            found.append(Parameter(name, shape, "shrunk", False, spread, True, pooled=pooled))
+            found.append(
+                Parameter(name, shape, "shrunk", False, spread, True, joint_evidence=joint_evidence)
+            )
         return found
 
-    def _pooled(self, j: int, hints: Hints, draws: Draws) -> tuple[Array, Array]:
+    def _joint_evidence(self, j: int, hints: Hints, draws: Draws) -> tuple[Array, Array]:
         """What the data on effect j and on the later ones say about innovation j."""
         factor, names = self._factor(draws)[..., None], self._coefficients()
         precisions, means = [], []

@@ -42,12 +42,12 @@ functions {
   vector likely_sd(array[] vector hint, real scale) {
     return inv_sqrt(hint[1] + inv_square(scale));
   }
-  vector guided_sd(array[] vector hint, real scale, matrix share, real guide) {
+  vector two_penalty_sd(array[] vector hint, real scale, matrix share, real guide) {
     real w = 0.03 + 0.94 * inv_logit(guide);
     return inv_sqrt(hint[1] + 2 * (1 - w + (2 * w - 1) * diagonal(share)) / square(scale));
   }
-  vector guided_mean(array[] vector hint, real scale, matrix share, real guide) {
-    return hint[2] .* square(guided_sd(hint, scale, share, guide));
+  vector two_penalty_mean(array[] vector hint, real scale, matrix share, real guide) {
+    return hint[2] .* square(two_penalty_sd(hint, scale, share, guide));
   }
 }
 data {
@@ -135,10 +135,10 @@ parameters {
   vector[te_age_tvnews_F] te_age_tvnews_free;
   real<lower=0> te_age_tvnews_sd;
   real te_age_tvnews_guide;
-  vector<offset=guided_mean(te_age_tvnews_coef_hint, te_age_tvnews_sd, te_age_tvnews_share,
+  vector<offset=two_penalty_mean(te_age_tvnews_coef_hint, te_age_tvnews_sd, te_age_tvnews_share,
       te_age_tvnews_guide),
-         multiplier=guided_sd(te_age_tvnews_coef_hint, te_age_tvnews_sd, te_age_tvnews_share,
-             te_age_tvnews_guide)>[te_age_tvnews_K] te_age_tvnews_coef;
+         multiplier=two_penalty_sd(te_age_tvnews_coef_hint, te_age_tvnews_sd,
+             te_age_tvnews_share, te_age_tvnews_guide)>[te_age_tvnews_K] te_age_tvnews_coef;
   real<lower=0> css_incomebracket_sd;
   vector<offset=likely_mean(css_incomebracket_coef_hint, css_incomebracket_sd),
          multiplier=likely_sd(css_incomebracket_coef_hint,

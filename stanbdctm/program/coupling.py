@@ -3,7 +3,7 @@
 Groups with many rows fix their effect plus the intercept, so all the effects must move when the
 intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
 together. A large model has a diagonal one, so there the program does it: each group's offset is
-linear in earlier parameters, its leaders.
+linear in earlier parameters, to which it is coupled.
 """
 
 from dataclasses import replace
@@ -20,30 +20,30 @@ def is_dense(parameters: list[Parameter]) -> bool:
     """Whether to use a dense metric.
 
     From half the largest size it costs as much as a gradient. That is wasted where nearly all
-    the parameters are group effects, which their leaders move as well.
+    the parameters are group effects, which coupling moves as well.
     """
     size = sum(parameter.size for parameter in parameters)
     others = sum(parameter.size for parameter in parameters if not parameter.by_group)
     return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
 
 
-def with_leaders(parameters: list[Parameter], rows: int) -> list[Parameter]:
-    """The parameters, with leaders for the group effects if the model is large."""
+def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Parameter]:
+    """The parameters, with the group effects coupled to earlier ones if the model is large."""
     if is_dense(parameters):
         return parameters
     return [
-        replace(parameter, leaders=_leaders(parameters[:i], rows / parameter.size))
+        replace(parameter, coupled_to=_coupled_to(parameters[:i], rows / parameter.size))
         if parameter.by_group
         else parameter
         for i, parameter in enumerate(parameters)
     ]
 
 
-def _leaders(earlier: list[Parameter], rows_in_group: float) -> tuple[Parameter, ...]:
+def _coupled_to(earlier: list[Parameter], rows_in_group: float) -> tuple[Parameter, ...]:
     """As many as cost a fraction of a gradient. Small groups have little need of them."""
     room, found = min(DENSE_SIZE, 20 + 10 * rows_in_group), []
     for parameter in earlier:
-        if not parameter.hyper and not parameter.pooled and parameter.size <= room:
+        if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:
             room -= parameter.size
             found.append(parameter)
     # The program lists the scalars first.
