@@ -54,9 +54,9 @@ def numbers(
     part, names = _parts(fit.model, frame, weights, by, covariate)
 
     start = frame.assign(**{covariate: grid[len(grid) // 2]})
-    most = thinning.stand_ins(fit.design, most_rows or MOST_ROWS)
-    # A few rows can stand in for an average over units, but not for a total or a rate.
-    most = len(frame) if draws is None or quantity.per != "unit" else most
+    most = (
+        len(frame) if draws is None else thinning.stand_ins(fit.design, most_rows or MOST_ROWS, of)
+    )
     rows, kept = thinning.standing_in(fit, start, weights, most, part, new_groups, groups)
     key = (
         None if by is None else pd.Series(pd.Categorical.from_codes(part[kept], names), rows.index)

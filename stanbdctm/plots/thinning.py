@@ -16,6 +16,7 @@ from stanbdctm.records import Fitted
 
 MOST_ROWS = 50_000
 _LEAST_DRAWS = 20
+_FOR_SUMS = {"rate": 2500, "total": 2**62}
 CHECK_CELLS = 2_000_000
 EFFECT_CELLS = 5_000_000
 """Rows, or points of a grid, times draws."""
@@ -38,9 +39,12 @@ def for_means(posterior: Posterior, draws: int) -> int:
     return min(draws, max(100, draws * 200 // max(1, len(Summation.of(posterior).outcomes))))
 
 
-def stand_ins(design: Design, most: int) -> int:
-    """More with group effects, whose uncertainty averages out only over many groups."""
-    return most * (5 if design.group_columns else 1)
+def stand_ins(design: Design, most: int, of: str) -> int:
+    """More with group effects, whose uncertainty averages out only over many groups.
+
+    A rate needs many for its total exposure, and nothing can stand in for a total.
+    """
+    return _FOR_SUMS.get(of, most * (5 if design.group_columns else 1))
 
 
 def standing_in(
