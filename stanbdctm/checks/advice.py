@@ -57,6 +57,10 @@ class Adviser:
     def _spec(self) -> Specification:
         return self.evidence.design.spec
 
+    @property
+    def _fixed_family(self) -> bool:
+        return not self.evidence.design.has_baseline
+
     def remedies(self) -> dict[Comparison, Remedy]:
         """The remedy for each miss."""
         causes: dict[Callable[[list[Comparison]], Remedy | None], list[Comparison]] = {}
@@ -89,7 +93,9 @@ class Adviser:
             return self._ceiling
         if self._too_stiff(miss):
             return self._finer_curves
-        if miss.check == "frequencies":
+        shape = any(other.check == "frequencies" for other in self.misses)
+        # A fixed family that lacks the overall shape misses the zeros and the spread everywhere.
+        if miss.check == "frequencies" or (shape and miss.check != "mean" and self._fixed_family):
             return self._frequencies
         if self.evidence.design.outcomes.bounded:
             return self._unequal_odds
