@@ -25,10 +25,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Start: [tutorial-counts.md, tutorial-ordinal.md, how-to.md]
-  - Models: [formulas.md, further-models.md, surveys.md, auto.md, model.md, priors.md]
-  - Results: [checking.md, plots.md]
-  - Stan: [program.md, engines.md, export.md]
-  - Files: [command.md, files.md, saving.md, limits.md]
-  - About: [evidence.md, speed.md, comparison.md, architecture.md]
-  - api.md
+  - Tutorials: [idea.md, tutorial-counts.md, tutorial-ordinal.md, tutorial-rates.md, choosing.md]
+  - Tasks: [how-to.md, checking.md, further-models.md, surveys.md, auto.md, priors.md, export.md]
+  - Reference: [formulas.md, plots.md, command.md, files.md, engines.md, saving.md, limits.md, api.md]
+  - How it works: [model.md, program.md, evidence.md, speed.md, comparison.md, architecture.md]

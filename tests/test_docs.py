@@ -1,43 +1,17 @@
-"""The docs' code runs and their links lead somewhere.
+"""The docs' code runs and prints what they show, and their links lead somewhere."""
 
-`python -m tests.test_docs` redraws the pictures of the README and the tutorials.
-"""
-
-import os
 import pkgutil
 import re
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-from PIL import Image
 
 import stanbdctm
+from tests.pages import BLOCK, ROOT, SHOWING, differences, run
 
-ROOT = Path(__file__).parents[1]
-TUTORIALS = ["docs/tutorial-counts.md", "docs/tutorial-ordinal.md"]
-PICTURED = ["README.md", *TUTORIALS]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-STRICT = "import warnings, stanbdctm; warnings.simplefilter('error', stanbdctm.SamplerWarning)\n"
-
-
-def run(page, folder):
-    """Run a page's Python blocks as one script, in which a sampler warning is an error."""
-    fences = FENCE.findall((ROOT / page).read_text("utf-8"))
-    blocks = [code for language, code in fences if language == "python"]
-    assert blocks, f"{page} has no Python code"
-    script = Path(folder, "page.py")
-    script.write_text(STRICT + "\n".join(blocks), "utf-8")
-    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
-    done = subprocess.run(
-        [sys.executable, script], cwd=folder, env=environment, capture_output=True, encoding="utf-8"
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
 
 
 def prose(page):
@@ -65,14 +39,26 @@ def broken_links(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/further-models.md", "docs/surveys.md", *TUTORIALS]
-)
+@pytest.mark.parametrize("page", ["docs/further-models.md", "docs/surveys.md"])
 def test_the_code_runs(page, tmp_path):
-    assert run(page, tmp_path)
-    if page in PICTURED:
-        shown = {Path(link).name for link in links(ROOT / page) if link.endswith(".png")}
-        assert shown == {picture.name for picture in tmp_path.glob("*.png")}
+    assert any(run(page, tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", SHOWING)
+def test_the_code_prints_and_draws_what_the_page_shows(page, tmp_path):
+    blocks = BLOCK.findall((ROOT / page).read_text("utf-8"))
+    for (_, shown), printed in zip(blocks, run(page, tmp_path), strict=True):
+        assert differences(shown, printed) == []
+    shown = {Path(link).name for link in links(ROOT / page) if link.endswith(".png")}
+    assert shown == {picture.name for picture in tmp_path.glob("*.png")}
+
+
+def test_stale_output_is_found():
+    row = "x  {}  0.10  0.30  0.70  {}  3000  1.001"
+    assert differences(row.format("0.50", 4000), row.format("0.51", 2500)) == []
+    assert differences(row.format("0.50", 4000), row.format("0.60", 4000))
+    assert differences("ratio 2.32", "ratio 3.00") and differences("Try a", "Try b")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -94,13 +80,3 @@ def test_broken_links_are_found(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# The `s()` term\n[a](#the-s-term) [b](page.md#gone) ![c](c.png) `d[0](1)`")
     assert list(broken_links(page)) == ["page.md#gone", "c.png"]
-
-
-if __name__ == "__main__":
-    for tutorial in sys.argv[1:] or PICTURED:
-        with tempfile.TemporaryDirectory() as scratch:
-            print(run(tutorial, scratch))
-            for drawn in Path(scratch).glob("*.png"):
-                with Image.open(drawn) as image:
-                    small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
-                small.save(ROOT / "docs" / "images" / drawn.name, optimize=True)

@@ -1,8 +1,8 @@
 import pytest
 
-from tests.test_docs import run
+from tests.pages import run
 
 
 @pytest.mark.slow
 def test_the_code_runs(tmp_path):
-    assert "excellent - poor" in run("docs/how-to.md", tmp_path)
+    assert "excellent - poor" in "".join(run("docs/how-to.md", tmp_path))
