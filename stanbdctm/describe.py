@@ -6,7 +6,6 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from stanbdctm.design.specification import PARTS
 from stanbdctm.design.weights import frequencies
 from stanbdctm.distributions.outcomes import Outcomes
 from stanbdctm.posterior.run import Run
@@ -33,10 +32,8 @@ def model_facts(model: Prepared) -> dict[str, str]:
     facts = {
         "Model": own.pop("Model"),
         "Formula": spec.formula,
-        **{part.capitalize(): getattr(spec, part) for part in PARTS},
         **own,
         "Levels": _levels(design.outcomes),
-        "Truncated": f"counts under {spec.truncate} cannot occur" if spec.truncate else None,
         "Left out": ", ".join(name for aliased in design.aliased for name in aliased.names),
         "Data": rows + (f"; {dropped:,} dropped for missing values" if dropped else ""),
     }
@@ -46,7 +43,7 @@ def model_facts(model: Prepared) -> dict[str, str]:
 
 
 def _levels(outcomes: Outcomes) -> str | None:
-    if not outcomes.bounded:
+    if not outcomes.ordinal:
         return None
     names = list(map(table.text, outcomes.labels(range(int(outcomes.highest) + 1))))
     listed = " < ".join(names)

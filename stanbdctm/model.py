@@ -37,7 +37,7 @@ class Model(Holder[Prepared]):
         formula: Such as ``"y ~ x + s(z) + (1 | g)"``. The response may be ``censored(y, 10)``
             or ``interval(low, high)``.
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
-        family: "count" or "ordinal"; or for reference, "poisson" or "negbinomial".
+        family: "count" or "ordinal"; or the parametric "poisson" or "negbinomial".
         link: "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default logit, and
             with effects on the mean cloglog. "poisson" and "negbinomial" always have "log".
         hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.
@@ -48,8 +48,8 @@ class Model(Holder[Prepared]):
         scale: A formula such as ``"~ x"``; h is divided by the exponential of its terms.
         truncate: The smallest count that could have entered the sample.
         select: True, or a list of labels, for spike-and-slab priors on whole terms.
-        baseline_k: The most B-splines in a count's baseline.
-        baseline_scale: "log" for a baseline in log(y + 1), or "identity" for one in y.
+        baseline_k: The most B-splines in a count's baseline. By default 8.
+        baseline_scale: By default "log", for a baseline in log(y + 1); "identity" is for one in y.
         missing_values: Codes that mean "missing", as `{"y": [98, 99]}`, or a list for all columns.
         effects: "link", or "mean" for terms that act on the log of a count's mean.
         exposure: A column to which the mean is proportional. It implies ``effects="mean"``.
@@ -86,8 +86,8 @@ class Model(Holder[Prepared]):
         scale: str | None = None,
         truncate: int = 0,
         select: bool | Sequence[str] = False,
-        baseline_k: int = 8,
-        baseline_scale: str = "log",
+        baseline_k: int | None = None,
+        baseline_scale: str | None = None,
         missing_values: Mapping[str, Any] | Sequence[Any] | None = None,
         effects: str | None = None,
         exposure: str | None = None,
@@ -129,7 +129,7 @@ class Model(Holder[Prepared]):
             data, spec.columns(), missing, spec.missing_values, weighing
         )
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
-        idle.warn_of_model(design, link)
+        idle.warn_of_model(design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale)
         screen(design, frame)
         check_clusters(design, frame)
         self._record = Prepared(design, frame, dropped)

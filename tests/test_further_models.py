@@ -39,7 +39,7 @@ def test_equal_rates_give_no_effect_and_the_mean_is_proportional(followed):
     assert abs(summary.loc["intercept", "mean"] - np.log(2)) < 3 * summary.loc["intercept", "sd"]
     times = np.array([0.01, 1, 2, 40])
     with pytest.warns(BdctmWarning, match="exposure t is far"):
-        pmf = fit.predict({"arm": [0] * 4, "t": times}, draws=20).pmf(400)
+        pmf = fit.predict({"arm": [0] * 4, "t": times}, draws=20).pmf(1500)
     rate = pmf @ pmf.columns.to_numpy() / times
     np.testing.assert_allclose(rate, rate.iloc[1], rtol=1e-3)
     ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", summary=False)["ratio"]
@@ -77,7 +77,7 @@ def test_a_baseline_too_steep_to_interpolate_gets_a_warning():
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbinomial"])
-def test_the_references_match_maximum_likelihood(family):
+def test_the_parametric_families_match_maximum_likelihood(family):
     frame = rates.simulate(1500, 1, np.inf if family == "poisson" else 2, np.random.default_rng(2))
     build = smf.poisson if family == "poisson" else smf.negativebinomial
     peer = build("y ~ arm + x", frame, exposure=frame["time"]).fit(disp=0)

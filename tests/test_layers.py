@@ -9,6 +9,7 @@ import pytest
 
 import stanbdctm
 from stanbdctm.distributions.families import FAMILIES
+from stanbdctm.distributions.parts import PARTS
 from stanbdctm.terms.bases import BASES
 from stanbdctm.terms.kinds import KINDS
 
@@ -109,7 +110,7 @@ def test_private_names_are_found():
 
 def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
     families = [family for own in FAMILIES.values() for family in own.values()]
-    homes = {kind.__module__ for kind in (*KINDS.values(), *BASES.values(), *families)}
+    homes = {kind.__module__ for kind in (*KINDS.values(), *BASES.values(), *families, *PARTS)}
     knowing = [
         module
         for module, tree in TREES.items()
@@ -120,3 +121,48 @@ def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
         )
     ]
     assert knowing == []
+
+
+PART_NAMES = "|".join(["hurdle", *(part.argument for part in PARTS if part.argument != "heaps")])
+ASKS_FOR_A_PART = re.compile(
+    rf"\b(_?spec|design)\.({PART_NAMES})\b|\bhas_({PART_NAMES})\b"
+    rf"|\.(zeros|argument) *(==|!=|in )|['\"]({PART_NAMES})['\"] (not )?in "
+)
+MAY_NAME_PARTS = (
+    *("distributions/", "design/specification.py", "design/learn.py", "storage/validation.py"),
+    *("checks/advice.py", "search/"),
+    *("stan_templates/parts/", "stan_templates/families/", "stan_templates/baselines/"),
+)
+"""Their homes, where the arguments are read and checked, and what proposes other arguments."""
+
+
+def test_no_other_file_asks_which_parts_a_model_has():
+    templates = ROOT.parent / "stan_templates"
+    texts = {
+        **{
+            p.relative_to(ROOT): ast.unparse(ast.parse(p.read_text("utf-8")))
+            for p in ROOT.rglob("*.py")
+        },
+        **{p.relative_to(ROOT.parent): p.read_text("utf-8") for p in templates.rglob("*.jinja")},
+    }
+    asking = {
+        path.as_posix(): found[0]
+        for path, text in texts.items()
+        if not path.as_posix().startswith(MAY_NAME_PARTS)
+        and (found := ASKS_FOR_A_PART.search(text))
+    }
+    assert asking == {}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "if design.spec.truncate:",
+        "{{ 'x' if p.design.zero }}",
+        "design.has_hurdle",
+        "design.zeros == 'hurdle'",
+        '"zero" in p.setting.predictors',
+    ],
+)
+def test_such_a_question_is_seen(code):
+    assert ASKS_FOR_A_PART.search(code)

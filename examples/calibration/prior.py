@@ -14,7 +14,7 @@ Values = dict[str, np.ndarray]
 
 def draw_parameters(design: Design, random: np.random.Generator) -> Values:
     """One draw of every parameter, with a leading axis of length one."""
-    found = _baseline(design.baseline, random)
+    found = _baseline(design.family, random)
     if "zero: intercept" in design.priors:
         found["zero_intercept"] = _real(design.priors["zero: intercept"], random)
     for name, label in (("hurdle_gap", "hurdle: intercept"), ("lambda", "lambda")):
@@ -40,14 +40,14 @@ def draw_parameters(design: Design, random: np.random.Generator) -> Values:
 
 def _baseline(baseline: Any, random: np.random.Generator) -> Values:
     found = {"intercept": _real(baseline.intercept_prior, random)}
-    if baseline.template == "ordinal":
+    if baseline.name == "ordinal":
         found["log_gap"] = _real(baseline.gap_prior, random, baseline.last)
         if baseline.common_prior:
             found["log_rise"] = _real(baseline.common_prior, random)
             found["log_gap"] += found["log_rise"]
-    elif baseline.template == "negbinomial":
+    elif baseline.name == "negbinomial":
         found["dispersion"] = _real(baseline.dispersion_prior, random, positive=True)
-    elif baseline.template != "poisson":
+    elif baseline.name != "poisson":
         found["log_rise"] = _real(baseline.rise_prior, random)
         found |= _penalized(baseline.penalty, random)
         if baseline.heaps:

@@ -25,7 +25,7 @@ class Simulator:
 
     def __init__(self, design: Design, frame: pd.DataFrame, values: Values) -> None:
         self.design, self.frame, self.values = design, frame, values
-        baseline = design.baseline
+        baseline = design.family
         self.counts = design.spec.family != "ordinal"
         self.outcomes = LARGEST + 1 if self.counts else baseline.last + 1
         self.shift = self._sum(design.shift)

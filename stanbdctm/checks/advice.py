@@ -59,7 +59,7 @@ class Adviser:
 
     @property
     def _fixed_family(self) -> bool:
-        return not self.evidence.design.has_baseline
+        return not self.evidence.design.family.learns_shape
 
     def remedies(self) -> dict[Comparison, Remedy]:
         """The remedy for each miss."""
@@ -97,7 +97,7 @@ class Adviser:
         # A fixed family that lacks the overall shape misses the zeros and the spread everywhere.
         if miss.check == "frequencies" or (shape and miss.check != "mean" and self._fixed_family):
             return self._frequencies
-        if self.evidence.design.outcomes.bounded:
+        if self.evidence.design.outcomes.ordinal:
             return self._unequal_odds
         return {"mean": self._means, "zeros": self._zeros, "spread": self._spread}[miss.check]
 
@@ -167,7 +167,7 @@ class Adviser:
         return self._first(*[scale] if sources else [], {"link": "aranda-ordaz"})
 
     def _frequencies(self, misses: list[Comparison]) -> Remedy | None:
-        spec, rows, baseline = self._spec, self.evidence.rows, self.evidence.design.baseline
+        spec, rows, baseline = self._spec, self.evidence.rows, self.evidence.design.family
         ranges = [(*miss.outcomes, miss.z > 0) for miss in misses if miss.outcomes]
         # A learned baseline can bend to meet a spike of zeros, and then expects too many ones.
         spike = np.average(rows.high == 0, weights=rows.weights) > 0.1
@@ -176,10 +176,10 @@ class Adviser:
             int(start) for start, end, more in ranges if baseline.first < start == end and more
         }
         # In a fixed family, single outcomes in excess are far likelier its shape than heaps.
-        changes: list[dict[str, Any]] = [] if self.evidence.design.outcomes.bounded else [_LEARNED]
+        changes: list[dict[str, Any]] = [] if self.evidence.design.outcomes.ordinal else [_LEARNED]
         if heaps:
             found = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
-            changes.append({"heaps": True if found else sorted({*baseline.jumps, *heaps})})
+            changes.append({"heaps": True if found else sorted({*baseline.heaps, *heaps})})
         if zeros and spec.zero is None:
             changes.append({"zero": self._extended("zero", self.misses), "hurdle": None})
         if len(np.unique(rows.low)) <= _FEW_VALUES:

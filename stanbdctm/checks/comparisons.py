@@ -93,7 +93,7 @@ def pile_at_the_top(evidence: Evidence) -> float:
     """The largest count if one unit in a hundred has it, and otherwise infinity."""
     rows, largest = evidence.rows, evidence.rows.high.max()
     piled = np.average(rows.low == largest, weights=rows.weights) >= 0.01
-    return float(largest) if piled and not evidence.design.outcomes.bounded else np.inf
+    return float(largest) if piled and not evidence.design.outcomes.ordinal else np.inf
 
 
 def along(evidence: Evidence, values: pd.Series, few: int) -> list[Comparison]:
@@ -130,7 +130,7 @@ def _means(
     means, weights = evidence.averages(mean, part), evidence.rows.weights
     squares = np.bincount(part, weights * (mean.observed - mean.expected) ** 2)
     least = _MEAN_IN_SDS * np.sqrt(squares / means.weight)
-    if not evidence.design.outcomes.bounded:
+    if not evidence.design.outcomes.ordinal:
         least = np.minimum(least, _MEAN_SHARE * means.expected)
     return _rows("mean", name, labels, means, abs(means.observed - means.expected) >= least)
 

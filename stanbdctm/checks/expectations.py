@@ -85,7 +85,7 @@ class Expectations:
         return cls(
             Expectation(values, mean[number], variance) if exact else None,
             Expectation(values, drawn[number], variance) if exact else None,
-            None if design.outcomes.bounded else events.get((0, 0)),
+            None if design.outcomes.ordinal else events.get((0, 0)),
             Expectation.about(squares[number], 1, observations.weights),
             residuals[number],
             events,
@@ -131,7 +131,7 @@ def _ranges(design: Design, rows: Observations) -> set[tuple[float, float]]:
 
 def _thresholds(design: Design, rows: Observations) -> list[tuple[float, float]]:
     """The outcomes above each threshold of ordered categories, or above some of very many."""
-    if not design.outcomes.bounded:
+    if not design.outcomes.ordinal:
         return []
     last = min(design.response.top, design.outcomes.highest)
     cuts = np.arange(last)

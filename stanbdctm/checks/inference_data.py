@@ -39,7 +39,7 @@ def inference_data(
     variables = {_variable(label): by_chain(v) for label, v in reported(posterior).items()}
     coords: dict[str, Any] = {}
     dims: dict[str, list[str]] = {}
-    for prefix, terms in design.parts.items():
+    for prefix, terms in design.terms_by_prefix.items():
         for term in terms:
             for effect, (labels, values) in term.by_group(term.prepare(posterior.draws)).items():
                 dimension, name = _variable(str(labels.name)), _variable(prefix + effect)

@@ -62,15 +62,15 @@ def few_groups(keys: list[pd.Series], weights: Array) -> tuple[Array, pd.Index |
 def range_labels(response: Response, cuts: Array) -> list[str]:
     """A name for each range that a cut closes, and for the rest: "0", "1–3" and "4+"."""
     outcomes, starts = response.outcomes, [response.smallest, *(cuts + 1)]
-    ends = [*cuts, outcomes.highest] if outcomes.bounded else cuts
+    ends = [*cuts, outcomes.highest] if outcomes.ordinal else cuts
     values = {*outcomes.labels(starts), *outcomes.labels(ends)}
     # A measurement's values are shortened, if that keeps them apart.
     short = outcomes.highest > 20 and len(set(map(brief, values))) == len(values)
     name = brief if short else table.text
     first, last = ([name(value) for value in outcomes.labels(side)] for side in (starts, ends))
-    joint = " to " if outcomes.bounded else "–"
+    joint = " to " if outcomes.ordinal else "–"
     closed = [a if a == b else f"{a}{joint}{b}" for a, b in zip(first, last, strict=False)]
-    return closed if outcomes.bounded else [*closed, f"{first[-1]}+"]
+    return closed if outcomes.ordinal else [*closed, f"{first[-1]}+"]
 
 
 def range_text(response: Response, start: float, end: float) -> str:
@@ -80,7 +80,7 @@ def range_text(response: Response, start: float, end: float) -> str:
     if start in (end, outcomes.highest):
         return first
     if np.isinf(end):
-        return f"{first} or {'higher' if outcomes.bounded else 'more'}"
+        return f"{first} or {'higher' if outcomes.ordinal else 'more'}"
     return f"{first} to {table.text(outcomes.labels([end])[0])}"
 
 

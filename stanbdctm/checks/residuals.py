@@ -50,7 +50,7 @@ def expected_frequencies(
     group, labels = few_groups(by, observations.weights)
     weights = sparse.csr_array((observations.weights, (number, group)))
     response = design.response
-    if design.outcomes.bounded:
+    if design.outcomes.ordinal:
         first, last = 0, design.outcomes.last_listed(max_count, 0)
     else:
         first = int(rows.low.min()) if rows.low.min() > 20 else response.smallest

@@ -3,8 +3,8 @@
 from argparse import SUPPRESS, Action, ArgumentParser, _ArgumentGroup
 from typing import Any
 
-from stanbdctm.design.specification import LINKS
 from stanbdctm.distributions.families import FAMILIES
+from stanbdctm.distributions.links import LINKS
 from stanbdctm.engines import ENGINES
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.run import METHODS

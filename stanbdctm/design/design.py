@@ -1,16 +1,19 @@
 """The design: one immutable value from which the program, its data and predictions follow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
-from stanbdctm.design.specification import PARTS, Specification
+from stanbdctm.caching import cached_property
+from stanbdctm.design.specification import Specification
+from stanbdctm.distributions.base import MAIN, Predictor, Setting
 from stanbdctm.distributions.families.base import Family
+from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.outcomes import Outcomes
+from stanbdctm.distributions.parts import Part
 from stanbdctm.distributions.response import Response
 from stanbdctm.errors import warn
 from stanbdctm.priors.book import Prior
@@ -24,21 +27,18 @@ from stanbdctm.terms.standardized import Aliased
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""
 
-BELOW, BETWEEN, ABOVE, ANYTHING = range(4)
-"""Kinds of range of outcomes: open below, closed, open above, and open at both ends."""
-
 
 @dataclass(frozen=True)
 class Design:
-    """h(y | x) = (baseline, with gaps changed by `shape`, - `shift`) / exp(`scale`).
+    """What was learned from the training rows: the response, the family, the terms and the priors.
 
-    With a hurdle, h(0 | x) lies below h(1 | x) by a gap of its own, changed by `hurdle`. With a
-    zero part, `zero` adds up to the log odds of Y > 0, and h describes the counts from 1.
+    `shift` has the terms that add up to the main predictor, and `shape` the `cs()` terms. Each
+    further formula's terms are in the field of its name.
     """
 
     spec: Specification
     response: Response
-    baseline: Family
+    family: Family = field(metadata={"saved_as": "baseline"})
     shift: tuple[Term, ...]
     shape: tuple[Specific, ...]
     hurdle: tuple[Term, ...]
@@ -52,29 +52,68 @@ class Design:
         """The values that the response can take."""
         return self.response.outcomes
 
-    @property
-    def has_hurdle(self) -> bool:
-        """Whether zeros have a gap of their own."""
-        return self.spec.hurdle is not None
+    @cached_property
+    def predictors(self) -> dict[str, Predictor]:
+        """The main predictor, and each further one that the model has, by name."""
+        spec, unit = self.spec, "log mean" if self.family.on_mean else "h"
+        of_parts = [own for part in spec.parts for own in part.predictors]
+        declared = {own.name: own for own in (*self.family.predictors, *of_parts)}
+        return {MAIN: Predictor(MAIN, unit, None, spec.formula, self.shift)} | {
+            name: replace(declared[name], formula=formula, terms=getattr(self, name))
+            for name, formula in spec.further_formulas().items()
+        }
+
+    @cached_property
+    def setting(self) -> Setting:
+        """What the family and the parts are told of the model."""
+        spec = self.spec
+        return Setting(
+            self.response,
+            spec.link,
+            self.predictors,
+            self.shape,
+            self.priors,
+            spec.lowest,
+            spec.given,
+        )
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """What wraps the family, from the innermost outwards."""
+        found = (part(self.family, self.setting) for part in self.spec.parts)
+        return tuple(part for part in found if not part.idle)
 
     @property
-    def has_zero(self) -> bool:
-        """Whether zeros have a regression of their own."""
-        return self.spec.zero is not None
+    def transformation(self) -> Transformation | None:
+        """The family, if it has a baseline to show."""
+        return self.family if isinstance(self.family, Transformation) else None
 
     @property
-    def has_baseline(self) -> bool:
-        """Whether the distribution is F of a transformation."""
-        return self.baseline.likelihood == "transformation"
+    def gaps_by_row(self) -> int:
+        """How many gaps each row has of its own, which says how costly a row is."""
+        return len(self.transformation.spacing) if self.transformation and self.shape else 0
+
+    @property
+    def only_shifts(self) -> bool:
+        """Whether the terms move the family's h alike at every outcome."""
+        own = [self.setting.terms(predictor.name) for predictor in self.family.predictors]
+        return not self.shape and not any(own)
+
+    @property
+    def zeros(self) -> str:
+        """The name of the formula that models the zeros, or nothing."""
+        return next((name for name, own in self.predictors.items() if own.of_zeros), "")
 
     def facts(self) -> dict[str, str]:
-        """What a reader should know of the model beyond its formulas."""
-        spec, link = self.spec, f", {self.spec.link} link" if self.has_baseline else ""
+        """What a reader should know of the model, but for its main formula."""
+        spec, family = self.spec, self.family
         facts = {
-            "Model": self.baseline.title + link,
-            "Effects": "on the log of the mean" if self.baseline.on_mean else None,
+            "Model": family.title + (f", {spec.link} link" if len(family.links) > 1 else ""),
+            **{name.capitalize(): formula for name, formula in spec.further_formulas().items()},
+            "Effects": "on the log of the mean" if family.on_mean else None,
             "Exposure": spec.exposure,
-            "Heaps": spec.heaps and (", ".join(map(str, self.baseline.jumps)) or "none were found"),
+            "Heaps": spec.heaps and (", ".join(map(str, family.heaps)) or "none were found"),
+            **{name: fact for part in self.parts for name, fact in part.facts().items()},
             "Survey weights": spec.survey_weights,
             "Strata": spec.strata,
             "Clusters": spec.clusters,
@@ -82,23 +121,24 @@ class Design:
         return {name: text for name, text in facts.items() if isinstance(text, str)}
 
     def ratio_name(self, prefix: str = "") -> tuple[str, int] | None:
-        """What exp(sign * coefficient) is in the part with this prefix, and that sign."""
+        """What exp(sign * coefficient) is in the predictor with this prefix, and that sign."""
         if prefix:
-            return {"zero: ": ("odds ratio", 1), "scale: ": ("ratio of scales", 1)}.get(prefix)
-        if self.baseline.on_mean:
-            return ("ratio of means", 1) if self.spec.exposure is None else ("rate ratio", 1)
-        ratios = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
-        return None if self.scale or self.spec.truncate else ratios.get(self.spec.link)
+            ratio = next(own.ratio for own in self.predictors.values() if own.prefix == prefix)
+            return None if ratio is None else (ratio, 1)
+        if self.spec.exposure is not None:
+            return "rate ratio", 1
+        return self.family.ratio(self.setting)
 
     @property
-    def parts(self) -> dict[str, tuple[Term, ...]]:
-        """The terms, by the prefix of their labels."""
-        return {"": self.shift + self.shape} | {f"{p}: ": getattr(self, p) for p in PARTS}
+    def terms_by_prefix(self) -> dict[str, tuple[Term, ...]]:
+        """The terms, by the prefix of their labels. The `cs()` terms are among the main ones."""
+        found = {own.prefix: own.terms for own in self.predictors.values()}
+        return found | {"": self.shift + self.shape}
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Every term, part by part."""
-        return tuple(term for terms in self.parts.values() for term in terms)
+        """Every term, predictor by predictor."""
+        return tuple(term for terms in self.terms_by_prefix.values() for term in terms)
 
     @property
     def declared(self) -> list[Term]:
@@ -121,15 +161,11 @@ class Design:
 
     def parameters(self) -> list[Parameter]:
         """Stan's parameters, in the program's order."""
-        found = self.baseline.parameters()
-        if self.has_hurdle:
-            found.append(Parameter("hurdle_gap", kind="positive"))
-        if self.has_zero:
-            label = "zero: intercept"
-            found.append(Parameter.real("zero_intercept", self.priors[label], label))
-        if self.spec.link == "aranda-ordaz":
-            found.append(Parameter("lambda", kind="positive"))
-        prefixes = {term.name: prefix for prefix, terms in self.parts.items() for term in terms}
+        found = self.family.parameters(self.setting)
+        found += [parameter for part in self.parts for parameter in part.parameters()]
+        prefixes = {
+            term.name: prefix for prefix, terms in self.terms_by_prefix.items() for term in terms
+        }
         for term in self.declared:
             for parameter in term.parameters():
                 labels = tuple(prefixes[term.name] + label for label in parameter.labels)
@@ -167,24 +203,6 @@ class Design:
         for note in [] if quiet else reading.notes.values():
             warn(note)
         return reading.frame, inputs
-
-    def on_spline(self, outcomes: Array) -> Array:
-        """Where to evaluate the baseline for these outcomes. With a model of zeros, from 1 on."""
-        return np.maximum(outcomes, 1) if self.has_hurdle or self.has_zero else outcomes
-
-    def ends(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """Each range's kind, and the outcomes at whose upper ends it starts and stops.
-
-        An open range has one end, which is given twice. With a zero part these are of the counts
-        from 1, for which a zero is no evidence.
-        """
-        lowest = int(self.has_zero)
-        closed = np.isfinite(high) & (high >= lowest)
-        kind = np.where(
-            low > lowest, np.where(closed, BETWEEN, ABOVE), np.where(closed, BELOW, ANYTHING)
-        )
-        upper = np.where(closed, high, np.maximum(low - 1, lowest))
-        return kind, np.where(kind == BETWEEN, low - 1, upper), upper
 
 
 def take(inputs: Inputs, rows: Array | slice) -> Inputs:

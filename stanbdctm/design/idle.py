@@ -6,21 +6,24 @@ from stanbdctm.errors import warn
 from stanbdctm.priors.book import SPIKE_AND_SLAB
 
 
-def warn_of_model(design: Design, link: str | None) -> None:
-    """`link` is as the user gave it."""
+def warn_of_model(design: Design, **stated: object) -> None:
+    """`stated` are arguments as the user gave them, with None for those left out."""
     spec = design.spec
-    if link not in (None, "log") and "link" not in spec.family_class.options:
-        warn(
-            f'link="{link}" has no effect, because family="{spec.family}" always has the log '
-            'link. Leave link= out, or use family="count" for a choice of links.'
-        )
+    for name, value in stated.items():
+        if (
+            value is not None
+            and name not in design.family.options
+            and value not in design.family.links
+        ):
+            shown = f'"{value}"' if isinstance(value, str) else value
+            reason = "always has the log link" if name == "link" else "has no spline"
+            warn(
+                f'{name}={shown} has no effect with family="{spec.family}", which {reason}. '
+                'Leave it out, or use family="count".'
+            )
     if spec.select is True and SPIKE_AND_SLAB not in design.priors.values():
         warn("select=True has no effect, because the model has no term that it can select.")
-    if (
-        spec.baseline_k
-        > Specification.baseline_k
-        >= design.baseline.last + 3 - design.baseline.first
-    ):
+    if spec.baseline_k > Specification.baseline_k >= design.family.last + 3 - design.family.first:
         warn(
             f"baseline_k={spec.baseline_k} has no effect, because the default already gives each "
             "of these few counts a knot of its own. Leave it out."

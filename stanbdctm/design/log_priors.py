@@ -10,19 +10,6 @@ from stanbdctm.design.design import Design
 from stanbdctm.design.reported import reported
 from stanbdctm.priors.book import Prior
 
-_LABELS = {
-    "intercept": "intercept",
-    "log_gap": "baseline",
-    "baseline_sd": "baseline",
-    "log_rise": "baseline rise",
-    "heap": "heaps",
-    "dispersion": "dispersion",
-    "hurdle_gap": "hurdle: intercept",
-    "zero_intercept": "zero: intercept",
-    "lambda": "lambda",
-}
-"""The priors' labels for the parameters that belong to no term."""
-
 
 def log_priors(design: Design, draws: Draws) -> dict[str, Array]:
     """For each label of `design.priors`, the log density at each draw, summed over its entries.
@@ -42,12 +29,12 @@ def log_priors(design: Design, draws: Draws) -> dict[str, Array]:
 
 def _quantities(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
     """Labels, and the draws of what each one's prior is on."""
-    for name, label in _LABELS.items():
-        has_learned_mean = name == "log_gap" and "log_rise" in draws
-        if name in draws and not has_learned_mean:
-            yield label, draws[name]
+    own = design.family.parameters(design.setting)
+    for parameter in own + [p for part in design.parts for p in part.parameters()]:
+        if parameter.labels:
+            yield parameter.labels[0], draws[parameter.name]
     of_terms = set()
-    for prefix, terms in design.parts.items():
+    for prefix, terms in design.terms_by_prefix.items():
         for term in terms:
             for label, values in term.under_priors(draws).items():
                 of_terms.add(prefix + label)

@@ -8,49 +8,32 @@ from stanbdctm.arrays import Draws
 from stanbdctm.design.design import Design
 from stanbdctm.priors.parameters import Quantity
 from stanbdctm.terms.kinds.base import Term
-from stanbdctm.terms.kinds.specific import Thresholds
 
 
 def reported(design: Design, draws: Draws) -> list[Quantity]:
-    """The summary's rows: each coefficient, threshold and scale.
-
-    Thresholds are h where linear terms and offsets are zero and other terms are at their average.
-    """
-    baseline, cuts = design.baseline, design.baseline.reported_cuts
-    labels = [design.response.cut_label(int(cut)) for cut in cuts]
-    at = Thresholds(labels, baseline.summed(cuts), baseline.gaps(draws))
-    origin = sum(term.origin(draws) for term in design.shift)
-    thresholds = baseline.level(draws) + baseline.heights(at.gaps)(cuts[:, None]) + origin
-
-    rows = {row.label: row for row in _rows(design.shift, draws, _unit(design))}
-    for term in design.shape:
-        rows |= {row.label: row for row in term.reported(draws, "h")}
-        thresholds = thresholds + term.amend(rows, draws, at)
+    """The summary's rows: each predictor's, and then the family's and the parts' own."""
+    main, *further = design.predictors.values()
+    rows = {row.label: row for row in _rows(main.terms, draws, main.unit)}
+    own = design.family.reported(design.setting, draws, rows)
+    intercepts = design.family.intercepts(design.setting, draws)
+    for part in design.parts:
+        own += part.reported(draws)
+        intercepts |= part.intercepts(draws)
     found = list(rows.values())
-    if design.has_hurdle:
-        spline_gap = at.gaps @ np.diff(baseline.summed(np.array([0.0, 1.0])), axis=0)[0]
-        b0 = spline_gap - draws["hurdle_gap"] + sum(term.origin(draws) for term in design.hurdle)
-        found.append(Quantity("hurdle: intercept", "hurdle_intercept", "h", b0))
-    for prefix, terms in design.parts.items():
-        if prefix == "zero: " and design.has_zero:
-            at_zero = draws["zero_intercept"] - sum(term.origin(draws) for term in terms)
-            found.append(Quantity("zero: intercept", "zero_log_odds", "log odds", at_zero))
-        if prefix:
-            found += _prefixed(prefix, _rows(terms, draws, _unit(design, prefix)))
-    if "lambda" in draws:
-        found.append(Quantity("link: lambda", "lambda", "none", draws["lambda"]))
-    for j, (label, values) in enumerate(zip(labels, thresholds, strict=True), 1):
-        found.append(Quantity(f"threshold[{label}]", f"threshold[{j}]", "h", values))
-    return found + baseline.reported(draws, origin)
+    for predictor in further:
+        if predictor.name in intercepts:
+            found.append(intercepts[predictor.name])
+        found += _prefixed(predictor.prefix, _rows(predictor.terms, draws, predictor.unit))
+    return found + own
 
 
 def generated(design: Design) -> list[Quantity]:
     """The labels of the other results in Stan's output."""
     return [
         quantity
-        for prefix, terms in design.parts.items()
-        for term in terms
-        for quantity in _prefixed(prefix, term.generated(_unit(design, prefix)))
+        for predictor in design.predictors.values()
+        for term in design.terms_by_prefix[predictor.prefix]
+        for quantity in _prefixed(predictor.prefix, term.generated(predictor.unit))
     ]
 
 
@@ -59,11 +42,6 @@ def _rows(terms: tuple[Term, ...], draws: Draws, unit: str) -> list[Quantity]:
     order = {label: place for term in terms for label, place in term.summary_order().items()}
     rows = [row for term in terms for row in term.reported(draws, unit)]
     return sorted(rows, key=lambda row: order.get(row.label, np.inf))
-
-
-def _unit(design: Design, prefix: str = "") -> str:
-    main = "log mean" if design.baseline.on_mean else "h"
-    return {"": main, "scale: ": "log scale", "zero: ": "log odds"}.get(prefix, "h")
 
 
 def _prefixed(prefix: str, quantities: list[Quantity]) -> list[Quantity]:

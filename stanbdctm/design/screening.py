@@ -45,7 +45,7 @@ def _response(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[s
     if (found := suspects.non_answers(words, ordered=True)) and _is_column(first):
         yield _missing(first.name, found, frame, "ranked among the answers")
     plain = response.kind == "exact" and not response.smallest and _is_column(first)
-    if plain and not design.outcomes.bounded:
+    if plain and not design.outcomes.ordinal:
         values, counts = _tally(response.ranges(frame)[0], weights)
         kept = ~np.isin(values, suspects.missing_codes(values, counts))
         if suspects.are_ratings(values[kept], counts[kept]):

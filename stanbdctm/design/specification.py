@@ -1,7 +1,7 @@
 """A model's arguments, checked, apart from its table."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
 from itertools import islice
 from numbers import Real
@@ -10,7 +10,10 @@ from typing import Any
 from stanbdctm import limits
 from stanbdctm.arguments import one_of, whole_number
 from stanbdctm.design.combinations import refuse_combinations
+from stanbdctm.distributions.base import MAIN
 from stanbdctm.distributions.families import FAMILIES, Family
+from stanbdctm.distributions.links import LINKS
+from stanbdctm.distributions.parts import PARTS, Part
 from stanbdctm.errors import FormulaError, InputError
 from stanbdctm.formula import parse, syntax
 from stanbdctm.tables import table
@@ -20,10 +23,8 @@ from stanbdctm.terms.context import EDITION, Pairs
 from stanbdctm.terms.kinds import GRAMMAR
 from stanbdctm.terms.kinds.offset import Exposure
 
-LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
-
-PARTS = ("hurdle", "zero", "scale")
-"""The further formulas that a model may have."""
+FURTHER_FORMULAS = ("hurdle", "zero", "scale")
+"""The arguments that take a further formula, in the summary's order."""
 
 SURVEY = ("survey_weights", "strata", "clusters")
 """The arguments that name the columns of a sampling design."""
@@ -76,7 +77,8 @@ class Specification:
         if isinstance(given["priors"], Mapping):
             given["priors"] = {str(key): str(prior) for key, prior in given["priors"].items()}
         given["truncate"] = whole_number(given["truncate"], "truncate", 0)
-        given["baseline_k"] = whole_number(given["baseline_k"], "baseline_k", 4)
+        if given["baseline_k"] is not None:
+            given["baseline_k"] = whole_number(given["baseline_k"], "baseline_k", 4)
         given["missing_values"] = checked_missing_values(given["missing_values"])
         given["heaps"], given["neighbours"] = (
             _heaps(given["heaps"]),
@@ -84,9 +86,9 @@ class Specification:
         )
         given["scores"] = _scores(given.get("scores"))
         given.setdefault("edition", EDITION)
+        stated = [name for name, value in given.items() if _is_stated(value) and name != "link"]
         spec = cls(**_with_defaults(given))
 
-        one_of(spec.link, LINKS, "link")
         one_of(spec.baseline_scale, ("log", "identity"), "baseline_scale")
         limits.BASIS_SIZE.check(spec.baseline_k, "baseline_k")
         limits.LARGEST_COUNT.check(spec.truncate, "truncate")
@@ -95,38 +97,54 @@ class Specification:
         for name in ("exposure", *SURVEY):
             if not isinstance(getattr(spec, name), str | None):
                 raise InputError(f"{name}= is the name of a column.")
-        spec._check_together()
+        spec._check_together(stated)
         return spec
 
-    def _check_together(self) -> None:
-        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
-        for name in given:
-            if name not in self.family_class.options:
+    def _check_together(self, stated: Collection[str]) -> None:
+        family = self.family_class
+        for name in stated:
+            # An argument at its default value does no harm. A saved model states them all.
+            if name not in family.options and getattr(self, name) != _DEFAULTS[name]:
                 _refuse_elsewhere(name)
-        if self.scores is not None and "levels" not in self.family_class.options:
-            raise InputError('scores= is for family="ordinal".')
-        used = {f"{name}=" for name in given} | {f'effects="{self.effects}"'}
-        special = [term for part in self.predictors().values() for term in part.special]
-        used |= {term.kind.known_as for term in special}
-        if "cs()" in used and "link" not in self.family_class.options:
-            raise InputError('cs() is for family="count" or "ordinal".')
-        refuse_combinations(used)
+        special = [term for predictor in self.predictors().values() for term in predictor.special]
+        used = {f"{name}=" for name in stated} | {term.kind.known_as for term in special}
+        refuse_combinations(used, family, self.parts)
 
     @property
     def family_class(self) -> type[Family]:
-        """The class that learns the baseline."""
+        """The class that learns the base distribution."""
         return FAMILIES[self.family][self.effects]
 
+    @property
+    def parts(self) -> list[type[Part]]:
+        """The parts that wrap it, from the innermost outwards."""
+        asked = [part for part in PARTS if _is_stated(getattr(self, part.argument))]
+        return [part for part in asked if part.argument not in self.family_class.built_in]
+
+    @property
+    def lowest(self) -> int:
+        """The lowest outcome that those parts leave to the family."""
+        return max((part.lowest for part in self.parts), default=0)
+
+    @property
+    def given(self) -> int:
+        """The t for which they divide by P(Y >= t), or 0."""
+        return max((part.given(self) for part in self.parts), default=0)
+
+    def further_formulas(self) -> dict[str, str]:
+        """The formulas beside the main one, by their arguments."""
+        formulas = {name: getattr(self, name) for name in FURTHER_FORMULAS}
+        return {name: formula for name, formula in formulas.items() if formula is not None}
+
     def predictors(self) -> dict[str, parse.Predictor]:
-        """The right-hand sides, by the part of the model. The main formula's is ""."""
-        found = {"": parse.parse(self.formula, GRAMMAR)[1]}
+        """Each formula's right-hand side, parsed, by its predictor's name."""
+        found = {MAIN: parse.parse(self.formula, GRAMMAR)[1]}
         if self.exposure is not None:
-            found[""].special.append(Exposure.of(self.exposure))
-        for part in PARTS:
-            if (formula := getattr(self, part)) is not None:
-                found[part] = parse.parse_part(formula, part, GRAMMAR)
-                if any(term.kind.acts != "adds" for term in found[part].special):
-                    raise FormulaError(f"cs() belongs in the main formula, not in {part}=.")
+            found[MAIN].special.append(Exposure.of(self.exposure))
+        for name, formula in self.further_formulas().items():
+            found[name] = parse.parse_part(formula, name, GRAMMAR)
+            if any(term.kind.acts != "adds" for term in found[name].special):
+                raise FormulaError(f"cs() belongs in the main formula, not in {name}=.")
         return found
 
     def covariate_columns(self) -> list[str]:
@@ -159,8 +177,12 @@ class Specification:
         return {name: getattr(self, name) for name in SURVEY if getattr(self, name) is not None}
 
 
+_DEFAULTS = {field.name: field.default for field in fields(Specification)}
+
+
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments with `effects` and `link` settled, which follow from the others."""
+    """The arguments, with a value for each that is None. `effects` and `link` follow the others."""
+    given = given | {n: _DEFAULTS[n] for n in ("baseline_k", "baseline_scale") if given[n] is None}
     if str(given["family"]).lower() in _ORDINAL_ELSEWHERE:
         raise InputError(
             f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
@@ -179,14 +201,24 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     return given | {"effects": effects, "link": _link(given["link"], by_effects[effects])}
 
 
-def _link(given: Any, family: type[Family]) -> Any:
-    """A family that takes no link has the log link, and keeps its default as a placeholder."""
-    if given == "log" and "link" in family.options:
+def _link(given: Any, family: type[Family]) -> str:
+    """The link that was asked for, or the family's default."""
+    if given is None or given in family.links:
+        return str(given or family.links[0])
+    if given == "log":
         raise InputError(
             'link="log" is for family="poisson" or "negbinomial". For terms that act on the log of '
             'the mean in a count\'s transformation model, use effects="mean" (--effects mean).'
         )
-    return family.default_link if given in (None, "log") else given
+    one_of(given, LINKS, "link")
+    if given != _DEFAULTS["link"]:
+        _refuse_elsewhere("link")
+    return family.links[0]
+
+
+def _is_stated(value: Any) -> bool:
+    """None leaves an argument to its default, and False or 0 turns it off."""
+    return value is not None and not (isinstance(value, int) and not value)
 
 
 def _refuse_elsewhere(name: str) -> None:

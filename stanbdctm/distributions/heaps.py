@@ -4,10 +4,37 @@ import numpy as np
 from scipy import special
 
 from stanbdctm.arrays import Array
+from stanbdctm.distributions.base import Sample
+from stanbdctm.errors import InputError, some
+from stanbdctm.priors.book import Prior
+from stanbdctm.terms.context import Training
 
 MOST = 30
 _EXCESS = 1.3
 """A smooth distribution's mode can stand about this far above the counts around it."""
+
+
+def learn_heaps(
+    sample: Sample, first: int, training: Training, role: str
+) -> tuple[tuple[int, ...], Prior | None]:
+    """The heaps above `first` that `heaps=` lists or finds, and their prior in this role."""
+    asked = sample.spec.heaps
+    if not asked:
+        return (), None
+    if asked is True:
+        exact = sample.low == sample.high
+        heaps = find_heaps(sample.low[exact], sample.weights[exact], max(first, 1))
+    else:
+        heaps = tuple(asked)
+    if low := [count for count in heaps if count <= first]:
+        raise InputError(
+            f"heaps= lists {some(low)}, but a heap must lie above {first}, where the distribution "
+            "starts. For excess zeros, use zero=."
+        )
+    prior = training.prior("heaps", role)
+    if not heaps:
+        training.withdraw("heaps", "no heaps were found")
+    return heaps, prior
 
 
 def find_heaps(counts: Array, weights: Array, least: int) -> tuple[int, ...]:

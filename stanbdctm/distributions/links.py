@@ -1,16 +1,36 @@
-"""The reference distributions F (section 2.7 of the paper), accurate far into both tails."""
+"""The links F (section 2.7 of the paper), accurate far into both tails."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.priors.parameters import Parameter
 
 
 class Link(ABC):
-    """A reference distribution. Arguments have the posterior draw on their last axis."""
+    """A distribution function F. Arguments have the posterior draw on their last axis.
+
+    Each of its `parameters` has a prior whose label and role are its name. `sd` is roughly F's
+    standard deviation, and a `light` upper tail falls faster than any exponential.
+    """
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    sd: ClassVar[float] = 1.81
+    light: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, draws: Draws, divided: bool = False) -> "Link":
+        """The link at these draws. With `divided`, its upper tail will be divided by."""
+        return cls(*(draws[parameter.name] for parameter in cls.parameters))
+
+    @staticmethod
+    def rough_quantile(above: Array) -> Array:
+        """The z at which 1 - F(z) is `above`, or near it."""
+        return np.log((1 - above) / above)
 
     @abstractmethod
     def log_below(self, z: Array) -> Array:
@@ -51,6 +71,12 @@ class Logit(Link):
 
 
 class Probit(Link):
+    sd, light = 1.0, True
+
+    @staticmethod
+    def rough_quantile(above: Array) -> Array:
+        return np.asarray(-special.ndtri(above))
+
     def log_below(self, z: Array) -> Array:
         return np.asarray(special.log_ndtr(z))
 
@@ -71,6 +97,16 @@ class Probit(Link):
 
 
 class Cloglog(Link):
+    sd, light = 1.28, True
+
+    @classmethod
+    def of(cls, draws: Draws, divided: bool = False) -> Link:
+        return TamedCloglog() if divided else cls()
+
+    @staticmethod
+    def rough_quantile(above: Array) -> Array:
+        return np.log(-np.log(above))
+
     def log_below(self, z: Array) -> Array:
         return np.where(z < -40, z, np.log(-np.expm1(-np.exp(z))))
 
@@ -85,7 +121,7 @@ class Cloglog(Link):
         return -np.expm1(-np.exp(z))
 
 
-class TruncatedCloglog(Cloglog):
+class TamedCloglog(Cloglog):
     """With a hazard that is straight from z = 15 on, as in the Stan program's `tame_exp`."""
 
     def log_above(self, z: Array) -> Array:
@@ -93,7 +129,11 @@ class TruncatedCloglog(Cloglog):
 
 
 class Loglog(Link):
-    mirror = Cloglog()
+    sd, mirror = 1.28, Cloglog()
+
+    @staticmethod
+    def rough_quantile(above: Array) -> Array:
+        return -np.log(-np.log1p(-above))
 
     def log_below(self, z: Array) -> Array:
         return self.mirror.log_above(-z)
@@ -112,6 +152,7 @@ class Loglog(Link):
 class ArandaOrdaz(Link):
     """F(z) = 1 - (1 + lambda exp(z))^(-1 / lambda)."""
 
+    parameters = (Parameter.positive("lambda", "lambda"),)
     shape: Array
 
     def log_below(self, z: Array) -> Array:
@@ -127,14 +168,14 @@ class ArandaOrdaz(Link):
         return lower + self.log_below(shifted)
 
 
-_FIXED = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "loglog": Loglog()}
-
-
-def link_of(name: str, draws: Draws, truncated: bool = False) -> Link:
-    """The named link, with its parameter's draws if it has one."""
-    if truncated and name == "cloglog":
-        return TruncatedCloglog()
-    return ArandaOrdaz(draws["lambda"]) if name == "aranda-ordaz" else _FIXED[name]
+LINKS: dict[str, type[Link]] = {
+    "logit": Logit,
+    "probit": Probit,
+    "cloglog": Cloglog,
+    "loglog": Loglog,
+    "aranda-ordaz": ArandaOrdaz,
+}
+"""By the name that `link=` takes, which is also that of its template."""
 
 
 def softplus(z: Array) -> Array:

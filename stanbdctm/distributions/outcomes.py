@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,12 @@ _IF_MISSING = ' A code that means "missing" belongs in missing_values=.'
 
 
 class Outcomes(ABC):
-    """The way between outcome numbers and the user's values."""
+    """The way between outcome numbers and the user's values.
+
+    `ordinal` outcomes are categories with labels, and the others are counts.
+    """
+
+    ordinal: ClassVar[bool] = False
 
     @classmethod
     def find_levels(
@@ -117,6 +122,7 @@ class Categories(Outcomes):
     as 1, 2, ...
     """
 
+    ordinal: ClassVar[bool] = True
     levels: Levels
     scores: tuple[float, ...] | None = None
 

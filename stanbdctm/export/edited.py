@@ -62,7 +62,8 @@ def _stored_data(folder: Path) -> dict[str, Any]:
 def _check_bundle(folder: Path, data: dict[str, Any], problem: Problem) -> None:
     """The responses and the link leave no trace in the results, so the files must show them."""
     own = problem.unhinted_data()
-    different = [n for n in own if n != "prior_only" and not _same(data.get(n), own[n])]
+    # An earlier release's program has the same responses and columns, but may lack other data.
+    different = [n for n in own if n in data and n != "prior_only" and not _same(data[n], own[n])]
     try:
         stated = _LINK.findall((folder / "model.stan").read_text("utf-8", "replace"))
     except OSError:

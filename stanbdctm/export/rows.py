@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arguments import one_of
+from stanbdctm.program.data import response_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.records import Prepared
 from stanbdctm.terms.context import Reading
@@ -24,21 +25,18 @@ class RowQuantities:
 
     def add_training(self, log_likelihood: bool, replicates: bool) -> None:
         """The log likelihood and a replicate, as asked, for each row of positive weight."""
-        design, rows, weights = self.model.design, self.model.problem.rows, self.model.weights
+        design, weights = self.model.design, self.model.weights
         self.outline = replace(self.outline, log_likelihood=log_likelihood, replicates=replicates)
         frame, weights = self.model.frame[weights > 0], weights[weights > 0]
         self.data["R"] = len(frame)
         self.tables["rows.csv"] = _numbered(frame.index).assign(weight=weights)
+        inputs = design.inputs(Reading(frame))
+        per_row = [term.row_data(inputs[term.name]) for term in design.terms]
         if log_likelihood:
-            position = np.where(rows.position < 0, len(rows.low), rows.position) + 1
-            self.data["distinct"] = position[: len(frame)]
-            if design.response.smallest:
-                self.data["untruncated"] = position[len(frame) :]
-        if replicates:
-            inputs = design.inputs(Reading(frame))
-            self._add_rows("row_", [term.row_data(inputs[term.name]) for term in design.terms])
-            if design.outcomes.bounded:
-                self._list_outcomes(int(design.outcomes.highest))
+            per_row.append(response_data(self.outline, *design.response.ranges(frame)))
+        self._add_rows("row_", per_row)
+        if replicates and design.outcomes.ordinal:
+            self._list_outcomes(int(design.outcomes.highest))
 
     def add_new(self, new: Any, max_count: int | None, new_groups: str) -> None:
         """The probability of each outcome in each row of `new`."""
@@ -60,8 +58,8 @@ class RowQuantities:
     def _add_rows(self, prefix: str, terms: list[dict[str, Any]]) -> None:
         design = self.model.design
         self.data |= {prefix + name: values for own in terms for name, values in own.items()}
-        self.data["smallest"] = design.response.smallest + self.outline.family.lowest
-        self.data |= design.baseline.prediction_data()
+        self.data["smallest"] = design.response.smallest + self.outline.first_number
+        self.data |= design.family.prediction_data()
 
 
 def _numbered(index: pd.Index) -> pd.DataFrame:

@@ -33,7 +33,7 @@ def numbers(evidence: Evidence, column: Any, of: str | None, level: float) -> pd
     averages = evidence.averages(quantity, part)
     ends = [averages.expected + side * reach * averages.sd for side in (-1, 1)]
     table = np.column_stack([averages.observed, averages.expected, *ends])
-    if of in ("zeros", "spread") or (of == "mean" and not evidence.design.outcomes.bounded):
+    if of in ("zeros", "spread") or (of == "mean" and not evidence.design.outcomes.ordinal):
         table = table.clip(0, 1 if of == "zeros" else None)
     index = pd.Index(_middles(values, part, weights) if measured else labels, name=values.name)
     columns = ["observed", "expected", "lower", "upper"]

@@ -49,7 +49,7 @@ class Effect:
         posterior, note = thinning.thinned(posterior, most)
         grid, values = effects.effect(posterior, label)
         estimates = pd.DataFrame(summary.describe(values, level))
-        for prefix, terms in posterior.design.parts.items():
+        for prefix, terms in posterior.design.terms_by_prefix.items():
             for term in terms:
                 for own in term.effect_labels():
                     if label_key(prefix + own) == label_key(str(label)):
@@ -208,12 +208,12 @@ def _groups(ax: Axes, effect: Effect) -> None:
 def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
     response, estimates = design.response, effect.estimates
     valued = pd.api.types.is_numeric_dtype(effect.grid.iloc[:, 0])
-    if design.outcomes.bounded and valued and len(estimates) > canvas.MOST_LABELS:
+    if design.outcomes.ordinal and valued and len(estimates) > canvas.MOST_LABELS:
         canvas.series(
             ax, effect.grid.iloc[:, 0], None, estimates, True, "Baseline transformation h"
         )
         return
-    if design.outcomes.bounded:
+    if design.outcomes.ordinal:
         cuts = np.arange(len(estimates))
         canvas.points(ax, cuts, estimates, canvas.BLUE, "y")
         canvas.categories(ax, [response.cut_label(cut) for cut in cuts.tolist()], "y")

@@ -29,7 +29,9 @@ def by_part(fit: Fitted) -> dict[str, dict[str, Array]]:
 
 
 def _part(fit: Fitted, label: str) -> str:
-    prefix = max((prefix for prefix in fit.design.parts if label.startswith(prefix)), key=len)
+    prefix = max(
+        (prefix for prefix in fit.design.terms_by_prefix if label.startswith(prefix)), key=len
+    )
     return prefix.removesuffix(": ") or MAIN
 
 

@@ -107,7 +107,7 @@ def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:
         return np.arange(design.outcomes.highest)
     low = response.ranges(frame)[0]
     cuts = quantiles(low, weights, [0.25, 0.5, 0.75, 0.95])
-    if not design.outcomes.bounded and weights[low == 0].sum() > 0.05 * weights.sum():
+    if not design.outcomes.ordinal and weights[low == 0].sum() > 0.05 * weights.sum():
         cuts = np.append(cuts, 0)
     cuts = np.unique(cuts[cuts < low.max()])
     return cuts if len(cuts) else np.array([max(low.max() - 1, response.smallest)])

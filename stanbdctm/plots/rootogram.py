@@ -60,7 +60,7 @@ def _bars(posterior: Posterior, rows: Observations, cuts: Array, seed: int) -> p
         expected += rows.weights[place] @ chance
     index = pd.Index(range_labels(response, cuts), name=response.name)
     found = pd.DataFrame({"observed": observed, "expected": expected}, index)
-    if not response.outcomes.bounded:
+    if not response.outcomes.ordinal:
         found.insert(0, "from", starts.astype(int))
     found.attrs = {"rows": rows_note, "draws": draws_note}
     return found
@@ -68,7 +68,7 @@ def _bars(posterior: Posterior, rows: Observations, cuts: Array, seed: int) -> p
 
 def _cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
     """The highest outcome of each bar but the last."""
-    if response.outcomes.bounded:
+    if response.outcomes.ordinal:
         last = min(response.outcomes.last_listed(max_count, 0), response.top)
         width = 1 if last <= MOST_BARS else np.ceil((last + 1) / 15)
         return np.arange(width - 1.0, last, width)

@@ -110,7 +110,7 @@ def thinned(posterior: Posterior, most: int) -> tuple[Posterior, str]:
 def affordable(posterior: Posterior, rows: int) -> int:
     """How many draws a check of so many rows gets. With `cs()`, each has gaps of its own."""
     design = posterior.design
-    cost = 1 + len(design.baseline.spacing) // 8 * bool(design.shape)
+    cost = 1 + design.gaps_by_row // 8
     return max(_LEAST_DRAWS, CHECK_CELLS // (rows * cost))
 
 

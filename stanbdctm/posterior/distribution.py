@@ -3,29 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from stanbdctm.arrays import Array
-from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from stanbdctm.distributions.base import Probabilities
 
 
-def quiet(function: Callable[P, T]) -> Callable[P, T]:
+def far_tails() -> np.errstate:
     """Overflow to infinity and log(0) are how the far tails come out right."""
-
-    @wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with np.errstate(over="ignore", divide="ignore", under="ignore"):
-            return function(*args, **kwargs)
-
-    return wrapper
+    return np.errstate(over="ignore", divide="ignore", under="ignore")
 
 
 def as_grid(outcomes: Any) -> Array:
@@ -71,7 +60,7 @@ class Distribution(ABC):
         """The first outcome at which the monotone test `reached` holds, by bisection."""
         design = self.design
         short = np.full(shape, design.response.smallest - 1.0)
-        enough = np.full(shape, max(design.baseline.last + 1.0, design.response.smallest))
+        enough = np.full(shape, max(design.family.last + 1.0, design.response.smallest))
         if not design.outcomes.bounded:
             while (more := ~reached(enough) & (enough < 2**52)).any():
                 short, enough = np.where(more, enough, short), np.where(more, 2 * enough, enough)
@@ -88,59 +77,71 @@ class Distribution(ABC):
 
 
 @dataclass
-class TwoPart(Distribution):
-    """A zero, or with the given log odds a count from `positive`, which starts at 1."""
+class Block(Distribution):
+    """The `probabilities` of a family inside its parts."""
 
     design: Design
     shape: tuple[int, int]
-    log_odds: Array
-    positive: Distribution
+    probabilities: Probabilities
 
     def above(self, outcomes: Any) -> Array:
-        beyond = np.where(as_grid(outcomes) < 1, 1, self.positive.above(outcomes))
-        return np.asarray(self._chance * beyond)
+        with far_tails():
+            return self._full(self.probabilities.above(as_grid(outcomes)))
 
     def below(self, outcomes: Any) -> Array:
-        within = np.where(as_grid(outcomes) < 1, 0, self.positive.below(outcomes))
-        return np.asarray(1 - self._chance + self._chance * within)
-
-    @cached_property
-    def _chance(self) -> Array:
-        return np.asarray(special.expit(self.log_odds))
+        with far_tails():
+            return self._full(self.probabilities.below(as_grid(outcomes)))
 
     def log_probability(self, low: Array, high: Array) -> Array:
-        zero = np.where(low[:, None] == 0, special.log_expit(-self.log_odds), -np.inf)
-        counts = special.log_expit(self.log_odds) + self.positive.log_probability(low, high)
-        return np.logaddexp(zero, np.where(high[:, None] > 0, counts, -np.inf))
+        with far_tails():
+            return self._full(self.probabilities.log_between(low, high))
 
-    def floor_ratios(self) -> Array | None:
-        return self.positive.floor_ratios()
-
-
-@dataclass
-class Mixture(Distribution):
-    """A weighted average of distributions, which `components` makes one at a time."""
-
-    design: Design
-    shape: tuple[int, int]
-    components: Callable[[], Iterator[tuple[float, Distribution]]]
-
-    def _average(self, of: Callable[[Distribution], Any]) -> Array:
-        return sum((weight * of(one) for weight, one in self.components()), np.zeros(self.shape))
-
-    def above(self, outcomes: Any) -> Array:
-        return self._average(lambda one: one.above(outcomes))
-
-    def below(self, outcomes: Any) -> Array:
-        return self._average(lambda one: one.below(outcomes))
-
-    def log_probability(self, low: Array, high: Array) -> Array:
-        total = np.full(self.shape, -np.inf)
-        for weight, one in self.components():
-            total = np.logaddexp(total, np.log(weight) + one.log_probability(low, high))
-        return total
+    def h(self, outcomes: Any) -> Array | None:
+        with far_tails():
+            return self.probabilities.h(as_grid(outcomes))
 
     def known_mean(self) -> Array | None:
-        if next(self.components())[1].known_mean() is None:
+        with far_tails():
+            mean = self.probabilities.mean()
+        return None if mean is None else self._full(mean)
+
+    def floor_ratios(self) -> Array | None:
+        with far_tails():
+            return self.probabilities.floor_ratios()
+
+    def _full(self, values: Array) -> Array:
+        full = np.broadcast_shapes(values.shape, self.shape)
+        return values if values.shape == full else np.broadcast_to(values, full)
+
+
+@dataclass(frozen=True)
+class Mixture(Probabilities):
+    """A weighted average of distributions, which `components` makes one at a time."""
+
+    components: Callable[[], Iterator[tuple[float, Probabilities]]]
+
+    def _average(self, of: Callable[[Probabilities], Any]) -> Array:
+        return np.asarray(sum(weight * of(one) for weight, one in self.components()))
+
+    def _log_average(self, log_of: Callable[[Probabilities], Array]) -> Array:
+        total = np.array(-np.inf)
+        for weight, one in self.components():
+            total = np.logaddexp(total, np.log(weight) + log_of(one))
+        return total
+
+    def above(self, y: Array) -> Array:
+        return self._average(lambda one: one.above(y))
+
+    def below(self, y: Array) -> Array:
+        return self._average(lambda one: one.below(y))
+
+    def log_above(self, y: Array) -> Array:
+        return self._log_average(lambda one: one.log_above(y))
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self._log_average(lambda one: one.log_between(low, high))
+
+    def mean(self) -> Array | None:
+        if next(self.components())[1].mean() is None:
             return None
-        return self._average(lambda one: one.known_mean())
+        return self._average(lambda one: one.mean())

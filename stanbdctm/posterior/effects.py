@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.distributions.links import link_of
+from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.formula.parse import label_key
 from stanbdctm.posterior.draws import Posterior
@@ -20,14 +20,16 @@ Effect = tuple[pd.DataFrame, Array]
 
 def available(posterior: Posterior) -> dict[str, Callable[[], Effect]]:
     """Every effect of the model by its label, not yet computed."""
-    design, found = posterior.design, {}
-    for prefix, terms in design.parts.items():
+    design, found = posterior.design, dict[str, Callable[[], Effect]]()
+    for prefix, terms in design.terms_by_prefix.items():
         for term in terms:
             for label in term.effect_labels():
                 found[prefix + label] = partial(term.effect, label, term.prepare(posterior.draws))
-    for term in design.shape:
-        found[term.label] = partial(_specific, posterior, term, found[term.plain_label])
-    return found | ({"baseline": partial(_baseline, posterior)} if design.has_baseline else {})
+    if family := design.transformation:
+        for term in design.shape:
+            found[term.label] = partial(_specific, posterior, family, term, found[term.plain_label])
+        found["baseline"] = partial(_baseline, posterior, family)
+    return found
 
 
 def effect(posterior: Posterior, label: str) -> Effect:
@@ -51,36 +53,32 @@ def omega(posterior: Posterior) -> pd.DataFrame:
 
 def _omega(posterior: Posterior) -> pd.DataFrame:
     found = {}
-    for prefix, terms in posterior.design.parts.items():
+    for prefix, terms in posterior.design.terms_by_prefix.items():
         for term in terms:
             if (chances := term.omega(posterior.draws)) is not None:
                 found[prefix + term.label] = chances.mean(axis=0)
     return pd.DataFrame(found, index=pd.Index(OMEGA_GRID.round(2), name="omega"))
 
 
-def _baseline(posterior: Posterior) -> Effect:
+def _baseline(posterior: Posterior, family: Transformation) -> Effect:
     """h at average covariates."""
-    design, draws = posterior.design, posterior.draws
-    baseline, cuts = design.baseline, design.baseline.shown_cuts
-    cuts = cuts[cuts >= design.has_zero]
-    with np.errstate(over="ignore"):
-        level = baseline.offsets(draws, link_of(design.spec.link, draws))(np.zeros((1, 1)))
-    h = level + baseline.heights(baseline.gaps(draws))(design.on_spline(cuts)[:, None])
-    if design.has_hurdle:
-        h[cuts == 0] -= draws["hurdle_gap"]
+    design = posterior.design
+    cuts, h = family.curve(design.setting, posterior.draws)
     return pd.DataFrame({design.response.name: design.outcomes.labels(cuts)}), h
 
 
-def _specific(posterior: Posterior, term: Specific, shift: Callable[[], Effect]) -> Effect:
+def _specific(
+    posterior: Posterior, family: Transformation, term: Specific, shift: Callable[[], Effect]
+) -> Effect:
     """A `cs()` term's whole effect at each threshold, or for counts at a few of them.
 
     As in the summary it is before the floor, which depends on all of a row's covariates.
     """
     design, draws = posterior.design, posterior.draws
-    baseline, cuts = design.baseline, design.baseline.example_cuts
+    cuts = family.example_cuts
     grid, change = term.effect(term.label, term.prepare(draws))
-    narrowed = term.narrowing(change, baseline.gaps(draws))
-    summed = baseline.summed(design.on_spline(cuts))
+    narrowed = family.narrowing(term, change, draws)
+    summed = family.summed(np.maximum(cuts, family.start(design.setting)))
     values = shift()[1] + np.tensordot(summed, narrowed, axes=(1, 2))
     labels = [design.response.cut_label(int(cut)) for cut in cuts]
     table = pd.concat([grid] * len(cuts), ignore_index=True)

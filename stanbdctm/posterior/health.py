@@ -132,7 +132,7 @@ def _energy(run: Run, longer: str) -> Trouble | None:
 def unmixed_weights(posterior: Posterior, chains: int) -> pd.Series:
     """The terms with a high R-hat in an even sample of their spline weights or group effects."""
     worst: dict[str, float] = {}
-    for prefix, terms in posterior.design.parts.items():
+    for prefix, terms in posterior.design.terms_by_prefix.items():
         for term in terms:
             for parameter in term.parameters():
                 if parameter.kind == "shrunk":
@@ -146,7 +146,8 @@ def unmixed_weights(posterior: Posterior, chains: int) -> pd.Series:
 
 def floor_note(posterior: Posterior, rows: Collapsed) -> list[str]:
     """A note if the smooth floor changes the model for a noticeable share of the rows."""
-    if not (posterior.design.hurdle or posterior.design.shape):
+    family = posterior.design.transformation
+    if not family or not family.has_floor(posterior.design.setting):
         return []
     kept = np.flatnonzero(rows.weights > 0)
     kept = kept[:: 1 + len(kept) // 20_000]

@@ -126,7 +126,7 @@ class Predictive:
             len(self),
             random,
         )
-        if not self._posterior.design.outcomes.bounded:
+        if not self._posterior.design.outcomes.ordinal:
             return pd.DataFrame(outcomes, self._index)
         return pd.DataFrame(dict(enumerate(map(self._labelled, outcomes.T))), self._index)
 

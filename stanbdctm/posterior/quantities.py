@@ -202,14 +202,14 @@ def _survival(cuts: Array, block: Distribution) -> Iterator[Array]:
 
 
 def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any) -> Compute:
-    if design.spec.link not in links:
+    if design.transformation and design.spec.link not in links:
         raise InputError(f"The {of} needs the {' or '.join(links)} link, not {design.spec.link}.")
     if design.response.smallest:
         raise InputError(
             f"With truncate=, the link gives no {of} for the counts that can occur. "
             'Use of="exceedance".'
         )
-    if at is None and (design.shape or design.hurdle or design.scale):
+    if at is None and not design.only_shifts:
         raise InputError(f"In this model the {of} differs by threshold. Choose one with at=.")
     cut = 0.0 if at is None else _last_not_above(design.outcomes, at)
     if cut >= design.outcomes.highest:

@@ -6,7 +6,6 @@ import pandas as pd
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
 from stanbdctm.design import reported as results
-from stanbdctm.design.specification import PARTS
 from stanbdctm.posterior import convergence
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.pooled import members
@@ -48,7 +47,7 @@ def inclusion(posterior: Posterior) -> pd.DataFrame:
 
 def _inclusion(posterior: Posterior) -> pd.DataFrame:
     design, found = posterior.design, {}
-    parts = {"shift": design.shift} | {part: getattr(design, part) for part in PARTS}
+    parts = {name or "shift": own.terms for name, own in design.predictors.items()}
     plain = {term.label: term.plain_label for term in design.shape}
     for part, terms in (parts | {"specific": design.shape}).items():
         own = {}

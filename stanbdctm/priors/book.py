@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -230,9 +231,8 @@ def _key(label: object) -> str:
     part, key = "", label_key(str(label))
     if key == "link:lambda":
         return "lambda"
-    for prefix in ("hurdle:", "scale:", "zero:"):
-        if key.startswith(prefix):
-            part, key = prefix, key.removeprefix(prefix)
+    if prefixed := re.fullmatch(r"([a-z]+:)(.+)", key):  # A further formula's label.
+        part, key = prefixed.groups()
     if key.startswith(("sd(", "(")) and key.endswith(")"):
         key = key[key.index("(") + 1 : -1]
     return part + key.removeprefix("0+")

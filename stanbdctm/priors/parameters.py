@@ -53,6 +53,11 @@ class Parameter:
         return cls(name, shape, prior=prior, labels=(label,) * math.prod(shape), start=start)
 
     @classmethod
+    def positive(cls, name: str, label: str, *shape: int, start: float = 0.0) -> "Parameter":
+        """A positive parameter whose entries share the prior with this label."""
+        return cls(name, shape, "positive", labels=(label,) * math.prod(shape), start=start)
+
+    @classmethod
     def scale(cls, name: str, *shape: int) -> "Parameter":
         """The learned sd of other parameters' prior."""
         return cls(name, shape, "positive", hyper=True, start=-1.0)

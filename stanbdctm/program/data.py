@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.design.design import ANYTHING, Design, Inputs, take
-from stanbdctm.program.outline import KIND_NAMES, Outline
+from stanbdctm.design.design import Design, Inputs, take
+from stanbdctm.program.outline import Outline
 from stanbdctm.terms.context import Reading
 
 
@@ -16,16 +16,15 @@ from stanbdctm.terms.context import Reading
 class Collapsed:
     """The distinct rows of the likelihood, sorted by kind so that it has no branches.
 
-    Truncation adds rows of negative weight, one for each P(Y >= smallest | x) to divide by.
-    `position` gives each original row's place here, then each one's truncation row's. It is -1
-    for a row that adds nothing.
+    Where a part divides by P(Y >= t), each row brings a second with that range and the opposite
+    weight. `frequencies` are the weights without those.
     """
 
     inputs: Inputs
     low: Array
     high: Array
     weights: Array
-    position: Array
+    frequencies: Array
     kinds: tuple[str, ...]
 
     @classmethod
@@ -33,23 +32,25 @@ class Collapsed:
         """Collapse the rows of positive weight."""
         frame, weights = frame[weights > 0], weights[weights > 0]
         inputs, source = design.inputs(Reading(frame)), np.arange(len(frame))
-        low, high = design.response.ranges(frame)
+        (low, high), given = design.response.ranges(frame), design.setting.given
+        if given:
+            divided = source[(low > 0) & (high >= given)]
+            low = np.append(low, np.full(len(divided), given))
+            high = np.append(high, np.full(len(divided), np.inf))
+            weights, source = np.append(weights, -weights[divided]), np.append(source, divided)
         covariates = distinct_rows(np.zeros(len(frame)), *inputs.values())[1]
-        if design.response.smallest:
-            low = np.append(low, np.full(len(low), design.response.smallest))
-            high = np.append(high, np.full(len(high), np.inf))
-            weights, source = np.append(weights, -weights), np.tile(source, 2)
         first, number = distinct_rows(covariates[source], low, high)
-        kind = design.ends(low[first], high[first])[0]
-        # Rows that only the zero part reads come first. A row that allows every outcome goes.
-        order = np.lexsort((high[first], low[first], np.where(kind == ANYTHING, -1, kind)))
-        order = order[(low[first] > 0)[order] | np.isfinite(high[first])[order]]
-        position = np.full(len(first), -1)
-        position[order] = np.arange(len(order))
-        kept, totals = first[order], np.bincount(number, weights)[order]
-        kinds = tuple(KIND_NAMES[one] for one in np.unique(kind[order]) if one != ANYTHING)
+        low, high = low[first], high[first]
+        kind = design.family.kind_of(design.setting, low, high)
+        order = np.lexsort((high, low, kind))
+        order = order[((low > 0) | np.isfinite(high))[order]]  # A row that allows anything goes.
         return cls(
-            take(inputs, source[kept]), low[kept], high[kept], totals, position[number], kinds
+            take(inputs, source[first[order]]),
+            low[order],
+            high[order],
+            np.bincount(number, weights)[order],
+            np.bincount(number, np.maximum(weights, 0))[order],
+            tuple(name for k, name in enumerate(design.family.kinds, 1) if k in kind[order]),
         )
 
     @property
@@ -60,22 +61,14 @@ class Collapsed:
 
 def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
     """All the program's data but the hints, `prior_only` and `slice_size`."""
-    design, lowest = outline.design, outline.family.lowest
-    _, lower, upper = design.ends(rows.low, rows.high)
-    data: dict[str, Any] = {
-        "N": len(rows.low),
-        "y": rows.low.astype(int) + lowest,
-        "weight": rows.weights,
-    }
-    if outline.censored:
-        data["or_more"] = np.isinf(rows.high).astype(int)
-    if outline.intervals:
-        data["y_high"] = np.where(np.isinf(rows.high), rows.low, rows.high).astype(int) + lowest
-    data |= design.baseline.stan_data(
-        np.union1d(lower, upper), int(design.on_spline(np.zeros(1))[0])
-    )
-    if design.has_hurdle:
-        data["first_step"] = np.diff(design.baseline.summed(np.array([0.0, 1.0])), axis=0)[0]
+    design = outline.design
+    data = {"N": len(rows.low), **response_data(outline, rows.low, rows.high)}
+    data["weight"] = rows.weights
+    kind = design.family.kind_of(design.setting, rows.low, rows.high)
+    data |= {f"N{k}": int(np.sum(kind <= k)) for k in range(3)}
+    data |= design.family.stan_data(design.setting, rows.low, rows.high)
+    for part in design.parts:
+        data |= part.stan_data(rows.low, rows.high, rows.frequencies)
     shaping = [rows.inputs[term.name] for term in design.shape]
     first, pattern = distinct_rows(rows.low, rows.high, *shaping)
     if outline.patterns:
@@ -83,6 +76,16 @@ def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
     for term in design.terms:
         inputs = rows.inputs[term.name]
         data |= term.stan_data() | term.row_data(inputs if term.acts == "adds" else inputs[first])
+    return data
+
+
+def response_data(outline: Outline, low: Array, high: Array) -> dict[str, Any]:
+    """Some ranges of outcomes, as `response.stan.jinja` declares them."""
+    data = {"y": low.astype(int) + outline.first_number}
+    if outline.censored:
+        data["or_more"] = np.isinf(high).astype(int)
+    if outline.setting.intervals:
+        data["y_high"] = np.where(np.isinf(high), low, high).astype(int) + outline.first_number
     return data
 
 

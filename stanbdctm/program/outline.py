@@ -1,16 +1,72 @@
 """What a program must contain: the facts that its template and its data both follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
+from stanbdctm.distributions.base import Setting
+from stanbdctm.distributions.parts import Part
 from stanbdctm.priors.parameters import Parameter
 from stanbdctm.program.coupling import with_coupled_groups
-from stanbdctm.program.templates import macros
+from stanbdctm.program.templates import Rows, macros, macros_of
 from stanbdctm.terms.kinds.base import Term
 
-KIND_NAMES = ("below", "between", "above")
+
+@dataclass(frozen=True)
+class Span:
+    """The sorted rows of one kind. In Stan they come after the row `before`, up to `last`."""
+
+    kind: str
+    before: str
+    last: str
+
+    @property
+    def size(self) -> str:
+        """How many they are."""
+        return f"{self.last} - {self.before}"
+
+    @property
+    def slice(self) -> str:
+        """Their index."""
+        return f"[{self.before} + 1:{self.last}]"
+
+
+@dataclass(frozen=True)
+class RowForm:
+    """Stan's expressions for the row `i` of some `rows`, under the family inside these `parts`."""
+
+    outline: "Outline"
+    rows: Rows
+    parts: tuple[Part, ...]
+
+    @property
+    def _inner(self) -> "RowForm":
+        return replace(self, parts=self.parts[:-1])
+
+    def locals(self) -> str:
+        """The declarations that the expressions need."""
+        outline, rows = self.outline, self.rows
+        if self.parts:
+            own = macros_of(self.parts[-1]).row_locals(self.parts[-1], rows, self._inner)
+            return f"{self._inner.locals()}\n{own}"
+        of_terms = [macros_of(term).row_locals(term, rows) for term in outline.design.terms]
+        return "\n".join([*of_terms, outline.family.row_locals(outline, rows)])
+
+    def log_above(self, y: str) -> str:
+        """log P(Y > y)."""
+        return self._expression("log_above", y)
+
+    def log_between(self, low: str, high: str) -> str:
+        """log P(low <= Y <= high)."""
+        return self._expression("log_between", low, high)
+
+    def _expression(self, macro: str, *outcomes: str) -> str:
+        if self.parts:
+            text = getattr(macros_of(self.parts[-1]), macro)(self.parts[-1], self._inner, *outcomes)
+        else:
+            text = getattr(self.outline.family, macro)(self.outline, self.rows, *outcomes)
+        return " ".join(text.split())
 
 
 @dataclass(frozen=True)
@@ -39,63 +95,67 @@ class Outline:
         return {parameter.name: parameter.coupled_to for parameter in self.parameters}
 
     @property
-    def family(self) -> Any:
-        """The family's template."""
-        return macros("families", self.design.baseline.template)
+    def setting(self) -> Setting:
+        """What the family and the parts are told of the model."""
+        return self.design.setting
 
     @property
-    def likelihood(self) -> Any:
-        """The template of the likelihood."""
-        return macros("likelihoods", self.design.baseline.likelihood)
+    def family(self) -> Any:
+        """The family's macros."""
+        return macros("families", self.design.family.template)
+
+    @property
+    def baseline(self) -> Any:
+        """Those of a transformation's baseline."""
+        return macros("baselines", self.design.family.name)
+
+    @property
+    def mass(self) -> Any:
+        """Those of a parametric family's formulas."""
+        return macros("masses", self.design.family.name)
 
     @property
     def link(self) -> Any:
-        """The link's template."""
-        return macros("links", self.design.spec.link)
+        """Those of the link."""
+        return macros("links", self.setting.link)
 
     @property
-    def between(self) -> bool:
-        """Whether some rows have closed ranges."""
-        return "between" in self.kinds
-
-    @property
-    def intervals(self) -> bool:
-        """Whether a closed range can hold several outcomes."""
-        return self.design.response.kind == "interval"
+    def first_number(self) -> int:
+        """Stan's number for the lowest outcome. It counts categories from 1."""
+        return int(self.design.outcomes.ordinal)
 
     @property
     def censored(self) -> bool:
         """Whether a row can stand for its outcome or more."""
-        return self.design.response.kind != "exact" or self.design.response.smallest > 0
+        return self.design.response.kind != "exact" or self.setting.given > 0
 
     @property
     def patterns(self) -> bool:
-        """Whether the baseline at a row depends on more than one outcome."""
-        return bool(self.design.shape or self.intervals)
-
-    @property
-    def has_gaps(self) -> bool:
-        """Whether the baseline has more than one threshold."""
-        return len(self.design.baseline.spacing) > 0
-
-    @property
-    def has_lambda(self) -> bool:
-        """Whether the link has a parameter."""
-        return self.design.spec.link == "aranda-ordaz"
-
-    @property
-    def shared_steps(self) -> bool:
-        """Whether h(y) - h(y - 1) is the same at all covariates."""
-        return not (self.design.has_hurdle or self.patterns or self.design.scale)
+        """Whether the family works once for each pattern of rows."""
+        return self.design.family.has_patterns(self.setting)
 
     def acting(self, how: str) -> list[Term]:
         """The terms that act on the gaps in one way."""
         return [term for term in self.design.shape if term.acts == how]
 
+    def spans(self, rows: Rows) -> list[Span]:
+        """Each kind of row that occurs. N0, N1 and N2 end the kinds, or in a slice n0, n1, n2."""
+        ends = [f"{rows.size}0", f"{rows.size}1", f"{rows.size}2", rows.size]
+        found = map(Span, self.design.family.kinds, ends, ends[1:])
+        return [span for span in found if span.kind in self.kinds]
+
+    def read_span(self, rows: Rows) -> Span:
+        """All the rows that the family reads."""
+        return Span("read", f"{rows.size}0", rows.size)
+
     @property
-    def has_floor(self) -> bool:
-        """Whether some gap passes through the smooth floor."""
-        return bool(self.design.hurdle or self.acting("narrows"))
+    def has_row_form(self) -> bool:
+        """Whether any quantity is generated for each row."""
+        return self.log_likelihood or self.replicates or bool(self.new_groups)
+
+    def row_form(self, rows: Rows) -> RowForm:
+        """The whole distribution, row by row."""
+        return RowForm(self, rows, self.design.parts)
 
     @property
     def two_penalties(self) -> bool:

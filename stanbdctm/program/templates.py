@@ -11,6 +11,8 @@ from typing import Any
 
 import jinja2
 
+from stanbdctm.distributions.parts import Part
+from stanbdctm.terms.kinds.base import Term
 from stanbdctm.version import __version__
 
 WIDTH = 96
@@ -29,23 +31,56 @@ class Rows:
     new_groups: str = ""
 
 
-class _Macros:
-    """A template's macros. One that it leaves out is that of the template which it `extends`, or
-    else writes nothing."""
+class Macros:
+    """A template's macros, held to the contract in its folder, `contract.stan.jinja`.
 
-    def __init__(self, module: Any) -> None:
-        self._module = module
+    The template must give all that is `required`, itself or through the one that it `extends`. An
+    `optional` macro that it leaves out writes nothing. It may give nothing else, but for macros
+    that start with an underscore and those that it lists as `helpers` for other templates.
+    """
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith(("_", "jinja")):
-            raise AttributeError(name)
-        inherited = getattr(getattr(self._module, "extends", None), name, lambda *arguments: "")
-        return getattr(self._module, name, inherited)
+    def __init__(self, name: str, template: Any, contract: Any) -> None:
+        given = _exported(template)
+        required, optional = (
+            {entry.partition("(")[0]: "(" in entry for entry in entries}
+            for entries in (contract.required, contract.optional)
+        )
+        if missing := sorted(required.keys() - given.keys()):
+            raise jinja2.TemplateError(f"{name} lacks {', '.join(missing)}")
+        own = {key for key in vars(template) if key in given}
+        if extra := sorted(own - {*required, *optional, *given.get("helpers", ()), *_OWN_WORDS}):
+            raise jinja2.TemplateError(f"{name} has {', '.join(extra)}, which its contract lacks")
+        vars(self).update({key: _nothing if called else "" for key, called in optional.items()})
+        vars(self).update({key: given[key] for key in given.keys() & {*required, *optional}})
 
 
+_OWN_WORDS = ("extends", "helpers")
+
+
+def _exported(template: Any) -> dict[str, Any]:
+    own = {key: value for key, value in vars(template).items() if not key.startswith("_")}
+    return (_exported(own["extends"]) if "extends" in own else {}) | own
+
+
+def _nothing(*arguments: Any) -> str:
+    return ""
+
+
+@cache
 def macros(folder: str, name: str) -> Any:
-    """The macros of one family, link or kind of term."""
-    return _Macros(environment().get_template(f"{folder}/{name}.stan.jinja").module)
+    """The macros of one family, baseline, mass, link, part or kind of term."""
+    template, contract = (
+        environment().get_template(f"{folder}/{own}.stan.jinja").module
+        for own in (name, "contract")
+    )
+    return Macros(f"{folder}/{name}", template, contract)
+
+
+def macros_of(owner: Term | Part) -> Any:
+    """The macros of a term or a part."""
+    if isinstance(owner, Part):
+        return macros("parts", owner.argument)
+    return macros("terms", owner.template)
 
 
 @cache
@@ -60,8 +95,9 @@ def environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    found.globals.update(version=__version__, Rows=Rows, kind=lambda t: macros("terms", t.template))
+    found.globals.update(version=__version__, Rows=Rows)
     found.filters.update(
+        macros=macros_of,
         lines=_lines,
         block=_block,
         comment=_comment,

@@ -76,7 +76,7 @@ def _labels(fit: Fitted) -> list[str]:
     # cs(x) is drawn whole, so its part in the shift would only repeat one of its curves.
     hidden = {term.plain_label for term in fit.design.shape} | {
         prefix + label
-        for prefix, terms in fit.design.parts.items()
+        for prefix, terms in fit.design.terms_by_prefix.items()
         for term in terms
         for label in term.effect_labels()
         if term.view(label).style in ("known", "coefficients")

@@ -43,7 +43,7 @@ def _page(fit: Fitted) -> str:
         prior_only=fit.run.prior_only,
         scale="the link's scale" if design.spec.effects == "link" else "the log of the mean",
         has_scale=bool(design.scale),
-        zeros="the hurdle" if design.has_hurdle else "the zero part" * design.has_zero,
+        zeros=design.zeros and f"the {design.zeros} formula",
         verdict=describe.verdict(fit),
         notes=fit.notes,
         misfits=fit.misfits,

@@ -23,7 +23,7 @@ def finished(
         return draws, run
     design = problem.design
     notes = [] if run.edited else prior_conflicts(problem, draws)
-    if design.baseline.on_mean and design.has_baseline:
+    if design.family.on_mean and design.family.learns_shape:
         notes += rough_interpolation(problem, Observations.read(design, frame, quiet=True), draws)
     if design.spec.survey_columns():
         survey = Survey.of(design.spec, frame[row_weights(design.spec, frame) > 0])

@@ -62,7 +62,7 @@ class Problem:
         """The Laplace approximation, always found by the embedded Stan."""
         # Threads only slow down algebra this small, and would make its rounding vary.
         with one_blas_thread():
-            held = self.design.baseline.pilot_data()
+            held = self.design.family.pilot_data()
             return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters, held)
 
     def density(self) -> Density:
@@ -71,7 +71,7 @@ class Problem:
 
     def pilot_density(self) -> Density:
         """The same as the pilot has it, with omega at one half."""
-        held = even_penalties(self.outline.parameters) | self.design.baseline.pilot_data()
+        held = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
         return Density(self.code(), as_json(self.data() | held))
 
     def _where_finite(self, points: Array) -> Array:

@@ -119,7 +119,7 @@ class Choices:
         """With effects on the mean and the changes that then can stay, under two links."""
         change = Change("effects", "mean", "mean effects", "effects on the log of the mean")
         moved = Candidate(frozenset({change}))
-        if not self._open("effects") or self.model.design.baseline.on_mean:
+        if not self._open("effects") or self.model.design.family.on_mean:
             return []
         if not self.allows(moved):
             return []
@@ -133,8 +133,8 @@ class Choices:
         """The parametric families, if every stated argument applies to them."""
         design = self.model.design
         shaping = {"link", "baseline_k", "baseline_scale"} & set(self.stated)
-        counts = not design.outcomes.bounded and design.response.kind == "exact"
-        if not (counts and design.has_baseline) or shaping:
+        counts = not design.outcomes.ordinal and design.response.kind == "exact"
+        if not (counts and design.family.learns_shape) or shaping:
             return []
         changes = [
             Change("family", family, name, f"the {name} distribution in place of a learned one")
@@ -162,7 +162,7 @@ class Choices:
 
     def _shapes(self) -> dict[str, list[Change]]:
         design, weights = self.model.design, self.model.weights
-        if design.outcomes.bounded:
+        if design.outcomes.ordinal:
             return {}
         low, high = design.response.ranges(self.model.frame[weights > 0])
         weights, exact = weights[weights > 0], low == high
@@ -188,7 +188,7 @@ class Choices:
     def _scales(self) -> list[Change]:
         """First along straight lines, and then with the formula's smooths and groups."""
         design, meaning = self.model.design, "a spread that varies with the covariates"
-        if design.baseline.last < 1:
+        if design.family.last < 1:
             return []
         lines = Change("scale", f"~ {' + '.join(self._covariates)}", "scale", meaning, 1)
         whole = replace(lines, value=f"~ {self._all_terms}", name="full scale", size=2)
@@ -198,9 +198,9 @@ class Choices:
     def _specific(self) -> list[Change]:
         """`cs()` includes the plain term, so it takes only lines that the formula has already."""
         design = self.model.design
-        if design.shape or not design.has_baseline or design.baseline.last < 1:
+        if design.shape or not design.family.learns_shape or design.family.last < 1:
             return []
-        if design.outcomes.bounded and design.outcomes.highest >= _MOST_CATEGORIES:
+        if design.outcomes.ordinal and design.outcomes.highest >= _MOST_CATEGORIES:
             return []
         held = {term[0] for term in design.spec.predictors()[""].linear if len(term) == 1}
         held |= {source for term in design.shift for source in term.lines}

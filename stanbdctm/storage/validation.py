@@ -80,7 +80,7 @@ def _check_record(record: Any) -> None:
 
 
 def _check_outcomes(design: Design) -> None:
-    outcomes, baseline = design.outcomes, design.baseline
+    outcomes, baseline = design.outcomes, design.family
     family = design.spec.family_class
     own = type(baseline) is family and isinstance(outcomes, family.outcomes)
     _require(own, "the baseline is of another family")

@@ -31,7 +31,7 @@ GROUPS = ("own", "zero", "average")
 
 @dataclass(frozen=True)
 class Training:
-    """The training rows, while one part of the model is being learned.
+    """The training rows, while the `predictor` with this `name` is being learned.
 
     In a cross-validation fold the held-out rows have weight zero. They contribute their factor
     levels and nothing else, and a column that the fold happens to leave constant is tolerated.
@@ -45,7 +45,7 @@ class Training:
     fold: bool = False
     quiet: bool = False
     edition: int = EDITION
-    part: str = ""
+    name: str = ""
     predictor: Predictor = field(default_factory=Predictor)
     neighbours: dict[str, Pairs] = field(default_factory=dict)
     missing_values: MissingValues = None
@@ -67,24 +67,24 @@ class Training:
         return np.asarray(self.weights @ values / self.weights.sum())
 
     def label(self, text: str) -> str:
-        """A label that says which part of the model it belongs to."""
-        return f"{self.part}: {text}" if self.part else text
+        """A label that says which predictor it belongs to."""
+        return f"{self.name}: {text}" if self.name else text
 
     def prior(self, text: str, role: str, selected: bool = False, on: str = "") -> Prior:
-        """The prior of a term of this part. `on` tells the user what it is a prior on."""
-        role = IN_THE_SCALE.get(role, role) if self.part == "scale" else role
+        """The prior of a term of this predictor. `on` tells the user what it is a prior on."""
+        role = IN_THE_SCALE.get(role, role) if self.name == "scale" else role
         return self.priors.get(self.label(text), role, selected, on)
 
     def selected(self, text: str, row_priors: bool = False) -> bool:
-        """Whether a term of this part gets the spike-and-slab prior."""
-        return self.part != "scale" and self.priors.selected(self.label(text), row_priors)
+        """Whether a term of this predictor gets the spike-and-slab prior."""
+        return self.name != "scale" and self.priors.selected(self.label(text), row_priors)
 
     def replaced(self, text: str) -> bool:
-        """Whether the user gave a term of this part a prior."""
+        """Whether the user gave a term of this predictor a prior."""
         return self.priors.replaced(self.label(text))
 
     def withdraw(self, text: str, reason: str) -> None:
-        """Mark the prior of a term of this part as having nothing to act on."""
+        """Mark the prior of a term of this predictor as having nothing to act on."""
         self.priors.withdraw(self.label(text), reason)
 
     def identifier(self, kind: str, *words: str) -> str:
@@ -94,7 +94,7 @@ class Training:
         followed by a suffix can equal another.
         """
         plain = [re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", w))[:20] for w in words]
-        stem = "_".join(filter(None, [self.part, kind, *(word or "x" for word in plain)]))
+        stem = "_".join(filter(None, [self.name, kind, *(word or "x" for word in plain)]))
         name, number = stem, 1
         while name in self.names:
             number += 1

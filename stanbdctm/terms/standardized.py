@@ -166,7 +166,7 @@ class Standardizer:
             beneath[term] = set(lower).union(*(beneath[t] for t in lower))
             self._standardize(term, rank, list(beneath[term]))
         self.kept &= ~np.isin(self.owners, list(borrowed))
-        if training.part == "scale" and centred:
+        if training.name == "scale" and centred:
             self.centre = self._where_scale_is_one()
 
     def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:

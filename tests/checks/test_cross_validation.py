@@ -56,7 +56,7 @@ def test_a_fold_learns_what_a_model_of_its_training_rows_would(fold_fits):
     for fit in fold_fits:
         alone = Model(formula, frame[training_units(fit) > 0])
         np.testing.assert_allclose(
-            fit.model._record.design.baseline.knots, alone._record.design.baseline.knots
+            fit.model._record.design.family.knots, alone._record.design.family.knots
         )
         for name, value in alone._record.problem.unhinted_data().items():
             np.testing.assert_allclose(fit.model.stan_data[name], value, atol=1e-6, err_msg=name)

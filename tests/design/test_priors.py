@@ -276,7 +276,7 @@ def test_the_priors_of_rows_last_through_a_saved_fit_and_into_folds(tmp_path):
     design = learn_design(
         model._record.design.spec, model._record.frame, weights.to_numpy(int), True
     )
-    assert design.baseline.anchor != model._record.design.baseline.anchor
+    assert design.family.anchor != model._record.design.family.anchor
     assert design.priors.keys() == model.priors.keys()
     assert design.shape[0].row_priors == model._record.design.shape[0].row_priors
 

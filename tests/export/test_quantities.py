@@ -70,7 +70,7 @@ def test_omega_inclusion_and_group_effects(case):
         for term, column in effects.omega(posterior.only([draw])).items():
             own = [omega[f"omega({term}) = {point:.2f}"][0, draw] for point in column.index]
             assert_allclose(own, column, atol=1e-10)
-    for prefix, terms in posterior.design.parts.items():
+    for prefix, terms in posterior.design.terms_by_prefix.items():
         for term in terms:
             if (chance := term.inclusion(posterior.draws)) is not None:
                 assert_allclose(inclusion.pop(prefix + term.label)[0], chance, atol=1e-10)

@@ -90,7 +90,7 @@ def test_group_scales_correlations_and_effects_are_in_the_users_units():
 )
 def test_an_effect_is_the_terms_value_on_its_grid(name, label):
     fit = small_fit(name)
-    parts = fit.model._record.design.parts.items()
+    parts = fit.model._record.design.terms_by_prefix.items()
     term = next(t for prefix, terms in parts for t in terms if prefix + t.label == label)
     for row in fit.effect(label)[::3].head(40).to_dict("records"):
         assert row["mean"] == pytest.approx(np.mean([p.value(term, row) for p in papers(fit)]))

@@ -73,7 +73,7 @@ class Terms:
 
     def __init__(self, model, theta):
         self.model, self.design, self.theta = model, model._record.design, theta
-        self.spec, self.baseline = self.design.spec, self.design.baseline
+        self.spec, self.baseline = self.design.spec, self.design.family
         self.counts = self.spec.family == "count"
         self.rows, self.weights = model.data.to_dict("records"), row_weights(model)
 
@@ -129,7 +129,7 @@ class Terms:
         return np.log(np.average(lows, weights=self.weights))
 
 
-class Reference(Terms):
+class Parametric(Terms):
     """The Poisson or the negative binomial."""
 
     def distribution(self, row):
@@ -305,5 +305,5 @@ class Paper(Terms):
 
 def each_draw(model, draws):
     size = len(draws["intercept"])
-    plain = Paper if model._record.design.spec.family in ("count", "ordinal") else Reference
+    plain = Paper if model._record.design.spec.family in ("count", "ordinal") else Parametric
     return [plain(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]

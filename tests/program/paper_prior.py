@@ -147,8 +147,10 @@ def _summary_rows(paper, term, name):
 
     They are the least-squares coefficients of the whole linear predictor on the user's columns.
     """
-    prefix = next(p for p, terms in paper.design.parts.items() if any(t is term for t in terms))
-    blocks = [t for t in paper.design.parts[prefix] if kind(t) == "Linear"]
+    prefix = next(
+        p for p, terms in paper.design.terms_by_prefix.items() if any(t is term for t in terms)
+    )
+    blocks = [t for t in paper.design.terms_by_prefix[prefix] if kind(t) == "Linear"]
     names = list(dict.fromkeys(n for block in blocks for n in block.design.columns.names))
     columns = [[1, *(column(n, row, paper.model.data) for n in names)] for row in paper.rows]
 

@@ -1,4 +1,4 @@
-"""The families. `FAMILIES` lists them by the name that `family=` takes."""
+"""The base distributions. `FAMILIES` lists them by the name that `family=` takes."""
 
 from stanbdctm.distributions.families.base import Family
 from stanbdctm.distributions.families.count import Count

@@ -1,79 +1,64 @@
-"""What every family offers: a baseline transformation (section 2.4 of the paper).
-
-The baseline is a(y)' gamma, and gamma is a cumulative sum of positive increments, the gaps. It is
-placed by its value at an anchor outcome, the `intercept`, and not by gamma's first entry: near the
-median that value is well determined, and nearly independent of the gaps at either end.
-"""
+"""What every family offers. Its template offers the same in Stan."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.distributions.links import Link
+from stanbdctm.distributions.base import MAIN, Predictor, Probabilities, Sample, Setting, Values
 from stanbdctm.distributions.outcomes import Outcomes
-from stanbdctm.distributions.response import Response
-from stanbdctm.errors import InputError, warn
+from stanbdctm.errors import InputError
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Quantity
 from stanbdctm.terms.context import Training
 
-
-@dataclass(frozen=True)
-class Sample:
-    """The training responses as ranges, their weights, the anchor, and the model's arguments."""
-
-    response: Response
-    low: Array
-    high: Array
-    weights: Array
-    anchor: int
-    spec: Any
-
-    @property
-    def log_mean(self) -> float:
-        """The log of the responses' mean."""
-        return float(np.log(np.average(self.low, weights=self.weights)))
-
-
-@dataclass(frozen=True)
-class Law:
-    """log P(Y = y) and P(Y > y) by a family's own formulas, for each row and draw."""
-
-    log_mass: Callable[[Array], Array]
-    above: Callable[[Array], Array]
+UNREAD = 0
+"""The kind of a row to which the family adds nothing. Its own kinds are numbered from 1 to 3."""
 
 
 class Family(ABC):
-    """A learned baseline, over the outcomes `first` to `last`.
+    """A base distribution, as it was learned from counts or categories up to `last`.
 
-    `options` are the arguments of `Model` that only some families take. A `continuous` baseline
-    is one curve, so that neighbouring gaps are alike, and `informed` is roughly the share of the
-    rows that each gap affects. `likelihood` names a template, and a family with another one than
-    the transformation's gives its `law` and has no gaps.
+    Attributes:
+        name: Its tag in a saved fit, and the name of its details among the templates.
+        template: Its template in `stan_templates/families/`.
+        links: Those that `link=` may name, the default first.
+        options: The arguments of `Model` that it takes, and that some other family does not.
+        refused: For an argument or a kind of term that it cannot take, why, and what to write.
+        asked_as: What to call it in such a refusal.
+        predictors: The further formulas that it reads itself.
+        built_in: The arguments of parts whose work it does itself.
+        kinds: The names of the kinds of row, which its Stan likelihood takes one by one.
+        learns_shape: Whether its shape is learned, so that it can start at any count.
+        heaps: The counts that people favour.
     """
 
+    name: ClassVar[str]
     template: ClassVar[str]
-    likelihood: ClassVar[str] = "transformation"
     title: ClassVar[str]
-    on_mean: ClassVar[bool] = False
-    default_link: ClassVar[str] = "logit"
     outcomes: ClassVar[type[Outcomes]]
+    links: ClassVar[tuple[str, ...]]
     options: ClassVar[tuple[str, ...]]
-    continuous: ClassVar[bool]
+    refused: ClassVar[Mapping[str, str]] = {}
+    asked_as: ClassVar[str] = "This family"
+    predictors: ClassVar[tuple[Predictor, ...]] = ()
+    built_in: ClassVar[tuple[str, ...]] = ()
+    kinds: ClassVar[tuple[str, str, str]]
+    learns_shape: ClassVar[bool]
+    on_mean: ClassVar[bool] = False
     first: Any
     last: int
-    anchor: int
-    informed: Array
+    heaps: Any
     intercept_prior: Prior
+
+    # From a sample to a family
 
     @classmethod
     @abstractmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
-        """Choose the basis and the priors."""
+        """Choose the priors, and anything else that follows the responses."""
 
     @classmethod
     def learn_intercept_prior(cls, training: Training) -> Prior:
@@ -81,99 +66,60 @@ class Family(ABC):
         on = "h at the middle outcome and average covariates"
         return training.prior("intercept", "coefficient", on=on)
 
+    # Its probabilities in NumPy
+
+    @abstractmethod
+    def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
+        """The way from a block's predictors to its probabilities. Blocks share the work here."""
+
+    @abstractmethod
+    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+        """A rising curve over the counts, steeper than most rows' h. It guides sums over them."""
+
+    # Its share of the Stan program
+
     @property
     def intercept(self) -> Parameter:
-        """The parameter that has that prior."""
+        """The parameter that places the whole distribution."""
         return Parameter.real("intercept", self.intercept_prior, "intercept")
 
-    @property
-    def spacing(self) -> Array:
-        """The gaps on which the prior is centred."""
-        return np.empty(0)
-
-    @property
-    def jumps(self) -> tuple[int, ...]:
-        """The outcomes at which a continuous baseline has a step."""
-        return ()
-
-    def gaps(self, draws: Draws) -> Array:
-        """The increments of gamma: draws by gaps."""
-        return np.empty((len(draws["intercept"]), 0))
-
-    def summed(self, outcomes: Array) -> Array:
-        """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
-        return np.empty((len(outcomes), 0))
-
-    def level(self, draws: Draws) -> Array:
-        """The baseline at the anchor."""
-        return draws["intercept"]
-
-    def offsets(self, draws: Draws, link: Link) -> Callable[[Array], Array]:
-        """From the sum of the main formula's terms to h at the anchor."""
-        return lambda shift: draws["intercept"] - shift
-
-    def means(self, draws: Draws, shift: Array) -> Array | None:
-        """The mean, where the terms act on it."""
-        return None
-
-    def law(self, draws: Draws, shift: Array) -> Law | None:
-        """The distribution, where it is not F of a transformation."""
-        return None
-
-    def steep_heights(self, draws: Draws, counts: Array) -> Array:
-        """The baseline at some outcomes, steeper than most draws have it."""
-        return np.asarray(self.summed(counts) @ np.quantile(self.gaps(draws), 0.9, axis=0))
-
-    def heights(self, gaps: Array) -> Callable[[Array], Array]:
-        """The baseline less the intercept, given gaps by draw, or by row and draw.
-
-        The function takes outcomes by row and draw, where either axis may have length one.
-        """
-
-        def at(outcomes: Array) -> Array:
-            if outcomes.shape[1] == 1:
-                return along(self.summed(outcomes[:, 0]), gaps)
-            distinct, number = np.unique(outcomes, return_inverse=True)
-            return np.asarray(
-                np.sum(self.summed(distinct)[number.reshape(outcomes.shape)] * gaps, -1)
-            )
-
-        return at
-
-    @property
-    def reported_cuts(self) -> Array:
-        """The outcomes whose thresholds are in the summary."""
-        return np.empty(0, dtype=int)
-
-    @property
-    def shown_cuts(self) -> Array:
-        """The outcomes at which to show h."""
-        return np.arange(self.first, self.last + 1.0)
-
-    @property
-    def example_cuts(self) -> Array:
-        """The outcomes at which to show an effect that differs by outcome."""
-        return self.shown_cuts
+    @abstractmethod
+    def parameters(self, setting: Setting) -> list[Parameter]:
+        """Stan's parameters, in the order of the template."""
 
     @abstractmethod
-    def parameters(self) -> list[Parameter]:
-        """Stan's parameters."""
+    def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
+        """The kind of each range of outcomes."""
+
+    def has_patterns(self, setting: Setting) -> bool:
+        """Whether Stan works once for the rows that share a response and `cs()` covariates."""
+        return False
 
     @abstractmethod
-    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
-        """Stan's data, for h at the sorted outcomes `cuts`. Those below `least` count as it."""
+    def stan_data(self, setting: Setting, low: Array, high: Array) -> dict[str, Any]:
+        """Stan's data for rows with these ranges, which are sorted by kind."""
 
     def pilot_data(self) -> dict[str, Any]:
         """Data that differ while the pilot looks for the mode."""
         return {}
 
     def prediction_data(self) -> dict[str, Any]:
-        """Stan's further data for h at any outcome."""
+        """Stan's further data for the probability of any outcome."""
         return {}
 
-    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
-        """The summary's rows beyond the thresholds, given what centring took from the shift."""
-        return []
+    # Its results
+
+    @abstractmethod
+    def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
+        """Its own rows of the summary. It may amend `rows`, which are the main formula's."""
+
+    def intercepts(self, setting: Setting, draws: Draws) -> dict[str, Quantity]:
+        """The summary's row for the intercept of each of its `predictors` that has one."""
+        return {}
+
+    @abstractmethod
+    def ratio(self, setting: Setting) -> tuple[str, int] | None:
+        """What exp(sign * coefficient) is in the main formula, and that sign."""
 
 
 class OnTheMean(Family):
@@ -194,11 +140,10 @@ class OnTheMean(Family):
                     'priors= names both "intercept" and "log rate", which are two ways to place '
                     'the same parameter. Keep "log rate", which is the summary\'s intercept.'
                 )
-            on = "the summary's intercept"
-            return training.prior("log rate", "coefficient", on=on)
+            return training.prior("log rate", "coefficient", on="the summary's intercept")
         on = "the log mean at average covariates, less log(mean y)"
-        if training.replaced("intercept") and not training.quiet:
-            warn(
+        if training.replaced("intercept"):
+            training.warn(
                 f'The prior for "intercept" is on {on}, so it belongs near 0. It is not on the '
                 'summary\'s intercept. For that, write priors={"log rate": ...}.'
             )
@@ -208,22 +153,18 @@ class OnTheMean(Family):
     def intercept(self) -> Parameter:
         return Parameter("intercept") if self.prior_on_rate else super().intercept
 
-    def log_means(self, draws: Draws, shift: Array) -> Array:
-        """For each row and draw."""
+    def log_means(self, draws: Draws, shift: Array | float) -> Array:
+        """For each row and draw, given the sum of the main formula's terms."""
         return np.asarray(self.log_mean + draws["intercept"] + shift)
 
     def means(self, draws: Draws, shift: Array) -> Array:
-        return np.exp(np.minimum(self.log_means(draws, shift), 300))  # Its square stays finite.
+        """The same as means, small enough that their squares are finite."""
+        return np.exp(np.minimum(self.log_means(draws, shift), 300))
 
-    @property
-    def reported_cuts(self) -> Array:
-        return np.empty(0, dtype=int)
-
-    def log_rate(self, draws: Draws, origin: Any) -> Quantity:
+    def log_rate(self, setting: Setting, draws: Draws) -> Quantity:
         """The log mean for one unit of exposure, where linear terms are zero."""
-        return Quantity("intercept", "log_rate", "log mean", self.log_means(draws, -origin))
+        at_zero = self.log_means(draws, -setting.predictors[MAIN].origin(draws))
+        return Quantity("intercept", "log_rate", "log mean", at_zero)
 
-
-def along(summed: Array, gaps: Array) -> Array:
-    """Rows of the summed basis times the gaps, for each row and draw."""
-    return (gaps @ summed[:, :, None])[:, :, 0] if gaps.ndim == 3 else summed @ gaps.T
+    def ratio(self, setting: Setting) -> tuple[str, int] | None:
+        return "ratio of means", 1

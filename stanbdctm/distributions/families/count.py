@@ -1,16 +1,16 @@
 """Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
-from stanbdctm.distributions.families.base import Family, Sample
-from stanbdctm.distributions.heaps import find_heaps
+from stanbdctm.distributions.base import Sample, Setting
+from stanbdctm.distributions.families.transformation import Transformation
+from stanbdctm.distributions.heaps import learn_heaps
 from stanbdctm.distributions.outcomes import Counts, Outcomes
-from stanbdctm.errors import InputError, some
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
 from stanbdctm.terms import splines
@@ -25,15 +25,16 @@ along a curved ridge on which NUTS diverges. Short end steps give nearly a natur
 
 
 @dataclass(frozen=True)
-class Count(Family):
+class Count(Transformation):
     """A monotone cubic P-spline over the counts `first` to `last`.
 
     Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
     for each further count, so the tail is geometric or lighter and the mean is finite. Each of
-    `heaps` has one more gap, just below it.
+    `heaps` has one more gap, just below it. `row_shares` are the shares of the rows that each
+    gap affects.
     """
 
-    template: ClassVar[str] = "count"
+    name: ClassVar[str] = "count"
     title: ClassVar[str] = "count transformation model"
     outcomes: ClassVar[type[Outcomes]] = Counts
     options: ClassVar[tuple[str, ...]] = (
@@ -48,7 +49,7 @@ class Count(Family):
     log_scale: bool
     knots: Array
     walk: Array
-    informed: Array
+    row_shares: Array = field(metadata={"saved_as": "informed"})
     intercept_prior: Prior
     rise_prior: Prior
     penalty: Penalty
@@ -56,31 +57,27 @@ class Count(Family):
     heap_prior: Prior | None = None
 
     @classmethod
-    def learn(cls, sample: Sample, training: Training) -> Self:
-        cuts, weights = _cuts(sample, training)
+    def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
+        cuts, weights = _cuts(sample)
         first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
         log, paper = sample.spec.baseline_scale == "log", training.priors.paper
         saturated = last - first + 3  # This many B-splines have a knot at every count.
         size = min(sample.spec.baseline_k, max(4, saturated - paper))
         knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
         span = knots[-splines.DEGREE - 1] - knots[splines.DEGREE]
-        informed = (
-            weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
-        )
-        heaps = _heaps(sample, first)
+        rows = weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
         return cls(
             first,
             last,
-            int(np.clip(sample.anchor, first, last)),
+            int(np.clip(anchor, first, last)),
             log,
             knots,
-            _random_walk(informed, short_ends=not paper and size >= min(6, saturated)),
-            informed / informed.sum(),
+            _random_walk(rows, short_ends=not paper and size >= min(6, saturated)),
+            rows / rows.sum(),
             cls.learn_intercept_prior(training),
             training.prior("baseline rise", "log rise"),
             Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
-            heaps,
-            training.prior("heaps", "heap") if sample.spec.heaps else None,
+            *learn_heaps(sample, first, training, "heap"),
         )
 
     @property
@@ -91,10 +88,6 @@ class Count(Family):
     def unbent(self) -> Array:
         """The spline's gaps before the walk bends them: a line that rises by one."""
         return splines.straight_steps(self.knots)
-
-    @property
-    def jumps(self) -> tuple[int, ...]:
-        return self.heaps
 
     def gaps(self, draws: Draws) -> Array:
         bends = draws["baseline_coef"] @ self.walk.T
@@ -167,20 +160,24 @@ class Count(Family):
         start, stop = np.log1p([self.first, self.last])
         return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
 
-    def parameters(self) -> list[Parameter]:
-        return [
+    def baseline_parameters(self) -> list[Parameter]:
+        bends_sd, bends = self.penalty.parameters()
+        found = [
             self.intercept,
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
-            *self.penalty.parameters(),
-            *[Parameter("heap", (len(self.heaps),), "positive", start=-1.5)] * bool(self.heaps),
+            replace(bends_sd, labels=("baseline",)),
+            bends,
         ]
+        if self.heaps:
+            found.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
+        return found
 
-    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
         return {
             "D": len(self.spacing) + 1,
             "J": len(cuts),
             "count": cuts.astype(int),
-            "basis": self.basis(np.maximum(cuts, least)),
+            "basis": self.basis(np.maximum(cuts, start)),
             "to_anchor": self._at_anchor[0],
             "spacing": self.unbent,
             "walk": self.walk,
@@ -206,41 +203,23 @@ class Count(Family):
             **({"heaped": np.array(self.heaps)} if self.heaps else {}),
         }
 
-    def reported(self, draws: Draws, origin: Any) -> list[Quantity]:
+    def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
         heaps = [
             Quantity(f"heap[{count}]", f"heap[{k + 1}]", "h", draws["heap"][:, k])
             for k, count in enumerate(self.heaps)
         ]
-        return heaps + self.penalty.reported(draws, "baseline", "log gap")
+        bends = self.penalty.reported(draws, "baseline", "log gap")
+        return super().reported(setting, draws, rows) + heaps + bends
 
 
-def _cuts(sample: Sample, training: Training) -> tuple[Array, Array]:
+def _cuts(sample: Sample) -> tuple[Array, Array]:
     """The counts at which the likelihood evaluates the spline, and how often."""
-    spec, name = sample.spec, sample.response.name
-    least = int(spec.hurdle is not None or spec.zero is not None)
-    if least and not training.fold:
-        what, argument = ("a hurdle", "hurdle=") if spec.zero is None else ("a zero part", "zero=")
-        if not (sample.high == 0).any():
-            raise InputError(f"{name} has no zeros for {what} to model. Remove {argument}.")
-        if sample.low.max() < 2:
-            raise InputError(f"{name} is never above 1, so {what} adds nothing.")
+    start = max(sample.spec.lowest, int(sample.spec.hurdle is not None))
     cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
-    used = np.isfinite(cuts) & (cuts >= least)
-    edge = [max(spec.truncate - 1, least)] if spec.truncate or least else []
+    used = np.isfinite(cuts) & (cuts >= start)
+    smallest = sample.response.smallest
+    edge = [max(smallest - 1, start)] if smallest or start else []
     return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
-
-
-def _heaps(sample: Sample, first: int) -> tuple[int, ...]:
-    """The heaps that `heaps=` lists, or those found among the counts that are known exactly."""
-    if sample.spec.heaps is True:
-        exact = sample.low == sample.high
-        return find_heaps(sample.low[exact], sample.weights[exact], max(first, 1))
-    if low := [count for count in sample.spec.heaps or () if count <= first]:
-        raise InputError(
-            f"heaps= lists {some(low)}, but the baseline starts at {first} and learns that count's "
-            "share already. For excess zeros that depend on covariates, use zero=."
-        )
-    return tuple(sample.spec.heaps or ())
 
 
 def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
@@ -257,16 +236,19 @@ def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
     return splines.padded_knots(inner)
 
 
-def _random_walk(informed: Array, short_ends: bool) -> Array:
-    """The matrix that turns independent normals into a random walk of the log gaps."""
-    steps = np.ones(len(informed) - 1)
+def _random_walk(rows: Array, short_ends: bool) -> Array:
+    """The matrix that turns independent normals into a random walk of the log gaps.
+
+    `rows` says how many rows each gap affects.
+    """
+    steps = np.ones(len(rows) - 1)
     if short_ends:
         steps[[0, -1]] = END_STEP
-    walk = np.tri(len(informed), len(steps), -1) * steps
+    walk = np.tri(len(rows), len(steps), -1) * steps
     # The walk averages zero where the data are, which leaves the gaps' common level to log_rise.
-    walk -= informed @ walk / informed.sum()
+    walk -= rows @ walk / rows.sum()
     # A rotation keeps the prior, and orders the normals from the best informed to the least.
-    return np.asarray(walk @ splines.principal_axes(walk.T @ (informed[:, None] * walk)))
+    return np.asarray(walk @ splines.principal_axes(walk.T @ (rows[:, None] * walk)))
 
 
 def _scaled(counts: Array, log: bool) -> Array:

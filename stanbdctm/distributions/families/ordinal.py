@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.distributions.families.base import Family, Sample
+from stanbdctm.distributions.base import Sample
+from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.outcomes import Categories, Outcomes
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter
@@ -17,19 +18,19 @@ MANY_GAPS = 6
 
 
 @dataclass(frozen=True)
-class Ordinal(Family):
+class Ordinal(Transformation):
     """A threshold for each category but the last. `last` numbers the highest of them.
 
     The log gaps of many categories have a common mean with the prior `common_prior`. Hundreds of
     independent priors would fix the baseline's whole rise, and with it the size of every effect.
     """
 
-    template: ClassVar[str] = "ordinal"
+    name: ClassVar[str] = "ordinal"
     title: ClassVar[str] = "ordinal transformation model"
     outcomes: ClassVar[type[Outcomes]] = Categories
-    options: ClassVar[tuple[str, ...]] = ("levels", "link", "scale")
+    options: ClassVar[tuple[str, ...]] = ("levels", "scores", "link", "scale")
     continuous: ClassVar[bool] = False
-    first = 0
+    first, heaps = 0, ()
     last: int
     anchor: int
     intercept_prior: Prior
@@ -37,14 +38,14 @@ class Ordinal(Family):
     common_prior: Prior | None = None
 
     @classmethod
-    def learn(cls, sample: Sample, training: Training) -> Self:
+    def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
         last = int(sample.response.outcomes.highest) - 1
         intercept = cls.learn_intercept_prior(training)
         gaps, common = training.prior("baseline", "log gap"), None
         chosen = training.priors.paper or training.replaced("baseline") or training.edition == 1
         if last >= MANY_GAPS and not chosen:
             common = training.prior("baseline rise", "common log gap")
-        return cls(last, min(sample.anchor, last), intercept, gaps, common)
+        return cls(last, min(anchor, last), intercept, gaps, common)
 
     @property
     def spacing(self) -> Array:
@@ -79,7 +80,7 @@ class Ordinal(Family):
     def reported_cuts(self) -> Array:
         return np.arange(self.last + 1)
 
-    def parameters(self) -> list[Parameter]:
+    def baseline_parameters(self) -> list[Parameter]:
         gaps = Parameter.real("log_gap", self.gap_prior, "baseline", self.last)
         intercept = self.intercept
         if self.common_prior:
@@ -87,6 +88,6 @@ class Ordinal(Family):
             return [intercept, common, Parameter("log_gap", (self.last,))]
         return [intercept, gaps] if self.last else [intercept]
 
-    def stan_data(self, cuts: Array, least: int) -> dict[str, Any]:
+    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
         gaps = {"anchor": self.anchor + 1, "spacing": self.spacing} if self.last else {}
         return {"D": self.last + 1, **gaps}

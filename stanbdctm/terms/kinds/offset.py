@@ -42,7 +42,7 @@ class Offset(Term):
         covariate = Numeric.learn(training.expression(spec.expressions[0]), training, single=True)
         centre = training.mean(covariate.expression.numbers(training.frame))[0]
         name = training.identifier("offset", covariate.expression.columns[0])
-        return cls(spec.label, name, covariate, float(centre) * (training.part != "scale"))
+        return cls(spec.label, name, covariate, float(centre) * (training.name != "scale"))
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:

@@ -17,11 +17,11 @@ class Baseline(Protocol):
     """What these terms need to know of a baseline.
 
     It has a gap for each entry of `spacing`. If it is `continuous`, neighbouring gaps are alike,
-    and it has `informed` too: the share of the rows that each gap affects.
+    and it has `row_shares` too: the share of the rows that each gap affects.
     """
 
     continuous: ClassVar[bool]
-    informed: Any
+    row_shares: Any
 
     @property
     def spacing(self) -> Array: ...

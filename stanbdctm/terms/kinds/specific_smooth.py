@@ -71,7 +71,7 @@ class SpecificSmooth(Specific):
         roughness = spectrum.values[1:]
         free, share = 0, None
         if baseline.continuous:
-            transform, share = _tied_across_gaps(curves, roughness, gram, baseline.informed)
+            transform, share = _tied_across_gaps(curves, roughness, gram, baseline.row_shares)
         elif training.priors.paper and not selected:
             transform, free = _with_free_lines(curves, roughness, gaps), gaps
         else:
@@ -146,17 +146,17 @@ def _with_free_lines(curves: Array, roughness: Array, gaps: int) -> Array:
 
 
 def _tied_across_gaps(
-    curves: Array, roughness: Array, gram: Array, informed: Array
+    curves: Array, roughness: Array, gram: Array, row_shares: Array
 ) -> tuple[Array, Array]:
     """Two penalties, K1 x I across the gaps and I x K2 along x, and the first one's share.
 
     Both are diagonal in the products of their eigenvectors, and each is relative to its smallest
     positive eigenvalue. A change of all gaps alike is penalized too, a quarter as much as that.
     """
-    walk, across = splines.penalty_eigen(len(informed), 1)
+    walk, across = splines.penalty_eigen(len(row_shares), 1)
     first = np.repeat(np.maximum(walk / walk[1], 0.25), len(roughness))
-    total = first + np.tile(roughness / roughness[1], len(informed))
+    total = first + np.tile(roughness / roughness[1], len(row_shares))
     whitened = np.kron(across, curves) / np.sqrt(total / 2)
-    information = whitened.T @ np.kron(np.diag(informed), gram) @ whitened
+    information = whitened.T @ np.kron(np.diag(row_shares), gram) @ whitened
     axes, share = splines.two_penalty_axes(information, first / total)
     return whitened @ axes, share

@@ -31,6 +31,11 @@ data {
   int<lower=1> N;
   array[N] int<lower=0> y;
   vector[N] weight;  // how often the row occurs
+  // The rows come in kinds, 0 to 3. These are the last rows of the first three.
+  // Kind 0 needs no h, 1 only h(y), 2 also h(y - 1), and 3 only h(y - 1).
+  int<lower=0> N0;
+  int<lower=N0> N1;
+  int<lower=N1, upper=N> N2;
   int<lower=0, upper=1> prior_only;
 
   // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
@@ -54,24 +59,25 @@ data {
   array[2] vector[baseline_K] baseline_coef_hint;
 }
 transformed data {
+  for (n in 1:N) {
+    if ((n > N0) + (n > N1) + (n > N2) != (y[n] > 0 ? 2 : 1)) {
+      reject("Row ", n, " is out of order.");
+    }
+  }
+
   // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
   matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
   for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
   // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
   matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
-
-  // Rows up to N1 have no h(y - 1)
-  int N1 = 0;
-  int N2 = N;
-  array[N] int at;  // each row's place in count
+  array[N] int at;  // the place in count of the outcome at which a row needs h
   int j = 1;
   for (n in 1:N) {
-    N1 += y[n] == 0;
-    if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
-    if (count[j] != y[n]) {
-      while (count[j] < y[n]) j += 1;
-      while (count[j] > y[n]) j -= 1;
-      if (count[j] != y[n]) reject("count lacks ", y[n]);
+    int to = y[n];
+    if (count[j] != to) {
+      while (count[j] < to) j += 1;
+      while (count[j] > to) j -= 1;
+      if (count[j] != to) reject("count lacks ", to);
     }
     at[n] = j;
   }
@@ -104,12 +110,14 @@ model {
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = h[at] - eta;  // h(y | x)
     // F(h(y | x))
-    vector[N1] z_below = z[:N1];
-    target += dot_product(weight[:N1], log_F(z_below));
+    vector[N1 - N0] z_below = z[N0 + 1:N1];
+    vector[N1 - N0] log_p_below = log_F(z_below);
+    target += dot_product(weight[N0 + 1:N1], log_p_below);
     // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     array[N2 - N1] int at_between = step_at[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step, at_between));
+    vector[N2 - N1] log_p_between = log_F_difference(z_between, step, at_between);
+    target += dot_product(weight[N1 + 1:N2], log_p_between);
   }
 }
 generated quantities {

@@ -38,6 +38,11 @@ data {
   int<lower=1> N;
   array[N] int<lower=0> y;
   vector[N] weight;  // how often the row occurs
+  // The rows come in kinds, 0 to 3. These are the last rows of the first three.
+  // Kind 0 needs no h, 1 only h(y), 2 also h(y - 1), and 3 only h(y - 1).
+  int<lower=0> N0;
+  int<lower=N0> N1;
+  int<lower=N1, upper=N> N2;
   int<lower=0, upper=1> prior_only;
 
   // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
@@ -47,10 +52,10 @@ data {
   matrix[J, D] basis;  // a(count), with a(1) in place of a(0)
   matrix[1, D] threshold_basis;  // a(y) at the threshold that the summary reports
   row_vector[D - 1] to_anchor;  // the gaps below the middle count
-  row_vector[D - 1] first_step;  // the gaps between the counts 0 and 1
   vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   int<lower=1> baseline_K;
   matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk
+  row_vector[D - 1] first_step;  // the gaps between the counts 0 and 1
 
   // health: standardized columns
   int<lower=1> linear_K;
@@ -78,35 +83,38 @@ data {
   array[2] vector[s_chronicdiseases_K] s_chronicdiseases_coef_hint;
 }
 transformed data {
+  for (n in 1:N) {
+    if ((n > N0) + (n > N1) + (n > N2) != (y[n] > 0 ? 2 : 1)) {
+      reject("Row ", n, " is out of order.");
+    }
+  }
+
   // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
   matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
   for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
   // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
   matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
-
-  // Rows up to N1 have no h(y - 1)
-  int N1 = 0;
-  int N2 = N;
-  array[N] int at;  // each row's place in count
-  int N0 = 1;  // rows after N0 do not depend on h(0 | x)
-  vector[N] ends_at_zero;
-  vector[N] starts_at_zero;
+  array[N] int at;  // the place in count of the outcome at which a row needs h
   int j = 1;
   for (n in 1:N) {
-    N1 += y[n] == 0;
-    if (y[n] == 0 && N1 < n) reject("Row ", n, " is out of order.");
-    if (count[j] != y[n]) {
-      while (count[j] < y[n]) j += 1;
-      while (count[j] > y[n]) j -= 1;
-      if (count[j] != y[n]) reject("count lacks ", y[n]);
+    int to = y[n];
+    if (count[j] != to) {
+      while (count[j] < to) j += 1;
+      while (count[j] > to) j -= 1;
+      if (count[j] != to) reject("count lacks ", to);
     }
     at[n] = j;
-    if (y[n] <= 1) N0 = n;
-    ends_at_zero[n] = count[at[n]] == 0;
-    starts_at_zero[n] = y[n] == 1 && count[at[n]] > 0;
   }
   array[N] int step_at;
   for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
+  int hurdle_N = 1;  // later rows do not depend on h(0 | x)
+  vector[N] ends_at_zero;
+  vector[N] starts_at_zero;
+  for (n in 1:N) {
+    if (y[n] <= 1) hurdle_N = n;
+    ends_at_zero[n] = count[at[n]] == 0;
+    starts_at_zero[n] = y[n] == 1 && count[at[n]] > 0;
+  }
 }
 parameters {
   real intercept;  // h at the middle count and average covariates
@@ -150,17 +158,19 @@ model {
     vector[N] row_step = step[step_at];
     // The hurdle: h(0 | x) lies below h(1 | x) by a gap of its own
     vector[N] hurdle_eta = hurdle_linear_X * hurdle_linear_coef;
-    vector[N0] zero_ratio = 1 + hurdle_eta[:N0] / hurdle_gap;
-    vector[N0] zero_gap = hurdle_gap * smooth_floor(zero_ratio);
-    z[:N0] -= ends_at_zero[:N0] .* zero_gap;
-    row_step[:N0] += starts_at_zero[:N0] .* zero_gap;
+    vector[hurdle_N] zero_ratio = 1 + hurdle_eta[:hurdle_N] / hurdle_gap;
+    vector[hurdle_N] zero_gap = hurdle_gap * smooth_floor(zero_ratio);
+    z[:hurdle_N] -= ends_at_zero[:hurdle_N] .* zero_gap;
+    row_step[:hurdle_N] += starts_at_zero[:hurdle_N] .* zero_gap;
     // F(h(y | x))
-    vector[N1] z_below = z[:N1];
-    target += dot_product(weight[:N1], log_F(z_below));
+    vector[N1 - N0] z_below = z[N0 + 1:N1];
+    vector[N1 - N0] log_p_below = log_F(z_below);
+    target += dot_product(weight[N0 + 1:N1], log_p_below);
     // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     vector[N2 - N1] step_between = row_step[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step_between));
+    vector[N2 - N1] log_p_between = log_F_difference(z_between, step_between);
+    target += dot_product(weight[N1 + 1:N2], log_p_between);
   }
 }
 generated quantities {

@@ -55,6 +55,11 @@ data {
   int<lower=1> N;
   array[N] int<lower=1> y;  // categories are numbered from 1 to D + 1
   vector[N] weight;  // how often the row occurs
+  // The rows come in kinds, 0 to 3. These are the last rows of the first three.
+  // Kind 0 needs no h, 1 only h(y), 2 also h(y - 1), and 3 only h(y - 1).
+  int<lower=0> N0;
+  int<lower=N0> N1;
+  int<lower=N1, upper=N> N2;
   int<lower=1> M;  // Rows with the same response and the same cs() covariates share a pattern,
   array[N] int<lower=1, upper=M> pattern;  // and the baseline is evaluated once for each.
   int<lower=0, upper=1> prior_only;
@@ -102,24 +107,24 @@ data {
   array[2] vector[group_education_K] group_education_coef_hint;
 }
 transformed data {
+  for (n in 1:N) {
+    if ((n > N0) + (n > N1) + (n > N2) != (y[n] > D ? (y[n] > 1 ? 3 : 0) : y[n] > 1 ? 2 : 1)) {
+      reject("Row ", n, " is out of order.");
+    }
+  }
+
   // a(y)' Sigma, less that of the anchor: the gaps between the intercept and each threshold
   matrix[D, D - 1] summed_basis;
   for (j in 1:D) for (d in 1:D - 1) summed_basis[j, d] = (d < j) - (d < anchor);
-
-  // Rows up to N1 have no h(y - 1), and rows after N2 no h(y)
-  int N1 = 0;
-  int N2 = 0;
-  array[N] int at;  // each row's place in gamma: that of y - 1, after N2
+  array[N] int at;  // the place in gamma of the outcome at which a row needs h
   array[M] int upper_at;  // the same for each pattern, and the place of its lower end
   array[M] int lower_at;
   for (n in 1:N) {
-    N1 += y[n] == 1;
-    N2 += y[n] <= D;
-    if (y[n] == 1 && N1 < n) reject("Row ", n, " is out of order.");
-    if (y[n] <= D && N2 < n) reject("Row ", n, " is out of order.");
-    at[n] = y[n] > D ? y[n] - 1 : y[n];
+    int to = n > N2 ? y[n] - 1 : y[n];
+    at[n] = to;
     upper_at[pattern[n]] = at[n];
-    lower_at[pattern[n]] = n > N1 ? y[n] - 1 : y[n];
+    int from = n > N1 ? y[n] - 1 : to;
+    lower_at[pattern[n]] = from;
   }
   matrix[M, D - 1] upper_basis = summed_basis[upper_at];
   matrix[M, D - 1] step_basis = fmax(upper_basis - summed_basis[lower_at], 0);
@@ -187,15 +192,18 @@ model {
     vector[N] z = h[pattern] - eta;  // h(y | x)
     vector[N] row_step = step[pattern];
     // F(h(y | x))
-    vector[N1] z_below = z[:N1];
-    target += dot_product(weight[:N1], log_F(z_below));
+    vector[N1 - N0] z_below = z[N0 + 1:N1];
+    vector[N1 - N0] log_p_below = log_F(z_below);
+    target += dot_product(weight[N0 + 1:N1], log_p_below);
     // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     vector[N2 - N1] step_between = row_step[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step_between));
+    vector[N2 - N1] log_p_between = log_F_difference(z_between, step_between);
+    target += dot_product(weight[N1 + 1:N2], log_p_between);
     // 1 - F(h(y - 1 | x))
-    vector[N - N2] z_above = z[N2 + 1:];
-    target += dot_product(weight[N2 + 1:], log_one_minus_F(z_above));
+    vector[N - N2] z_above = z[N2 + 1:N];
+    vector[N - N2] log_p_above = log_one_minus_F(z_above);
+    target += dot_product(weight[N2 + 1:N], log_p_above);
   }
 }
 generated quantities {

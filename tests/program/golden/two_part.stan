@@ -1,9 +1,9 @@
 // A Bayesian discrete conditional transformation model, written by stanbdctm
 //   visits ~ deductible + health
 //   zero: ~ deductible
-// P(Y > 0 | x) is a logistic regression. For the counts from 1,
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma - eta(x).
+// That describes the counts from 1. P(Y > 0 | x) is a logistic regression.
 functions {
   // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
   vector softplus(vector z) {
@@ -38,6 +38,11 @@ data {
   int<lower=1> N;
   array[N] int<lower=0> y;
   vector[N] weight;  // how often the row occurs
+  // The rows come in kinds, 0 to 3. These are the last rows of the first three.
+  // Kind 0 needs no h, 1 only h(y), 2 also h(y - 1), and 3 only h(y - 1).
+  int<lower=0> N0;
+  int<lower=N0> N1;
+  int<lower=N1, upper=N> N2;
   int<lower=0, upper=1> prior_only;
 
   // The baseline a(y)' gamma: cubic B-splines in log(y + 1)
@@ -52,6 +57,8 @@ data {
   int<lower=1> baseline_K;
   // turns independent normals into a first-order random walk
   matrix[D - 1 - H, baseline_K] walk;
+
+  vector[N] zero_weight;  // how often the row occurs, for the regression of Y > 0
 
   // health + deductible: standardized columns
   int<lower=1> linear_K;
@@ -69,33 +76,33 @@ data {
   array[2] vector[baseline_K] baseline_coef_hint;
 }
 transformed data {
+  for (n in 1:N) {
+    if ((n > N0) + (n > N1) + (n > N2) != (y[n] < 1 ? 0 : y[n] > 1 ? 2 : 1)) {
+      reject("Row ", n, " is out of order.");
+    }
+  }
+
   // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
   matrix[D, D - 1] Sigma = rep_matrix(0, D, D - 1);
   for (d in 2:D) Sigma[d, :d - 1] = ones_row_vector(d - 1);
   // h(y) - h(y - 1) is a sum of gaps, which keeps digits that a subtraction would lose
   matrix[J - 1, D - 1] step_basis = fmax((basis[2:] - basis[:J - 1]) * Sigma, 0);
-
-  int N0 = 0;  // rows up to N0 say only whether the count is zero
-  vector[N] zero_sign;  // -1 for a zero, and 1 for any other count
-  // Rows up to N1 have no h(y - 1)
-  int N1 = 0;
-  int N2 = N;
-  array[N] int at;  // each row's place in count
+  array[N] int at;  // the place in count of the outcome at which a row needs h
   int j = 1;
   for (n in 1:N) {
-    N0 += y[n] == 0;
-    zero_sign[n] = y[n] == 0 ? -1 : 1;
-    N1 += y[n] <= 1;
-    if (y[n] <= 1 && N1 < n) reject("Row ", n, " is out of order.");
-    if (count[j] != (max(y[n], 1))) {
-      while (count[j] < (max(y[n], 1))) j += 1;
-      while (count[j] > (max(y[n], 1))) j -= 1;
-      if (count[j] != (max(y[n], 1))) reject("count lacks ", (max(y[n], 1)));
+    int to = max(y[n], 1);
+    if (count[j] != to) {
+      while (count[j] < to) j += 1;
+      while (count[j] > to) j -= 1;
+      if (count[j] != to) reject("count lacks ", to);
     }
     at[n] = j;
   }
   array[N] int step_at;
   for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
+
+  vector[N] zero_sign;
+  for (n in 1:N) zero_sign[n] = y[n] == 0 ? -1 : 1;
 }
 parameters {
   real intercept;  // h at the middle count and average covariates
@@ -129,16 +136,18 @@ model {
     // the log odds of Y > 0
     vector[N] zero_eta = zero_intercept + zero_linear_X * zero_linear_coef;
     vector[N] against = -zero_sign .* zero_eta;
-    target += -dot_product(weight, softplus(against));
+    target += -dot_product(zero_weight, softplus(against));
     vector[N] eta = linear_X * linear_coef;
     vector[N] z = h[at] - eta;  // h(y | x)
     // F(h(y | x))
     vector[N1 - N0] z_below = z[N0 + 1:N1];
-    target += dot_product(weight[N0 + 1:N1], log_F(z_below));
+    vector[N1 - N0] log_p_below = log_F(z_below);
+    target += dot_product(weight[N0 + 1:N1], log_p_below);
     // F(h(y | x)) - F(h(y - 1 | x))
     vector[N2 - N1] z_between = z[N1 + 1:N2];
     array[N2 - N1] int at_between = step_at[N1 + 1:N2];
-    target += dot_product(weight[N1 + 1:N2], log_F_difference(z_between, step, at_between));
+    vector[N2 - N1] log_p_between = log_F_difference(z_between, step, at_between);
+    target += dot_product(weight[N1 + 1:N2], log_p_between);
   }
 }
 generated quantities {

@@ -1,0 +1,249 @@
+"""The transformation model: P(Y <= y | x) = F(h(y | x)), where h is a baseline less a shift.
+
+The baseline is a(y)' gamma (section 2.4 of the paper), and gamma is a cumulative sum of positive
+increments, the gaps. It is placed by its value at an anchor outcome, the `intercept`, and not by
+gamma's first entry: near the median that value is well determined, and nearly independent of the
+gaps at either end. `cs()` terms change the gaps, `scale=` divides h, and the paper's hurdle gives
+h(0 | x) a gap of its own.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.distributions.base import MAIN, Predictor, Probabilities, Sample, Setting, Values
+from stanbdctm.distributions.families.base import Family
+from stanbdctm.distributions.families.cumulative import Cumulative, Gaps, along, ends
+from stanbdctm.distributions.links import LINKS, Link
+from stanbdctm.priors.parameters import Parameter, Quantity
+from stanbdctm.terms.context import Training
+from stanbdctm.terms.kinds.specific import Specific, Thresholds
+
+HURDLE = Predictor("hurdle", "h", of_zeros=True)
+SCALE = Predictor("scale", "log scale", "ratio of scales")
+
+
+class Transformation(Family):
+    """A subclass gives the baseline, over the outcomes `first` to `last`.
+
+    A `continuous` baseline is one curve, so that neighbouring gaps are alike.
+    """
+
+    template: ClassVar[str] = "transformation"
+    links: ClassVar[tuple[str, ...]] = tuple(LINKS)
+    predictors: ClassVar[tuple[Predictor, ...]] = (HURDLE, SCALE)
+    built_in: ClassVar[tuple[str, ...]] = ("heaps",)
+    kinds: ClassVar[tuple[str, str, str]] = ("below", "between", "above")
+    learns_shape: ClassVar[bool] = True
+    continuous: ClassVar[bool]
+    anchor: int
+    row_shares: Any
+
+    # The baseline
+
+    @classmethod
+    @abstractmethod
+    def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
+        """Choose the basis and its priors."""
+
+    @property
+    @abstractmethod
+    def spacing(self) -> Array:
+        """The gaps on which the prior is centred."""
+
+    @abstractmethod
+    def gaps(self, draws: Draws) -> Array:
+        """The increments of gamma: draws by gaps."""
+
+    @abstractmethod
+    def summed(self, outcomes: Array) -> Array:
+        """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
+
+    @abstractmethod
+    def baseline_parameters(self) -> list[Parameter]:
+        """Stan's parameters."""
+
+    @abstractmethod
+    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
+        """Stan's data, for h at the sorted outcomes `cuts`. Those below `start` count as it."""
+
+    @property
+    @abstractmethod
+    def reported_cuts(self) -> Array:
+        """The outcomes whose thresholds are in the summary."""
+
+    @property
+    def shown_cuts(self) -> Array:
+        """The outcomes at which to show h."""
+        return np.arange(self.first, self.last + 1.0)
+
+    @property
+    def example_cuts(self) -> Array:
+        """The outcomes at which to show an effect that differs by outcome."""
+        return self.shown_cuts
+
+    def heights(self, gaps: Array) -> Callable[[Array], Array]:
+        """The baseline less the intercept, given gaps by draw, or by row and draw.
+
+        The function takes outcomes by row and draw, where either axis may have length one.
+        """
+
+        def at(outcomes: Array) -> Array:
+            if outcomes.shape[1] == 1:
+                return along(self.summed(outcomes[:, 0]), gaps)
+            distinct, number = np.unique(outcomes, return_inverse=True)
+            summed = self.summed(distinct)[number.reshape(outcomes.shape)]
+            return np.asarray(np.sum(summed * gaps, -1))
+
+        return at
+
+    def at_anchor(self, draws: Draws, link: Link) -> Callable[[Array], Array]:
+        """From the sum of the main formula's terms to h at the anchor."""
+        return lambda shift: draws["intercept"] - shift
+
+    def means(self, draws: Draws, shift: Array) -> Array | None:
+        """The mean, where the terms act on it."""
+        return None
+
+    # The family
+
+    @classmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        hurdle = sample.spec.hurdle is not None
+        if hurdle and not training.fold:
+            sample.require_zeros("a hurdle", "hurdle")
+        specific = any(term.kind.acts != "adds" for term in training.predictor.special)
+        anchor = 0 if training.priors.paper and specific else _median(sample)
+        family = cls.learn_baseline(sample, anchor, training)
+        if not len(family.spacing):
+            training.withdraw("baseline", "two categories have no gap between thresholds")
+        if hurdle:
+            _learn_hurdle_prior(training)
+        for parameter in LINKS[sample.spec.link].parameters:
+            training.prior(parameter.name, parameter.name)
+        return family
+
+    def start(self, setting: Setting) -> int:
+        """The outcome from which h is the baseline. Below it, h is the hurdle's or is not used."""
+        return max(setting.lowest, int("hurdle" in setting.predictors))
+
+    def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
+        link = LINKS[setting.link].of(draws, divided=setting.given > 0)
+        gaps, at_anchor = Gaps(self, self.gaps(draws)), self.at_anchor(draws, link)
+
+        def at(values: Values) -> Probabilities:
+            if "gaps" not in values.kept:
+                values.kept["gaps"] = gaps.changed(values.specific)
+            return Cumulative(values.kept["gaps"], link, at_anchor, setting, draws, values)
+
+        return at
+
+    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+        summed = self.summed(np.maximum(counts, self.start(setting)))
+        return np.asarray(summed @ np.quantile(self.gaps(draws), 0.9, axis=0))
+
+    def parameters(self, setting: Setting) -> list[Parameter]:
+        found = self.baseline_parameters()
+        if "hurdle" in setting.predictors:
+            found.append(Parameter.positive("hurdle_gap", "hurdle: intercept"))
+        return [*found, *LINKS[setting.link].parameters]
+
+    def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
+        return ends(low, high, setting.lowest)[0]
+
+    def has_patterns(self, setting: Setting) -> bool:
+        return bool(setting.specific) or setting.intervals
+
+    def shares_steps(self, setting: Setting) -> bool:
+        """Whether h(y) - h(y - 1) is the same in all the rows that have the outcome y."""
+        hurdle = "hurdle" in setting.predictors
+        return not (hurdle or self.has_patterns(setting) or setting.terms("scale"))
+
+    def has_floor(self, setting: Setting) -> bool:
+        """Whether some gap passes through the smooth floor."""
+        narrowed = any(term.acts == "narrows" for term in setting.specific)
+        return narrowed or bool(setting.terms("hurdle"))
+
+    def stan_data(self, setting: Setting, low: Array, high: Array) -> dict[str, Any]:
+        _, lower, upper = ends(low, high, setting.lowest)
+        data = self.baseline_data(np.union1d(lower, upper), self.start(setting))
+        if "hurdle" in setting.predictors:
+            data["first_step"] = self._first_step
+        return data
+
+    @property
+    def _first_step(self) -> Array:
+        """How much of each gap the baseline, continued downwards, climbs from 0 to 1."""
+        return np.asarray(np.diff(self.summed(np.array([0.0, 1.0])), axis=0)[0])
+
+    # Its results
+
+    def thresholds(
+        self, setting: Setting, draws: Draws, rows: dict[str, Quantity]
+    ) -> list[Quantity]:
+        """h where linear terms and offsets are zero, and other terms are at their average."""
+        cuts = self.reported_cuts
+        labels = [setting.response.cut_label(int(cut)) for cut in cuts]
+        at = Thresholds(labels, self.summed(cuts), self.gaps(draws))
+        values = draws["intercept"] + self.heights(at.gaps)(cuts[:, None])
+        values = values + setting.predictors[MAIN].origin(draws)
+        for term in setting.specific:
+            rows |= {row.label: row for row in term.reported(draws, "h")}
+            values = values + term.amend(rows, draws, at)
+        return [
+            Quantity(f"threshold[{label}]", f"threshold[{j}]", "h", own)
+            for j, (label, own) in enumerate(zip(labels, values, strict=True), 1)
+        ]
+
+    def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
+        names = [parameter.name for parameter in LINKS[setting.link].parameters]
+        link = [Quantity(f"link: {name}", name, "none", draws[name]) for name in names]
+        return link + self.thresholds(setting, draws, rows)
+
+    def intercepts(self, setting: Setting, draws: Draws) -> dict[str, Quantity]:
+        if "hurdle" not in setting.predictors:
+            return {}
+        b0 = self.gaps(draws) @ self._first_step - draws["hurdle_gap"]
+        b0 = b0 + setting.predictors["hurdle"].origin(draws)
+        return {"hurdle": Quantity("hurdle: intercept", "hurdle_intercept", "h", b0)}
+
+    def ratio(self, setting: Setting) -> tuple[str, int] | None:
+        if setting.terms("scale") or setting.given:
+            return None
+        return {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}.get(setting.link)
+
+    def curve(self, setting: Setting, draws: Draws) -> tuple[Array, Array]:
+        """Some outcomes, and h there at average covariates."""
+        cuts = self.shown_cuts[self.shown_cuts >= setting.lowest]
+        with np.errstate(over="ignore"):
+            level = self.at_anchor(draws, LINKS[setting.link].of(draws))(np.zeros((1, 1)))
+        h = level + self.heights(self.gaps(draws))(np.maximum(cuts, self.start(setting))[:, None])
+        if "hurdle" in setting.predictors:
+            h[cuts == 0] -= draws["hurdle_gap"]
+        return cuts, h
+
+    def narrowing(self, term: Specific, value: Array, draws: Draws) -> Array:
+        """By how much a `cs()` term with this value narrows each gap, before any floor."""
+        return term.narrowing(value, self.gaps(draws))
+
+
+def _median(sample: Sample) -> int:
+    """The outcome whose upper end splits the rows that the family describes most evenly."""
+    described = (sample.low >= sample.spec.lowest) | (not sample.low.any())
+    outcomes, number = np.unique(sample.low[described], return_inverse=True)
+    weights = sample.weights[described]
+    below = np.cumsum(np.bincount(number, weights)) / weights.sum()
+    return int(outcomes[np.argmin(abs(below[:-1] - 0.5))] if len(outcomes) > 1 else outcomes[0])
+
+
+def _learn_hurdle_prior(training: Training) -> None:
+    label = "hurdle: intercept"
+    if training.prior(label, "hurdle gap").family != "flat" and training.replaced(label):
+        training.warn(
+            "The prior for hurdle: intercept is on the gap h(1) - h(0) at average covariates. The "
+            "summary's row of that name is another quantity. To see what the prior implies for "
+            "that row, use fit(prior_only=True)."
+        )

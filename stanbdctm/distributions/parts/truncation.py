@@ -1,0 +1,52 @@
+"""`truncate=`: counts under some smallest one could not have entered the sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.caching import cached_property
+from stanbdctm.distributions.base import Probabilities, Values
+from stanbdctm.distributions.parts.base import Part
+
+
+class Truncation(Part):
+    """Every probability is divided by P(Y >= smallest)."""
+
+    argument: ClassVar[str] = "truncate"
+    refused: ClassVar[Mapping[str, str]] = {
+        "hurdle=": "a hurdle models the zeros, which truncate= rules out. Keep one"
+    }
+
+    @classmethod
+    def given(cls, spec: Any) -> int:
+        return int(spec.truncate)
+
+    def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
+        return Truncated(inner, self.setting.given)
+
+    def facts(self) -> dict[str, str]:
+        return {"Truncated": f"counts under {self.setting.given} cannot occur"}
+
+
+@dataclass(frozen=True)
+class Truncated(Probabilities):
+    """`inner`, given that Y is at least `smallest`."""
+
+    inner: Probabilities
+    smallest: int
+
+    @cached_property
+    def _log_kept(self) -> Array:
+        return self.inner.log_above(np.array([[self.smallest - 1.0]]))
+
+    def log_above(self, y: Array) -> Array:
+        return np.minimum(self.inner.log_above(y) - self._log_kept, 0)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.inner.log_between(low, high) - self._log_kept
+
+    def floor_ratios(self) -> Array | None:
+        return self.inner.floor_ratios()

@@ -1,0 +1,40 @@
+"""Every template keeps the contract of its folder, and one that does not is an error."""
+
+import jinja2
+import pytest
+
+from stanbdctm.program.templates import Macros, environment, macros
+
+SHARED = ("contract", "regression")
+TEMPLATES = [
+    tuple(name.removesuffix(".stan.jinja").split("/"))
+    for name in environment().list_templates()
+    if "/" in name and not name.split("/")[1].startswith(SHARED)
+]
+CONTRACT = '{% set required = {"value(t)": ""} %}{% set optional = {"prior(t)": ""} %}'
+VALUE = "{% macro value(t) %}x{% endmacro %}"
+
+
+def held(text):
+    return Macros("new", *(environment().from_string(own).module for own in (text, CONTRACT)))
+
+
+@pytest.mark.parametrize(("folder", "name"), TEMPLATES)
+def test_a_template_keeps_its_contract(folder, name):
+    assert vars(macros(folder, name))
+
+
+def test_a_missing_macro_is_an_error():
+    with pytest.raises(jinja2.TemplateError, match="new lacks value"):
+        held("{% macro prior(t) %}{% endmacro %}")
+
+
+def test_a_misspelt_macro_is_an_error_where_it_is_written_and_where_it_is_called():
+    with pytest.raises(jinja2.TemplateError, match="new has priro"):
+        held(VALUE + "{% macro priro(t) %}{% endmacro %}")
+    with pytest.raises(jinja2.UndefinedError, match="priro"):
+        environment().from_string("{{ own.priro(1) }}").render(own=held(VALUE))
+
+
+def test_an_optional_macro_writes_nothing():
+    assert (held(VALUE).value(1), held(VALUE).prior(1)) == ("x", "")
