@@ -174,7 +174,7 @@ def _drift(evidence: Evidence, values: pd.Series, part: Array) -> float:
     known = values.name in shifting_columns(evidence.design)
     centred = residuals - np.average(residuals, weights=weights)
     if known and values.dtype.kind in "iufmM" and values.nunique() > 1:
-        x = ((values - values.min()) / (values.max() - values.min())).to_numpy(float)
+        x = ((values - values.min()) / (values.max() - values.min())).fillna(1).to_numpy(float)
         x = x - np.average(x, weights=weights)
         centred = centred - x * (weights @ (x * centred)) / (weights @ x**2)
     return float(np.abs(evidence.averages(Expectation.about(centred, 0, weights), part).z).max())

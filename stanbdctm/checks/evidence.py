@@ -17,7 +17,8 @@ from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.draws import Posterior
-from stanbdctm.tables import intake, table
+from stanbdctm.tables import dates, intake, table
+from stanbdctm.terms.covariates import Numeric
 
 MOST_ROWS = 20_000
 _DRAWS = 24
@@ -93,15 +94,18 @@ class Evidence:
     def _survey(self) -> Survey:
         return Survey.of(self.design.spec, self.whole[self.kept])
 
-    def column(self, key: Any, argument: str) -> pd.Series:
-        """The clean values of a column that the user gave as this argument."""
+    def column(self, key: Any, argument: str, finite: bool = True) -> pd.Series:
+        """The clean values of a column that the user gave as this argument.
+
+        A covariate need not be `finite`, since a formula may cap it.
+        """
         found = grouping.column(key, argument, self.whole, self.kept, self.training)
         name, codes = str(found.name), self.design.spec.missing_values
         clean = intake.new_rows(found.to_frame(name), [name], codes)[name]
-        if clean.dtype.kind == "f" and not np.isfinite(clean).all():
+        if finite and clean.dtype.kind == "f" and not np.isfinite(clean).all():
             where = table.rows(clean.index, ~np.isfinite(clean.to_numpy()))
             raise InputError(f"{name!r} is infinite in {where}. Correct or remove those rows.")
-        return clean
+        return _as_the_model_reads(clean, self.design)
 
     def columns(self, keys: Any, argument: str) -> list[pd.Series]:
         """The same for one column, a list of them, or None."""
@@ -132,6 +136,21 @@ class Evidence:
                 z = _deviance_residual(observed, expected, error, total)
         sd = np.sqrt(self.widening * by_model) / total
         return Averages(observed, expected, np.where(observed == expected, 0, z), sd, total)
+
+
+def _as_the_model_reads(values: pd.Series, design: Design) -> pd.Series:
+    """Text that a term takes for numbers or dates, as those."""
+    numeric = (c for term in design.terms for c in term.covariates if isinstance(c, Numeric))
+    if values.dtype.kind != "O" or not any(values.name in c.expression.columns for c in numeric):
+        return values
+    try:
+        numbers = table.as_numbers(values.array, str(values.name), values.index)
+    except InputError:
+        return values
+    are_dates = dates.kind_of(values.to_numpy()) == dates.DATE
+    return pd.Series(
+        dates.as_dates(numbers) if are_dates else numbers, values.index, name=values.name
+    )
 
 
 def _deviance_residual(observed: Array, expected: Array, error: Array, total: Array) -> Array:

@@ -46,7 +46,7 @@ class Checked:
         series = evidence.columns(by, "by")
         times = [] if time is None else [evidence.column(time, "time")]
         names = [name for name in design.spec.covariate_columns() if name not in design.only_groups]
-        columns = {name: evidence.column(name, "new") for name in names}
+        columns = {name: evidence.column(name, "new", finite=False) for name in names}
         columns |= {str(values.name): values for values in (*times, *series)}
 
         found = [serial(evidence, values, series) for values in times]

@@ -1,7 +1,8 @@
 """The predictive distribution of each row of a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from stanbdctm import limits
 from stanbdctm.arguments import one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
+from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Inputs, take
 from stanbdctm.errors import InputError
 from stanbdctm.posterior import answers
@@ -134,14 +136,27 @@ class Predictive:
         return self._posterior.design.outcomes.column(outcomes)
 
     def _by_distinct_row(self, compute: Callable[[Distribution], Array]) -> Array:
-        first, number = distinct_rows(np.zeros(len(self)), *self._inputs.values())
         found = np.empty(0)
-        for place, block in self._posterior.blocks(take(self._inputs, first), len(first)):
+        for rows, block in self._distinct_blocks():
             values = compute(block)
-            if not place.start:
+            if not found.size:
                 found = np.empty((len(self), *values.shape[1:]), values.dtype)
-            found[first[place]] = values
-        # Repeats are filled in pieces, so that a large answer is never held twice.
+            found[rows] = values
+        return self._with_repeats(found)
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        return distinct_rows(np.zeros(len(self)), *self._inputs.values())
+
+    def _distinct_blocks(self) -> Iterator[tuple[Array, Distribution]]:
+        """The first of each set of identical rows: their positions, and their distributions."""
+        first = self._distinct[0]
+        for place, block in self._posterior.blocks(take(self._inputs, first), len(first)):
+            yield first[place], block
+
+    def _with_repeats(self, found: Array) -> Array:
+        """Fill in the other rows in pieces, so that a large answer is never held twice."""
+        first, number = self._distinct
         repeats = np.flatnonzero(first[number] != np.arange(len(self)))
         for piece in np.array_split(repeats, 1 + found.size // 1_000_000):
             found[piece] = found[first[number[piece]]]
@@ -149,30 +164,36 @@ class Predictive:
 
     def _table(self, max_count: int | None, differences: bool) -> pd.DataFrame:
         design = self._posterior.design
-        bounded = design.outcomes.bounded
         last = design.outcomes.last_listed(max_count, self._largest_count)
         limits.TABLE_CELLS.check((last + 1) * len(self), "The table", "Pass a smaller max_count.")
-        cuts = last + (not bounded)
-
-        def compute(block: Distribution) -> Array:
-            # Column 0 is the start and the last one the end, where the answers are known.
-            below, above = np.ones((2, block.shape[0], cuts + 2))
-            below[:, 0] = above[:, -1] = 0
-            for i in range(cuts):
-                # A tail is summed from its own side, where small probabilities keep their digits.
-                if below[:, i].min() < 0.999:
-                    below[:, i + 1] = block.below(i).mean(axis=1)
-                    above[:, i + 1] = 1 - below[:, i + 1]
-                if below[:, i + 1].max() >= 0.999:
-                    upper, tail = below[:, i + 1] >= 0.999, block.above(i).mean(axis=1)
-                    above[upper, i + 1], below[upper, i + 1] = tail[upper], 1 - tail[upper]
-            found = below[:, 1:]
-            if differences:
-                found = np.where(below[:, :-1] < 0.5, np.diff(below), -np.diff(above)).clip(0)
-            return found if bounded else found[:, :-1]
-
+        found = np.full((len(self), last + 1), 0.0 if differences else 1.0)
+        for rows, block in self._distinct_blocks():
+            # An outcome at a time, straight into the table, which may be most of the memory.
+            for outcome, (mass, below) in zip(range(last + 1), _upwards(block), strict=False):
+                found[rows, outcome] = mass if differences else below
         columns = pd.Index(design.outcomes.labels(range(last + 1)), name=design.response.name)
-        return pd.DataFrame(self._by_distinct_row(compute), self._index, columns, copy=False)
+        return pd.DataFrame(self._with_repeats(found), self._index, columns, copy=False)
+
+
+def _upwards(block: Distribution) -> Iterator[tuple[Array, Array]]:
+    """Each row's P(Y = y) and P(Y <= y), for y from 0 until nothing is left.
+
+    A tail is summed from its own side, where small probabilities keep their digits.
+    """
+    below, above = np.zeros(block.shape[0]), np.ones(block.shape[0])
+    for outcome in count():
+        before, left = below, above
+        if outcome >= block.design.outcomes.highest:
+            below, above = np.ones(len(below)), np.zeros(len(below))
+        else:
+            below = block.below(outcome).mean(axis=1) if before.min() < 0.999 else before
+            above = 1 - below
+            if (upper := below >= 0.999).any():
+                above = np.where(upper, block.above(outcome).mean(axis=1), above)
+                below = np.where(upper, 1 - above, below)
+        yield np.where(before < 0.5, below - before, left - above).clip(0), below
+        if not above.any():
+            return
 
 
 def simulate(posterior: Posterior, inputs: Inputs, rows: int, random: np.random.Generator) -> Array:

@@ -195,3 +195,25 @@ def test_a_search_whose_choice_misses_the_means_names_one_that_does_not():
     call = " ".join(repr(search).split()).partition("For means and their ratios, use ")[2]
     other = eval(call.partition(" To repeat")[0], {"Model": Model, "data": rows})
     assert not other.check().loc["mean", "flagged"].any()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_kind_of_covariate_breaks_the_check(frame):
+    day = pd.Timestamp("2020-01-01", tz="Europe/Paris") + pd.to_timedelta(frame["month"], "D")
+    rows = frame.assign(
+        day=day,
+        wait=pd.to_timedelta(frame["t"], "h"),
+        far=frame["z"].mask(frame.index % 9 == 0, np.inf),
+        iso=(day + pd.to_timedelta(frame["site"] * 40, "D")).dt.strftime("%Y-%m-%d"),
+        flag=frame["w"] > 1,
+        text=frame["x"].round(2).astype(str),
+        one=pd.Categorical(np.where(frame.index == 0, "only", "rest"), ["none", "only", "rest"]),
+    )
+    fit = short(
+        Model("y ~ day + wait + np.minimum(far, 1) + flag + text + one + s(iso)", rows, "poisson")
+    )
+    checked = set(fit.check().loc["mean"].index.unique("column"))
+    assert checked >= {"day", "wait", "far", "flag", "text", "one"}
+    assert len(fit.check().loc["mean", "text"]) == len(fit.check().loc["mean", "iso"]) == 3
+    for name in ("day", "wait", "flag", "text", "one"):
+        assert fit.plot.check(name).has_data()

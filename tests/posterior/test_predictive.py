@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +108,15 @@ def test_text_categories_keep_their_labels_and_order():
     assert list(dist.sample(2, seed=1)[0].cat.categories) == levels
     with pytest.raises(InputError, match="max_count"):
         dist.pmf(max_count=3)
+
+
+def test_a_wide_table_takes_little_more_memory_than_it_holds():
+    fit = small_fit("offset and weights")
+    rows = fit.model.data.sample(400, replace=True, random_state=1)
+    rows = fit.predict(rows.assign(x=np.linspace(rows["x"].min(), rows["x"].max(), 400)), draws=2)
+    tracemalloc.start()
+    pmf = rows.pmf(max_count=5000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.2 * pmf.to_numpy().nbytes
+    np.testing.assert_allclose(pmf.sum(axis=1), 1)

@@ -4,6 +4,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -15,6 +16,7 @@ from stanbdctm.plots import thinning
 from stanbdctm.report import figures
 from tests.fitting import absent, quick
 from tests.plots import fits
+from tests.posterior.brute_force import small_fit
 
 pytestmark = pytest.mark.slow
 
@@ -177,3 +179,11 @@ def test_other_kinds_of_model_have_their_own_pictures(formula, options, pictures
     shown = set(report(fits.fitted(formula, **options), tmp_path).pictures)
     assert {f"Plot: {title}" for title in pictures} <= shown and "Plot: u" not in shown
     assert ("Plot: baseline" in shown) == ("baseline" in pictures)
+
+
+@pytest.mark.slow
+def test_reports_from_two_threads_are_the_same(tmp_path):
+    fit, paths = small_fit("offset and weights"), [tmp_path / f"{k}.html" for k in range(4)]
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(fit.report, paths))
+    assert len({path.read_bytes() for path in paths}) == 1
