@@ -57,6 +57,7 @@ CASES: dict[str, dict[str, Any]] = {
         "levels": list(range(10)),
         "neighbours": {"c": MAP},
     },
+    "series": {"formula": "y ~ x + ar(z, by=b)"},
     "poisson": {"formula": "y ~ x", "family": "poisson", "exposure": "t"},
     "negbinomial": {"formula": "y ~ x + (1 | a)", "family": "negbinomial"},
 }

@@ -27,6 +27,8 @@ def draw_parameters(design: Design, random: np.random.Generator) -> Values:
             found[free] = _real(term.free_prior, random, sizes[free])
         if term.template == "group":
             found |= _groups(term, random)
+        elif term.template == "series":
+            found |= _series(term, random)
         elif term.template == "monotone":
             found[f"{term.name}_size"] = _real(term.prior, random, positive=bool(term.direction))
             found[f"{term.name}_shape"] = random.normal(size=sizes[f"{term.name}_shape"])
@@ -88,6 +90,15 @@ def _penalized(penalty: Penalty, random: np.random.Generator) -> Values:
         )
         normal = np.linalg.solve(np.linalg.cholesky(precision).T, normal)
     return {f"{penalty.name}_sd": sd, f"{penalty.name}_coef": sd * normal}
+
+
+def _series(term: Any, random: np.random.Generator) -> Values:
+    sd, memory = (_real(prior, random, positive=True) for prior in (term.prior, term.memory_prior))
+    steps = abs(term.times - term.times[:, None]) / term.step
+    correlation = np.exp(-steps / memory) * (term.owners == term.owners[:, None])
+    course = sd * np.linalg.cholesky(correlation) @ random.normal(size=len(steps))
+    coef = np.linalg.solve(term.waves.matrix().toarray(), course)
+    return {f"{term.name}_sd": sd, f"{term.name}_memory": memory, f"{term.name}_coef": coef}
 
 
 def _groups(term: Group, random: np.random.Generator) -> Values:

@@ -102,6 +102,11 @@ class Simulator:
             elif term.template == "offset":
                 exposure = self.frame[self.design.spec.exposure].to_numpy()
                 total += np.log(exposure / exposure.mean())
+            elif term.template == "series":
+                # Each row of the cases' table has a time of its own.
+                times = self.frame[[term.time.expression.source]].to_numpy()
+                waves = term.waves.matrix()[(times == term.times).argmax(axis=1)]
+                total += self.values[f"{term.name}_coef"] @ waves.T
             elif term.template == "monotone":
                 total += self._monotone(term)
             elif term.template == "linear":

@@ -8,7 +8,8 @@ from stanbdctm.errors import InputError
 
 _NOT_WITH_A_SURVEY = {
     "group terms": "the design's adjustment does not apply to group effects. Leave the group terms "
-    "out and pass the grouping as clusters=, or keep them and leave the design out"
+    "out and pass the grouping as clusters=, or keep them and leave the design out",
+    "ar()": "the design's adjustment does not apply to a series' effects. Leave one of them out",
 }
 
 _REFUSED = {

@@ -165,8 +165,9 @@ class Specification:
         for predictor in self.predictors().values():
             sources = [source for term in predictor.linear for source in term]
             for term in predictor.special:
-                naming = term.kind.known_as in ("group terms", "mrf()")
-                own = [s for s in term.expressions if naming and syntax.columns_in(s) == [s]]
+                naming = {"group terms": term.expressions, "mrf()": term.expressions}
+                groups = (naming | {"ar()": (term.by,)}).get(term.kind.known_as, ())
+                own = [s for s in groups if s and syntax.columns_in(s) == [s]]
                 names += own
                 sources += [source for source in term.sources() if source not in own]
             others += [column for source in sources for column in syntax.columns_in(source)]

@@ -30,6 +30,12 @@ def either_side(
             f"The model reads {name} as labels or cuts it into classes, so it has no slope. "
             "Compare its values with contrast() or average()."
         )
+    for term in design.terms:
+        if term.rough and any(name in c.expression.columns for c in term.covariates):
+            raise InputError(
+                f"{term.label} changes at random from one time to the next, so {name} has no "
+                "slope. Compare two times with contrast(), or read a trend from the summary."
+            )
     zone = dates.zone_of(model.frame[name].dtype)
     x, seen = (
         table.as_numbers(rows[name].array, name, rows.index, zone) for rows in (frame, model.frame)

@@ -100,18 +100,17 @@ class Expression:
 
     def shown(self, numbers: Array) -> Any:
         """Some of this expression's numbers, as a table or an axis should show them."""
-        return dates.as_dates(numbers, self.zone) if self._is_date else numbers
+        return dates.as_dates(numbers, self.zone) if self.is_date else numbers
 
     def spelt(self, number: float) -> str:
         """One of its numbers, for a message."""
         return (
-            str(dates.written(self.shown(np.array([number])))[0])
-            if self._is_date
-            else f"{number:g}"
+            str(dates.written(self.shown(np.array([number])))[0]) if self.is_date else f"{number:g}"
         )
 
     @property
-    def _is_date(self) -> bool:
+    def is_date(self) -> bool:
+        """Whether it is a column of dates or timestamps."""
         return self.learned.get(f"time:{self.name}") == dates.DATE
 
     def refuse(self, bad: Array, frame: pd.DataFrame) -> None:

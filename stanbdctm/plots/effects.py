@@ -22,6 +22,7 @@ from stanbdctm.terms.covariates import Numeric
 from stanbdctm.terms.kinds.base import Term, View
 
 _LEAST_DRAWS = 400
+_NAMED = 3
 TOO_FAR = 0.1
 """A surface is blank this far from all rows, with each side of the plot counted as one."""
 
@@ -202,7 +203,20 @@ def _groups(ax: Axes, effect: Effect) -> None:
         ax.plot(rank, estimates["mean"].to_numpy(), color=canvas.BLUE, lw=1.7)
     ax.axhline(0, color=canvas.GREY, lw=0.7, ls="--")
     ax.margins(x=0.01)
+    _name_extremes(ax, labels, estimates["mean"].to_numpy())
     canvas.name_axes(ax, f"{labels.name}: {len(order):,} groups, by rank", name)
+
+
+def _name_extremes(ax: Axes, labels: pd.Series, means: Array) -> None:
+    """List the lowest and highest groups, in the corners that their rising curve spares."""
+    corners = (
+        ("Highest", -1 - np.arange(_NAMED), (0.03, 0.97), {"ha": "left", "va": "top"}),
+        ("Lowest", np.arange(_NAMED), (0.97, 0.03), {"ha": "right", "va": "bottom"}),
+    )
+    for title, places, corner, alignment in corners:
+        lines = [f"{canvas.literal(labels.iloc[i], 24, 1)}: {means[i]:.2g}" for i in places]
+        style: dict[str, Any] = {"transform": ax.transAxes, "fontsize": "small", **alignment}
+        ax.text(*corner, "\n".join([title, *lines]), **style)
 
 
 def _baseline(ax: Axes, effect: Effect, design: Design) -> None:

@@ -75,6 +75,7 @@ ROLES = {
     "shape sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
     "multiplier sd": ("positive", Prior("normal", (0, 0.3)), _PAPER_SCALE),
     "group sd": ("positive", Prior("student_t", (7, 0, 2)), _PAPER_SCALE),
+    "memory": ("positive", Prior("lognormal", (1, 1.5)), Prior("lognormal", (1, 1.5))),
     "correlation": ("correlation", Prior("lkj", (2,)), Prior("lkj", (2,))),
     "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),
 }
@@ -87,6 +88,7 @@ _USUALLY_ON = {
     "dispersion": "d, where the variance is mean + (d * mean)^2",
     "hurdle gap": "h(1) - h(0) at average covariates",
     "baseline sd": "how much the baseline bends",
+    "memory": "the steps in which the correlation falls to 0.37: rho is exp(-1 / memory)",
     "correlation": "the correlations of the standardized effects",
     "lambda": "the link's shape: 1 is logit, and 0 cloglog",
 }

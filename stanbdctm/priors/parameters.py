@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -30,6 +30,7 @@ class Parameter:
         coupled_to: In a large model, the earlier parameters with which a group's effect moves.
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
+        apart: Where some entries of a `by_group` vector do overlap, numbers sets that do not.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Parameter:
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0
+    apart: Array | None = field(default=None, compare=False)
 
     @classmethod
     def real(
@@ -61,6 +63,12 @@ class Parameter:
     def scale(cls, name: str, *shape: int) -> "Parameter":
         """The learned sd of other parameters' prior."""
         return cls(name, shape, "positive", hyper=True, start=-1.0)
+
+    def disjoint_sets(self) -> list[Array]:
+        """The places of a `by_group` vector's entries, in sets within which none overlap."""
+        if self.apart is None:
+            return [np.arange(self.size)]
+        return [np.flatnonzero(self.apart == number) for number in np.unique(self.apart)]
 
     @property
     def size(self) -> int:

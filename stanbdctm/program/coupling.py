@@ -23,7 +23,7 @@ def is_dense(parameters: list[Parameter]) -> bool:
     the parameters are group effects, which coupling moves as well.
     """
     size = sum(parameter.size for parameter in parameters)
-    others = sum(parameter.size for parameter in parameters if not parameter.by_group)
+    others = sum(p.size for p in parameters if not p.by_group or p.apart is not None)
     return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
 
 

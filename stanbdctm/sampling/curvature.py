@@ -38,9 +38,10 @@ class Curvature:
             other.name for parameter in space.parameters for other in parameter.coupled_to
         }
         runs = [
-            space.coordinates([p])
+            space.coordinates([p])[entries]
             for p in space.parameters
             if p.by_group and p.size > 50 and not space.dense and p.name not in coupled_to
+            for entries in p.disjoint_sets()
         ]
         wide = np.concatenate([np.empty(0, dtype=int), *runs])
         core = np.setdiff1d(np.arange(space.size), wide)

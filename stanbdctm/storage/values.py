@@ -24,6 +24,7 @@ from stanbdctm.posterior.run import Run
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Penalty
 from stanbdctm.storage import tables
+from stanbdctm.terms.autoregression import Waves
 from stanbdctm.terms.bases import BASES
 from stanbdctm.terms.columns import Columns, Product
 from stanbdctm.terms.covariates import Factor, Numeric
@@ -43,6 +44,7 @@ RECORDS: dict[str, type[Any]] = {
     "columns": Columns,
     "standardized": Standardized,
     "aliased": Aliased,
+    "waves": Waves,
     "run": Run,
     **{
         f"{family.name} baseline": family

@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from stanbdctm import InputError
+from stanbdctm import InputError, Model
+from tests.fitting import quick
 from tests.plots import fits
 
 
@@ -118,3 +120,12 @@ def test_a_surface_is_blank_far_from_the_data():
     ax = fits.fitted("y ~ te(z, u, k=4)", frame).plot.effect("te(z, u)", fits.axes())
     coloured = np.vstack([path.vertices for path in ax.collections[0].get_paths()])
     assert 3.8 < coloured.sum(axis=1).max() < 4 + 0.4 * np.sqrt(2)
+
+
+def test_of_many_groups_the_extremes_are_named():
+    table = pd.DataFrame({"g": [f"${i}" for i in range(40)] * 2, "y": list(range(10, 410, 10)) * 2})
+    fit = quick(Model("y ~ (1 | g)", table, "poisson"), method="laplace")
+    ax = fit.plot.effect("(1 | g)", fits.axes())
+    highest, lowest = (text.splitlines() for text in texts(ax.texts))
+    assert highest[0] == "Highest" and len(highest) == 4
+    assert [line.partition(":")[0] for line in lowest] == ["Lowest", r"\$0", r"\$1", r"\$2"]

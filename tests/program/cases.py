@@ -167,6 +167,11 @@ FURTHER = {
         "y ~ s(x, k=5) + z + x:z + s(x, by=u, k=4) + (1 | g)",
         {"family": "negbinomial"},
     ),
+    "series": (
+        "y ~ x + ar(rank) + ar(large, by=g)",
+        {"zero": "~ ar(pair, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
+    ),
+    "a series in two blocks": ("y ~ x + ar(pair)", {"family": "negbinomial", "rows": 410}),
     "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
     "means of intervals": (
         "interval(y, y_high) ~ s(x, k=5)",

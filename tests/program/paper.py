@@ -12,9 +12,11 @@ from scipy import optimize, special, stats
 
 from tests.program.paper_terms import (
     b_splines,
+    course,
     kind,
     monotone,
     row_weights,
+    series_cell,
     spline_row,
     standardized,
     straight_steps,
@@ -108,6 +110,8 @@ class Terms:
             case "Monotone":
                 own, *training = monotone(term, self.theta, [row, *self.rows])
                 return own - np.average(training, weights=self.weights)
+            case "Series":
+                return self.courses[term.name][series_cell(term, row)]
             case "Group":
                 pairs = zip(term.factors, term.levels, strict=True)
                 codes = [levels.index(row[factor.source]) for factor, levels in pairs]
@@ -115,6 +119,11 @@ class Terms:
                 effects = self.group_effects(term)[0][term.groups.tolist().index(codes)]
                 return effects @ np.concatenate([[1.0] * term.intercept, slopes])
         raise NotImplementedError(kind(term))
+
+    @cached_property
+    def courses(self):
+        series = [term for term in self.design.terms if kind(term) == "Series"]
+        return {term.name: course(term, self.theta, self.rows) for term in series}
 
     def total(self, terms, row):
         return sum(self.value(term, row) for term in terms)

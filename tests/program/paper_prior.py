@@ -1,9 +1,18 @@
 """The prior, from explicit penalty matrices on the paper's coefficients."""
 
+import statistics
+
 import numpy as np
 from scipy import linalg, special, stats
 
-from tests.program.paper_terms import column, kind, monotone_shares, spline_row, standardized
+from tests.program.paper_terms import (
+    column,
+    course,
+    kind,
+    monotone_shares,
+    spline_row,
+    standardized,
+)
 
 OMEGA = np.linspace(0.05, 0.95, 11)
 DENSITIES = {
@@ -196,10 +205,24 @@ def _coefficients_prior(paper, term):
     return log + log_density(term.prior, values[kept])
 
 
+def _series_prior(paper, term):
+    """One multivariate normal, whose correlation is rho to the power of the distance."""
+    sd, memory = (paper.theta[f"{term.name}_{part}"] for part in ("sd", "memory"))
+    values = course(term, paper.theta, paper.rows)
+    series, times = map(np.array, zip(*values, strict=True))
+    step = statistics.median_low(np.diff(times)[series[1:] == series[:-1]])
+    distances = abs(times - times[:, None]) / step
+    covariance = sd**2 * np.exp(-1 / memory) ** distances * (series == series[:, None])
+    log = stats.multivariate_normal(cov=covariance).logpdf(list(values.values()))
+    return log + log_density(term.prior, sd) + log_density(term.memory_prior, memory)
+
+
 def _term_prior(paper, term):
     theta, name = paper.theta, term.name
     if kind(term) in ("Offset", "Exposure"):
         return 0
+    if kind(term) == "Series":
+        return _series_prior(paper, term)
     if kind(term) == "Monotone":
         log = np.log(np.divide(*monotone_shares(term, theta)))
         factor = kind(term.along) == "Factor"

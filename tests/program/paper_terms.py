@@ -98,3 +98,16 @@ def monotone(term, theta, rows):
     x = [row[margin.expression.source] for row in rows]
     place = np.interp(x, [margin.low[0], margin.high[0]], [0, 1])
     return BSpline(term.along.knots[0], heights, 3)(place)
+
+
+def series_cell(term, row):
+    """A row's series and time."""
+    return row[term.by.factors[0].source] if term.by else "", row[term.time.expression.source]
+
+
+def course(term, theta, rows):
+    """An autoregression's value in each cell. The map from Stan's parameters is a rotation."""
+    rotation = term.waves.matrix().toarray()
+    np.testing.assert_allclose(rotation.T @ rotation, np.eye(len(rotation)), atol=1e-9)
+    cells = sorted({series_cell(term, row) for row in rows})
+    return dict(zip(cells, rotation @ theta[f"{term.name}_coef"], strict=True))

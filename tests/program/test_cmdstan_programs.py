@@ -21,6 +21,7 @@ OTHERS = {
         {"family": "negbinomial", "exposure": "t"},
         2,
     ),
+    "series": ("y ~ x + ar(z, by=g)", {}, 2),
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
     "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
     "rates": ("y ~ x", {"exposure": "t", "heaps": [4], "link": "aranda-ordaz"}, 2),

@@ -165,10 +165,11 @@ class CountMean(OnTheMean, Count):
 
 
 def _coefficients(training: Training) -> int:
-    """The intercept, the linear terms' coefficients, and the groups and regions with rows."""
+    """The intercept, the linear terms' coefficients, and the groups, regions and times seen."""
     count = 1 + len(Columns.learn(training.predictor.linear, training).names)
     for term in training.predictor.special:
-        if term.kind.known_as in ("group terms", "mrf()"):
-            labels = [training.expression(e).labels(training.frame) for e in term.expressions]
+        if term.kind.known_as in ("group terms", "mrf()", "ar()"):
+            sources = [*term.expressions, *filter(None, [term.by])]
+            labels = [training.expression(source).labels(training.frame) for source in sources]
             count += pd.MultiIndex.from_arrays(labels)[training.weights > 0].nunique()
     return count

@@ -8,6 +8,7 @@ from stanbdctm.terms.kinds.group import Group
 from stanbdctm.terms.kinds.linear import Linear
 from stanbdctm.terms.kinds.monotone import Monotone
 from stanbdctm.terms.kinds.offset import Exposure, Offset
+from stanbdctm.terms.kinds.series import Series
 from stanbdctm.terms.kinds.smooth import Smooth
 from stanbdctm.terms.kinds.specific_linear import SpecificLinear
 from stanbdctm.terms.kinds.specific_smooth import SpecificSmooth
@@ -23,6 +24,7 @@ KINDS: dict[str, type[Term]] = {
     "cyclic": Cyclic,
     "monotone": Monotone,
     "field": Field,
+    "series": Series,
 }
 
 GRAMMAR: Grammar = {

@@ -39,13 +39,14 @@ class Term(ABC):
 
     `words` are the names before its brackets in a formula, and `known_as` its name among refused
     combinations. Its value `acts` by adding to a predictor, or by multiplying or narrowing the
-    baseline's gaps.
+    baseline's gaps. A `rough` term has no slope.
     """
 
     template: ClassVar[str]
     words: ClassVar[tuple[str, ...]] = ()
     known_as: ClassVar[str] = ""
     acts: ClassVar[Literal["adds", "multiplies", "narrows"]] = "adds"
+    rough: ClassVar[bool] = False
     label: str
     name: str
 

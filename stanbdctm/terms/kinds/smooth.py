@@ -1,5 +1,6 @@
 """Penalized smooths, on any basis."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,9 @@ from stanbdctm.terms.covariates import Covariate, Factor, Numeric
 from stanbdctm.terms.kinds.base import Term, View
 from stanbdctm.terms.kinds.linear import corrections_for, line_of
 from stanbdctm.terms.standardized import Standardized
+
+_TIME = re.compile(r"(?i)t|.*(?<![a-z])(time|date|day|week|month|quarter|year|yr|period|wave)\b")
+"""Names that suggest a time."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,13 @@ class Smooth(Term):
         return self.basis.covariates
 
     def inputs(self, reading: Reading) -> Array:
-        return self.basis.inputs(reading)
+        inputs = self.basis.inputs(reading)
+        for margin in self.basis.margins:
+            source, advice = margin.expression.source, " To forecast, with intervals that widen"
+            is_time = margin.expression.is_date or _TIME.fullmatch(margin.expression.name)
+            if is_time and advice not in reading.notes.get(source, advice):
+                reading.notes[source] += f"{advice}, use ar({source}) in place of the smooth."
+        return inputs
 
     def prepare(self, draws: Draws) -> Draws:
         names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
