@@ -168,8 +168,8 @@ FURTHER = {
         {"family": "negbinomial"},
     ),
     "series": (
-        "y ~ x + ar(rank) + ar(large, by=g)",
-        {"zero": "~ ar(pair, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
+        "y ~ x + ar(rank) + ar(pair, by=g)",
+        {"zero": "~ ar(grade, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
     ),
     "a series in two blocks": ("y ~ x + ar(pair)", {"family": "negbinomial", "rows": 410}),
     "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
