@@ -111,7 +111,7 @@ def test_a_prior_on_the_intercept_points_to_the_log_rate(rare):
 
 def test_an_engine_that_stops_gives_advice(rare):
     problem = record_of(Model("y ~ arm", rare, "poisson")).problem
-    settings = problem.settings(1, chains=1, draws=5)
+    settings = problem.start(1, chains=1, draws=5)
     lost = replace(settings, unconstrained_inits=settings.unconstrained_inits + 1e4)
     with pytest.raises(EngineError, match="(?s)Stan stopped.*fewer terms"):
         Embedded().sample(problem.code(), problem.data(), lost, None)

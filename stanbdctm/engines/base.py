@@ -42,6 +42,7 @@ class Settings:
     unconstrained_inits: Array
     threads: int = 1
     thin: int = 1
+    max_depth: int = MAX_TREEDEPTH
 
     def unthinned(self) -> "Settings":
         """The same run with every iteration kept."""

@@ -21,6 +21,7 @@ import pandas as pd
 from stanbdctm.engines.base import (
     IF_IT_STOPS,
     KEEPS_METRIC,
+    MAX_TREEDEPTH,
     STATISTICS,
     WITHOUT_CMDSTAN,
     Progress,
@@ -37,11 +38,14 @@ def arguments(settings: Settings, chain: int, output: str) -> list[str]:
     if 0 < settings.warmup < KEEPS_METRIC:
         # All of warm-up is the closing buffer, in which only the step size adapts.
         adapt += ["init_buffer=0", "window=0", f"term_buffer={settings.warmup}"]
+    depth = []
+    if settings.max_depth != MAX_TREEDEPTH:
+        depth = ["engine=nuts", f"max_depth={settings.max_depth}"]
     return [
         *("sample", f"num_samples={settings.draws * settings.thin}"),
         f"num_warmup={settings.warmup}",
         *([f"thin={settings.thin}"] if settings.thin > 1 else []),
-        *("adapt", *adapt, "algorithm=hmc", f"metric={settings.metric}"),
+        *("adapt", *adapt, "algorithm=hmc", *depth, f"metric={settings.metric}"),
         *("metric_file=metric.json", f"stepsize={settings.step_size:.3g}"),
         *(f"id={chain}", "data", "file=data.json", f"init=init_{chain}.json"),
         *("random", f"seed={settings.seed}", "output", f"file={output}", "sig_figs=12"),

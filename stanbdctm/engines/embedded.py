@@ -4,14 +4,13 @@ import json
 from collections.abc import Mapping
 from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.engines.base import (
     IF_IT_STOPS,
-    MAX_TREEDEPTH,
     STATISTICS,
     Progress,
     Samples,
@@ -27,16 +26,25 @@ class Embedded:
     name = "embedded"
     least_threads = 2
 
+    def __init__(self) -> None:
+        self._built: tuple[str, dict[str, Any], Any] | None = None
+
     @property
     def version(self) -> str:
         """The software and its version."""
         return f"stanli {metadata.version('stanli')}"
 
+    def model(self, code: str, data: dict[str, Any], threads: int) -> Any:
+        """The stanli model. It is built once for all the runs that are given the same `data`."""
+        if self._built is None or self._built[0] != code or self._built[1] is not data:
+            self._built = code, data, build(code, as_json(data), threads)
+        return self._built[2]
+
     def sample(
         self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
     ) -> Samples:
         """Run the chains."""
-        model = build(code, as_json(data), settings.threads)
+        model = self.model(code, data, settings.threads)
         run = partial(
             model.sample,
             chains=settings.chains,
@@ -46,7 +54,7 @@ class Embedded:
             warmup=settings.warmup,
             samples=settings.draws * settings.thin,
             delta=settings.adapt_delta,
-            max_depth=MAX_TREEDEPTH,
+            max_depth=settings.max_depth,
             inits=settings.unconstrained_inits,
             metric=settings.metric,
             inv_metric=settings.inv_metric,
@@ -74,6 +82,13 @@ class Density:
 
     def __init__(self, code: str, data: str) -> None:
         self.model = build(code, data)
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        """That of a model that is already built."""
+        density = cls.__new__(cls)
+        density.model = model
+        return density
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Minus infinity, and a zero gradient, where Stan rejects the point."""

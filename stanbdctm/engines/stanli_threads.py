@@ -110,16 +110,28 @@ def with_tape(work: Callable[[], Result]) -> Result:
 
 
 @cache
-def _lender() -> tuple[ctypes.CDLL, ctypes.c_void_p]:
-    """stanli's library and a program that prints, built as by `stanli.bridgestan_model`."""
+def bridge() -> ctypes.CDLL:
+    """stanli's library, for its BridgeStan interface."""
     folder = Path(str(load().__file__)).parent / "_bin"
     library = ctypes.CDLL(str(folder / _LIBRARIES.get(sys.platform, "libstanli.so")))
-    manifest = {"build_id": load().build_id(), "mir": compiled(_LENDER), "name": "lender"}
     library.bs_model_construct.restype = ctypes.c_void_p
-    model = library.bs_model_construct(json.dumps({"__stanli": manifest}).encode(), 1, None)
-    if not model:
+    return library
+
+
+def bridged(code: str, data: str = "{}") -> ctypes.c_void_p:
+    """A model for that interface, built as by `stanli.bridgestan_model`. It is null on failure."""
+    manifest = {"build_id": load().build_id(), "mir": compiled(code), "name": "model"}
+    comma = "" if data == "{}" else ", "
+    text = f'{{"__stanli": {json.dumps(manifest)}{comma}{data[1:]}'
+    return ctypes.c_void_p(bridge().bs_model_construct(text.encode(), 1, None))
+
+
+@cache
+def _lender() -> tuple[ctypes.CDLL, ctypes.c_void_p]:
+    """The library and a program that prints."""
+    if not (model := bridged(_LENDER)):
         raise EngineError("stanli cannot be used from this thread. Reinstall it.")
-    return library, ctypes.c_void_p(model)
+    return bridge(), model
 
 
 @contextmanager

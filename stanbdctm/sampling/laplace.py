@@ -14,8 +14,7 @@ def approximate(problem: Problem, count: int, seed: int) -> tuple[dict[str, Arra
     pilot, random = problem.pilot, np.random.default_rng(seed)
     normal = random.standard_normal((max(count, _CHECKED_DRAWS), pilot.space.size))
     points = pilot.mode + pilot.curvature.deviations(normal)
-    density = problem.density()
-    log_ratios = np.array([density(point)[0] for point in points[:_CHECKED_DRAWS]])
+    log_ratios = problem.values()(points[:_CHECKED_DRAWS])
     log_ratios += np.sum(normal[:_CHECKED_DRAWS] ** 2, axis=1) / 2
     return pilot.space.constrain(points[:count]), smoothed(log_ratios)[1]
 

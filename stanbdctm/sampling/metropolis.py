@@ -7,6 +7,7 @@ importance weights. That batch is thrown away, so the kept chains have a fixed p
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from stanbdctm.engines.base import Progress, Settings
 from stanbdctm.engines.blas import one_blas_thread
 from stanbdctm.errors import InputError
 from stanbdctm.sampling.laplace import smoothed
+from stanbdctm.sampling.pilot import NEAR_NORMAL
 from stanbdctm.sampling.problem import Problem
 
 WARMUP = 250
@@ -30,6 +32,11 @@ _DEGREES = 15
 def suits(problem: Problem) -> bool:
     """Whether NUTS would take minutes where this method is likely to work."""
     return len(problem.rows.low) >= _MANY_ROWS and _size(problem) <= _FEW_PARAMETERS
+
+
+def may_work(problem: Problem) -> bool:
+    """Whether the posterior is small and near enough to normal for its proposals."""
+    return _size(problem) <= _FEW_PARAMETERS and problem.pilot.steepness < NEAR_NORMAL
 
 
 def _size(problem: Problem) -> int:
@@ -49,13 +56,12 @@ def corrected(
     problem: Problem, settings: Settings, progress: Progress | None
 ) -> tuple[dict[str, Array], float]:
     """The chains, one after another, and the Pareto k of their proposals' importance ratios."""
-    pilot, density = problem.pilot, problem.density()
-    random, done = np.random.default_rng(settings.seed), itertools.count(1)
+    pilot, values = problem.pilot, problem.values()
+    random, batches = np.random.default_rng(settings.seed), itertools.count()
 
-    def log_density(point: Array) -> float:
-        if progress:
-            progress(0, next(done))
-        return density(point)[0]
+    def log_density(points: Array) -> Array:
+        # The bar adds up what it is told of each chain, and here each batch stands for one.
+        return values(points, partial(progress, next(batches)) if progress else None)
 
     with one_blas_thread():
         centre, spread = pilot.mode, settings.inv_metric
@@ -82,7 +88,7 @@ def walk(log_ratios: Array, random: np.random.Generator) -> Array:
 
 
 def _proposals(
-    log_density: Callable[[Array], float],
+    log_density: Callable[[Array], Array],
     centre: Array,
     spread: Array,
     count: int,
@@ -93,7 +99,7 @@ def _proposals(
     standard /= np.sqrt(random.chisquare(_DEGREES, (count, 1)) / _DEGREES)
     points = centre + standard @ np.linalg.cholesky(spread).T
     own = -(_DEGREES + len(centre)) / 2 * np.log1p(np.sum(standard**2, axis=1) / _DEGREES)
-    return points, np.array([log_density(point) for point in points]) - own
+    return points, log_density(points) - own
 
 
 def _refitted(

@@ -23,8 +23,14 @@ from stanbdctm.sampling.space import Space
 
 NEWTON_STEPS = 12
 
+MANY_ROWS = 20_000
+"""From here on, one round of hints places a lone scale, and each round is costly to build."""
+
 NEAR_MODE = 0.1
 """A distance in posterior standard deviations."""
+
+NEAR_NORMAL, STEEP = 1.25, 2.5
+"""On the pilot's steepness, which is 1 for a normal posterior."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,8 @@ def run_pilot(
         space, point = _first_hints(density_in(space, hold=False), space, point)
         if held:
             space, point = _better_hints(density_in(space, hold=False), space, point, couple=False)
-        space, point = _better_hints(density_in(space), space, point, couple=False)
+        if data["N"] < MANY_ROWS or len(space.hints) > 1 or not space.dense:
+            space, point = _better_hints(density_in(space), space, point, couple=False)
         space, point = _better_hints(density_in(space), space, point, couple=True)
     density = density_in(space)
     point, curvature = _mode(density, space, point)
@@ -75,7 +82,12 @@ def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, A
     """Precisions alone, from the curvature at the start: the new space, and a point in it."""
     curvature, point = Curvature.at(density, _finite(density, start), space), start.copy()
     # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
-    point[curvature.wide] += density(start)[1][curvature.wide] / curvature.wide_diagonal
+    value, gradient = density(start)
+    step = gradient[curvature.wide] / curvature.wide_diagonal
+    for halvings in range(10):  # A Poisson's full step overshoots where counts are large.
+        point[curvature.wide] = start[curvature.wide] + step / 2**halvings
+        if density(point)[0] >= value:
+            break
     hinted = Space(space.parameters, read_hints(space, point, curvature, at_mode=False))
     return hinted, hinted.carry(point, space)
 

@@ -8,18 +8,26 @@ import numpy as np
 from stanbdctm.arrays import Array
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
-from stanbdctm.engines.base import Samples, Settings
+from stanbdctm.engines.base import Settings, cores
 from stanbdctm.engines.blas import one_blas_thread
-from stanbdctm.engines.embedded import Density, Embedded, as_json
+from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.engines.values import Values
 from stanbdctm.errors import InputError, some
 from stanbdctm.program.data import Collapsed, stan_data
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
-from stanbdctm.sampling.pilot import Pilot, even_penalties, run_pilot
-from stanbdctm.sampling.tuning import STEEP, WARMUP, started_at, tuned
+from stanbdctm.sampling import metric
+from stanbdctm.sampling.chains import Chains, started_at
+from stanbdctm.sampling.pilot import STEEP, Pilot, even_penalties, run_pilot
+
+WARMUP = 100
+"""Enough to find the step size, since the metric is kept."""
 
 SLICE_ROWS = 5000
 """A slice of this many rows is differentiated within the processor's cache."""
+
+_ROWS_IN_MEMORY = 16_000_000
+"""Each thread needs about 160 bytes a row of its own."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,11 @@ class Problem:
         """The log density in the pilot's space."""
         return Density(self.code(), as_json(self.data()))
 
+    def values(self) -> Values:
+        """The same without its gradient, on all cores."""
+        threads = min(cores(), max(2, _ROWS_IN_MEMORY // len(self.rows.low)))
+        return Values(self.code(), as_json(self.data()), threads)
+
     def pilot_density(self) -> Density:
         """The same as the pilot has it, with omega at one half."""
         held = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
@@ -87,32 +100,27 @@ class Problem:
             points = np.where(lost[:, None], (points + mode) / 2, points)
         return points
 
-    def settings(
-        self,
-        seed: int,
-        chains: int = 4,
-        draws: int = 1000,
-        warmup: int | None = None,
-        adapt_delta: float | None = None,
-        threads: int = 1,
-        trial: bool = True,
-    ) -> Settings:
-        """Start the chains apart, at draws of the approximation, with its covariance as metric.
+    def chains(self, threads: int = 1, **how: Any) -> Chains:
+        """What runs the program. `how` is the rest of its fields."""
+        code, data = self.code(threads), self.data(threads)
+        return Chains(code, data, self.pilot.space, len(self.rows.low), threads, **how)
 
-        The rest comes from a trial on the embedded engine, unless none is wanted or needed.
-        """
+    def start(
+        self, seed: int, chains: int = 4, draws: int = 1000, warmup: int = WARMUP, threads: int = 1
+    ) -> Settings:
+        """Start the chains apart, at draws of the approximation, with its covariance as metric."""
         pilot = self.pilot
         with one_blas_thread():
             normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
             points = pilot.mode + pilot.curvature.deviations(normal)
             points = self._where_finite(points)
-            inv_metric = pilot.curvature.inverse_metric()
-        stretch = pilot.stretch
-        inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
+            inv_metric, stretch = pilot.curvature.inverse_metric(), pilot.stretch
+            inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
+            inv_metric = metric.cheapest(inv_metric)
         settings = Settings(
             seed=seed,
             draws=draws,
-            warmup=WARMUP if warmup is None else warmup,
+            warmup=warmup,
             adapt_delta=0.8,
             step_size=0.25,
             inv_metric=inv_metric,
@@ -120,12 +128,4 @@ class Problem:
             unconstrained_inits=points,
             threads=threads,
         )
-        settings = started_at(settings, pilot.space, points)
-        if trial:
-            code = self.code(threads)
-
-            def run(short: Settings) -> Samples:
-                return Embedded().sample(code, self.data(threads), short, None)
-
-            settings = tuned(settings, self.outline, pilot, run)
-        return settings if adapt_delta is None else replace(settings, adapt_delta=adapt_delta)
+        return started_at(settings, pilot.space, points)

@@ -1,7 +1,7 @@
 """From `fit`'s arguments to draws."""
 
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stanbdctm.arguments import one_of, probability, seed_of, whole_number
@@ -10,16 +10,50 @@ from stanbdctm.engines import choose_engine
 from stanbdctm.engines.base import Samples, Settings, cores, progress_bar
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.run import METHODS, Run
-from stanbdctm.sampling import metropolis
+from stanbdctm.sampling import metropolis, tuning
+from stanbdctm.sampling.advice import quicker
+from stanbdctm.sampling.chains import Chains
 from stanbdctm.sampling.laplace import approximate
-from stanbdctm.sampling.problem import Problem
-from stanbdctm.sampling.supervision import supervised
+from stanbdctm.sampling.pace import Pace
+from stanbdctm.sampling.problem import WARMUP, Problem
 
 ROWS_A_THREAD = 10_000
 """With fewer distinct rows for each thread, sharing them costs more than it saves."""
 
 
-def plan(
+@dataclass(frozen=True)
+class Request:
+    """What to sample, and what the user stated of how."""
+
+    problem: Problem
+    seed: int
+    chains: int
+    draws: int
+    warmup: int | None
+    adapt_delta: float | None
+    threads: int
+
+    def start(self, warmup: int = WARMUP) -> Settings:
+        """The settings before any trial. `warmup` applies unless one is stated."""
+        warmup = warmup if self.warmup is None else self.warmup
+        return self.problem.start(self.seed, self.chains, self.draws, warmup, self.threads)
+
+    @property
+    def has_trial(self) -> bool:
+        """Whether the run is long enough to repay a trial."""
+        return self.chains * self.draws >= tuning.FEWEST_DRAWS
+
+    def single_run(self, chains: Chains) -> tuple[Settings, float]:
+        """A run with Stan's own warm-up that nothing watches, and its leapfrogs an iteration."""
+        start, pilot = self.start(), self.problem.pilot
+        settings, steps = tuning.untried(start, pilot), tuning.USUAL_STEPS
+        if self.has_trial:
+            found = tuning.tried(start, pilot, chains)
+            settings, steps = replace(found.settings, warmup=start.warmup), found.steps
+        return replace(settings, adapt_delta=self.adapt_delta or settings.adapt_delta), steps
+
+
+def checked(
     problem: Problem,
     seed: int | None = None,
     chains: int = 4,
@@ -29,9 +63,8 @@ def plan(
     threads: int | None = None,
     prior_only: bool = False,
     least_threads: int = 2,
-    trial: bool = True,
-) -> tuple[Problem, Settings]:
-    """What to sample and how."""
+) -> Request:
+    """`fit`'s arguments, checked and completed."""
     seed, chains = seed_of(seed), whole_number(chains, "chains", 1, 1000)
     draws = whole_number(draws, "draws", 1, 10**7)
     warmup = None if warmup is None else whole_number(warmup, "warmup", 0, 10**7)
@@ -42,7 +75,13 @@ def plan(
     threads = whole_number(threads, "threads", 1, 1000)
     if prior_only:
         problem, threads = replace(problem, prior_only=True), 1
-    return problem, problem.settings(seed, chains, draws, warmup, adapt_delta, threads, trial)
+    return Request(problem, seed, chains, draws, warmup, adapt_delta, threads)
+
+
+def plan(problem: Problem, *arguments: Any, **options: Any) -> tuple[Problem, Settings]:
+    """What to sample and how, in a single run. The arguments are those of `checked`."""
+    request = checked(problem, *arguments, **options)
+    return request.problem, request.single_run(request.problem.chains(request.threads))[0]
 
 
 def sample(
@@ -50,9 +89,10 @@ def sample(
     engine: str = "auto",
     progress: bool = False,
     method: str = "nuts",
+    pace: Pace | None = None,
     **options: Any,
 ) -> tuple[dict[str, Array], Run]:
-    """The parameters' draws, and how they were made. `options` are for `plan`."""
+    """The parameters' draws, and how they were made. `options` are for `checked`."""
     one_of(method, METHODS, "method")
     if method != "nuts" and engine == "cmdstan":
         raise InputError(f'method="{method}" always runs on the embedded engine.')
@@ -60,41 +100,47 @@ def sample(
         engine = "embedded"
     if method == "metropolis":
         metropolis.check_size(problem)
-        if options.get("warmup") is None:
-            options["warmup"] = metropolis.WARMUP
     elif method == "nuts" and progress and metropolis.suits(problem):
         print('On this many rows, method="metropolis" is exact too, and sooner.', file=sys.stderr)
     chosen = choose_engine(engine, progress)
-    problem, settings = plan(
-        problem, **options, least_threads=chosen.least_threads, trial=method == "nuts"
-    )
+    request = checked(problem, **options, least_threads=chosen.least_threads)
+    problem = request.problem
     run = Run(
         method,
         chosen.name,
         chosen.version,
-        settings.seed,
-        settings.chains,
-        settings.draws,
+        request.seed,
+        request.chains,
+        request.draws,
         prior_only=problem.prior_only,
     )
     if method == "laplace":
-        found, k = approximate(problem, settings.chains * settings.draws, settings.seed)
+        found, k = approximate(problem, request.chains * request.draws, request.seed)
         return found, replace(run, pareto_k=k)
     if method == "metropolis":
+        settings = request.start(metropolis.WARMUP)
         with progress_bar(settings, progress) as advance:
             found, k = metropolis.corrected(problem, settings, advance)
         return found, replace(run, warmup=settings.warmup, pareto_k=k)
-    code, data = problem.code(settings.threads), problem.data(settings.threads)
-
-    def chains(own: Settings, title: str) -> Samples:
-        with progress_bar(own, progress, title) as advance:
-            return chosen.sample(code, data, own, advance)
-
-    if any(options.get(name) is not None for name in ("warmup", "adapt_delta")):
-        samples = chains(settings, "Sampling")
-    else:
-        samples = supervised(settings, problem.design, problem.pilot.space, chains)
-    run = replace(
-        run, warmup=settings.warmup, adapt_delta=settings.adapt_delta, statistics=samples.statistics
-    )
+    pace = pace or Pace()
+    if progress:
+        pace.advice = quicker(problem, request.chains)
+    chains = problem.chains(request.threads, engine=chosen, progress=progress, pace=pace)
+    samples, warmup, rate = _nuts(request, chains)
+    run = replace(run, warmup=warmup, adapt_delta=rate, statistics=samples.statistics)
     return samples.merged(problem.design.parameters()), run
+
+
+def _nuts(request: Request, chains: Chains) -> tuple[Samples, int, float]:
+    """The draws, the iterations of warm-up before them, and their acceptance rate."""
+    problem = request.problem
+    chains.time_a_leapfrog(problem.pilot.mode, request.chains)
+    if request.has_trial and request.warmup is None and request.adapt_delta is None:
+        found = tuning.tried(request.start(), problem.pilot, chains)
+        samples = tuning.watched(found, problem.design, chains)
+        return samples, found.iterations, round(float(samples.statistics["accept_stat"].mean()), 3)
+    settings, steps = request.single_run(chains)
+    chains.expect(steps * (settings.warmup + settings.draws * settings.thin))
+    with progress_bar(settings, chains.progress) as advance:
+        samples = chains.run(settings, advance)
+    return samples, settings.warmup, settings.adapt_delta

@@ -3,7 +3,6 @@
 import inspect
 import time
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -13,12 +12,12 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of
 from stanbdctm.engines import choose_engine
-from stanbdctm.errors import EngineError, InputError, warn
+from stanbdctm.errors import InputError, warn
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Prepared, holding, record_of
-from stanbdctm.sampling.run import plan
+from stanbdctm.sampling.run import checked
 from stanbdctm.search import account
 from stanbdctm.search.candidates import Candidate, Choices
 from stanbdctm.search.sampling import sample_winner
@@ -63,7 +62,8 @@ def auto(
         formula: As for `Model`.
         data: As for `Model`.
         seed: Settles the choice and the draws, unless the budget runs out.
-        budget: Seconds after which nothing more is tried, or None. The winner is always sampled.
+        budget: Seconds for the search and the winner's draws, or None. The search gets half. A
+            model with no added parts is sampled however long it takes.
         executor: Any `concurrent.futures` executor, to score candidates elsewhere.
         progress: Whether to show progress on standard error.
         **options: For `Model` or for `Model.fit`. What is stated is not searched, so `scale=None`
@@ -77,7 +77,7 @@ def auto(
     """
     from tqdm import tqdm
 
-    deadline, seed = time.monotonic() + _seconds(budget), seed_of(seed)
+    start, seconds, seed = time.monotonic(), _seconds(budget), seed_of(seed)
     defaults = {name: p.default for name, p in inspect.signature(Model).parameters.items()}
     for name in options:
         one_of(name, [*list(defaults)[2:], *_FIT_OPTIONS], "An option of auto")
@@ -93,18 +93,18 @@ def auto(
     layout = "Searching: {n} fits [{elapsed}]"
     with tqdm(disable=not progress, bar_format=layout) as bar:
         rows = screened_rows(model, seed)
-        trials = Trials(Choices(model, stated), rows, seed, deadline, executor, bar)
+        trials = Trials(Choices(model, stated), rows, seed, start + seconds / 2, executor, bar)
         trials.explore()
         trials.winner()
-    found = sample_winner(trials, fitting, progress)
+    found = sample_winner(trials, fitting, start + seconds, progress)
 
     given = {name: getattr(model.design.spec, name, options[name]) for name in stated}
     given = {name: value for name, value in given.items() if value != defaults[name]}
 
-    def repeat(candidate: Candidate, sampler: dict[str, Any] = fitting) -> str:
-        return account.call({"formula": formula} | given | candidate.arguments, sampler)
+    def repeat(candidate: Candidate) -> str:
+        return account.call({"formula": formula} | given | candidate.arguments, fitting)
 
-    call, missed = repeat(found.candidate, found.options), account.on_means(trials, found, repeat)
+    call, missed = repeat(found.candidate), account.on_means(trials, found, repeat)
     table = account.table(trials, found.candidate)
     words = (*account.reasons(trials, found.candidate), *missed, call)
     run = replace(found.fit.run, search_account=words, search_table=table.copy())
@@ -126,9 +126,7 @@ def _seconds(budget: Any) -> float:
 def _check_sampler(model: Prepared, seed: int, engine: str = "auto", **options: Any) -> None:
     """Refuse a wrong argument or a missing engine now: neither is a candidate's fault."""
     choose_engine(engine)
-    if options:
-        with suppress(EngineError):
-            plan(model.problem, seed, **options, trial=False)
+    checked(model.problem, seed, **options)
 
 
 def _plain(value: Any) -> Any:

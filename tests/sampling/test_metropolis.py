@@ -6,6 +6,9 @@ import pytest
 from scipy import special, stats
 
 from stanbdctm import InputError, Model, SamplerWarning, load
+from stanbdctm.engines.embedded import as_json
+from stanbdctm.engines.values import Values
+from stanbdctm.records import record_of
 from stanbdctm.sampling import metropolis
 
 
@@ -73,3 +76,14 @@ def test_nuts_names_it_on_many_rows(rare, monkeypatch, capsys):
     monkeypatch.setattr(metropolis, "_MANY_ROWS", 2)
     rare.fit(1)
     assert 'method="metropolis"' in capsys.readouterr().err
+
+
+def test_values_on_several_threads_are_those_that_come_with_gradients():
+    problem = record_of(small_groups(20)).problem
+    points = problem.pilot.mode + np.random.default_rng(1).normal(size=(60, 22))
+    points[7] = np.nan
+    density, done = problem.density(), []
+    found = Values(problem.code(), as_json(problem.data()), threads=3)(points, done.append)
+    assert np.allclose(found, [density(point)[0] for point in points], rtol=1e-12)
+    assert found[7] == -np.inf
+    assert done[-1] == 60

@@ -13,6 +13,7 @@ import stanbdctm
 from examples.search import FORMULA, simulate
 from stanbdctm import EngineError, InputError, Model, SamplerWarning, auto
 from stanbdctm.cli import main
+from stanbdctm.sampling.chains import Chains
 from stanbdctm.search import sampling, screening
 
 SHORT = {"seed": 1, "chains": 2, "draws": 150, "progress": False}
@@ -124,22 +125,33 @@ def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
 
 @pytest.mark.slow
 def test_a_winner_that_would_crawl_is_passed_over_unless_there_is_no_budget(monkeypatch):
-    for limit in ("_MOST_STEPS", "_MOST_WORK", "_FEW_ROWS"):
-        monkeypatch.setattr(sampling, limit, 1)
+    monkeypatch.setattr(sampling, "_MOST_STEPS", 0.1)
     options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
     data = table("zeros", 300)
     assert "too long" in auto("y ~ z", data, **options).table.loc["zero part", "note"]
     assert "zero=" in auto("y ~ z", data, budget=None, **options).call
 
 
-def test_divergences_bring_a_more_careful_run(monkeypatch):
+@pytest.mark.slow
+def test_a_winner_that_would_miss_the_budget_gives_way(monkeypatch):
+    monkeypatch.setattr(Chains, "time_a_leapfrog", lambda self, *_: self.pace.spend(1, 1e4))
+    options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
+    found = auto("y ~ z", table("zeros", 300), **options)
+    assert "too long" in found.table.loc["zero part", "note"]
+    assert "zero=" not in found.call
+    assert "cut the search short" in " ".join(repr(found).split())
+
+
+def test_a_winner_that_diverges_gives_way(monkeypatch):
     def careless(problem, **options):
-        return working(problem, **{"adapt_delta": 0.02} | options)
+        if problem.design.spec.link == "cloglog":
+            options["adapt_delta"] = 0.02
+        return working(problem, **options)
 
     working = sampling.sample
     monkeypatch.setattr(sampling, "sample", careless)
-    found = graded(link="cloglog", scale=None)
-    assert "adapt_delta=0.99" in found.call
+    found = graded(scale=None)
+    assert "diverged" in found.table.loc["cloglog", "note"]
     assert found.best.divergences == 0
 
 

@@ -1,0 +1,99 @@
+"""Runs the rounds of one fit, on a program that is built once."""
+
+import math
+import time
+import timeit
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.engines.base import Engine, Progress, Samples, Settings, cores
+from stanbdctm.engines.embedded import Density, Embedded
+from stanbdctm.sampling.pace import Pace
+from stanbdctm.sampling.space import Space
+
+OVERHEAD_ROWS = 500
+"""A gradient costs as much as this many rows before it has seen any."""
+
+COSTLY = 3e7
+"""Leapfrogs times rows: about two seconds of one core. Work is counted and not timed, so that a
+seed gives the same draws however busy the machine is."""
+
+
+@dataclass
+class Chains:
+    """A program with its data and its number of distinct rows, and the engine of the kept draws.
+
+    Trials always run on the embedded engine.
+    """
+
+    code: str
+    data: dict[str, Any]
+    space: Space
+    rows: int
+    threads: int = 1
+    engine: Engine = field(default_factory=Embedded)
+    progress: bool = False
+    pace: Pace = field(default_factory=Pace)
+
+    def __post_init__(self) -> None:
+        self._embedded = self.engine if isinstance(self.engine, Embedded) else Embedded()
+
+    def gradients(self, points: Array) -> Array:
+        """The log density's gradient at each point."""
+        density = Density.of(self._embedded.model(self.code, self.data, self.threads))
+        return np.array([density(point)[1] for point in points])
+
+    def time_a_leapfrog(self, point: Array, chains: int) -> None:
+        """Give the pace a first estimate, from gradients at `point`."""
+        self.gradients(point[None])  # The first one also builds the model.
+        seconds = min(timeit.repeat(lambda: self.gradients(point[None]), number=1, repeat=3))
+        self.pace.seconds_each = seconds * math.ceil(chains / max(1, cores() // self.threads))
+
+    def costly(self, settings: Settings, steps: float) -> bool:
+        """Whether a run would be worth shortening, at `steps` leapfrogs an iteration."""
+        iterations = settings.chains * settings.draws * settings.thin
+        return iterations * steps * (self.rows + OVERHEAD_ROWS) > COSTLY
+
+    def expect(self, leapfrogs: float) -> None:
+        """Note that each chain has this many leapfrogs to go."""
+        self.pace.expect(leapfrogs)
+
+    def trial(self, settings: Settings) -> Samples:
+        """A round whose draws will be thrown away."""
+        return self._round(self._embedded, settings, None)
+
+    def run(self, settings: Settings, advance: Progress | None, before: int = 0) -> Samples:
+        """A round whose draws may be kept. The progress bar has had `before` iterations a chain."""
+        if advance is None:
+            return self._round(self.engine, settings, None)
+        return self._round(self.engine, settings, lambda chain, done: advance(chain, before + done))
+
+    def points(self, samples: Samples) -> Array:
+        """The draws on the unconstrained scale: chains by draws by coordinates."""
+        points = self.space.unconstrain(samples.merged(self.space.parameters))
+        return points.reshape(*samples.statistics["lp"].shape, -1)
+
+    def _round(self, engine: Engine, settings: Settings, progress: Progress | None) -> Samples:
+        start = time.monotonic()
+        samples = engine.sample(self.code, self.data, settings, progress)
+        iterations = settings.warmup + settings.draws * settings.thin
+        leapfrogs = iterations * samples.statistics["n_leapfrog"].mean()
+        # CmdStan's first round may include its compiler, so only the embedded engine is timed.
+        self.pace.spend(leapfrogs, time.monotonic() - start if engine is self._embedded else None)
+        return samples
+
+
+def started_at(settings: Settings, space: Space, points: Array) -> Settings:
+    """`settings`, with a chain starting at each of `points`."""
+    values = space.constrain(points)
+    inits = [{name: values[name][chain] for name in values} for chain in range(len(points))]
+    return replace(settings, inits=inits, unconstrained_inits=points)
+
+
+def continued(settings: Settings, space: Space, samples: Samples, seeds: int = 1) -> Settings:
+    """`settings`, with each chain starting at its last draw, and the seed `seeds` further on."""
+    last = {parameter.name: samples.draws[parameter.name][:, -1] for parameter in space.parameters}
+    return started_at(settings.reseeded(seeds), space, space.unconstrain(last))
