@@ -172,6 +172,7 @@ def test_a_slow_fit_says_so_before_its_first_trial(model, rounds, monkeypatch, c
     assert "needs about 26 minutes more" in said[0]
     assert 'method="laplace"' in said[0]
     said.clear()
+    capsys.readouterr()
     model.fit(5, engine="embedded", progress=False)
     assert not any(said)
 
