@@ -45,7 +45,8 @@ class Model(Holder[Prepared]):
         weights: The name of a column of frequencies.
         priors: "paper", or a dict from labels to priors such as ``{"x": "normal(0, 1)"}``.
         missing: "error", or "drop" to leave out rows with a missing value in a used column.
-        scale: A formula such as ``"~ x"``; h is divided by the exponential of its terms.
+        scale: A formula such as ``"~ x"``; h is divided by the exponential of its terms, or a
+            negative binomial's dispersion multiplied by it.
         truncate: The smallest count that could have entered the sample.
         select: True, or a list of labels, for spike-and-slab priors on whole terms.
         baseline_k: The most B-splines in a count's baseline. By default 8.
@@ -62,6 +63,8 @@ class Model(Holder[Prepared]):
         neighbours: For each ``mrf(column)``, pairs of regions that touch, or a dict of lists.
         scores: What each of an ordinal response's categories counts as in a mean. By default a
             labelled file's own codes; otherwise numbers count as themselves and words as 1, 2, ...
+        inflation: A formula for the log odds of being at risk. A row that is not at risk is zero,
+            and the rest of the model describes those that are.
 
     >>> from stanbdctm import load_dataset
     >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
@@ -98,6 +101,7 @@ class Model(Holder[Prepared]):
         strata: str | None = None,
         clusters: str | None = None,
         scores: Sequence[float] | None = None,
+        inflation: str | None = None,
     ) -> None:
         spec = Specification.checked(
             formula=formula,
@@ -122,6 +126,7 @@ class Model(Holder[Prepared]):
             strata=strata,
             clusters=clusters,
             scores=scores,
+            inflation=inflation,
         )
         data = table.as_frame(data)
         weighing = [name for name in (spec.weights, spec.survey_weights) if name is not None]

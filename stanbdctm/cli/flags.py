@@ -46,6 +46,7 @@ def add_model(parser: ArgumentParser) -> None:
     )
     add("--hurdle", metavar="FORMULA", help="the paper's hurdle, which trades zeros for ones")
     add("--zero", metavar="FORMULA", help="a two-part model's terms for the zeros, such as '~ x'")
+    add("--inflation", metavar="FORMULA", help="zero inflation: terms for being at risk")
     add("--effects", choices=("link", "mean"), help="what a count's terms act on; default: link")
     add("--exposure", metavar="COLUMN", help="the mean is proportional to this column")
     add(

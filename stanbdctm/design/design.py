@@ -46,6 +46,7 @@ class Design:
     priors: dict[str, Prior]
     aliased: tuple[Aliased, ...] = ()
     zero: tuple[Term, ...] = ()
+    inflation: tuple[Term, ...] = ()
 
     @property
     def outcomes(self) -> Outcomes:
@@ -91,7 +92,7 @@ class Design:
     @property
     def gaps_by_row(self) -> int:
         """How many gaps each row has of its own, which says how costly a row is."""
-        return len(self.transformation.spacing) if self.transformation and self.shape else 0
+        return self.family.gaps_by_row(self.setting)
 
     @property
     def only_shifts(self) -> bool:
@@ -125,9 +126,10 @@ class Design:
         if prefix:
             ratio = next(own.ratio for own in self.predictors.values() if own.prefix == prefix)
             return None if ratio is None else (ratio, 1)
-        if self.spec.exposure is not None:
-            return "rate ratio", 1
-        return self.family.ratio(self.setting)
+        if (found := self.family.ratio(self.setting)) is None:
+            return None
+        name = found[0] if self.spec.exposure is None else "rate ratio"
+        return name + ",".join(filter(None, [part.caveat for part in self.parts])), found[1]
 
     @property
     def terms_by_prefix(self) -> dict[str, tuple[Term, ...]]:

@@ -23,7 +23,7 @@ from stanbdctm.terms.context import EDITION, Pairs
 from stanbdctm.terms.kinds import GRAMMAR
 from stanbdctm.terms.kinds.offset import Exposure
 
-FURTHER_FORMULAS = ("hurdle", "zero", "scale")
+FURTHER_FORMULAS = ("hurdle", "zero", "inflation", "scale")
 """The arguments that take a further formula, in the summary's order."""
 
 SURVEY = ("survey_weights", "strata", "clusters")
@@ -60,6 +60,7 @@ class Specification:
     strata: str | None = None
     clusters: str | None = None
     scores: tuple[float, ...] | None = None
+    inflation: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":

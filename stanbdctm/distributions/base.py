@@ -62,7 +62,7 @@ class Sample:
     def require_zeros(self, what: str, argument: str) -> None:
         """Refuse a model of the zeros where it has nothing to explain."""
         name = self.response.name
-        if not (self.high == 0).any():
+        if not ((self.low == 0) & np.isfinite(self.high)).any():
             raise InputError(f"{name} has no zeros for {what} to model. Remove {argument}=.")
         if self.low.max() < 2:
             raise InputError(f"{name} is never above 1, so {what} adds nothing.")

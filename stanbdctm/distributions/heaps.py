@@ -28,8 +28,8 @@ def learn_heaps(
         heaps = tuple(asked)
     if low := [count for count in heaps if count <= first]:
         raise InputError(
-            f"heaps= lists {some(low)}, but a heap must lie above {first}, where the distribution "
-            "starts. For excess zeros, use zero=."
+            f"heaps= lists {some(low)}, but in this model a heap must lie above {first}. "
+            "For excess zeros, use inflation=."
         )
     prior = training.prior("heaps", role)
     if not heaps:

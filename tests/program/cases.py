@@ -172,6 +172,28 @@ FURTHER = {
         {"zero": "~ ar(grade, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
     ),
     "a series in two blocks": ("y ~ x + ar(pair)", {"family": "negbinomial", "rows": 410}),
+    "inflated poisson with heaps and brackets": (
+        "interval(y, y_high) ~ x",
+        {"family": "poisson", "exposure": "t", "inflation": "~ z + (1 | g)", "heaps": [2, 5]},
+    ),
+    "truncated poisson, censored": (
+        "censored(from_two, flag) ~ x",
+        {"family": "poisson", "truncate": 2, "heaps": [2, 4], "weights": "w"},
+    ),
+    "two-part negative binomial with a scale": (
+        "censored(y, flag) ~ x",
+        {"family": "negbinomial", "exposure": "t", "zero": "~ z", "scale": "~ f", "heaps": [1, 4]},
+    ),
+    "inflated negative binomial with a top code": (
+        "censored(y, 6) ~ s(x, k=5)",
+        {"family": "negbinomial", "inflation": "~ 1", "scale": "~ s(z, k=5)", "weights": "w"},
+    ),
+    "truncated negative binomial": ("from_two ~ x", {"family": "negbinomial", "truncate": 1}),
+    "inflation, brackets and cs": (
+        "interval(y, y_high) ~ cs(x)",
+        {"inflation": "~ s(z, k=5)", "scale": "~ u", "link": "probit", "baseline_k": 5},
+    ),
+    "inflated rates": ("y ~ x", {"exposure": "t", "inflation": "~ f"}),
     "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
     "means of intervals": (
         "interval(y, y_high) ~ s(x, k=5)",
@@ -180,7 +202,7 @@ FURTHER = {
 }
 """The models and terms that go beyond the paper."""
 CASES |= FURTHER
-ON_THE_MEAN = ["rates and heaps", "means of intervals"]
+ON_THE_MEAN = ["inflated rates", "rates and heaps", "means of intervals"]
 """The cases whose shifts are found numerically."""
 
 

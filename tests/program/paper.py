@@ -132,6 +132,10 @@ class Terms:
         """Where terms act on the mean. The intercept counts from the training rows' mean."""
         return self.log_average + self.theta["intercept"] + self.total(self.design.shift, row)
 
+    def log_odds(self, name, row):
+        """Of Y > 0 in a two-part model, or of being at risk."""
+        return self.theta[f"{name}_intercept"] + self.total(getattr(self.design, name), row)
+
     @cached_property
     def log_average(self):
         lows = [outcome_range(self.model, row)[0] for row in self.rows]
@@ -139,20 +143,35 @@ class Terms:
 
 
 class Parametric(Terms):
-    """The Poisson or the negative binomial."""
+    """The Poisson or the negative binomial, as one long table of probabilities."""
 
-    def distribution(self, row):
-        mean = np.exp(self.log_mean(row))
+    def masses(self, row):
+        """P(Y = y) for y from 0 on. The last entry holds all the larger counts too."""
+        counts, mean = np.arange(1500), np.exp(self.log_mean(row))
         if self.spec.family == "poisson":
-            return stats.poisson(mean)
-        size = 1 / (self.theta["dispersion"] ** 2 + 1e-7)
-        return stats.nbinom(size, size / (size + mean))
+            base = stats.poisson(mean)
+        else:
+            dispersion = self.theta["dispersion"] * np.exp(self.total(self.design.scale, row))
+            size = 1 / (dispersion**2 + 1e-7)
+            base = stats.nbinom(size, size / (size + mean))
+        masses = np.append(base.pmf(counts), base.sf(counts[-1]))
+        masses[list(self.baseline.heaps)] *= np.exp(self.theta.get("heap", []))
+        masses[: max(self.spec.truncate, self.spec.zero is not None)] = 0
+        masses /= masses.sum()
+        for name in ("zero", "inflation"):
+            if getattr(self.spec, name) is not None:
+                log_odds = self.log_odds(name, row)
+                masses *= special.expit(log_odds)
+                masses[0] += special.expit(-log_odds)
+        return masses
 
     def log_likelihood(self, row):
-        return self.distribution(row).logpmf(outcome_range(self.model, row)[0])
+        low, high = outcome_range(self.model, row)
+        return np.log(self.masses(row)[int(low) : None if high == np.inf else int(high) + 1].sum())
 
     def survival(self, row, outcomes):
-        return self.distribution(row).sf(outcomes)
+        from_each = np.append(self.masses(row)[::-1].cumsum()[::-1], 0)
+        return from_each[np.minimum(outcomes + 1, len(from_each) - 1).astype(int)]
 
 
 class Paper(Terms):
@@ -261,15 +280,16 @@ class Paper(Terms):
 
     def log_range(self, low, high, row):
         """log P(low <= Y <= high), before truncation."""
+        if self.spec.inflation is not None:
+            risk = special.expit(self.log_odds("inflation", row))
+            return np.log(
+                (1 - risk) * (low == 0) + risk * np.exp(self.log_shaped(low, high, row, 0))
+            )
         if self.spec.zero is None:
             return self.log_shaped(low, high, row, 0)
         if low == 0:
-            return {0: special.log_expit(-self.log_odds(row)), np.inf: 0.0}[high]
-        return special.log_expit(self.log_odds(row)) + self.log_shaped(low, high, row, 1)
-
-    def log_odds(self, row):
-        """Of Y > 0, in a two-part model."""
-        return self.theta["zero_intercept"] + self.total(self.design.zero, row)
+            return {0: special.log_expit(-self.log_odds("zero", row)), np.inf: 0.0}[high]
+        return special.log_expit(self.log_odds("zero", row)) + self.log_shaped(low, high, row, 1)
 
     def log_shaped(self, low, high, row, lowest):
         """The same under F(h), for outcomes that start at `lowest`."""
@@ -307,7 +327,9 @@ class Paper(Terms):
         with np.errstate(over="ignore", divide="ignore"):
             log = self.link.logsf(self.h(outcomes, row))
         if self.spec.zero is not None:
-            log = special.log_expit(self.log_odds(row)) + np.where(outcomes > 0, log, 0)
+            log = special.log_expit(self.log_odds("zero", row)) + np.where(outcomes > 0, log, 0)
+        if self.spec.inflation is not None:
+            log = special.log_expit(self.log_odds("inflation", row)) + log
         above = np.exp(np.minimum(log - self.log_range(self.spec.truncate, np.inf, row), 0))
         return above if self.counts else np.append(above, 0)
 

@@ -255,6 +255,7 @@ def log_prior(paper):
         "baseline_sd": "baseline",
         "hurdle_gap": "hurdle: intercept",
         "zero_intercept": "zero: intercept",
+        "inflation_intercept": "inflation: intercept",
         "heap": "heaps",
         "dispersion": "dispersion",
         "lambda": "lambda",

@@ -76,6 +76,10 @@ class Family(ABC):
     def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         """A rising curve over the counts, steeper than most rows' h. It guides sums over them."""
 
+    def gaps_by_row(self, setting: Setting) -> int:
+        """How many gaps or thresholds each row has of its own."""
+        return 0
+
     # Its share of the Stan program
 
     @property

@@ -38,8 +38,8 @@ class Count(Transformation):
     title: ClassVar[str] = "count transformation model"
     outcomes: ClassVar[type[Outcomes]] = Counts
     options: ClassVar[tuple[str, ...]] = (
-        *("link", "scale", "hurdle", "zero", "truncate", "heaps", "exposure", "effects"),
-        *("baseline_k", "baseline_scale"),
+        *("link", "scale", "hurdle", "zero", "inflation", "truncate", "heaps"),
+        *("exposure", "effects", "baseline_k", "baseline_scale"),
     )
     continuous: ClassVar[bool] = True
     tail_power = 1.0

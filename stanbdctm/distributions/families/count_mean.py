@@ -27,7 +27,6 @@ _SATURATED = 0.6
 """With this many coefficients for each unit, the terms can follow the counts' own noise."""
 
 _ONE_MEAN = "the mean would not be one function of the shift"
-_LOG_COVARIATE = "or leave effects on the link, with the exposure's log as a covariate"
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,13 @@ class CountMean(OnTheMean, Count):
     links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["cloglog", *LINKS]))
     asked_as: ClassVar[str] = 'effects="mean", which exposure= implies,'
     refused: ClassVar[Mapping[str, str]] = {
-        **{
-            other: f"{_ONE_MEAN}. Leave {other} out, {_LOG_COVARIATE}"
-            for other in ("cs()", "scale=", "hurdle=")
-        },
-        "zero=": "a mean that is at least one cannot be proportional to anything. The baseline "
-        f"already learns the share of zeros, so leave zero= out, {_LOG_COVARIATE} in both parts",
-        "truncate=": "the mean would rest on counts that cannot be seen. Leave truncate= out, "
-        + _LOG_COVARIATE,
+        "cs()": f'{_ONE_MEAN}. For a spread that differs, use family="negbinomial" with scale=',
+        "scale=": f'{_ONE_MEAN}. family="negbinomial" takes scale=',
+        "hurdle=": f"{_ONE_MEAN}. Write inflation= in its place",
+        "zero=": "the counts from 1 have a mean of at least one, which cannot be proportional to "
+        'anything. For excess zeros write inflation= in its place, or use family="negbinomial"',
+        "truncate=": "the mean would rest on a learned shape where no count can be seen. "
+        'family="negbinomial" takes truncate=',
     }
     log_mean: float = 0.0
     guess: str = "logit"

@@ -145,6 +145,9 @@ class Transformation(Family):
         summed = self.summed(np.maximum(counts, self.start(setting)))
         return np.asarray(summed @ np.quantile(self.gaps(draws), 0.9, axis=0))
 
+    def gaps_by_row(self, setting: Setting) -> int:
+        return len(self.spacing) if setting.specific else 0
+
     def parameters(self, setting: Setting) -> list[Parameter]:
         found = self.baseline_parameters()
         if "hurdle" in setting.predictors:

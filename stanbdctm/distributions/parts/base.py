@@ -85,6 +85,11 @@ class Part(ABC):
         """Its other rows of the summary."""
         return []
 
+    @property
+    def caveat(self) -> str:
+        """Words to follow the name of the family's ratio, which is of the distribution inside."""
+        return ""
+
     def facts(self) -> dict[str, str]:
         """What a reader should know of it beyond any formula."""
         return {}

@@ -27,6 +27,10 @@ class Truncation(Part):
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
         return Truncated(inner, self.setting.given)
 
+    @property
+    def caveat(self) -> str:
+        return " before truncation"
+
     def facts(self) -> dict[str, str]:
         return {"Truncated": f"counts under {self.setting.given} cannot occur"}
 
@@ -42,8 +46,22 @@ class Truncated(Probabilities):
     def _log_kept(self) -> Array:
         return self.inner.log_above(np.array([[self.smallest - 1.0]]))
 
+    @cached_property
+    def _kept(self) -> Array:
+        return np.exp(self._log_kept)
+
     def log_above(self, y: Array) -> Array:
         return np.minimum(self.inner.log_above(y) - self._log_kept, 0)
+
+    def above(self, y: Array) -> Array:
+        """By the inner one's fast way, unless its rounding would be magnified."""
+        if self._kept.min() < 0.01:
+            return super().above(y)
+        return np.minimum(self.inner.above(y) / self._kept, 1)
+
+    def mean(self) -> Array | None:
+        mean = self.inner.mean() if self.smallest == 1 else None  # Zeros add nothing to a mean.
+        return None if mean is None else np.exp(np.log(mean) - self._log_kept)
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self.inner.log_between(low, high) - self._log_kept

@@ -40,7 +40,7 @@ class Zero(Regression):
             rows = table.rows(training.frame.index[training.weights > 0], mixed)
             raise InputError(
                 "With zero=, a bracket cannot hold both zero and larger counts, as it does in "
-                f"{rows}. Use hurdle= instead."
+                f"{rows}. Use inflation= instead."
             )
         if not training.fold:
             sample.require_zeros("a zero part", "zero")
@@ -52,6 +52,10 @@ class Zero(Regression):
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
         positive = Truncated(inner, 1) if self.setting.given else inner
         return TwoPart(self.log_odds(draws, values), positive)
+
+    @property
+    def caveat(self) -> str:
+        return " before truncation" if self.setting.given else ""
 
     def stan_data(self, low: Array, high: Array, frequencies: Array) -> dict[str, Any]:
         return {"zero_weight": frequencies}
@@ -84,6 +88,10 @@ class TwoPart(Probabilities):
         counts = self.positive.log_between(np.maximum(low, 1), np.maximum(high, 1))
         counts = special.log_expit(self.log_odds) + counts
         return np.logaddexp(zero, np.where(high[:, None] > 0, counts, -np.inf))
+
+    def mean(self) -> Array | None:
+        mean = self.positive.mean()
+        return None if mean is None else self._chance * mean
 
     def floor_ratios(self) -> Array | None:
         return self.positive.floor_ratios()

@@ -1,4 +1,4 @@
-// A Bayesian discrete conditional transformation model, written by stanbdctm
+// A Bayesian count transformation model, written by stanbdctm
 //   visits ~ deductible + health
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma - eta(x).

@@ -1,4 +1,4 @@
-// A Bayesian discrete conditional transformation model, written by stanbdctm
+// A Bayesian count transformation model, written by stanbdctm
 //   visits ~ health + s(chronic_diseases)
 //   hurdle: ~ deductible
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and

@@ -1,4 +1,4 @@
-// A Bayesian discrete conditional transformation model, written by stanbdctm
+// A Bayesian ordinal transformation model, written by stanbdctm
 //   party ~ age + education
 // P(Y <= y | x) = F(h(y | x)), where F is standard normal and
 // h(y | x) = a(y)' gamma - eta(x).

@@ -1,4 +1,4 @@
-// A Bayesian discrete conditional transformation model, written by stanbdctm
+// A Bayesian ordinal transformation model, written by stanbdctm
 //   party ~ cs(s(income_bracket)) + (1 | education) + te(age, tv_news)
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma(x) - eta(x).

@@ -1,4 +1,4 @@
-// A Bayesian discrete conditional transformation model, written by stanbdctm
+// A Bayesian count transformation model, written by stanbdctm
 //   tv_news ~ income_bracket
 //   exposure: age
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and

@@ -1,0 +1,104 @@
+"""The Poisson's and the negative binomial's probabilities in NumPy."""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import special
+
+from stanbdctm.arrays import Array
+from stanbdctm.caching import cached_property
+from stanbdctm.distributions.base import Probabilities
+
+
+class Counted(Probabilities):
+    """Probabilities from formulas for the mass and for each tail, at some log means."""
+
+    def __init__(self, log_mean: Array) -> None:
+        self.log_mean = np.clip(log_mean, -300, 300)  # The mean's square stays finite and positive.
+        self._reached, self._left = -1.0, np.ones(log_mean.shape)
+
+    @abstractmethod
+    def log_mass(self, y: Array) -> Array:
+        """log P(Y = y)."""
+
+    @abstractmethod
+    def tail(self, y: Array) -> Array:
+        """P(Y > y), by a special function that is slow."""
+
+    @abstractmethod
+    def head(self, y: Array) -> Array:
+        """P(Y <= y), likewise."""
+
+    def above(self, y: Array) -> Array:
+        """Sums walk up the counts, so the last answer is kept: the next is one subtraction away."""
+        if y.size > 1:
+            return self.tail(y)
+        if y.item() == self._reached + 1:
+            self._left = np.maximum(self._left - np.exp(self.log_mass(y)), 0)
+        elif y.item() != self._reached:
+            self._left = self.tail(y)
+        self._reached = y.item()
+        return self._left
+
+    def below(self, y: Array) -> Array:
+        return 1 - self.above(y)
+
+    def log_above(self, y: Array) -> Array:
+        if y.size == 1 and not y.item():
+            return np.log(-np.expm1(self.log_mass(y)))
+        return np.fmax(np.log(self.tail(y)), self.log_mass(y + 1))  # Finite where `tail` is 0.
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        log = self.log_mass(low[:, None])
+        if (low == high).all():
+            return log
+        exact, closed = (low == high)[:, None], np.isfinite(high)[:, None]
+        before, last = np.maximum(low - 1, 0)[:, None], np.where(closed, high[:, None], 0)
+        from_low = np.where(low[:, None] > 0, self.tail(before), 1)
+        inside = from_low - self.tail(last) * closed
+        if (near_one := closed & ~exact & (from_low > 0.999)).any():  # There, digits would be lost.
+            below = self.head(last) - self.head(before) * (low[:, None] > 0)
+            inside = np.where(near_one, below, inside)
+        # A range holds at least its first count, which keeps the far tail finite.
+        return np.where(exact, log, np.fmax(log, np.log(abs(inside))))
+
+    def mean(self) -> Array:
+        return np.exp(self.log_mean)
+
+
+class PoissonCounts(Counted):
+    def log_mass(self, y: Array) -> Array:
+        return np.asarray(y * self.log_mean - self._mean - special.gammaln(y + 1))
+
+    def tail(self, y: Array) -> Array:
+        return np.asarray(special.gammainc(y + 1, self._mean))
+
+    def head(self, y: Array) -> Array:
+        return np.asarray(special.gammaincc(y + 1, self._mean))
+
+    @cached_property
+    def _mean(self) -> Array:
+        return np.exp(self.log_mean)
+
+
+class NegativeBinomialCounts(Counted):
+    """With the variance mean + mean^2 / size."""
+
+    def __init__(self, log_mean: Array, size: Array) -> None:
+        super().__init__(np.broadcast_arrays(log_mean, size)[0])
+        self.size, self.log_odds = size, self.log_mean - np.log(size)
+        self.log_total = np.logaddexp(0, self.log_odds)
+
+    def log_mass(self, y: Array) -> Array:
+        ways = (-special.betaln(self.size, y + 1) - np.log(self.size + y)) * (y > 0)
+        return np.asarray(ways + y * self.log_odds - (y + self.size) * self.log_total)
+
+    def tail(self, y: Array) -> Array:
+        tail = special.betainc(y + 1, self.size, special.expit(self.log_odds))
+        if (near_one := self.log_odds > 15).any():  # That argument has few digits left there.
+            mirrored = special.betaincc(self.size, y + 1, special.expit(-self.log_odds))
+            tail = np.where(near_one, mirrored, tail)
+        return np.asarray(tail)
+
+    def head(self, y: Array) -> Array:
+        return np.asarray(special.betainc(self.size, y + 1, special.expit(-self.log_odds)))
