@@ -37,7 +37,7 @@ class Model(Holder[Prepared]):
         formula: Such as ``"y ~ x + s(z) + (1 | g)"``. The response may be ``censored(y, 10)``
             or ``interval(low, high)``.
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
-        family: "count" or "ordinal"; or the parametric "poisson" or "negbinomial".
+        family: "count", "ordinal" or "sequential"; or the parametric "poisson" or "negbinomial".
         link: "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default logit, and
             with effects on the mean cloglog. "poisson" and "negbinomial" always have "log".
         hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.

@@ -1,8 +1,9 @@
 """Posterior means at the defaults, against maximum likelihood in R on real tables.
 
-The figures are estimates and standard errors from pscl 1.5.5 and glmmTMB 1.1.5, by the call that
-each case names, under our labels and signs. pscl's zeroinfl models not being at risk, so its signs
-are reversed. Both report theta, which is 1 / dispersion^2, so their logs are divided by -2.
+The figures are estimates and standard errors from pscl 1.5.5, glmmTMB 1.1.5 and VGAM 1.1.7, by the
+call that each case names, under our labels and signs. zeroinfl models not being at risk, and sratio
+adds its terms to the thresholds, so those signs are reversed. R's theta is 1 / dispersion^2, so its
+log is divided by -2.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 
 NMES, ARTICLES = ("AER", "NMES1988"), ("pscl", "bioChemists")
 FIRMS, STAYS = ("sandwich", "InstInnovation"), ("COUNT", "medpar")
+SOUP = ("ordinal", "soup")
 VISITS = "visits ~ chronic + gender + school + insurance"
 PATENTS = "patents ~ institutions + sp500"
 STAY = "los ~ hmo + white + type2 + type3"
@@ -143,10 +145,70 @@ CASES = {
             "type3": (0.70962, 0.02614),
         },
     ),
+    'sratio("logitlink", parallel = TRUE)': (
+        SOUP,
+        "SURENESS ~ PROD + GENDER",
+        {"family": "sequential", "link": "logit"},
+        {
+            "threshold[1|2]": (-1.4724, 0.08158),
+            "threshold[2|3]": (-1.1327, 0.08057),
+            "threshold[3|4]": (-1.8299, 0.1067),
+            "threshold[4|5]": (-1.8865, 0.1142),
+            "threshold[5|6]": (-0.52503, 0.08615),
+            "PROD[T.Test]": (0.92954, 0.0712),
+            "GENDER[T.Male]": (0.029183, 0.07526),
+        },
+    ),
+    'sratio("probitlink", parallel = TRUE)': (
+        SOUP,
+        "SURENESS ~ PROD + GENDER",
+        {"family": "sequential", "link": "probit"},
+        {
+            "threshold[1|2]": (-0.88673, 0.04461),
+            "threshold[2|3]": (-0.70866, 0.04544),
+            "threshold[3|4]": (-1.0746, 0.0553),
+            "threshold[4|5]": (-1.0923, 0.05835),
+            "threshold[5|6]": (-0.36146, 0.05003),
+            "PROD[T.Test]": (0.50302, 0.03867),
+            "GENDER[T.Male]": (0.0093073, 0.04065),
+        },
+    ),
+    'sratio("clogloglink", parallel = TRUE)': (
+        SOUP,
+        "SURENESS ~ PROD + GENDER",
+        {"family": "sequential", "link": "cloglog"},
+        {
+            "threshold[1|2]": (-1.5862, 0.07465),
+            "threshold[2|3]": (-1.2697, 0.07175),
+            "threshold[3|4]": (-1.921, 0.1002),
+            "threshold[4|5]": (-1.981, 0.1079),
+            "threshold[5|6]": (-0.73894, 0.0731),
+            "PROD[T.Test]": (0.84646, 0.0645),
+            "GENDER[T.Male]": (0.030823, 0.06836),
+        },
+    ),
+    "sratio(parallel = FALSE ~ PROD)": (
+        SOUP,
+        "SURENESS ~ cs(PROD) + GENDER",
+        {"family": "sequential", "link": "logit"},
+        {
+            "threshold[1|2]": (-1.5166, 0.09911),
+            "threshold[2|3]": (-1.0094, 0.09518),
+            "threshold[3|4]": (-1.7584, 0.1364),
+            "threshold[4|5]": (-2.1054, 0.1671),
+            "threshold[5|6]": (-0.58358, 0.116),
+            "PROD[T.Test][1|2]": (0.82958, 0.1436),
+            "PROD[T.Test][2|3]": (1.2029, 0.1402),
+            "PROD[T.Test][3|4]": (1.0808, 0.1979),
+            "PROD[T.Test][4|5]": (0.53458, 0.2147),
+            "PROD[T.Test][5|6]": (0.83462, 0.1442),
+            "GENDER[T.Male]": (0.028018, 0.07536),
+        },
+    ),
 }
 
 
-MARKS = {ARTICLES: [], FIRMS: [pytest.mark.slow, pytest.mark.study]}
+MARKS = {ARTICLES: [], SOUP: [], FIRMS: [pytest.mark.slow, pytest.mark.study]}
 
 
 @pytest.mark.parametrize(

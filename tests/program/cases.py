@@ -193,6 +193,15 @@ FURTHER = {
         "interval(y, y_high) ~ cs(x)",
         {"inflation": "~ s(z, k=5)", "scale": "~ u", "link": "probit", "baseline_k": 5},
     ),
+    **{
+        f"sequential {link}": ("grade ~ x + f", {"family": "sequential", "link": link})
+        for link in LINKS
+    },
+    "sequential cs, brackets and a scale": (
+        "interval(grade, grade_high) ~ cs(f) + cs(s(x, k=5)) + (1 | g)",
+        {"family": "sequential", "scale": "~ z", "priors": {"f[T.b]": "normal(0, 0.4)"}},
+    ),
+    "sequential with two categories": ("binary ~ 1", {"family": "sequential"}),
     "inflated rates": ("y ~ x", {"exposure": "t", "inflation": "~ f"}),
     "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
     "means of intervals": (

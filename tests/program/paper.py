@@ -184,7 +184,7 @@ class Paper(Terms):
         if self.counts:
             beta = theta["log_rise"] + self.baseline.walk @ theta["baseline_coef"]
         else:
-            beta = theta.get("log_gap", np.empty(0))
+            beta = theta.get("log_gap", 0)
         self.increments = self.straight_line() * np.exp(beta)
 
     def straight_line(self):
@@ -334,7 +334,31 @@ class Paper(Terms):
         return above if self.counts else np.append(above, 0)
 
 
+class Sequential(Paper):
+    """At each category in turn, a row stops or goes on."""
+
+    def masses(self, row):
+        gaps = np.array(self.theta.get("gap", []))
+        for term in self.design.shape:
+            if kind(term) == "SpecificSmooth":
+                beta = self.coefficients(term).reshape(len(gaps), -1)
+                gaps = gaps + np.log(np.exp(beta) @ spline_row(term.basis, row))
+            else:
+                gaps = gaps - self.growth(term) @ standardized(term.design, row)
+        gamma = np.cumsum([0, *gaps])
+        z = gamma - gamma[self.baseline.anchor] + self.theta["intercept"]
+        z = (z - self.total(self.design.shift, row)) / np.exp(self.total(self.design.scale, row))
+        left, masses = 1.0, []
+        for own in z:
+            masses.append(left * np.exp(self.link.logcdf(own)))
+            left *= np.exp(self.link.logsf(own))
+        return np.array([*masses, left])
+
+    log_likelihood, survival = Parametric.log_likelihood, Parametric.survival
+
+
 def each_draw(model, draws):
     size = len(draws["intercept"])
-    plain = Paper if model._record.design.spec.family in ("count", "ordinal") else Parametric
+    kinds = {"count": Paper, "ordinal": Paper, "sequential": Sequential}
+    plain = kinds.get(model._record.design.spec.family, Parametric)
     return [plain(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]

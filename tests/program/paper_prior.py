@@ -168,7 +168,7 @@ def _summary_rows(paper, term, name):
 
     plain = fitted([paper.total(blocks, row) for row in paper.rows])
     shape = [t for t in paper.design.shape if kind(t) == "SpecificLinear"]
-    if prefix or paper.spec.family != "ordinal" or not any(name in t.design.names for t in shape):
+    if prefix or paper.counts or not any(name in t.design.names for t in shape):
         return {prefix + name: plain[name]}
     growth = [
         sum(paper.growth(t) @ standardized(t.design, row) for t in shape) for row in paper.rows
@@ -251,6 +251,7 @@ def log_prior(paper):
     labels = {
         "intercept": "intercept",
         "log_gap": "baseline",
+        "gap": "baseline",
         "log_rise": "baseline rise",
         "baseline_sd": "baseline",
         "hurdle_gap": "hurdle: intercept",

@@ -5,10 +5,12 @@ from stanbdctm.distributions.families.count import Count
 from stanbdctm.distributions.families.count_mean import CountMean
 from stanbdctm.distributions.families.ordinal import Ordinal
 from stanbdctm.distributions.families.parametric import NegativeBinomial, Poisson
+from stanbdctm.distributions.families.sequential import Sequential
 
 FAMILIES: dict[str, dict[str, type[Family]]] = {
     "count": {"link": Count, "mean": CountMean},
     "ordinal": {"link": Ordinal},
+    "sequential": {"link": Sequential},
     "poisson": {"mean": Poisson},
     "negbinomial": {"mean": NegativeBinomial},
 }
