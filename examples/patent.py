@@ -1,4 +1,7 @@
-"""The paper's patent analysis: four models, with eight covariates and with three."""
+"""The paper's patent analysis: four models and their zero-inflated rivals.
+
+Each is fitted with eight covariates and with three.
+"""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -23,6 +26,8 @@ PAPER = {
     "hurdle-linear": (-8091.47, -3438.87, 2534.39),
     "linear": (-8119.67, -3444.53, 2530.84),
 }
+RIVALS = {"zero-inflated-poisson": "poisson", "zero-inflated-negbinomial": "negbinomial"}
+"""The paper fits these too, but gives no scores for them."""
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -35,6 +40,8 @@ def model_of(name: str, covariates: int, frame: pd.DataFrame) -> Model:
     """One of the paper's models."""
     terms = [f"s({x})" if "smooth" in name else x for x in NUMBERS]
     predictor = "~ " + " + ".join(terms + DUMMIES[: covariates - len(NUMBERS)])
+    if name in RIVALS:
+        return Model(f"ncit {predictor}", frame, RIVALS[name], inflation=predictor)
     return Model(f"ncit {predictor}", frame, hurdle=predictor if "hurdle" in name else None)
 
 
@@ -43,7 +50,7 @@ def tasks(options: Namespace) -> list[Task]:
     frame, found = read_table(options.data), []
     if len(frame) != ROWS:
         raise InputError(f"The paper's sums are over {ROWS:,} patents, not {len(frame):,}.")
-    for name in PAPER:
+    for name in [*PAPER, *RIVALS]:
         for covariates in (8, 3):
             shared = (name, covariates, model_of(name, covariates, frame), options.engine)
             found.append(Task(f"{name}-{covariates}-folds", validate, (*shared, options.seed)))
@@ -86,9 +93,10 @@ def report(results: list[Result], options: Namespace) -> list[str]:
     """The scores beside the paper's, PSIS-LOO beside the folds, and the verdicts."""
     models = [folds | whole for folds, whole in zip(results[::2], results[1::2], strict=True)]
     scores, estimates, criteria, agreed = [], [], [], []
-    for name, paper in reversed(PAPER.items()):
-        paper_row = dict(zip(SCORES, paper, strict=True))
-        scores.append({"model": name, "covariates": "the paper's"} | paper_row)
+    for name in [*RIVALS, *reversed(PAPER)]:
+        paper_row = dict(zip(SCORES, PAPER.get(name, ()), strict=False))
+        if paper_row:
+            scores.append({"model": name, "covariates": "the paper's"} | paper_row)
         for own in (model for model in models if model["model"] == name):
             label = {"model": name, "covariates": own["covariates"]}
             scores.append(label | {score: own[score] for score in SCORES})
@@ -106,7 +114,7 @@ def report(results: list[Result], options: Namespace) -> list[str]:
                     "divergences in folds": own["fold_divergences"],
                 }
             )
-            if own["covariates"] == len(NUMBERS + DUMMIES):
+            if paper_row and own["covariates"] == len(NUMBERS + DUMMIES):
                 gains = [own[score] - paper_row[score] for score in SCORES]
                 what = f"{name}, eight covariates: all three scores reach the paper's"
                 criteria.append((what, ", ".join(f"{g:+.1f}" for g in gains), min(gains) >= 0))
@@ -118,8 +126,20 @@ def report(results: list[Result], options: Namespace) -> list[str]:
         markdown.table(pd.DataFrame(scores), 2),
         "Log scores with standard errors; that of the difference is paired by row.",
         markdown.table(pd.DataFrame(estimates)),
+        "With eight covariates, the log score less that of the zero-inflated negative binomial.",
+        markdown.table(_leads(models)),
         markdown.verdicts([*criteria, (what, f"{sum(agreed)} of {len(agreed)}", all(agreed))]),
     ]
+
+
+def _leads(models: list[Result]) -> pd.DataFrame:
+    """Each model's lead over the best rival, with its standard error, paired by row."""
+    complete = [model for model in models if model["covariates"] == len(NUMBERS + DUMMIES)]
+    held_out = pd.DataFrame({model["model"]: model["held_out"] for model in complete})
+    rival = held_out.pop("zero-inflated-negbinomial")
+    leads = held_out.sub(rival, axis=0)
+    found = pd.DataFrame({"lead": leads.sum(), "se": leads.std() * len(leads) ** 0.5})
+    return found.rename_axis("model").reset_index()
 
 
 if __name__ == "__main__":

@@ -60,6 +60,41 @@ CASES: dict[str, dict[str, Any]] = {
     "series": {"formula": "y ~ x + ar(z, by=b)"},
     "poisson": {"formula": "y ~ x", "family": "poisson", "exposure": "t"},
     "negbinomial": {"formula": "y ~ x + (1 | a)", "family": "negbinomial"},
+    "poisson-inflated": {
+        "formula": "interval(low, high) ~ x",
+        "family": "poisson",
+        "exposure": "t",
+        "inflation": "~ z",
+    },
+    "poisson-two-part": {"formula": "y ~ x", "family": "poisson", "zero": "~ z", "heaps": [3]},
+    "poisson-truncated": {"formula": "censored(y, 10) ~ x", "family": "poisson", "truncate": 2},
+    "negbinomial-inflated": {
+        "formula": "censored(y, 10) ~ x",
+        "family": "negbinomial",
+        "inflation": "~ z",
+        "heaps": [3, 5],
+    },
+    "negbinomial-two-part": {
+        "formula": "y ~ x",
+        "family": "negbinomial",
+        "exposure": "t",
+        "zero": "~ z",
+        "scale": "~ z",
+    },
+    "negbinomial-truncated": {"formula": "y ~ x", "family": "negbinomial", "truncate": 1},
+    "inflated": {"formula": "y ~ x", "inflation": "~ z"},
+    "rate-inflated": {
+        "formula": "y ~ x",
+        "exposure": "t",
+        "inflation": "~ z",
+        "priors": dict.fromkeys(["intercept", "x"], "normal(0, 0.3)"),
+    },
+    "sequential": {
+        "formula": "y ~ cs(x) + cs(s(z, k=4))",
+        "family": "sequential",
+        "levels": LEVELS,
+        "link": "cloglog",
+    },
 }
 
 

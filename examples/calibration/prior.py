@@ -15,8 +15,11 @@ Values = dict[str, np.ndarray]
 def draw_parameters(design: Design, random: np.random.Generator) -> Values:
     """One draw of every parameter, with a leading axis of length one."""
     found = _baseline(design.family, random)
-    if "zero: intercept" in design.priors:
-        found["zero_intercept"] = _real(design.priors["zero: intercept"], random)
+    if heaps := design.family.heaps:
+        found["heap"] = _real(design.priors["heaps"], random, len(heaps), positive=True)
+    for name in ("zero", "inflation"):
+        if f"{name}: intercept" in design.priors:
+            found[f"{name}_intercept"] = _real(design.priors[f"{name}: intercept"], random)
     for name, label in (("hurdle_gap", "hurdle: intercept"), ("lambda", "lambda")):
         if label in design.priors:
             found[name] = _real(design.priors[label], random, positive=True)
@@ -47,13 +50,13 @@ def _baseline(baseline: Any, random: np.random.Generator) -> Values:
         if baseline.common_prior:
             found["log_rise"] = _real(baseline.common_prior, random)
             found["log_gap"] += found["log_rise"]
+    elif baseline.name == "sequential":
+        found["gap"] = _real(baseline.gap_prior, random, baseline.last)
     elif baseline.name == "negbinomial":
         found["dispersion"] = _real(baseline.dispersion_prior, random, positive=True)
     elif baseline.name != "poisson":
         found["log_rise"] = _real(baseline.rise_prior, random)
         found |= _penalized(baseline.penalty, random)
-        if baseline.heaps:
-            found["heap"] = _real(baseline.heap_prior, random, len(baseline.heaps), positive=True)
     return found
 
 

@@ -26,7 +26,7 @@ class Simulator:
     def __init__(self, design: Design, frame: pd.DataFrame, values: Values) -> None:
         self.design, self.frame, self.values = design, frame, values
         baseline = design.family
-        self.counts = design.spec.family != "ordinal"
+        self.counts = design.spec.family not in ("ordinal", "sequential")
         self.outcomes = LARGEST + 1 if self.counts else baseline.last + 1
         self.shift = self._sum(design.shift)
         if design.spec.effects == "mean":
@@ -39,6 +39,8 @@ class Simulator:
         elif design.spec.family == "ordinal":
             self.steps = np.tri(baseline.last + 1, baseline.last, -1)
             gaps = baseline.spacing * np.exp(values["log_gap"])
+        elif design.spec.family == "sequential":
+            self.steps, gaps = np.tri(baseline.last + 1, baseline.last, -1), values["gap"]
         else:
             return
         self.steps = self.steps - self.steps[baseline.anchor]
@@ -70,13 +72,18 @@ class Simulator:
 
     def _untruncated(self, outcomes: np.ndarray) -> np.ndarray:
         at = np.clip(outcomes, 0, self.outcomes - 1).astype(int)
-        if self.design.spec.family == "poisson":
-            log = stats.poisson.logsf(at, self.means[..., None])
-        elif self.design.spec.family == "negbinomial":
-            size = self.values["dispersion"][:, None, None] ** -2
-            log = stats.nbinom.logsf(at, size, size / (size + self.means[..., None]))
-        else:
-            log = self._transformed(at)
+        ways = {
+            "count": self._transformed,
+            "ordinal": self._transformed,
+            "sequential": self._sequential,
+        }
+        log = ways.get(self.design.spec.family, self._parametric)(at)
+        for name in ("zero", "inflation"):
+            if getattr(self.design.spec, name) is not None:
+                log_odds = self.values[f"{name}_intercept"][:, None] + self._sum(
+                    getattr(self.design, name)
+                )
+                log = log + special.log_expit(log_odds)[..., None]
         return np.where(outcomes < 0, 0, np.where(outcomes < self.outcomes, log, -np.inf))
 
     def _transformed(self, outcomes: np.ndarray) -> np.ndarray:
@@ -89,10 +96,27 @@ class Simulator:
             h -= (outcomes == 0) * (gap * _floor(1 + self._sum(design.hurdle) / gap))[..., None]
         h /= np.exp(self._sum(design.scale))[..., None]
         log = _log_survival(design.spec.link, h, values)
-        if design.spec.zero is None:
-            return log
-        log_odds = values["zero_intercept"][:, None] + self._sum(design.zero)
-        return special.log_expit(log_odds)[..., None] + np.where(outcomes > 0, log, 0)
+        return log if design.spec.zero is None else np.where(outcomes > 0, log, 0)
+
+    def _sequential(self, outcomes: np.ndarray) -> np.ndarray:
+        each = self._transformed(np.tile(np.arange(self.outcomes), (len(outcomes), 1)))
+        return np.take_along_axis(each.cumsum(axis=2), outcomes[None], axis=2)
+
+    def _parametric(self, outcomes: np.ndarray) -> np.ndarray:
+        design, means = self.design, self.means[..., None]
+        if design.spec.family == "poisson":
+            counts = stats.poisson(means)
+        else:
+            dispersion = self.values["dispersion"][:, None] * np.exp(self._sum(design.scale))
+            size = 1 / (dispersion**2 + 1e-7)
+            counts = stats.nbinom(size[..., None], size[..., None] / (size[..., None] + means))
+        at = np.column_stack([np.zeros(len(outcomes)), outcomes])
+        above, total = counts.sf(at), 1.0
+        for k, heap in enumerate(design.family.heaps):
+            extra = np.expm1(self.values["heap"][:, k, None, None]) * counts.pmf(heap)
+            above, total = above + (at < heap) * extra, total + extra
+        with np.errstate(divide="ignore"):
+            return np.log(above[..., 1:] / (total if design.spec.zero is None else above[..., :1]))
 
     def _sum(self, terms: tuple[Any, ...]) -> np.ndarray:
         total = np.zeros((len(self.values["intercept"]), len(self.frame)))
@@ -117,18 +141,19 @@ class Simulator:
 
     def _row_gaps(self, shared: np.ndarray) -> np.ndarray:
         gaps, growth = np.repeat(shared[:, None, :], len(self.frame), axis=1), []
-        by_gap = (*shared.shape, -1)
+        by_gap, sequential = (*shared.shape, -1), self.design.spec.family == "sequential"
         for term in self.design.shape:
             coefficients = self._coefficients(term)
             if term.template == "specific_smooth":
                 factors = np.exp(coefficients @ term.transform.T).reshape(by_gap)
-                gaps = gaps * np.einsum("nb,sdb->snd", self._splines(term.basis), factors)
+                factor = np.einsum("nb,sdb->snd", self._splines(term.basis), factors)
+                gaps = gaps + np.log(factor) if sequential else gaps * factor
             else:
                 columns = self._standardized(term.design)
                 own = np.einsum("np,sdp->snd", columns, coefficients.reshape(by_gap))
                 growth.append(own @ term.across if self.counts else own)
-        if not growth:
-            return gaps
+        if not growth or sequential:
+            return gaps - sum(growth)
         return gaps * _floor(1 - sum(growth) / (1 if self.counts else gaps))
 
     def _group(self, term: Any) -> np.ndarray:

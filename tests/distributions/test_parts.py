@@ -117,6 +117,11 @@ def test_inflation_is_refused_where_it_has_no_meaning(formula, options, message)
         Model(formula, table(), inflation="~ z", **options)
 
 
+def test_a_flat_prior_on_being_at_risk_draws_a_warning():
+    with pytest.warns(BdctmWarning, match="flat for 'inflation: intercept'.*improper"):
+        Model("y ~ x", table(), "poisson", inflation="~ 1", priors="paper")
+
+
 def test_the_command_fits_saves_and_reports_an_inflated_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table().to_csv("rows.csv", index=False)

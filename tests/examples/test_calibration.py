@@ -21,7 +21,7 @@ def test_the_simulator_and_the_product_agree_on_the_likelihood(case):
         product = sum(log.sum() for _, log in blocks)
         own = calibration._quantities(design, frame, truth)["log likelihood"]
         # The product interpolates the shift that gives a mean, to 0.01 a row.
-        assert own == pytest.approx(product, 1e-7, abs=0.01 * len(frame) * (case == "rate"))
+        assert own == pytest.approx(product, 1e-7, abs=0.01 * len(frame) * case.startswith("rate"))
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def run_bundle(model, folder, edit=known_levels, **options):
 def case(request, tmp_path_factory):
     name, changes, options = VARIANTS[request.param]
     new = {"new": bundles.new_rows(), "new_groups": "zero"}
-    if models.ARGUMENTS[name].get("family") != "ordinal":
+    if models.ARGUMENTS[name].get("family") not in ("ordinal", "sequential"):
         new["max_count"] = 40
     folder = tmp_path_factory.mktemp("bundle")
     return run_bundle(models.build(name, **changes), folder, **new | options)
@@ -96,7 +96,7 @@ def assert_replicates_are_quantiles(case):
     rows = case.fit._record.observed()
     levels = 1 - ((np.arange(len(rows)) + 0.5) / len(rows)) ** 2
     ((_, block),) = case.posterior.blocks(rows.inputs, len(rows))
-    expected = block.quantiles(levels[:, None]).T + (block.design.spec.family == "ordinal")
+    expected = block.quantiles(levels[:, None]).T + block.design.outcomes.ordinal
     assert_array_equal(case.run.draws("y_rep")[0], expected)
     return expected
 

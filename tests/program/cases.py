@@ -178,7 +178,7 @@ FURTHER = {
     ),
     "truncated poisson, censored": (
         "censored(from_two, flag) ~ x",
-        {"family": "poisson", "truncate": 2, "heaps": [2, 4], "weights": "w"},
+        {"family": "poisson", "truncate": 2, "heaps": [3, 5], "weights": "w"},
     ),
     "two-part negative binomial with a scale": (
         "censored(y, flag) ~ x",

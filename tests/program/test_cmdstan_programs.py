@@ -25,6 +25,13 @@ OTHERS = {
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
     "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
     "rates": ("y ~ x", {"exposure": "t", "heaps": [4], "link": "aranda-ordaz"}, 2),
+    "inflated ranges": (
+        "interval(y, y_high) ~ x",
+        {"family": "negbinomial", "inflation": "~ z", "heaps": [2, 4], "scale": "~ u"},
+        2,
+    ),
+    "two-part poisson": ("censored(y, flag) ~ x", {"family": "poisson", "zero": "~ z"}, 1),
+    "sequential": ("grade ~ cs(x) + cs(s(z, k=4))", {"family": "sequential", "scale": "~ u"}, 2),
     "two parts": ("censored(y, flag) ~ x", {"zero": "~ z", "heaps": [4], "scale": "~ u"}, 2),
 }
 """The formula, the options, and the threads, which have code of their own."""

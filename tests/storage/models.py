@@ -86,6 +86,15 @@ ARGUMENTS = {
     "series": {"formula": "count ~ x + ar(batch, by=site)", "family": "poisson"},
     "poisson": {"formula": "count ~ I(batch > 1) * I(batch < 1) + x", "family": "poisson"},
     "negbinomial": {"formula": "count ~ poly(x, 2)", "family": "negbinomial"},
+    "inflated": {
+        "formula": "censored(count, 9) ~ x",
+        "family": "negbinomial",
+        "inflation": "~ z",
+        "scale": "~ u",
+        "exposure": "exposure",
+        "heaps": [5],
+    },
+    "sequential": {"formula": "grade ~ cs(x) + kind", "family": "sequential"},
     "survey": {
         "formula": "np.minimum(count, 9) ~ x",
         "family": "ordinal",

@@ -62,7 +62,7 @@ class Poisson(OnTheMean):
             sample.log_mean,
             *priors,
             prior_on_rate=training.replaced("log rate"),
-            heaps=learn_heaps(sample, max(smallest - 1, 0), training, "heap factor")[0],
+            heaps=learn_heaps(sample, smallest, training, "heap factor")[0],
         )
 
     @classmethod
@@ -96,7 +96,8 @@ class Poisson(OnTheMean):
         starts = np.cumsum(np.append(0, lengths))
         first_counts = np.where(np.isinf(high[rows]), 0, low[rows])
         summed = np.arange(starts[-1]) + np.repeat(first_counts - starts[:-1], lengths)
-        counts = np.union1d(low, summed).astype(int)
+        # Bundles list each y - 1 too, and `read_draws` compares an edited one's list with this.
+        counts = np.unique(np.concatenate([low, np.maximum(low - 1, 0), summed])).astype(int)
         data = {"log_mean": self.log_mean, "J": len(counts), "count": counts}
         if len(rows):
             data["S"], data["sum_start"] = len(summed), starts + 1

@@ -11,6 +11,8 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
 from stanbdctm.distributions.base import Predictor, Probabilities, Sample, Values
 from stanbdctm.distributions.parts.base import Regression
+from stanbdctm.errors import some
+from stanbdctm.priors.book import FLAT
 from stanbdctm.terms.context import Training
 
 _BOTH = "both model the zeros, and the data cannot tell them apart. Keep one"
@@ -34,6 +36,18 @@ class Inflation(Regression):
     def check(cls, sample: Sample, training: Training) -> None:
         if not training.fold:
             sample.require_zeros("inflation", "inflation")
+
+    def warn(self, training: Training) -> None:
+        super().warn(training)
+        priors, prefix = self.setting.priors, self.predictor.prefix
+        if flat := [
+            label for label in priors if label.startswith(prefix) and priors[label] == FLAT
+        ]:
+            training.warn(
+                f"The prior is flat for {some(flat)}. The likelihood levels off as every row comes "
+                "to be at risk, so the posterior is improper and the chains can drift. Give a "
+                f'proper prior, as with priors={{{flat[0]!r}: "normal(0, 2.5)"}}.'
+            )
 
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
         return Inflated(self.log_odds(draws, values), inner)
