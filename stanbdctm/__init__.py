@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from stanbdctm.model import Model
     from stanbdctm.pooling import pool
     from stanbdctm.posterior.predictive import Predictive
+    from stanbdctm.program.plain import Program
     from stanbdctm.search import Search, auto
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "InputError",
     "Model",
     "Predictive",
+    "Program",
     "SamplerWarning",
     "Search",
     "__version__",
@@ -62,6 +64,7 @@ _MODULES = {
     "Fit": "fit",
     "Model": "model",
     "Predictive": "posterior.predictive",
+    "Program": "program.plain",
     "load": "loading",
     "pool": "pooling",
     "Search": "search",

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from stanbdctm import describe
-from stanbdctm.arguments import as_path
+from stanbdctm.arguments import as_path, one_of
 from stanbdctm.design import idle
 from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
@@ -19,11 +19,13 @@ from stanbdctm.design.survey import check_clusters
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
+from stanbdctm.export import plain as plain_bundle
 from stanbdctm.export.folder import check_room
 from stanbdctm.export.reading import read_run
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit
 from stanbdctm.program.data import plain
+from stanbdctm.program.plain import STYLES, PlainOutline, Program
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
 from stanbdctm.sampling.finish import finished
@@ -175,6 +177,22 @@ class Model(Holder[Prepared]):
         """The Stan program's data, ready for JSON."""
         return plain(self._record.problem.data())
 
+    def program(self, style: str = "plain") -> Program:
+        """The Stan program and its data, in one of two styles that have the same posterior.
+
+        Args:
+            style: "plain" reads like the paper, and takes the rows as the table has them. "fast"
+                is what `fit` samples, and is `stan_code` and `stan_data`.
+
+        >>> from stanbdctm import load_dataset
+        >>> program = Model("party ~ age", load_dataset("anes96"), family="ordinal").program()
+        >>> "y ~ ordered_logistic(eta, gamma);" in program.code, program.data["X"][:2]
+        (True, [[36.0], [20.0]])
+        """
+        one_of(style, STYLES, "style")
+        source = self._record.problem if style == "fast" else PlainOutline.of(self._record.plain)
+        return Program(source.code(), source.data)
+
     def fit(
         self,
         seed: int | None = None,
@@ -226,6 +244,7 @@ class Model(Holder[Prepared]):
         self,
         folder: str | PathLike[str],
         *,
+        style: str = "fast",
         seed: int | None = None,
         chains: int = 4,
         draws: int = 1000,
@@ -246,6 +265,8 @@ class Model(Holder[Prepared]):
         quantities in the data's units.
 
         Args:
+            style: "fast" replays this fit with the sampler's tuned settings. "plain" reads like
+                the paper, runs at Stan's defaults, and can fit or predict other rows.
             log_likelihood: Also generate `log_lik`, for each training row.
             replicates: Also generate `y_rep`, a replicated response for each training row.
             new: Rows for which to generate `new_prob`, each outcome's probability.
@@ -262,6 +283,18 @@ class Model(Holder[Prepared]):
         """
         target, rows = as_path(folder), RowQuantities(self._record, self._record.problem.outline)
         check_room(target, bundle.ALWAYS, overwrite)
+        one_of(style, STYLES, "style")
+        if style == "plain":
+            if threads != 1 or new_groups != "error":
+                raise InputError('threads= and new_groups= need style="fast" (--style fast).')
+            replace(self._record.problem, prior_only=prior_only)  # This refuses a flat prior.
+            quantities = {"log_likelihood": log_likelihood, "replicates": replicates}
+            outline = PlainOutline.of(self._record.plain, prior_only=prior_only, **quantities)
+            sampler = plain_bundle.settings(seed, chains, draws, warmup, adapt_delta)
+            plain_bundle.write_bundle(
+                target, self._record, outline, sampler, new, max_count, overwrite
+            )
+            return target
         if log_likelihood or replicates:
             rows.add_training(log_likelihood, replicates)
         if new is not None:

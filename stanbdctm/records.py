@@ -16,6 +16,7 @@ from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design, Inputs
+from stanbdctm.design.plain.design import Plain
 from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
@@ -68,6 +69,11 @@ class Prepared:
     def survey(self) -> Survey | None:
         """The strata and clusters of the rows that have weight."""
         return Survey.if_complex(self.design.spec, self.frame[self.weights > 0])
+
+    @cached_property
+    def plain(self) -> Plain:
+        """The design as the plain program states it, with the rows that have weight."""
+        return Plain.of(self.design, self.frame[self.weights > 0])
 
     @cached_property
     def problem(self) -> Problem:

@@ -132,6 +132,7 @@ MAY_NAME_PARTS = (
     *("distributions/", "design/specification.py", "design/learn.py", "storage/validation.py"),
     *("checks/advice.py", "search/"),
     *("stan_templates/parts/", "stan_templates/families/", "stan_templates/baselines/"),
+    "stan_templates/plain/families/",
 )
 """Their homes, where the arguments are read and checked, and what proposes other arguments."""
 

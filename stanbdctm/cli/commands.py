@@ -134,9 +134,9 @@ def code(options: Namespace) -> None:
     target = outputs.checked_file(options.out, options.force)
     model = read_model(options)
     if options.show == "data":
-        text = json.dumps(model.stan_data) + "\n"
+        text = json.dumps(model.program(options.style).data) + "\n"
     else:
-        text = model.stan_code if options.show == "program" else f"{model}\n"
+        text = model.program(options.style).code if options.show == "program" else f"{model}\n"
     if target:
         outputs.write_text(text, target)
     else:

@@ -236,11 +236,22 @@ def _code(parser: ArgumentParser) -> None:
         default="program",
         help="the Stan program (the default), its data as JSON, or the model with its priors",
     )
+    _add_style(parser)
     _add_output(parser, "FILE", "write here instead of to standard output")
+
+
+def _add_style(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--style",
+        choices=("fast", "plain"),
+        default="fast",
+        help="the program that fit samples (the default), or one that reads like the paper",
+    )
 
 
 def _export(parser: ArgumentParser) -> None:
     flags.add_model(parser)
+    _add_style(parser)
     flags.add_sampler(parser)
     extra = flags.group(parser, "generated quantities")
     extra.add_argument("--log-likelihood", action="store_true", help="for each row")

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,11 @@ from stanbdctm.program.render import render
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.version import __version__
 
-ALWAYS = ("README.md", "model.stan", "data.json", "metric.json", "settings.json", "labels.csv")
-SOMETIMES = re.compile(r"init_\d+\.json|(rows|new_rows|outcomes)\.csv")
+ALWAYS = ("README.md", "model.stan", "data.json", "settings.json", "labels.csv")
+SOMETIMES = re.compile(
+    r"(init_\d+|metric|new)\.json|(rows|new_rows|outcomes|columns|table)\.csv"
+    r"|predict\.stan|with_rows\.(R|py)"
+)
 
 
 def write_bundle(
@@ -29,23 +33,33 @@ def write_bundle(
     """Write the files, all of them or none."""
     outline = replace(rows.outline, threaded=settings.threads > 1)
     code, data = render(outline), problem.data(settings.threads) | rows.data
-    tables = {"labels.csv": _labels(problem), **rows.tables}
-    with folders.staged(folder, overwrite, _earlier_files(folder)) as stage:
+    tables = {"labels.csv": labels(problem), **rows.tables}
+    with staged(folder, overwrite) as stage:
         write_inputs(stage, data, settings)
-        for name, table in tables.items():
-            write_csv(table, stage / name, index=False)
-        files = sorted({*ALWAYS, *(path.name for path in stage.iterdir())})
+        files = sorted({*ALWAYS, *tables, *(path.name for path in stage.iterdir())})
         record = {"stanbdctm": __version__, **sampler_record(settings), "files": files}
         texts = {
             "model.stan": code,
             "settings.json": json.dumps(record, indent=2) + "\n",
             "README.md": instructions(outline, settings, record),
         }
-        for name, text in texts.items():
-            (stage / name).write_text(text, encoding="utf-8", newline="\n")
+        write_files(stage, texts, tables)
 
 
-def _labels(problem: Problem) -> pd.DataFrame:
+def staged(folder: Path, overwrite: bool) -> AbstractContextManager[Path]:
+    """An empty folder, whose files then take the place of any earlier bundle in `folder`."""
+    return folders.staged(folder, overwrite, _earlier_files(folder))
+
+
+def write_files(stage: Path, texts: dict[str, str], tables: dict[str, pd.DataFrame]) -> None:
+    """Write each under its name."""
+    for name, table in tables.items():
+        write_csv(table, stage / name, index=False)
+    for name, text in texts.items():
+        (stage / name).write_text(text, encoding="utf-8", newline="\n")
+
+
+def labels(problem: Problem) -> pd.DataFrame:
     """The map from Stan's names. Entries of the kind "summary" are `Fit.summary`'s rows."""
     draw = problem.pilot.space.constrain(problem.pilot.mode[None])
     results = reported(problem.design, draw) + generated(problem.design)

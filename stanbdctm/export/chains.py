@@ -19,7 +19,7 @@ from stanbdctm.export.bundle import SOMETIMES
 from stanbdctm.priors.parameters import Parameter
 
 _SETTING = re.compile(r"#\s*(\w+) ?= ?(\S*)")
-_RESULT = re.compile(r"(threshold|\w+_beta|\w+_beta_sd)\.\d+|log_rate|zero_log_odds")
+_RESULT = re.compile(r"(threshold|\w*beta|\w+_beta_sd)\.\d+|log_rate|zero_log_odds")
 _START = re.compile(rb"(\xef\xbb\xbf)?#")
 
 

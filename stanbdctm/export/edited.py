@@ -9,22 +9,25 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.design.design import Design
+from stanbdctm.design.plain.design import Plain
 from stanbdctm.design.reported import reported
 from stanbdctm.errors import InputError, warn
 from stanbdctm.export.chains import Chain
 from stanbdctm.export.verification import CHECKED_DRAWS, with_unit_rows
+from stanbdctm.program.plain import PlainOutline
 from stanbdctm.sampling.problem import Problem
 
 _LINK = re.compile(r"where F is (.+) and$", re.MULTILINE)
 
 
-def check_edited(chains: Sequence[Chain], problem: Problem) -> None:
+def check_edited(chains: Sequence[Chain], problem: Problem, plain: Plain | None) -> None:
     """Refuse draws that differ from this problem's in more than their priors."""
-    _check_results(chains, problem.design)
+    _check_results(chains, problem.design, plain.renamed() if plain else {})
     beside = chains[0].path.absolute().parent
     for folder in (beside, beside.parent):
         if data := _stored_data(folder):
-            _check_bundle(folder, data, problem)
+            own = PlainOutline.of(plain).data() if plain else problem.unhinted_data()
+            _check_bundle(folder, data, own, problem)
             return
     warn(
         f"The bundle's data.json is not beside {chains[0].path}, so nothing confirms that the "
@@ -32,7 +35,7 @@ def check_edited(chains: Sequence[Chain], problem: Problem) -> None:
     )
 
 
-def _check_results(chains: Sequence[Chain], design: Design) -> None:
+def _check_results(chains: Sequence[Chain], design: Design, renamed: dict[str, str]) -> None:
     """Refuse draws whose thresholds and coefficients are not what this design makes of them.
 
     An edited prior leaves that map as it is. Other centres or units of covariates do not.
@@ -40,7 +43,9 @@ def _check_results(chains: Sequence[Chain], design: Design) -> None:
     for chain in chains:
         draws = {name: values[:CHECKED_DRAWS] for name, values in chain.draws.items()}
         for row in reported(design, with_unit_rows(draws, design.parameters())):
-            stated = chain.results.get(re.sub(r"[\[,]", ".", row.stan).rstrip("]"))
+            stated = chain.results.get(
+                re.sub(r"[\[,]", ".", renamed.get(row.stan, row.stan)).rstrip("]")
+            )
             if stated is None or row.stan.endswith("_omega"):  # Omega is a random draw.
                 continue
             if not np.allclose(stated[:CHECKED_DRAWS], row.draws, 1e-3, 0.01 * stated.std()):
@@ -59,9 +64,10 @@ def _stored_data(folder: Path) -> dict[str, Any]:
     return data if isinstance(data, dict) and "y" in data else {}
 
 
-def _check_bundle(folder: Path, data: dict[str, Any], problem: Problem) -> None:
+def _check_bundle(
+    folder: Path, data: dict[str, Any], own: dict[str, Any], problem: Problem
+) -> None:
     """The responses and the link leave no trace in the results, so the files must show them."""
-    own = problem.unhinted_data()
     # An earlier release's program has the same responses and columns, but may lack other data.
     different = [n for n in own if n in data and n != "prior_only" and not _same(data[n], own[n])]
     try:

@@ -6,7 +6,7 @@ from typing import Any
 from stanbdctm.engines.base import Settings
 from stanbdctm.engines.cmdstan_chains import arguments
 from stanbdctm.program.outline import Outline
-from stanbdctm.program.render import render
+from stanbdctm.program.render import document
 
 
 def instructions(outline: Outline, settings: Settings, record: dict[str, Any]) -> str:
@@ -15,4 +15,4 @@ def instructions(outline: Outline, settings: Settings, record: dict[str, Any]) -
     command = " ".join(arguments(settings, 1, "chain_$chain.csv"))
     command = command.replace(" id=1 ", " id=$chain ").replace("init_1.", "init_$chain.")
     lines = textwrap.wrap(f"./model {command}", 84, break_on_hyphens=False)
-    return render(outline, "bundle.md.jinja", command=lines, s=record)
+    return document(outline, "bundle.md", command=lines, s=record)

@@ -1,5 +1,6 @@
 """The way back: a run made elsewhere, as the draws and the record that a fit holds."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,11 +11,12 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.learn import learn_design
+from stanbdctm.design.plain.design import Plain
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain, chain_files, read_chain
 from stanbdctm.export.edited import check_edited
-from stanbdctm.export.verification import source_of, with_unit_rows
+from stanbdctm.export.verification import is_of_prior, with_unit_rows
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.problem import Problem
@@ -26,12 +28,25 @@ def read_run(paths: Any, model: Prepared, edited: bool) -> tuple[Prepared, dict[
     That is `model`, or the same with the defaults of the release that exported the bundle.
     """
     files, refusals = chain_files(paths), []
-    for edition in _editions(model):
+    for edition, plain in _sources(model, files[0]):
         try:
-            return edition, *_read(files, edition.problem, edited)
+            return edition, *_read(files, edition.problem, plain, edited)
         except InputError as error:
             refusals.append(error)
     raise refusals[0]
+
+
+def _sources(model: Prepared, path: Path) -> Iterator[tuple[Prepared, Plain | None]]:
+    """The programs that may have made a file. The refusal of the first is the one to show."""
+    beside, style = path.absolute().parent, None
+    for folder in (beside.parent, beside):
+        with suppress(OSError, ValueError, AttributeError, RecursionError):
+            style = json.loads((folder / "settings.json").read_bytes()).get("style", "fast")
+    if style == "plain":
+        yield model, model.plain
+    yield from ((edition, None) for edition in _editions(model))
+    if style != "plain":
+        yield model, model.plain
 
 
 def _editions(model: Prepared) -> Iterator[Prepared]:
@@ -43,15 +58,18 @@ def _editions(model: Prepared) -> Iterator[Prepared]:
             yield Prepared(design, model.frame, model.dropped)
 
 
-def _read(files: list[Path], problem: Problem, edited: bool) -> tuple[dict[str, Array], Run]:
+def _read(
+    files: list[Path], problem: Problem, plain: Plain | None, edited: bool
+) -> tuple[dict[str, Array], Run]:
     parameters = problem.design.parameters()
-    chains = [read_chain(path, parameters) for path in files]
+    chains = [read_chain(path, plain.parameters() if plain else parameters) for path in files]
     _check_alike(chains)
-    prior_only = False
+    prior_only = not edited and is_of_prior(chains, problem, plain)
+    if plain:
+        random = np.random.default_rng(0)
+        chains = [replace(chain, draws=plain.to_fast(chain.draws, random)) for chain in chains]
     if edited:
-        check_edited(chains, problem)
-    else:
-        prior_only = source_of(chains, problem).prior_only
+        check_edited(chains, problem, plain)
     settings = chains[0].settings
     try:
         version = ".".join(settings[f"stan_version_{part}"] for part in ("major", "minor", "patch"))

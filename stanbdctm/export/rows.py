@@ -29,7 +29,7 @@ class RowQuantities:
         self.outline = replace(self.outline, log_likelihood=log_likelihood, replicates=replicates)
         frame, weights = self.model.frame[weights > 0], weights[weights > 0]
         self.data["R"] = len(frame)
-        self.tables["rows.csv"] = _numbered(frame.index).assign(weight=weights)
+        self.tables["rows.csv"] = numbered(frame.index).assign(weight=weights)
         inputs = design.inputs(Reading(frame))
         per_row = [term.row_data(inputs[term.name]) for term in design.terms]
         if log_likelihood:
@@ -47,13 +47,13 @@ class RowQuantities:
         limits.TABLE_CELLS.check((last + 1) * len(frame), "new_prob", "Pass a smaller max_count.")
         self.outline = replace(self.outline, new_groups=new_groups)
         self.data |= {"new_N": len(frame), "new_J": last + 1}
-        self.tables["new_rows.csv"] = _numbered(frame.index)
+        self.tables["new_rows.csv"] = numbered(frame.index)
         self._list_outcomes(last)
         self._add_rows("new_", [term.new_row_data(inputs[term.name]) for term in design.terms])
 
     def _list_outcomes(self, last: int) -> None:
         labels = self.model.design.outcomes.labels(range(last + 1))
-        self.tables["outcomes.csv"] = _numbered(pd.Index(labels))
+        self.tables["outcomes.csv"] = numbered(pd.Index(labels))
 
     def _add_rows(self, prefix: str, terms: list[dict[str, Any]]) -> None:
         design = self.model.design
@@ -62,7 +62,8 @@ class RowQuantities:
         self.data |= design.family.prediction_data()
 
 
-def _numbered(index: pd.Index) -> pd.DataFrame:
+def numbered(index: pd.Index) -> pd.DataFrame:
+    """The labels behind Stan's indices."""
     labels = [f"label {level + 1}" for level in range(index.nlevels)]
     table = index.to_frame(index=False, name=labels if index.nlevels > 1 else "label")
     table.insert(0, "number", np.arange(1, len(index) + 1))

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.plain.design import Plain
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
 from stanbdctm.export.chains import Chain
 from stanbdctm.priors.parameters import Hints, Parameter
+from stanbdctm.program.plain import PlainOutline
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.sampling.space import Space, prior_precision
 
@@ -30,16 +32,23 @@ Point = dict[str, Array]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A problem that the draws may be from. lp__ includes a Jacobian that follows the hints."""
+    """A program that the draws may be from. lp__ includes a Jacobian that follows any hints."""
 
-    problem: Problem
+    code: str
+    data: dict[str, Any]
+    prior_only: bool
     space: Space
-    hint_error: float
+    hint_error: float = 0
+
+    @classmethod
+    def of(cls, problem: Problem, space: Space, hint_error: float) -> "Candidate":
+        """The fast program, with the hints of a space."""
+        data = problem.unhinted_data() | space.stan_data()
+        return cls(problem.code(), data, problem.prior_only, space, hint_error)
 
     def first_misfit(self, chains: Sequence[Chain]) -> Chain | None:
         """The first chain with a draw whose lp__ is not this problem's."""
-        data = self.problem.unhinted_data() | self.space.stan_data()
-        density = Density(self.problem.code(), as_json(data))
+        density = Density(self.code, as_json(self.data))
         return next((chain for chain in chains if not self._fits(density, chain)), None)
 
     def _fits(self, density: Density, chain: Chain) -> bool:
@@ -81,18 +90,18 @@ class Candidate:
         """What slightly different hints would change in the log Jacobian."""
         draw, total = {name: values[None] for name, values in point.items()}, 0.0
         for parameter in self.space.parameters:
-            if parameter.kind == "shrunk":
+            if self.hint_error and parameter.kind == "shrunk":
                 precision = self.space.evidence(parameter, draw)[0]
                 total += np.sum((precision / (precision + prior_precision(parameter, draw))) ** 2)
         return float(self.hint_error / 2 * np.sqrt(total))
 
 
-def source_of(chains: Sequence[Chain], posterior: Problem) -> Problem:
-    """The problem that the chains sampled: `posterior`, or its prior. Any other is refused."""
+def is_of_prior(chains: Sequence[Chain], posterior: Problem, plain: Plain | None) -> bool:
+    """Whether the chains sampled the prior, and not `posterior`. Anything else is refused."""
     misfits = []
-    for candidate in _candidates(posterior, chains[0]):
+    for candidate in _candidates(posterior, plain, chains[0]):
         if (misfit := candidate.first_misfit(chains)) is None:
-            return candidate.problem
+            return candidate.prior_only
         misfits.append(misfit)
     furthest = next(c for c in reversed(chains) if any(c is misfit for misfit in misfits))
     raise InputError(
@@ -103,16 +112,22 @@ def source_of(chains: Sequence[Chain], posterior: Problem) -> Problem:
     )
 
 
-def _candidates(posterior: Problem, chain: Chain) -> Iterator[Candidate]:
+def _candidates(posterior: Problem, plain: Plain | None, chain: Chain) -> Iterator[Candidate]:
     """The bundle's hints if they can be found, which spares the pilot, and then our own."""
     design, parameters = posterior.design, posterior.outline.parameters
     problems = [posterior]
     if all(prior.family != "flat" for prior in design.priors.values()):
         problems.append(Problem(design, posterior.rows, prior_only=True))
+    if plain:
+        outlines = [PlainOutline.of(plain, prior_only=p.prior_only) for p in problems]
+        return (
+            Candidate(own.code(), own.data(), own.prior_only, Space(parameters, {}))
+            for own in outlines
+        )
     folder = chain.path.absolute().parent
     hints = _stored_hints(folder, parameters) or _stored_hints(folder.parent, parameters)
-    stored = [Candidate(p, Space(parameters, hints), 0) for p in problems if hints]
-    own = (Candidate(p, p.pilot.space, 0 if hints else _HINT_ERROR) for p in problems)
+    stored = [Candidate.of(p, Space(parameters, hints), 0) for p in problems if hints]
+    own = (Candidate.of(p, p.pilot.space, 0 if hints else _HINT_ERROR) for p in problems)
     return chained(stored, own)
 
 

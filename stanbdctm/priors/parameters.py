@@ -11,6 +11,7 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.priors.book import Prior
 
 OMEGA_GRID = np.linspace(0.05, 0.95, 11)
+_OMEGA_LOGITS = np.log(OMEGA_GRID / (1 - OMEGA_GRID))
 
 Hints = dict[str, Array]
 """For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
@@ -142,16 +143,22 @@ class Penalty:
             data["omega"] = OMEGA_GRID
         return data
 
-    def omega_probabilities(self, draws: Draws) -> Array:
-        """For each draw, the conditional probability of each point of the grid."""
+    def omega_probabilities(self, draws: Draws, guided: bool = True) -> Array:
+        """For each draw, each point's probability given the coefficients, and perhaps the guide."""
         standard = draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]
         first = np.sum(standard @ np.asarray(self.share) * standard, axis=1, keepdims=True)
         second = np.sum(standard**2, axis=1, keepdims=True) - first
-        away = draws[f"{self.name}_guide"][:, None] - np.log(OMEGA_GRID / (1 - OMEGA_GRID))
+        away = draws[f"{self.name}_guide"][:, None] - _OMEGA_LOGITS if guided else 0
         log = self._log_determinants() - 2 * (OMEGA_GRID * first + (1 - OMEGA_GRID) * second)
         log = 0.5 * log - 2 * away**2  # The guide's sd is one half, here and in the template.
         odds = np.exp(log - log.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
+
+    def guides(self, draws: Draws, random: np.random.Generator) -> Array:
+        """Draws of the guide, to go with those of a program that has none."""
+        below = self.omega_probabilities(draws, guided=False).cumsum(axis=1)[:, :-1]
+        points = (below < random.random((len(below), 1))).sum(axis=1)
+        return np.asarray(random.normal(_OMEGA_LOGITS[points], 0.5))
 
     def reported(self, draws: Draws, label: str, unit: str) -> list[Quantity]:
         """The scale, and omega."""

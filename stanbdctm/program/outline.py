@@ -1,7 +1,7 @@
 """What a program must contain: the facts that its template and its data both follow."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design
@@ -44,13 +44,19 @@ class RowForm:
     def _inner(self) -> "RowForm":
         return replace(self, parts=self.parts[:-1])
 
+    @property
+    def _outer(self) -> Any:
+        return macros_of(self.parts[-1], self.outline.style)
+
     def locals(self) -> str:
         """The declarations that the expressions need."""
         outline, rows = self.outline, self.rows
         if self.parts:
-            own = macros_of(self.parts[-1]).row_locals(self.parts[-1], rows, self._inner)
+            own = self._outer.row_locals(self.parts[-1], rows, self._inner)
             return f"{self._inner.locals()}\n{own}"
-        of_terms = [macros_of(term).row_locals(term, rows) for term in outline.design.terms]
+        of_terms = [
+            macros_of(term, outline.style).row_locals(term, rows) for term in outline.design.terms
+        ]
         return "\n".join([*of_terms, outline.family.row_locals(outline, rows)])
 
     def log_above(self, y: str) -> str:
@@ -63,7 +69,7 @@ class RowForm:
 
     def _expression(self, macro: str, *outcomes: str) -> str:
         if self.parts:
-            text = getattr(macros_of(self.parts[-1]), macro)(self.parts[-1], self._inner, *outcomes)
+            text = getattr(self._outer, macro)(self.parts[-1], self._inner, *outcomes)
         else:
             text = getattr(self.outline.family, macro)(self.outline, self.rows, *outcomes)
         return " ".join(text.split())
@@ -76,6 +82,7 @@ class Outline:
     The rest are the optional quantities for each row. `new_groups` is set if there are new rows.
     """
 
+    style: ClassVar[str] = "fast"
     design: Design
     kinds: tuple[str, ...]
     rows: int
@@ -102,22 +109,22 @@ class Outline:
     @property
     def family(self) -> Any:
         """The family's macros."""
-        return macros("families", self.design.family.template)
+        return macros("families", self.design.family.template, self.style)
 
     @property
     def baseline(self) -> Any:
         """Those of a transformation's baseline."""
-        return macros("baselines", self.design.family.name)
+        return macros("baselines", self.design.family.name, self.style)
 
     @property
     def mass(self) -> Any:
         """Those of a parametric family's formulas."""
-        return macros("masses", self.design.family.name)
+        return macros("masses", self.design.family.name, self.style)
 
     @property
     def link(self) -> Any:
         """Those of the link."""
-        return macros("links", self.setting.link)
+        return macros("links", self.setting.link, self.style)
 
     @property
     def first_number(self) -> int:

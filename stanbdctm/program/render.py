@@ -12,9 +12,15 @@ _BREAK = re.compile(r"(?<=,) | (?=[-+*=] |\.[*/] )|(?<=\]) (?=\w+;)")
 
 def render(outline: Outline, template: str = "program.stan.jinja", **context: Any) -> str:
     """The Stan program. It holds no data values, so that a refit can reuse a compilation."""
-    text = environment().get_template(template).render(p=outline, **context)
+    text = environment(outline.style).get_template(template).render(p=outline, **context)
     text = re.sub(r"\n{3,}", "\n\n", text).strip().replace("{\n\n", "{\n").replace("\n\n}", "\n}")
     return "".join(f"{piece}\n" for line in text.splitlines() for piece in _wrapped(line))
+
+
+def document(outline: Outline, name: str, **context: Any) -> str:
+    """A file of a bundle that is not Stan, with its lines as the template has them."""
+    template = environment(outline.style).get_template(f"{name}.jinja")
+    return template.render(p=outline, **context).strip() + "\n"
 
 
 def _wrapped(line: str) -> Iterator[str]:
@@ -26,6 +32,7 @@ def _wrapped(line: str) -> Iterator[str]:
         line = code.rstrip()
     while len(line) > WIDTH and code.strip():
         breaks = [found.start() for found in _BREAK.finditer(line, len(margin) + 20)]
+        breaks = [place for place in breaks if line.count('"', 0, place) % 2 == 0]
         if not breaks:
             break
         at = max([place for place in breaks if place <= WIDTH], default=breaks[0])

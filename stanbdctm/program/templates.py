@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -67,44 +67,59 @@ def _nothing(*arguments: Any) -> str:
 
 
 @cache
-def macros(folder: str, name: str) -> Any:
+def macros(folder: str, name: str, style: str = "fast") -> Any:
     """The macros of one family, baseline, mass, link, part or kind of term."""
     template, contract = (
-        environment().get_template(f"{folder}/{own}.stan.jinja").module
+        environment(style).get_template(f"{folder}/{own}.stan.jinja").module
         for own in (name, "contract")
     )
     return Macros(f"{folder}/{name}", template, contract)
 
 
-def macros_of(owner: Term | Part) -> Any:
+def macros_of(owner: Term | Part, style: str = "fast") -> Any:
     """The macros of a term or a part."""
     if isinstance(owner, Part):
-        return macros("parts", owner.argument)
-    return macros("terms", owner.template)
+        return macros("parts", owner.argument, style)
+    return macros("terms", owner.template, style)
 
 
 @cache
-def environment() -> jinja2.Environment:
-    """Jinja, set up for Stan."""
+def environment(style: str = "fast") -> jinja2.Environment:
+    """Jinja, set up for Stan. A plain template takes the place of the fast one of its name."""
     package = Path(__file__).parents[1]
     # A wheel has the templates inside the package, and a checkout has them beside it.
     inside = package / "stan_templates"
+    folder = inside if inside.is_dir() else package.parent / inside.name
+    fast = jinja2.FileSystemLoader(folder)
+    plain = [jinja2.FileSystemLoader(folder / "plain"), fast, jinja2.PrefixLoader({"fast": fast})]
     found = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(inside if inside.is_dir() else package.parent / inside.name),
+        loader=jinja2.ChoiceLoader(plain) if style == "plain" else fast,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     found.globals.update(version=__version__, Rows=Rows)
     found.filters.update(
-        macros=macros_of,
+        macros=partial(macros_of, style=style),
+        called_by=_called_by,
         lines=_lines,
         block=_block,
         comment=_comment,
         listed=_listed,
         last_word=lambda declaration: declaration.split()[-1],
     )
+    found.tests["contains"] = lambda items, item: any(own is item for own in items)
     return found
+
+
+def _called_by(functions: str, code: str) -> str:
+    """Those of some functions that the code calls, itself or through the later ones."""
+    kept: list[str] = []
+    for text in reversed(re.findall(r"(?s).*?\n\}\n", functions + "\n")):
+        name = re.findall(r"(?m)^\w.* (\w+)\(", text)[0]
+        if re.search(rf"\b{name}\(", re.sub("//.*", "", "\n".join([code, *kept]))):
+            kept.insert(0, text)
+    return "".join(kept)
 
 
 def _lines(text: str) -> list[str]:

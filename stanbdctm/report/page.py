@@ -8,6 +8,7 @@ import pandas as pd
 from stanbdctm import describe
 from stanbdctm.files import atomic_path
 from stanbdctm.posterior import effects, searched, summary
+from stanbdctm.program.plain import PlainOutline
 from stanbdctm.records import Fitted
 from stanbdctm.report.templates import render
 from stanbdctm.version import __version__
@@ -55,6 +56,7 @@ def _page(fit: Fitted) -> str:
         dropped_out=[] if tried is None else searched.dropped_out(tried),
         findings=found,
         gallery=gallery(fit, found.of, found.at),
+        plain_code=PlainOutline.of(fit.model.plain).code(),
         stan_code=fit.model.problem.code(),
     )
 

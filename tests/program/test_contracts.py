@@ -5,11 +5,12 @@ import pytest
 
 from stanbdctm.program.templates import Macros, environment, macros
 
-SHARED = ("contract", "regression")
+SHARED = ("contract", "regression", "shared")
+PATHS = [name.removesuffix(".stan.jinja").split("/") for name in environment().list_templates()]
 TEMPLATES = [
-    tuple(name.removesuffix(".stan.jinja").split("/"))
-    for name in environment().list_templates()
-    if "/" in name and not name.split("/")[1].startswith(SHARED)
+    (*path[-2:], "plain" if len(path) > 2 else "fast")
+    for path in PATHS
+    if path[1:] and path[-2] != "plain" and not path[-1].startswith(SHARED)
 ]
 CONTRACT = '{% set required = {"value(t)": ""} %}{% set optional = {"prior(t)": ""} %}'
 VALUE = "{% macro value(t) %}x{% endmacro %}"
@@ -19,9 +20,9 @@ def held(text):
     return Macros("new", *(environment().from_string(own).module for own in (text, CONTRACT)))
 
 
-@pytest.mark.parametrize(("folder", "name"), TEMPLATES)
-def test_a_template_keeps_its_contract(folder, name):
-    assert vars(macros(folder, name))
+@pytest.mark.parametrize(("folder", "name", "style"), TEMPLATES)
+def test_a_template_keeps_its_contract(folder, name, style):
+    assert vars(macros(folder, name, style))
 
 
 def test_a_missing_macro_is_an_error():

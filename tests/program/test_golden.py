@@ -36,11 +36,16 @@ def model(name, rows=slice(None)):
     return Model(formula, load_dataset(data)[rows], **options)
 
 
-def program(name, rows=slice(None)):
-    return re.sub(r"stanbdctm \S+", "stanbdctm", model(name, rows).stan_code)
+FILES = [*MODELS, *(f"{name}_plain" for name in MODELS)]
 
 
-@pytest.mark.parametrize("name", MODELS)
+def program(file, rows=slice(None)):
+    name = file.removesuffix("_plain")
+    code = model(name, rows).program("fast" if name == file else "plain").code
+    return re.sub(r"stanbdctm \S+", "stanbdctm", code)
+
+
+@pytest.mark.parametrize("name", FILES)
 def test_the_program_is_the_reviewed_one_whatever_the_rows(name):
     assert program(name) == (FOLDER / f"{name}.stan").read_text()
     assert program(name, slice(None, None, 2)) == program(name)
@@ -65,6 +70,6 @@ def test_the_docs_show_the_golden_programs():
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for name in MODELS:
+    for name in FILES:
         (FOLDER / f"{name}.stan").write_text(program(name))
     PAGE.write_text(with_excerpts(PAGE.read_text("utf-8")), "utf-8")
