@@ -42,7 +42,7 @@ def test_the_settings_repeat_a_fit_exactly(model, tmp_path):
 def test_one_seed_gives_one_bundle_in_a_new_nested_folder(model, tmp_path):
     first = contents(model.export(tmp_path / "a" / "b", seed=1, chains=2))
     assert first == contents(model.export(str(tmp_path / "c"), seed=1, chains=2))
-    assert sorted(first) == sorted([*bundle.ALWAYS, "init_1.json", "init_2.json"])
+    assert sorted(first) == sorted([*bundle.ALWAYS, "metric.json", "init_1.json", "init_2.json"])
     assert sorted(first) == bundles.read_json(tmp_path / "c", "settings")["files"]
 
 

@@ -70,6 +70,7 @@ CASES = {
     "rich hurdle": ("y ~ s(x, k=5)", {"hurdle": "~ s(z, k=5) + (1 + x | g) + offset(u)"}),
     "ordinal cs": ("grade ~ cs(x) + cs(f) + z", ORDINAL),
     "ordinal smooth cs": ("grade ~ cs(s(x, k=5)) + cs(z)", {"link": "probit", **ORDINAL}),
+    "smooth cs with one gap": ("few ~ cs(s(x, k=5)) + s(t, k=5)", ORDINAL),
     "count cs": ("y ~ cs(x) + cs(f)", {"baseline_k": 5}),
     "count smooth cs": ("y ~ cs(s(x, k=5)) + cs(z)", {"hurdle": "~ u", "baseline_k": 5}),
     "rich scale": ("grade ~ cs(x)", {"scale": "~ s(z, k=5) + (1 | g) + offset(u)", **ORDINAL}),

@@ -21,6 +21,18 @@ functions {
     }
     return B;
   }
+  // The basis a(y), with a row for each count
+  matrix a(vector y, vector knots, int last, matrix slopes) {
+    vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
+    return bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + (last + 1) * log((fmax(y,
+        last) + 1) / (last + 1)) * slopes[2];
+  }
+  real log_F(real z) {
+    return z < -40 ? z : log(-expm1(-exp(z)));
+  }
+  real log_one_minus_F(real z) {
+    return -exp(z);
+  }
   // log M(eta) for each eta of a grid. M(eta) sums 1 - F(h(y) - eta) over the counts, by a rule
   // whose nodes have the baseline `node_h`.
   vector log_means(vector eta, vector node_h, array[] int node_of, matrix node_weight) {
@@ -45,18 +57,6 @@ functions {
     for (k in 2:n - 1) rest = rest .* x + coef[n - k];
     real end_slope = dot_product(linspaced_vector(n, 0, n - 1), coef) / radius;
     return asymptote(u, s) + rest + end_slope * beyond;
-  }
-  // The basis a(y), with a row for each count
-  matrix a(vector y, vector knots, int last, matrix slopes) {
-    vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
-    return bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + (last + 1) * log((fmax(y,
-        last) + 1) / (last + 1)) * slopes[2];
-  }
-  real log_F(real z) {
-    return z < -40 ? z : log(-expm1(-exp(z)));
-  }
-  real log_one_minus_F(real z) {
-    return -exp(z);
   }
   // F(h(y | x)) - F(h(y - 1 | x)), as in (16)
   real transformation_lpmf(int y, real h, real h_below) {
