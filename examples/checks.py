@@ -34,6 +34,13 @@ MODELS: dict[str, dict[str, Any]] = {
     "rate": {"formula": f"y ~ {TERMS}", "exposure": "t"},
     "poisson": {"formula": f"y ~ {TERMS}", "family": "poisson", "exposure": "t"},
     "negative binomial": {"formula": f"y ~ {TERMS} + (1 | g)", "family": "negbinomial"},
+    "inflated, with a scale": {
+        "formula": f"y ~ {TERMS}",
+        "family": "negbinomial",
+        "inflation": "~ arm",
+        "scale": "~ x",
+    },
+    "sequential": {"formula": f"y ~ {TERMS}", **ORDINAL, "family": "sequential"},
     "ordinal": {"formula": f"y ~ {TERMS} + s(z) + (1 | g)", **ORDINAL},
     "ordinal, cs()": {"formula": "y ~ x + cs(arm) + region", **ORDINAL},
     "ordinal survey": {"formula": f"y ~ {TERMS}", "survey_weights": "w", **ORDINAL},
@@ -70,7 +77,7 @@ def false_alarm(random: np.random.Generator, case: str, rows: int, engine: str) 
     """Whether a fit is flagged, when an earlier fit of its model made the responses."""
     options, first = MODELS[case], covariates(500, random)
     shift = 0.5 * first["x"] + 0.6 * first["arm"] + random.normal(0, 0.4, 20)[first["g"]]
-    if options.get("family") == "ordinal":
+    if "levels" in options:
         first["y"] = ratings(shift + random.logistic(size=500))
     else:
         first["y"] = overdispersed(2 * np.exp(shift), 1.5, random) + options.get("truncate", 0)
@@ -105,7 +112,7 @@ def with_fault(fault: str, rows: int, random: np.random.Generator) -> Model:
 
 FAULTS = {
     "ratio of means": 'effects="mean"',
-    "zeros in one arm": 'zero="~ arm',
+    "zeros in one arm": 'inflation="~ arm',
     "ceiling": 'family="ordinal"',
     "missing curve": "s(x)",
     "unequal spread": 'scale="~ arm',

@@ -78,11 +78,8 @@ class Adviser:
         if miss.check == "serial":
             return self._dependence
         zeros = {other.column for other in self.misses if other.check == "zeros"}
-        if (
-            self._spec.hurdle is not None
-            and zeros
-            and (miss.column in zeros or not miss.along_a_column)
-        ):
+        with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
+        if with_zeros and self._spec.hurdle is not None:
             return self._zeros  # A hurdle only trades zeros for ones, so all else suffers too.
         if miss.check == "mean" and not miss.along_a_column:
             # A displacement along any covariate shows among the fitted means too.
@@ -149,9 +146,14 @@ class Adviser:
         return found
 
     def _zeros(self, misses: list[Comparison]) -> Remedy | None:
-        part = "zero"
-        zero = {part: self._extended(part, misses), "hurdle": None}
-        return self._first(zero, _NEGATIVE_BINOMIAL | zero)
+        """A model of the zeros is extended. Where `zero=` cannot be had, `inflation=` adds some."""
+        zero = {"zero": self._extended("zero", misses), "hurdle": None}
+        inflation = {"inflation": self._extended("inflation", misses)}
+        if self._spec.exposure is None:
+            return self._first(zero, inflation)
+        # A rate is most simply that of the units at risk, but inflation cannot take zeros away.
+        excess = any(miss.z > 0 for miss in misses if miss.check == "zeros")
+        return self._first(*[inflation] if excess else [], zero, _NEGATIVE_BINOMIAL | zero)
 
     def _spread(self, misses: list[Comparison]) -> Remedy | None:
         scale = {"scale": self._extended("scale", misses)}
@@ -182,15 +184,20 @@ class Adviser:
             changes.append({"heaps": True if found else sorted({*baseline.heaps, *heaps})})
         if zeros and spec.zero is None:
             changes.append({"zero": self._extended("zero", self.misses), "hurdle": None})
+            changes.append({"inflation": self._extended("inflation", self.misses)})
         if len(np.unique(rows.low)) <= _FEW_VALUES:
             changes.append({"family": "ordinal"})
         return self._first(*changes, {"baseline_k": 2 * spec.baseline_k}, {"link": "aranda-ordaz"})
 
     def _dependence(self, misses: list[Comparison]) -> Remedy | None:
-        time = misses[0].column
-        if len(self.series) == 1 and (robust := self._first({"clusters": self.series[0]})):
-            return robust
-        return self._adding(self._missing_term(time) or f"(1 | {_quoted(time)})")
+        time, within = misses[0].column, ""
+        if len(self.series) == 1:
+            within = f", by={_quoted(self.series[0])}"
+        has_distances = not isinstance(self.columns[time].dtype, pd.CategoricalDtype)
+        term = f"ar({_quoted(time)}{within})"
+        if has_distances and misses[0].z > 0 and term not in self._spec.formula:
+            return self._adding(term) or self._first(*({"clusters": s} for s in self.series))
+        return self._first(*({"clusters": name} for name in self.series))
 
     # Their pieces
 

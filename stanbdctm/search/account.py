@@ -94,14 +94,14 @@ def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
         return max(candidates, key=lambda candidate: scores[candidate].elpd)
 
     found, default, highest = [], Candidate(), top(list(scores))
-    references = [c for c in scores if c.is_reference]
+    parametric = [c for c in scores if c.is_parametric and not c.size]
     if best != default and default in scores:
         found.append(f"It leads the default model by {lead(best, default)}.")
-    if references and best not in references and (reference := top(references)) != highest:
-        if scores[best].elpd > scores[reference].elpd:
-            found.append(f"It leads the {reference.name} by {lead(best, reference)}.")
+    if parametric and best not in parametric and (plain := top(parametric)) != highest:
+        if scores[best].elpd > scores[plain].elpd:
+            found.append(f"It leads the {plain.name} by {lead(best, plain)}.")
         else:
-            found.append(f"The {reference.name} predicts about as well.")
+            found.append(f"The {plain.name} predicts about as well.")
     if highest != best:
         found.append(
             f"The highest score is that of '{highest.name}', but its lead of "

@@ -17,7 +17,7 @@ from stanbdctm.terms.covariates import Factor
 LINKS = ("logit", "probit", "cloglog", "loglog")
 """Aranda-Ordaz spans the first and the third, at several times the cost of sampling."""
 
-_REFERENCES = {"negbinomial": "negative binomial", "poisson": "Poisson"}
+_PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
 
 _MOST_LEVELS = 20
 """A larger factor stays out of `scale=` and `cs()`, as so many effects would drown the rest."""
@@ -62,9 +62,9 @@ class Candidate:
         return sum(change.size for change in self.changes)
 
     @property
-    def is_reference(self) -> bool:
+    def is_parametric(self) -> bool:
         """Whether it is one of the parametric families."""
-        return "family" in self.arguments
+        return self.arguments.get("family") in _PARAMETRIC
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -107,7 +107,10 @@ class Choices:
         return argument in options and argument not in self.stated
 
     def links(self, candidate: Candidate) -> list[Candidate]:
-        """The candidate under each link."""
+        """The candidate under each link. A parametric family has one, so the others stand in."""
+        if candidate.is_parametric:
+            families = (candidate.changed(*own.changes) for own in self.parametric())
+            return list(filter(self.allows, families))
         if not self._open("link"):
             return [candidate]
         plain = candidate.without("link")
@@ -129,28 +132,44 @@ class Choices:
         usual, *others = self.links(moved)
         return [usual, *(other for other in others if other.arguments["link"] == own)]
 
-    def references(self) -> list[Candidate]:
+    def parametric(self) -> list[Candidate]:
         """The parametric families, if every stated argument applies to them."""
         design = self.model.design
         shaping = {"link", "baseline_k", "baseline_scale"} & set(self.stated)
-        counts = not design.outcomes.ordinal and design.response.kind == "exact"
-        if not (counts and design.family.learns_shape) or shaping:
+        if design.outcomes.ordinal or not design.family.learns_shape or shaping:
             return []
         changes = [
             Change("family", family, name, f"the {name} distribution in place of a learned one")
-            for family, name in _REFERENCES.items()
+            for family, name in _PARAMETRIC.items()
         ]
         return list(filter(self.allows, map(Candidate().changed, changes)))
+
+    def sequential(self, candidate: Candidate) -> list[Candidate]:
+        """For three categories or more, the candidate as a sequence of steps, under logit."""
+        design, meaning = self.model.design, "a sequence of steps from one category to the next"
+        if design.spec.family != "ordinal" or design.outcomes.highest < 2:
+            return []
+        moved = candidate.without("link").changed(
+            Change("family", "sequential", "sequential", meaning)
+        )
+        return [moved] if self._open("link") and self.allows(moved) else []
 
     def additions(self, candidate: Candidate) -> dict[str, Candidate]:
         """For each argument, the candidate with its next value."""
         found = {}
         for argument, ladder in self._ladders.items():
+            # A learned shape can itself make any share of zeros, so it tells that share from
+            # inflation only weakly. The zero part does the same job there, where it is allowed.
+            if argument == "inflation" and "zero" in found and not self._is_parametric(candidate):
+                continue
             reached = [i + 1 for i, change in enumerate(ladder) if change in candidate.changes]
             for change in ladder[sum(reached) :][:1]:
                 if self.allows(larger := candidate.changed(change)):
                     found[argument] = larger
         return found
+
+    def _is_parametric(self, candidate: Candidate) -> bool:
+        return candidate.is_parametric or not self.model.design.family.learns_shape
 
     @cached_property
     def _ladders(self) -> Mapping[str, list[Change]]:
@@ -176,12 +195,15 @@ class Choices:
         even = Change("baseline_scale", "identity", "even knots", "knots evenly spaced in y")
         terms = f"~ {self._all_terms or ' + '.join(self._covariates) or 1}"
         zero = Change("zero", terms, "zero part", "a regression of its own for the zeros", 1)
+        inflation = Change("inflation", terms, "inflation", "a share that is not at risk", 1)
+        enough_zeros = weights[high == 0].sum() >= _FEWEST_ZEROS and low.max() > 1
         heaps = Change("heaps", True, "heaps", "heaps at the counts that people favour", 1)
         first = max(int(low.min()) - 1, 1)
         return {
             "baseline_k": sizes,
             "baseline_scale": [even] * (distinct > 8),
-            "zero": [zero] * bool(weights[high == 0].sum() >= _FEWEST_ZEROS and low.max() > 1),
+            "zero": [zero] if enough_zeros else [],
+            "inflation": [inflation] if enough_zeros else [],
             "heaps": [heaps] * bool(find_heaps(low[exact], weights[exact], first)),
         }
 

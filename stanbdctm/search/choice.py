@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from stanbdctm.search.candidates import Candidate
+from stanbdctm.search.candidates import Candidate, Change
 from stanbdctm.search.screening import Score
 
 MARGIN = 1.5
@@ -14,10 +14,13 @@ the true error can be twice the estimated one."""
 
 
 def merit(candidate: Candidate, score: Score) -> float:
-    """Its elpd, less the margin for its changes. A reference is simple, and pays none."""
-    if candidate.is_reference:
-        return score.elpd
-    return score.elpd - MARGIN * sum(max(change.size, 1) for change in candidate.changes)
+    """Its elpd, less the margin for each of its changes."""
+    return score.elpd - MARGIN * sum(max(change.size, 1) for change in _charged(candidate))
+
+
+def _charged(candidate: Candidate) -> frozenset[Change]:
+    """A parametric family is as simple as the default, and so pays only for added parts."""
+    return (candidate.without("family") if candidate.is_parametric else candidate).changes
 
 
 def leader(scores: Mapping[Candidate, Score]) -> Candidate:
@@ -38,5 +41,5 @@ def winner(scores: Mapping[Candidate, Score]) -> Candidate:
 
 
 def _rank(candidate: Candidate) -> int:
-    """The default and the references, then other forms of the default, then added parts."""
-    return 0 if candidate.is_reference or not candidate.changes else 1 + candidate.size
+    """The default and the parametric families, then its other forms, then added parts."""
+    return 1 + candidate.size if _charged(candidate) else 0

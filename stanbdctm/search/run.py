@@ -55,8 +55,9 @@ def auto(
 ) -> Search:
     """Keep the formula's terms, and find the distribution that predicts best.
 
-    The search tries links, effects on the mean, the baseline's size, a zero part, heaps, `scale=`,
-    `cs()`, and the Poisson and negative binomial. The simpler model wins unless the gain is clear.
+    The search tries links, effects on the mean, the baseline's size, models of the zeros, heaps,
+    `scale=` and `cs()`, and other families with those parts. The simpler model wins unless the gain
+    is clear.
 
     Args:
         formula: As for `Model`.
@@ -67,7 +68,7 @@ def auto(
         executor: Any `concurrent.futures` executor, to score candidates elsewhere.
         progress: Whether to show progress on standard error.
         **options: For `Model` or for `Model.fit`. What is stated is not searched, so `scale=None`
-            rules a scale out. `family="count"` includes the references.
+            rules a scale out. `family="count"` includes the parametric families.
 
     >>> from stanbdctm import load_dataset
     >>> votes = load_dataset("anes96")

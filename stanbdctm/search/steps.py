@@ -45,16 +45,23 @@ class Trials:
 
     def explore(self) -> None:
         """Choose the link and add what helps, in turn, until neither changes anything."""
-        choices, current, hopeless = self.choices, Candidate(), set[str]()
-        self._run([current])
-        self._try(choices.references())
-        current = self._best_of(choices.links(current))
+        choices = self.choices
+        self._run([Candidate()])
+        self._try(choices.parametric())
+        current = self._climbed(Candidate())
+        self._try([*choices.on_the_mean(current), *choices.sequential(current)])
+        for start in choices.parametric()[:1]:
+            self._climbed(start)
+
+    def _climbed(self, start: Candidate) -> Candidate:
+        """The best that steps from this candidate reach."""
+        current, hopeless = self._best_of(self.choices.links(start)), set[str]()
         while (grown := self._grown(current, hopeless)) != current:
             # The link that suited the smaller model may have stood in for an addition.
-            current = self._best_of(choices.links(grown))
+            current = self._best_of(self.choices.links(grown))
             if current == grown:
                 break
-        self._try(choices.on_the_mean(current))
+        return current
 
     def _grown(self, current: Candidate, hopeless: set[str]) -> Candidate:
         """With the best addition, again and again. `hopeless` collects arguments to give up on."""

@@ -72,9 +72,7 @@ def test_each_threshold_is_compared(wine):
     assert row["expected"] == pytest.approx(1 - fit.predict({"temp": ["warm"]}).cdf()[3].item())
 
 
-@pytest.mark.parametrize(
-    "fault", ["ratio of means", "missing curve", "ceiling", "unequal odds", "unequal spread"]
-)
+@pytest.mark.parametrize("fault", study.FAULTS)
 def test_a_planted_fault_gets_one_warning_whose_advice_cures_it(fault):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BdctmWarning)
@@ -125,7 +123,7 @@ def test_serial_correlation_within_sites(frame, rho):
     fit = short(Model("y ~ x", rows, "poisson"))
     row = fit.check(rows, by="site", time="month").loc["serial", "month", "within site"]
     assert row["observed"] == pytest.approx(rho, abs=3 / np.sqrt(580))
-    assert row["flagged"] == (rho > 0)
+    assert row["advice"] == ("Try adding ar(month, by=site) to the formula." if rho else "")
 
 
 def test_censored_rows_have_no_mean_to_compare(frame):
@@ -189,7 +187,7 @@ def test_the_report_puts_a_miss_beside_its_numbers(tmp_path):
 @pytest.mark.slow
 def test_a_search_whose_choice_misses_the_means_names_one_that_does_not():
     rows = study.with_fault("zeros in one arm", 1000, np.random.default_rng(1)).data
-    options = {"exposure": "t", "scale": None, "zero": None}
+    options = {"exposure": "t", "scale": None, "zero": None, "inflation": None}
     with pytest.warns(BdctmWarning, match="chosen model's means miss"):
         search = auto("y ~ arm", rows, seed=1, progress=False, **options)
     call = " ".join(repr(search).split()).partition("For means and their ratios, use ")[2]
@@ -217,3 +215,11 @@ def test_no_kind_of_covariate_breaks_the_check(frame):
     assert len(fit.check().loc["mean", "text"]) == len(fit.check().loc["mean", "iso"]) == 3
     for name in ("day", "wait", "flag", "text", "one"):
         assert fit.plot.check(name).has_data()
+
+
+@pytest.mark.slow
+def test_a_search_finds_equal_rates_behind_unequal_zeros():
+    rows = study.with_fault("zeros in one arm", 600, np.random.default_rng(1)).data
+    search = auto("y ~ arm", rows, exposure="t", seed=1, progress=False)
+    ratio = search.best.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", draws=500).loc["ratio"]
+    assert ratio["lower"] < 1 < ratio["upper"] and "poisson" in search.call

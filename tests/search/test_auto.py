@@ -189,7 +189,7 @@ def test_it_finds_what_is_planted(case, argument):
 
 
 @pytest.mark.slow
-def test_a_rate_stays_a_rate_and_a_reference_can_win():
+def test_a_rate_stays_a_rate_and_a_parametric_family_can_win():
     random = np.random.default_rng(3)
     data = pd.DataFrame({"x": random.normal(size=150), "t": random.uniform(1, 50, 150)})
     data["y"] = random.poisson(data["t"] * np.exp(0.3 * data["x"]))
