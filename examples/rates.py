@@ -20,7 +20,7 @@ REPLICATIONS = 200
 TRUTH = pd.Series({"arm": 0.4, "x": 0.3})
 LARGE, SMALL = 400_000, 100
 SIZES = {"Poisson": np.inf, "negative binomial, size 5": 5, "negative binomial, size 0.7": 0.7}
-LINKS = ("cloglog", "probit", "logit", "loglog", "aranda-ordaz")
+LINKS = ("cloglog", "learned", "probit", "logit", "loglog", "aranda-ordaz")
 
 
 def simulate(rows: int, rate: float, size: float, random: np.random.Generator) -> pd.DataFrame:
@@ -52,9 +52,9 @@ def bias(random: np.random.Generator, process: str, rate: float) -> Result:
 
 
 def cover(random: np.random.Generator, process: str, engine: str) -> Result:
-    """Whether the 95% interval for the arms holds the truth, under the first three links."""
+    """Whether the 95% interval for the arms holds the truth, under the first four links."""
     frame, covered = simulate(SMALL, 1, SIZES[process], random), {}
-    for link in LINKS[:3]:
+    for link in LINKS[:4]:
         model = Model("y ~ arm + x", frame, link=link, exposure="time")
         row = fitted(model, random, engine, chains=1, draws=500).summary().loc["arm"]
         covered[link] = bool(row["lower"] < TRUTH["arm"] < row["upper"])

@@ -13,6 +13,7 @@ from stanbdctm import BdctmWarning, EngineError, InputError, Model
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.records import record_of
 from tests.fitting import quick
+from tests.program.cases import LINKS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its training range")
 
@@ -34,7 +35,7 @@ def test_a_long_exposure_keeps_the_relative_spread(short, times):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", ["cloglog", "probit", "logit", "loglog", "aranda-ordaz"])
+@pytest.mark.parametrize("link", LINKS)
 def test_the_tail_holds_the_mean_under_every_link(short, link):
     predicted = quick(Model("y ~ 1", short, link=link, exposure="t")).predict({"t": [10]}, draws=5)
     pmf = predicted.pmf(20_000).iloc[0]

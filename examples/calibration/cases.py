@@ -57,6 +57,13 @@ CASES: dict[str, dict[str, Any]] = {
         "levels": list(range(10)),
         "neighbours": {"c": MAP},
     },
+    "learned-count": {"formula": "y ~ x + s(z, k=5)", "link": "learned"},
+    "learned-ordinal": {
+        "formula": "y ~ x + (1 | a)",
+        "family": "ordinal",
+        "levels": LEVELS,
+        "link": "learned",
+    },
     "series": {"formula": "y ~ x + ar(z, by=b)"},
     "poisson": {"formula": "y ~ x", "family": "poisson", "exposure": "t"},
     "negbinomial": {"formula": "y ~ x + (1 | a)", "family": "negbinomial"},

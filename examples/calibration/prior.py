@@ -23,6 +23,9 @@ def draw_parameters(design: Design, random: np.random.Generator) -> Values:
     for name, label in (("hurdle_gap", "hurdle: intercept"), ("lambda", "lambda")):
         if label in design.priors:
             found[name] = _real(design.priors[label], random, positive=True)
+    for name in ("skew", "tails", "bend"):
+        if f"link: {name}" in design.priors:
+            found[name] = _real(design.priors[f"link: {name}"], random)
     for term in design.terms:
         sizes = {parameter.name: parameter.size for parameter in term.parameters()}
         free, coef = f"{term.name}_free", f"{term.name}_coef"

@@ -49,7 +49,9 @@ class Simulator:
             pairs = zip(gaps @ self.steps.T, self.means, strict=True)
             self.level = -np.array([_shifts(design.spec.link, *pair) for pair in pairs])
         else:
+            bend = np.tanh(values["bend"])[:, None] if "bend" in values else 0
             self.level = values["intercept"][:, None] - self.shift
+            self.level -= bend * (np.sqrt(9 + self.shift**2) - 3)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
         """A response for each row under the first draw, by inverting the distribution function."""
@@ -257,5 +259,9 @@ def _log_survival(link: str, h: np.ndarray, values: Values) -> np.ndarray:
         return -np.exp(np.minimum(h, 700))
     if link == "loglog":
         return np.log(-np.expm1(-np.exp(-np.clip(h, -700, 700))))
+    if link == "learned":
+        skew, power = values["skew"][:, None, None], np.exp(-values["tails"])[:, None, None]
+        bent = np.sinh(power * np.arcsinh(h / 2) + skew) - np.sinh(skew)
+        return special.log_expit(-2 * bent / (power * np.cosh(skew)))
     shape = values["lambda"][:, None, None]
     return -np.logaddexp(0, h + np.log(shape)) / shape

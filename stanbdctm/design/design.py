@@ -27,6 +27,8 @@ from stanbdctm.terms.standardized import Aliased
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""
 
+_EFFECTS = {"learned": "on the learned link's scale, so coefficients are no odds ratios"}
+
 
 @dataclass(frozen=True)
 class Design:
@@ -111,7 +113,7 @@ class Design:
         facts = {
             "Model": family.title + (f", {spec.link} link" if len(family.links) > 1 else ""),
             **{name.capitalize(): formula for name, formula in spec.further_formulas().items()},
-            "Effects": "on the log of the mean" if family.on_mean else None,
+            "Effects": "on the log of the mean" if family.on_mean else _EFFECTS.get(spec.link),
             "Exposure": spec.exposure,
             "Heaps": spec.heaps and (", ".join(map(str, family.heaps)) or "none were found"),
             **{name: fact for part in self.parts for name, fact in part.facts().items()},

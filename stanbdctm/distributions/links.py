@@ -14,13 +14,15 @@ from stanbdctm.priors.parameters import Parameter
 class Link(ABC):
     """A distribution function F. Arguments have the posterior draw on their last axis.
 
-    Each of its `parameters` has a prior whose label and role are its name. `sd` is roughly F's
-    standard deviation, and a `light` upper tail falls faster than any exponential.
+    Each of its `parameters` has a prior whose role is its name. `sd` is roughly F's standard
+    deviation, and a `light` upper tail falls faster than any exponential. Under a link that
+    `bends`, the shift passes through `bent`.
     """
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     sd: ClassVar[float] = 1.81
     light: ClassVar[bool] = False
+    bends: ClassVar[bool] = False
 
     @classmethod
     def of(cls, draws: Draws, divided: bool = False) -> "Link":
@@ -168,14 +170,70 @@ class ArandaOrdaz(Link):
         return lower + self.log_below(shifted)
 
 
+@dataclass(frozen=True)
+class Learned(Link):
+    """F(z) = logistic(g(z)), where g is a sinh-arcsinh transform:
+
+        g(z) = 2 (sinh(d asinh(z / 2) + skew) - sinh(skew)) / (d cosh(skew)),  d = exp(-tails).
+
+    It has g(0) = 0 and g'(0) = 1, and at a skew and tails of zero it gives the logit link. Far out
+    it grows as |z| to the power d, so every moment of F is finite.
+    """
+
+    parameters = tuple(Parameter.real(name, None, f"link: {name}") for name in ("skew", "tails"))
+    bends = True
+    skew: Array
+    tails: Array
+
+    def log_below(self, z: Array) -> Array:
+        return -softplus(-self._log_odds(z))
+
+    def log_above(self, z: Array) -> Array:
+        return -softplus(self._log_odds(z))
+
+    def below(self, z: Array) -> Array:
+        return 1 / (1 + np.exp(-self._log_odds(z)))
+
+    def above(self, z: Array) -> Array:
+        return 1 / (1 + np.exp(self._log_odds(z)))
+
+    def log_between(self, z: Array, half: Array) -> Array:
+        lower, upper = self._log_odds(z - half), self._log_odds(z + half)
+        slope = np.cosh(self._angle(z)) / np.cosh(self.skew) / np.hypot(1, z / 2)
+        rise = np.where(half < 1e-5, 2 * half * slope, upper - lower)
+        return np.log(-np.expm1(-rise)) - softplus(-upper) - softplus(lower)
+
+    def _angle(self, z: Array) -> Array:
+        return np.exp(-self.tails) * np.arcsinh(z / 2) + self.skew
+
+    def _log_odds(self, z: Array) -> Array:
+        """g(z)."""
+        stretch = 2 * np.exp(self.tails) / np.cosh(self.skew)
+        return stretch * (np.sinh(self._angle(z)) - np.sinh(self.skew))
+
+
 LINKS: dict[str, type[Link]] = {
     "logit": Logit,
     "probit": Probit,
     "cloglog": Cloglog,
     "loglog": Loglog,
     "aranda-ordaz": ArandaOrdaz,
+    "learned": Learned,
 }
 """By the name that `link=` takes, which is also that of its template."""
+
+
+BEND = Parameter.real("bend", None, "link: bend")
+"""The parameter of `bent`."""
+
+
+def bent(shift: Array, bend: Array) -> Array:
+    """A hyperbola through zero, whose slope runs from 1 - tanh(bend) to 1 + tanh(bend).
+
+    Where it is steeper, the outcomes spread less for each unit of the shift. It always rises, which
+    a scale that follows the shift would not ensure.
+    """
+    return shift + np.tanh(bend) * (np.hypot(3, shift) - 3)
 
 
 def softplus(z: Array) -> Array:

@@ -6,7 +6,17 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stanbdctm.plots import canvas, check, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots import (
+    canvas,
+    check,
+    effects,
+    estimate,
+    forest,
+    link,
+    probabilities,
+    qq,
+    rootogram,
+)
 from stanbdctm.plots.estimate import DRAWS
 from stanbdctm.records import Fitted
 
@@ -34,7 +44,7 @@ class Plots:
     def __repr__(self) -> str:
         return (
             "Plots: coefficients(), estimate(covariate), probabilities(covariate), effect(term), "
-            "baseline(), check(column), rootogram() and qq()."
+            "baseline(), link(), check(column), rootogram() and qq()."
         )
 
     def coefficients(
@@ -243,6 +253,14 @@ class Plots:
     def baseline(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """h at average covariates. `Fit.effect("baseline")` has the numbers."""
         return self.effect("baseline", ax, level=level)
+
+    def link(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+        """The model's link beside the four fixed ones, as log odds, for which logit is straight."""
+        return link.draw(canvas.axes(ax), self.link_table(level=level))
+
+    def link_table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The numbers of `link`. Each link is moved and scaled to match logit at its median."""
+        return link.numbers(self._fit.posterior, level)
 
     def probabilities(
         self,

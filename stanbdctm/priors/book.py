@@ -78,6 +78,10 @@ ROLES = {
     "group sd": ("positive", Prior("student_t", (7, 0, 2)), _PAPER_SCALE),
     "memory": ("positive", Prior("lognormal", (1, 1.5)), Prior("lognormal", (1, 1.5))),
     "correlation": ("correlation", Prior("lkj", (2,)), Prior("lkj", (2,))),
+    "skew": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
+    "count skew": ("real", Prior("normal", (0.3, 0.4)), Prior("normal", (0.3, 0.4))),
+    "tails": ("real", Prior("normal", (-0.2, 0.25)), Prior("normal", (-0.2, 0.25))),
+    "bend": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
     "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),
 }
 
@@ -92,6 +96,9 @@ _USUALLY_ON = {
     "baseline sd": "how much the baseline bends",
     "memory": "the steps in which the correlation falls to 0.37: rho is exp(-1 / memory)",
     "correlation": "the correlations of the standardized effects",
+    **dict.fromkeys(["skew", "count skew"], "the link's skew: 0 is symmetric, 0.5 like cloglog"),
+    "tails": "the weight of the link's tails: 0 is logit, -0.3 like probit",
+    "bend": "how the effects grow with their sum: at 0 they add up",
     "lambda": "the link's shape: 1 is logit, and 0 cloglog",
 }
 

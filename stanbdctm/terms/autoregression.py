@@ -31,7 +31,7 @@ class Waves:
 
     Block b of `basis` has the times from `cuts[b]` to `cuts[b + 1]`. A long series has several.
     So that no wave ends in a jump, each time near a cut is then rotated by its `angle` with its
-    `mirror` image across the cut, as in a local cosine basis (Coifman and Meyer 1991).
+    `mirror` image across the cut, as in a local cosine basis.
     """
 
     cuts: Array
@@ -152,7 +152,7 @@ def _normals(series: Array, times: Array, draws: Array) -> Array:
 
 
 def _scrambled(bits: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
+    """The output function of the SplitMix64 generator."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)

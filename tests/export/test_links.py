@@ -9,7 +9,7 @@ from tests.program.cases import some_quick, table
 
 
 @pytest.mark.parametrize(
-    "link", some_quick(["probit", "logit", "cloglog", "loglog", "aranda-ordaz"], 5)
+    "link", some_quick(["probit", "logit", "cloglog", "loglog", "aranda-ordaz", "learned"], 5)
 )
 def test_replicates_have_the_mean_of_the_counts(link, tmp_path):
     rows = table()

@@ -8,7 +8,7 @@ import pytest
 
 from stanbdctm import Model
 
-LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz")
+LINKS = ("logit", "probit", "cloglog", "loglog", "aranda-ordaz", "learned")
 ORDINAL = {"family": "ordinal"}
 MAP = {"p": ["q", "r"], "q": ["r", "v"], "s": ["w"], "t": [], "island": []}
 """Two connected parts and two islands. No row is in v, w or the second island."""
@@ -204,6 +204,11 @@ FURTHER = {
     ),
     "sequential with two categories": ("binary ~ 1", {"family": "sequential"}),
     "inflated rates": ("y ~ x", {"exposure": "t", "inflation": "~ f"}),
+    "a learned link, truncation and cs": (
+        "from_two ~ cs(x) + s(z, k=5) + (1 | g)",
+        {"link": "learned", "truncate": 2, "priors": {"link: bend": "normal(1, 0.2)"}},
+    ),
+    "a learned link and two parts": ("y ~ 1", {"link": "learned", "zero": "~ x", "heaps": [4]}),
     "rates and heaps": ("y ~ x + (1 | g)", {"exposure": "t", "heaps": [4], "weights": "w"}),
     "means of intervals": (
         "interval(y, y_high) ~ s(x, k=5)",

@@ -44,6 +44,34 @@ class ArandaOrdaz:
         return z + (1 + self.shape) * self.logsf(z)
 
 
+class Learned:
+    """The logistic function of g. Here sinh(d asinh(x) + e) is written out in powers."""
+
+    def __init__(self, skew, tails):
+        self.skew, self.power = skew, np.exp(-tails)
+
+    def g(self, z):
+        size = abs(z / 2) + np.sqrt(1 + z**2 / 4)
+        w = np.exp(self.skew) * size ** (self.power * np.sign(z))
+        return (w - 1 / w - 2 * np.sinh(self.skew)) / (self.power * np.cosh(self.skew))
+
+    def logsf(self, z):
+        return stats.logistic.logsf(self.g(z))
+
+    def logcdf(self, z):
+        return stats.logistic.logcdf(self.g(z))
+
+    def logpdf(self, z):
+        slope = (self.g(z + 1e-4) - self.g(z - 1e-4)) / 2e-4
+        return stats.logistic.logpdf(self.g(z)) + np.log(slope)
+
+
+def link_at(name, theta):
+    if name == "learned":
+        return Learned(theta["skew"], theta["tails"])
+    return LINKS.get(name) or ArandaOrdaz(theta["lambda"])
+
+
 def floored(gap, change):
     return gap * np.logaddexp(0, 10 * (1 + change / gap)) / 10
 
@@ -180,7 +208,7 @@ class Paper(Terms):
     def __init__(self, model, theta):
         super().__init__(model, theta)
         self.shift_for = cache(self.shift_for)
-        self.link = LINKS.get(self.spec.link) or ArandaOrdaz(theta["lambda"])
+        self.link = link_at(self.spec.link, theta)
         if self.counts:
             beta = theta["log_rise"] + self.baseline.walk @ theta["baseline_coef"]
         else:
@@ -267,13 +295,20 @@ class Paper(Terms):
                     return eta
         raise ValueError("The tail is too long to sum.")
 
+    def shift(self, row):
+        """The terms' sum, which a learned link bends."""
+        eta = self.total(self.design.shift, row)
+        if self.spec.link == "learned" and self.design.shift:
+            return eta + np.tanh(self.theta["bend"]) * (np.sqrt(9 + eta**2) - 3)
+        return eta
+
     def h(self, y, row):
         """h(y | x) for a vector of outcomes."""
         y, hurdle = np.atleast_1d(y), self.spec.hurdle is not None
         h = self.b(np.maximum(y, hurdle), self.increments_at(row))
         if self.spec.effects == "mean":
             return h - self.shift_for(np.exp(self.log_mean(row)))
-        h += self.theta["intercept"] - self.total(self.design.shift, row)
+        h += self.theta["intercept"] - self.shift(row)
         if hurdle:
             h -= (y == 0) * self.zero_gap(row)
         return h / np.exp(self.total(self.design.scale, row))
@@ -347,7 +382,7 @@ class Sequential(Paper):
                 gaps = gaps - self.growth(term) @ standardized(term.design, row)
         gamma = np.cumsum([0, *gaps])
         z = gamma - gamma[self.baseline.anchor] + self.theta["intercept"]
-        z = (z - self.total(self.design.shift, row)) / np.exp(self.total(self.design.scale, row))
+        z = (z - self.shift(row)) / np.exp(self.total(self.design.scale, row))
         left, masses = 1.0, []
         for own in z:
             masses.append(left * np.exp(self.link.logcdf(own)))

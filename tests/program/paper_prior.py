@@ -260,6 +260,7 @@ def log_prior(paper):
         "heap": "heaps",
         "dispersion": "dispersion",
         "lambda": "lambda",
+        **{name: f"link: {name}" for name in ("skew", "tails", "bend")},
     }
     if "log_gap" in theta:
         theta = theta | {"log_gap": theta["log_gap"] - theta.get("log_rise", 0)}

@@ -22,6 +22,7 @@ OTHERS = {
         2,
     ),
     "series": ("y ~ x + ar(z, by=g)", {}, 2),
+    "learned link": ("censored(y, flag) ~ x", {"link": "learned"}, 2),
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
     "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
     "rates": ("y ~ x", {"exposure": "t", "heaps": [4], "link": "aranda-ordaz"}, 2),

@@ -6,7 +6,7 @@ import pytest
 
 from stanbdctm import Model
 
-LINKS = ["logit", "probit", "cloglog", "loglog", "aranda-ordaz"]
+LINKS = ["logit", "probit", "cloglog", "loglog", "aranda-ordaz", "learned"]
 
 
 def middling(link):

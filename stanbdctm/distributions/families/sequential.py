@@ -45,12 +45,13 @@ class Sequential(Ordinal):
 
     def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
         link, summed = LINKS[setting.link].of(draws), self.summed(self.reported_cuts)
+        at_anchor = self.at_anchor(draws, link)
 
         def at(values: Values) -> Probabilities:
             gaps = self.gaps(draws)[None]
             for term, value in values.specific:
                 gaps = gaps - self.narrowing(term, value, draws)
-            z = np.moveaxis(gaps @ summed.T, -1, 0) + draws["intercept"] - values.sums[MAIN]
+            z = np.moveaxis(gaps @ summed.T, -1, 0) + at_anchor(values.sums[MAIN])
             inverse_scale = np.exp(np.clip(-values.sums.get("scale", np.zeros(1)), -200, 200))
             return Stepwise(np.broadcast_to(z * inverse_scale, (len(z), *values.shape)), link)
 

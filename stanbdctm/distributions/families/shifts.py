@@ -116,12 +116,14 @@ class Shifts:
         baseline = self.baseline
         low = np.log1p(baseline.first) - 0.7 if baseline.first >= 5 else 0.0
         high = np.log1p(1.3 * baseline.last)
-        size = int(np.clip(6 + high - low, 7, 14))
+        # A tail that is straight in y marks an earlier edition, whose bundles have a coarser grid.
+        more, growth = (0, 3.0) if baseline.tail_power == 1 else (4, 2.4)
+        size = min(int(np.clip(6 + high - low, 7, 14)) + more, 16)
         chebyshev = -np.cos(np.pi * (np.arange(size) + 0.5) / size)
         log_means = np.log(np.expm1((low + high) / 2 + (high - low) / 2 * chebyshev))
         guessed_counts, guessed_offsets = self._first_guess(np.exp(log_means))
 
-        rules = [self._sum_rule(mean, growth=3.0) for mean in np.exp(log_means)]
+        rules = [self._sum_rule(mean, growth) for mean in np.exp(log_means)]
         nodes, weights = (np.concatenate(pieces) for pieces in zip(*rules, strict=True))
         point_of_node = np.repeat(np.arange(size), [len(counts) for counts, _ in rules])
         return {
@@ -130,7 +132,7 @@ class Shifts:
             "grid_range": np.array([low, high]),
             "grid_solve": np.linalg.inv(np.vander(chebyshev, increasing=True)),
             "grid_basis": baseline.basis(guessed_counts),
-            "grid_offset": guessed_offsets,
+            "grid_quantile": -guessed_offsets,
             "grid_change": np.gradient(np.eye(size), axis=0),
             "Q": len(nodes),
             "node_basis": baseline.basis(nodes),

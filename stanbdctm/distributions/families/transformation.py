@@ -17,7 +17,7 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.distributions.base import MAIN, Predictor, Probabilities, Sample, Setting, Values
 from stanbdctm.distributions.families.base import Family
 from stanbdctm.distributions.families.cumulative import Cumulative, Gaps, along, ends
-from stanbdctm.distributions.links import LINKS, Link
+from stanbdctm.distributions.links import BEND, LINKS, Link, bent
 from stanbdctm.priors.parameters import Parameter, Quantity
 from stanbdctm.terms.context import Training
 from stanbdctm.terms.kinds.specific import Specific, Thresholds
@@ -102,6 +102,8 @@ class Transformation(Family):
 
     def at_anchor(self, draws: Draws, link: Link) -> Callable[[Array], Array]:
         """From the sum of the main formula's terms to h at the anchor."""
+        if BEND.name in draws:
+            return lambda shift: draws["intercept"] - bent(shift, draws[BEND.name])
         return lambda shift: draws["intercept"] - shift
 
     def means(self, draws: Draws, shift: Array) -> Array | None:
@@ -122,9 +124,22 @@ class Transformation(Family):
             training.withdraw("baseline", "two categories have no gap between thresholds")
         if hurdle:
             _learn_hurdle_prior(training)
-        for parameter in LINKS[sample.spec.link].parameters:
-            training.prior(parameter.name, parameter.name)
+        shifted = bool(training.predictor.linear or training.predictor.special)
+        for parameter in cls._link_parameters(sample.spec.link, shifted):
+            for_counts = parameter.name == "skew" and cls.continuous
+            training.prior(parameter.labels[0], "count skew" if for_counts else parameter.name)
         return family
+
+    @classmethod
+    def _link_parameters(cls, link: str, shifted: bool) -> tuple[Parameter, ...]:
+        """Without terms nothing can be bent, and effects on the mean settle the shift anyway."""
+        if LINKS[link].bends and shifted and not cls.on_mean:
+            return (*LINKS[link].parameters, BEND)
+        return LINKS[link].parameters
+
+    def link_parameters(self, setting: Setting) -> list[Parameter]:
+        """The link's parameters, with the bend of the shift if there is one."""
+        return list(self._link_parameters(setting.link, BEND.labels[0] in setting.priors))
 
     def start(self, setting: Setting) -> int:
         """The outcome from which h is the baseline. Below it, h is the hurdle's or is not used."""
@@ -152,7 +167,7 @@ class Transformation(Family):
         found = self.baseline_parameters()
         if "hurdle" in setting.predictors:
             found.append(Parameter.positive("hurdle_gap", "hurdle: intercept"))
-        return [*found, *LINKS[setting.link].parameters]
+        return [*found, *self.link_parameters(setting)]
 
     def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
         return ends(low, high, setting.lowest)[0]
@@ -202,7 +217,7 @@ class Transformation(Family):
         ]
 
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
-        names = [parameter.name for parameter in LINKS[setting.link].parameters]
+        names = [parameter.name for parameter in self.link_parameters(setting)]
         link = [Quantity(f"link: {name}", name, "none", draws[name]) for name in names]
         return link + self.thresholds(setting, draws, rows)
 

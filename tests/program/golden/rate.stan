@@ -76,8 +76,9 @@ data {
   vector[G] grid_target;  // log means that span the rows'
   vector[2] grid_range;  // the span, as log(1 + mean)
   matrix[G, G] grid_solve;  // from values on the grid to a polynomial's coefficients
-  matrix[G, D] grid_basis;  // grid_basis * gamma + grid_offset is a first guess of their shifts
-  vector[G] grid_offset;
+  // grid_basis * gamma - grid_quantile is a first guess of their shifts
+  matrix[G, D] grid_basis;
+  vector[G] grid_quantile;
   matrix[G, G] grid_change;  // takes differences between neighbours on the grid
   int<lower=1> Q;
   matrix[Q, D] node_basis;  // a(y) at the nodes of the sums over the counts
@@ -148,7 +149,7 @@ model {
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     // Two secant steps from the first guess give the shifts at the grid's log means
     vector[Q] node_h = node_basis * gamma;
-    vector[G] eta0 = grid_basis * gamma + grid_offset;
+    vector[G] eta0 = grid_basis * gamma - grid_quantile;
     vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
     vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0
         + 1e-9);
