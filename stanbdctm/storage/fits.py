@@ -13,12 +13,14 @@ from stanbdctm.storage import archive, validation, values
 from stanbdctm.version import __version__
 
 FORMAT = "stanbdctm fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CONTENT = ("design", "frame", "dropped", "draws", "run")
 
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: lambda document: document,  # Version 2 only adds records, and fields with defaults.
+    # Versions 2 and 3 only add records, and fields with defaults.
+    1: lambda document: document,
+    2: lambda document: document,
 }
 """For each older format version, a function from its JSON to the next version's."""
 

@@ -17,7 +17,7 @@ from stanbdctm import InputError, Model, limits, load
 from stanbdctm.storage import fits, validation, values
 from stanbdctm.terms.kinds import KINDS
 from tests.fitting import quick
-from tests.storage import models
+from tests.storage import answers, models
 from tests.storage.write_saved import SAVED, results
 
 pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
@@ -172,3 +172,11 @@ def test_paths_that_cannot_be_used(tmp_path):
         for action in (load, fit.save):
             with pytest.raises(InputError, match="Cannot (read|write)|Expected a path"):
                 action(path)
+
+
+@pytest.mark.parametrize("name", json.loads(answers.RECORDED.read_text()))
+def test_new_defaults_leave_the_answers_of_format_2_alone(name):
+    """A survey's averages took its covariates as fixed, and a rate's tail was straight in y."""
+    found = answers.answers(load(SAVED / "version_2" / f"{name}.bdctm"))
+    for pair in zip(found, json.loads(answers.RECORDED.read_text())[name], strict=True):
+        assert_allclose(*pair, rtol=1e-4)
