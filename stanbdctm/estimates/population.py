@@ -1,7 +1,7 @@
 """The rows that an estimate averages over: their weights, their groups, and settings for them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -89,6 +89,22 @@ class Population:
                 value = grouping.for_each_row(value, name, self.index, self.kept)
             changed[name] = value
         return changed
+
+    def repeated(self, settings: list[dict[str, Any]]) -> "Population":
+        """The rows under each setting in turn, with groups of their own for each.
+
+        The settings give one value each to the same columns.
+        """
+        turn, row = np.divmod(np.arange(len(settings) * len(self.frame)), len(self.frame))
+        frame = self.frame.iloc[row].copy(deep=False)
+        for name in settings[0]:
+            self.check_used(name)
+            frame[name] = pd.Series([setting[name] for setting in settings]).array[turn]
+        group, labels = (
+            turn * self.groups + self.group[row],
+            pd.RangeIndex(len(settings) * self.groups),
+        )
+        return replace(self, frame=frame, weights=self.weights[row], group=group, labels=labels)
 
 
 def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:

@@ -150,8 +150,7 @@ class _Question:
         """The sums under each setting, with room for `spare` more."""
         found = self.room(len(settings) + spare)
         for sums, own in self.parts(found):
-            for totals, setting in zip(own, settings, strict=False):
-                sums.add(totals, sums.population.rows(setting))
+            sums.add_under(own, settings)
         moved = {name for setting in settings for name in setting}
         warn_of_stored_columns(self.model, moved)
         if idle := sorted(self.idle & moved):

@@ -1,17 +1,22 @@
 """The one mechanism of all estimates: a weighted sum over rows of a measure, draw by draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows, summing
 from stanbdctm.design.design import take
+from stanbdctm.errors import InputError
 from stanbdctm.estimates.population import Population
 from stanbdctm.estimates.quantities import Quantity
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import Measure
 from stanbdctm.tables import intake, table
+
+_ROWS_TOGETHER = 2000
+"""Reading a table costs milliseconds however small it is, so small ones are stacked to this."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,26 @@ class Sums:
             for i, values in enumerate(self.measure.values(block)):
                 totals[reached, i] += adding @ (weights * values[numbers[own] - place.start])
 
+    def add_under(self, totals: Array, settings: list[Any]) -> None:
+        """Add the quantity under each setting, to settings by groups by outcomes by draws."""
+        most = _ROWS_TOGETHER // len(self.population.frame) if _stackable(settings) else 1
+        for start in range(0, len(settings), max(most, 1)):
+            some = settings[start : start + max(most, 1)]
+            if len(some) == 1 or not self._add_together(totals[start : start + len(some)], some):
+                for own, setting in zip(totals[start:], some, strict=False):
+                    self.add(own, self.population.rows(setting))
+
+    def _add_together(self, totals: Array, settings: list[dict[str, Any]]) -> bool:
+        """Whether it worked. If not, one setting at a time gives an error in the user's rows."""
+        population = self.population.repeated(settings)
+        found = np.zeros((population.groups, *totals.shape[2:]))
+        try:
+            replace(self, population=population).add(found, population.frame)
+        except InputError:
+            return False
+        totals += found.reshape(totals.shape)
+        return True
+
     def _shares(self, rows: pd.DataFrame) -> Array:
         """Each row's weight in its group's sum, for each replicate."""
         weights, group = self.population.weights, self.population.group
@@ -62,3 +87,13 @@ class Sums:
     def _exposures(self, rows: pd.DataFrame) -> Array:
         name = str(self.posterior.design.spec.exposure)
         return table.as_numbers(intake.new_rows(rows, [name], None)[name].array, name, rows.index)
+
+
+def _stackable(settings: list[Any]) -> bool:
+    """Whether there are several, and all give single values to the same columns."""
+    return len(settings) > 2 and all(
+        isinstance(setting, dict)
+        and setting.keys() == settings[0].keys()
+        and not any(map(pd.api.types.is_list_like, setting.values()))
+        for setting in settings
+    )

@@ -9,7 +9,11 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
-from stanbdctm.distributions.base import Probabilities
+from stanbdctm.distributions.base import Probabilities, Values
+from stanbdctm.posterior.shift_table import ShiftTable
+
+Mixed = Callable[[], Iterator[tuple[float, Values]]]
+"""Makes the values of the predictors that a distribution averages over, each with its weight."""
 
 
 def far_tails() -> np.errstate:
@@ -52,6 +56,10 @@ class Distribution(ABC):
         """The mean, where the model gives it without a sum."""
         return None
 
+    def summed_mean(self, summed: Callable[["Distribution"], Array]) -> Array:
+        """The mean less the lowest outcome, which `summed` gives for any distribution."""
+        return summed(self)
+
     def floor_ratios(self) -> Array | None:
         """For each row, the smallest posterior mean of what the smooth floor is given."""
         return None
@@ -78,11 +86,13 @@ class Distribution(ABC):
 
 @dataclass
 class Block(Distribution):
-    """The `probabilities` of a family inside its parts."""
+    """The `probabilities` of a family inside its parts. Many rows share a `table` of means."""
 
     design: Design
     shape: tuple[int, int]
     probabilities: Probabilities
+    table: ShiftTable | None = None
+    mixed: Mixed | None = None
 
     def above(self, outcomes: Any) -> Array:
         with far_tails():
@@ -104,6 +114,14 @@ class Block(Distribution):
         with far_tails():
             mean = self.probabilities.mean()
         return None if mean is None else self._full(mean)
+
+    def summed_mean(self, summed: Callable[[Distribution], Array]) -> Array:
+        def on_grid(probabilities: Probabilities, shape: tuple[int, int]) -> Array:
+            return summed(Block(self.design, shape, probabilities))
+
+        with far_tails():
+            means = self.table.means(self.mixed(), on_grid) if self.table and self.mixed else None
+        return summed(self) if means is None else self._full(means)
 
     def floor_ratios(self) -> Array | None:
         with far_tails():

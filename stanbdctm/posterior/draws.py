@@ -11,7 +11,8 @@ from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design, Inputs, take
 from stanbdctm.distributions.base import Probabilities, Values
-from stanbdctm.posterior.distribution import Block, Distribution, Mixture, far_tails
+from stanbdctm.posterior.distribution import Block, Distribution, Mixed, Mixture, far_tails
+from stanbdctm.posterior.shift_table import ShiftTable
 from stanbdctm.terms.kinds.base import Term
 
 BLOCK_CELLS = 100_000
@@ -46,12 +47,17 @@ class Posterior:
     def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         """The rows a block at a time, so that memory does not grow with their number."""
         step = max(1, BLOCK_CELLS // (self.size * (1 + self.design.gaps_by_row // 50)))
+        table = (
+            ShiftTable(self._wrapped, self.size) if ShiftTable.suits(self.design, rows) else None
+        )
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
             shape = (block.stop - start, self.size)
             with far_tails():
-                probabilities = self._probabilities(take(inputs, block), shape)
-            yield block, Block(self.design, shape, probabilities)
+                values, spreads = self._values(take(inputs, block), shape)
+                mixed = self._mixed(values, spreads)
+                probabilities = self._averaged(mixed) if spreads else self._wrapped(values)
+            yield block, Block(self.design, shape, probabilities, table, mixed)
 
     @cached_property
     def _family(self) -> Callable[[Values], Probabilities]:
@@ -68,7 +74,9 @@ class Posterior:
             probabilities = part.wrap(probabilities, self.draws, values)
         return probabilities
 
-    def _probabilities(self, inputs: Inputs, shape: tuple[int, int]) -> Probabilities:
+    def _values(self, inputs: Inputs, shape: tuple[int, int]) -> tuple[Values, dict[str, Array]]:
+        """The predictors, and the sds by which normal group effects spread some of them."""
+
         def value(term: Term) -> Array:
             return term.value(inputs[term.name], self._prepared[term.name])
 
@@ -79,22 +87,25 @@ class Posterior:
             if variances := [variance for variance in found if variance is not None]:
                 spreads[name] = np.sqrt(np.sum(variances, axis=0))
         values = Values(shape, sums, [(term, value(term)) for term in self.design.shape])
-        return self._averaged(values, spreads) if spreads else self._wrapped(values)
+        return values, spreads
 
-    def _averaged(self, values: Values, spreads: dict[str, Array]) -> Probabilities:
-        """The average over normal group effects, which spread some predictors by these sds."""
+    def _averaged(self, mixed: Mixed) -> Probabilities:
+        return Mixture(lambda: ((weight, self._wrapped(values)) for weight, values in mixed()))
+
+    def _mixed(self, values: Values, spreads: dict[str, Array]) -> Mixed:
+        """The weights and values of an average over those effects."""
         # A log mean moves h by about the inverse of a count's coefficient of variation.
         steep = 3 if self.design.family.on_mean else 1
         rules = [_normal_rule(steep * spread) for spread in spreads.values()]
 
-        def components() -> Iterator[tuple[float, Probabilities]]:
+        def components() -> Iterator[tuple[float, Values]]:
             for nodes in product(*rules):
                 sums, weight = dict(values.sums), 1.0
                 for name, (z, own) in zip(spreads, nodes, strict=True):
                     sums[name], weight = sums[name] + z * spreads[name], weight * own
-                yield weight, self._wrapped(replace(values, sums=sums))
+                yield weight, replace(values, sums=sums)
 
-        return Mixture(components)
+        return components
 
 
 def _normal_rule(sd: Array) -> list[tuple[float, float]]:

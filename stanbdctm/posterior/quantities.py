@@ -71,7 +71,8 @@ def mean_of(block: Distribution, summation: Summation) -> Array:
     """The mean for each row and draw."""
     if (known := block.known_mean()) is not None:
         return known
-    return _moments(block, summation, 1)[0] + block.design.outcomes.values(np.zeros(1))[0]
+    lowest = block.design.outcomes.values(np.zeros(1))[0]
+    return np.asarray(block.summed_mean(lambda own: _moments(own, summation, 1)[0]) + lowest)
 
 
 def mean_and_variance(block: Distribution, summation: Summation) -> tuple[Array, Array]:
