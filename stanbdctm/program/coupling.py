@@ -15,15 +15,25 @@ DENSE_SIZE = 400
 
 FEW_OTHERS = 30
 
+MANY_GROUPS = 50
+"""The pilot treats a vector of more effects than this as a block of its own."""
+
+FREE_CELLS = 20_000
+"""A coupling with so few entries costs next to nothing."""
+
 
 def is_dense(parameters: list[Parameter]) -> bool:
     """Whether to use a dense metric.
 
     From half the largest size it costs as much as a gradient. That is wasted where nearly all
-    the parameters are group effects, which coupling moves as well.
+    the parameters are group effects, which coupling moves as well. With several groupings it does
+    better: as one's scale shrinks, the other's effects must take over, which no metric can tell.
     """
     size = sum(parameter.size for parameter in parameters)
     others = sum(p.size for p in parameters if not p.by_group or p.apart is not None)
+    groups = {p.size for p in parameters if p.by_group}
+    if others <= FEW_OTHERS and len(groups) > 1 and max(groups) > MANY_GROUPS:
+        return False
     return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
 
 
@@ -32,16 +42,16 @@ def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Paramete
     if is_dense(parameters):
         return parameters
     return [
-        replace(parameter, coupled_to=_coupled_to(parameters[:i], rows / parameter.size))
+        replace(parameter, coupled_to=_coupled_to(parameters[:i], rows, parameter.size))
         if parameter.by_group
         else parameter
         for i, parameter in enumerate(parameters)
     ]
 
 
-def _coupled_to(earlier: list[Parameter], rows_in_group: float) -> tuple[Parameter, ...]:
+def _coupled_to(earlier: list[Parameter], rows: int, groups: int) -> tuple[Parameter, ...]:
     """As many as cost a fraction of a gradient. Small groups have little need of them."""
-    room, found = min(DENSE_SIZE, 20 + 10 * rows_in_group), []
+    room, found = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
     for parameter in earlier:
         if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:
             room -= parameter.size

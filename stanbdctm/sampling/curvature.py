@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.caching import cached_property
+from stanbdctm.program.coupling import MANY_GROUPS
 from stanbdctm.sampling.space import Space
 
 LogDensity = Callable[[Array], tuple[float, Array]]
@@ -40,7 +41,7 @@ class Curvature:
         runs = [
             space.coordinates([p])[entries]
             for p in space.parameters
-            if p.by_group and p.size > 50 and not space.dense and p.name not in coupled_to
+            if p.by_group and p.size > MANY_GROUPS and not space.dense and p.name not in coupled_to
             for entries in p.disjoint_sets()
         ]
         wide = np.concatenate([np.empty(0, dtype=int), *runs])

@@ -65,6 +65,7 @@ def corrected(
 
     with one_blas_thread():
         centre, spread = pilot.mode, settings.inv_metric
+        spread = np.diag(spread) if spread.ndim == 1 else spread
         if settings.warmup:
             count = settings.chains * settings.warmup
             first = _proposals(log_density, centre, spread, count, random)
