@@ -64,7 +64,20 @@ def load() -> ModuleType:
     # stanli reports progress only by printing, and to redirect sys.stdout would take every other
     # thread's output too.
     vars(stanli)["print"] = _print
+    _keep_late_interrupts(vars(stanli)["_InterruptWatch"])
     return stanli
+
+
+def _keep_late_interrupts(watch: Any) -> None:
+    """stanli forgets a Ctrl-C that comes just as a run ends, and a fit has many runs."""
+    leave = watch.__exit__
+
+    def leave_and_raise(self: Any, *error: Any) -> None:
+        leave(self, *error)
+        if self.tripped:
+            self.raise_interrupt()
+
+    watch.__exit__ = leave_and_raise
 
 
 @lru_cache(maxsize=32)

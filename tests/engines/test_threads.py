@@ -144,3 +144,8 @@ def test_ctrl_c_stops_a_chain_on_a_borrowed_tape():
     child.send_signal(signal.SIGINT)
     said = child.communicate(timeout=120)[1]
     assert "KeyboardInterrupt" in said and "100%" not in said
+
+
+def test_ctrl_c_is_raised_even_if_a_run_ends_without_seeing_it():
+    with pytest.raises(KeyboardInterrupt), stanli_threads.load()._InterruptWatch():
+        signal.raise_signal(signal.SIGINT)
