@@ -1,4 +1,4 @@
-"""Six models whose posteriors are large or far from normal. Five tables are from Rdatasets."""
+"""Eleven models whose posteriors are large or far from normal. Ten tables are from Rdatasets."""
 
 import numpy as np
 import pandas as pd
@@ -38,5 +38,25 @@ def hard_models():
         "truncation with groups": (
             model("los ~ hmo + white + C(type) + (1 | provnum)", truncate=1),
             data("COUNT", "medpar"),
+        ),
+        "cs(x) with 24 categories": (
+            model("age ~ lwt + cs(smoke)", "ordinal"),
+            data("MASS", "birthwt"),
+        ),
+        "cs(x) and a scale for counts": (
+            model("Days ~ cs(Eth) + Sex + Age", scale="~ Eth"),
+            data("MASS", "quine"),
+        ),
+        "a ceiling with groups": (
+            model("aritPOST ~ langPRET + sex + (1 | schoolNR)"),
+            data("mlmRev", "bdf"),
+        ),
+        "nested groups": (
+            model("score ~ gcsescore + (1 | lea) + (1 | school)", "ordinal"),
+            data("mlmRev", "Chem97")[:1500],
+        ),
+        "means with nested groups": (
+            model("deaths ~ uvb + (1 | nation) + (1 | region)", effects="mean"),
+            data("mlmRev", "Mmmec"),
         ),
     }

@@ -34,14 +34,15 @@ def fit(seed, frame, **more):
 fit(0, frame[:20_000], draws=10, warmup=10).summary()
 print("null", flush=True)
 for seed in sys.stdin:
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     found = fit(int(seed), frame)
-    seconds, summary = time.perf_counter() - start, found.summary()
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+    summary = found.summary()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     health = [summary["ess_bulk"].min(), found.divergences, summary["r_hat"].max()]
-    print(json.dumps([seconds, *health, len(found.problems), peak]), flush=True)
+    print(json.dumps([seconds, cpu, *health, len(found.problems), peak]), flush=True)
 """
-MEASURES = ["seconds", "ESS", "divergences", "R-hat", "warnings", "peak GB"]
+MEASURES = ["seconds", "CPU", "ESS", "divergences", "R-hat", "warnings", "peak GB"]
 
 
 def worker(checkout, options, sampler, table):
@@ -62,13 +63,13 @@ def call(process, seed):
     return json.loads(process.stdout.readline())
 
 
-def in_turns(other, model, frame, seeds, *samplers):
-    """The other checkout's measures by seed, then this one's. Each has its arguments of `fit`."""
+def in_turns(other, model, frame, seeds, sampler):
+    """The other checkout's measures by seed, then this one's. `sampler` is for `fit`."""
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(table := Path(folder, "table.csv"), index=False)
         with (
-            worker(other, model, samplers[0], table) as theirs,
-            worker(ROOT, model, samplers[-1], table) as ours,
+            worker(other, model, sampler, table) as theirs,
+            worker(ROOT, model, sampler, table) as ours,
         ):
             calls = [[call(theirs, s), call(ours, s)] for s in range(1, seeds + 1)]
     return [pd.DataFrame(own, columns=MEASURES) for own in zip(*calls, strict=True)]
@@ -81,6 +82,8 @@ def compared(name, theirs, ours):
         "other, s": theirs["seconds"].median(),
         "this, s": ours["seconds"].median(),
         "times sooner": sooner.median(),
+        "this, CPU-s": ours["CPU"].median(),
+        "times less CPU": (theirs["CPU"] / ours["CPU"]).median(),
         "times the ESS a second": (sooner * ours["ESS"] / theirs["ESS"]).median(),
         "least ESS": ours["ESS"].min(),
         "largest R-hat": f"{ours['R-hat'].max():.3f}",
@@ -108,11 +111,10 @@ def hard(options):
     yield {"work": "geometric mean", "times sooner": np.exp(np.mean(np.log(ratios)))}
 
 
-def million(options):
-    """The other checkout's approximation, and this one's exact posterior."""
-    model, frame = {"formula": "y ~ x1 + x2 + x3 + x4 + x5"}, counts(10**6, columns=5)
-    methods = [{"method": "laplace"}, {"method": "metropolis"}]
-    yield compared("Laplace, Metropolis", *in_turns(options.other, model, frame, 1, *methods))
+def metropolis(options):
+    model, frame = {"formula": "y ~ x1 + x2 + x3 + x4 + x5"}, counts(options.rows, columns=5)
+    found = in_turns(options.other, model, frame, 1, {"method": "metropolis"})
+    yield compared(f"Metropolis, {options.rows:,} rows", *found)
 
 
 def mean(_options):
@@ -137,13 +139,14 @@ def mean(_options):
         }
 
 
-BENCHMARKS = {run.__name__: run for run in (paper, hard, million, mean)}
+BENCHMARKS = {run.__name__: run for run in (paper, hard, metropolis, mean)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--other", type=Path, required=True, help="another checkout")
     parser.add_argument("--data", type=Path, help="the folder of the paper's data")
+    parser.add_argument("--rows", type=int, default=100_000, help="for metropolis")
     parser.add_argument("--engine", choices=("embedded", "cmdstan"), default="embedded")
     options = parser.parse_args()
     if "paper" in options.names and not options.data:

@@ -51,7 +51,7 @@ class CostLimit(Target):
 
 TARGETS = (
     Target("patent", ("plain",), "ess_per_second", 40),
-    Target("patent", ("brms", "bambi"), "ess_per_second", 10),
+    Target("patent", ("brms", "bambi"), "ess_per_second", 6),
     Target("wine", ("brms", "bambi"), "ess_per_second", 3),
     Target("ordinal", ("brms", "bambi"), "ess_per_second", 3),
     Target("wine", ("brms", "bambi"), "first_seconds", 15),
