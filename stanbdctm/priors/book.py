@@ -62,6 +62,7 @@ ROLES = {
     "coefficient": ("real", Prior("student_t", (7, 0, 2.5)), FLAT),
     "scale coefficient": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
     "specific coefficient": ("real", Prior("normal", (0, 1)), _PAPER_RIDGE),
+    "specific cosine": ("real", Prior("normal", (0, 0.25)), _PAPER_RIDGE),
     "log rise": ("real", Prior("normal", (2, 1)), FLAT),
     "log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
     "common log gap": ("real", Prior("normal", (0, 1.5)), FLAT),

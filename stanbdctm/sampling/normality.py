@@ -9,6 +9,9 @@ from stanbdctm.sampling.space import Space
 _REACH = 3
 """Standard deviations from the mode: about as far as a chain goes."""
 
+_ALL = 150
+"""Steepness looks along the first so many coefficients, and along a sample of the rest."""
+
 
 def stretch(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> Array:
     """How much wider than its curvature says each scale's posterior is, by quadrature.
@@ -45,7 +48,8 @@ def steepness(density: LogDensity, space: Space, mode: Array, curvature: Curvatu
 
     raised = mode + 2 * sum(map(along, root[is_scale]))
     top, raised_top, falls = density(mode)[0], density(raised)[0], []
-    for row in root[~is_scale]:
+    rows = root[~is_scale]
+    for row in [*rows[:_ALL], *rows[_ALL :: 1 + len(rows) // _ALL]]:
         away = _REACH * along(row)
         falls.append(top - min(density(mode + away)[0], density(mode - away)[0]))
         falls.append(raised_top - (density(raised + away)[0] + density(raised - away)[0]) / 2)

@@ -23,8 +23,8 @@ from stanbdctm.sampling.space import Space
 
 NEWTON_STEPS = 12
 
-MANY_ROWS = 20_000
-"""From here on, one round of hints places a lone scale, and each round is costly to build."""
+MANY_CELLS = 200_000
+"""Rows times parameters. Beyond it a round of hints is costly, and one places the baseline."""
 
 NEAR_MODE = 0.1
 """A distance in posterior standard deviations."""
@@ -69,7 +69,7 @@ def run_pilot(
         space, point = _first_hints(density_in(space, hold=False), space, point)
         if held:
             space, point = _better_hints(density_in(space, hold=False), space, point, couple=False)
-        if data["N"] < MANY_ROWS or len(space.hints) > 1 or not space.dense:
+        if space.hints.keys() != {"baseline_coef"} or data["N"] * space.size < MANY_CELLS:
             space, point = _better_hints(density_in(space), space, point, couple=False)
         space, point = _better_hints(density_in(space), space, point, couple=True)
     density = density_in(space)

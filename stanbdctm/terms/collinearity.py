@@ -7,6 +7,9 @@ from stanbdctm.errors import InputError, some
 
 _TOLERANCE = 1e-6
 
+_CLEARLY_NEW = 1e-2
+"""With this much of each column left, one pass loses too few digits to need a second."""
+
 
 class Span:
     """An orthonormal basis that grows a column at a time, starting from the constant.
@@ -40,6 +43,27 @@ class Span:
         self.rows[len(self.names)] = rest / length
         self.names.append(name)
         self.coordinates.append(np.append(coordinates, length))
+        return True
+
+    def add_all(self, names: list[str], columns: Array) -> bool:
+        """Add standardized columns at once if each is clearly new, and else none of them.
+
+        For hundreds of columns, this is many times faster than one at a time.
+        """
+        from scipy.linalg import solve_triangular
+
+        rest, basis = columns.T * self.root_weights, self.rows[: len(self.names)]
+        sizes, earlier = np.linalg.norm(rest, axis=1), rest @ basis.T
+        rest -= earlier @ basis
+        try:
+            own = np.linalg.cholesky(rest @ rest.T)
+        except np.linalg.LinAlgError:
+            return False
+        if not np.all(np.diag(own) > _CLEARLY_NEW * sizes):
+            return False
+        self.rows = np.vstack([basis, solve_triangular(own, rest, lower=True)])
+        self.names += names
+        self.coordinates += [np.append(earlier[i], own[i, : i + 1]) for i in range(len(names))]
         return True
 
     def weights_of(self, column: Array) -> Array:

@@ -19,6 +19,8 @@ from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.covariates import GRID_POINTS, Factor, Numeric
 from stanbdctm.terms.hierarchy import Rank, ranks
 
+_MANY_COLUMNS = 50
+
 _ROUNDING = 1e-13
 """What is left of a column is nothing if it is this small beside the column's values."""
 
@@ -266,7 +268,9 @@ class Standardizer:
         relations: dict[str, Array] = {}
         for term, rank in self.ranks.items():
             places = np.flatnonzero((self.owners == term) & self.kept).tolist()
-            for place in places:
+            at_once = len(places) > _MANY_COLUMNS and self._add_all(span, places)
+            added += places if at_once else []
+            for place in [] if at_once else places:
                 column = self.values[:, place] / self.unit[place]
                 varies = np.ptp(column) > _ROUNDING * self.size[place]
                 follows_own_column = bool(added) and added[-1] in places
@@ -283,6 +287,11 @@ class Standardizer:
                 span.variables |= rank.variables
         self.refuse_constants()
         return (self._aliased(relations),) if relations else ()
+
+    def _add_all(self, span: Span, places: list[int]) -> bool:
+        columns = self.values[:, places] / self.unit[places]
+        varies = np.ptp(columns, axis=0) > _ROUNDING * self.size[places]
+        return bool(varies.all()) and span.add_all([self.columns.names[i] for i in places], columns)
 
     def _relation(self, place: int, added: list[int], makeup: Array) -> Array:
         """The combination of the user's centred columns that is zero in every training row.

@@ -69,6 +69,7 @@ CASES = {
     "plain hurdle": ("y ~ x", {"hurdle": "~ 1"}),
     "rich hurdle": ("y ~ s(x, k=5)", {"hurdle": "~ s(z, k=5) + (1 + x | g) + offset(u)"}),
     "ordinal cs": ("grade ~ cs(x) + cs(f) + z", ORDINAL),
+    "cs of many categories": ("rank ~ cs(x * f)", ORDINAL),
     "ordinal smooth cs": ("grade ~ cs(s(x, k=5)) + cs(z)", {"link": "probit", **ORDINAL}),
     "smooth cs with one gap": ("few ~ cs(s(x, k=5)) + s(t, k=5)", ORDINAL),
     "count cs": ("y ~ cs(x) + cs(f)", {"baseline_k": 5}),

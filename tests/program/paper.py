@@ -248,6 +248,12 @@ class Paper(Terms):
 
     def growth(self, term):
         """A linear cs() term's coefficients: gaps by columns."""
+        if term.spacing is not None:
+            gaps = len(self.increments)
+            own = self.theta[f"{term.name}_coef"].reshape(min(gaps, 8), -1)
+            middles = (np.arange(gaps) + 0.5) / gaps
+            waves = (np.outer(np.cos(np.pi * k * middles), c) / (k + 1) for k, c in enumerate(own))
+            return self.increments[:, None] * sum(waves)
         own = self.theta[f"{term.name}_coef"].reshape(len(self.increments), -1)
         return own if term.across is None else term.across.T @ own
 

@@ -25,6 +25,7 @@ class RegionBasis(Basis):
     by = None
     region: Factor
     pairs: Array
+    by_cholesky: bool = False
 
     @classmethod
     def learn(cls, source: str, training: Training) -> Self:
@@ -47,7 +48,7 @@ class RegionBasis(Basis):
             _warn_of_spellings(source, regions)
             if (places[:, 0] == places[:, 1]).all():
                 warn(f"No two regions touch in the map of {source}, so each is an island.")
-        return cls(Factor(expression, regions), places)
+        return cls(Factor(expression, regions), places, training.edition >= 3)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -84,11 +85,33 @@ class RegionBasis(Basis):
         count, part = connected_components(touching)
         for number in range(count):
             own = np.ix_(part == number, part == number)
-            within = np.linalg.pinv(laplacian(touching[own]), 1e-10, hermitian=True)
+            within = self._pseudo_inverse(laplacian(touching[own]))
             covariance[own] = 1 + within / (np.diag(within).mean() or 1)
+        if self.by_cholesky:
+            # Any root of the covariance serves, and this one needs no eigenvectors.
+            vectors = np.zeros((size, size))
+            contrasts = covariance[1:, 1:] - covariance[1:, :1] - covariance[0, 1:]
+            vectors[:, 0], vectors[1:, 1:] = 1, np.linalg.cholesky(contrasts + covariance[0, 0])
+            return Spectrum(vectors, np.append(0.0, np.ones(size - 1)))
         centring = np.eye(size) - 1 / size
         variances, vectors = np.linalg.eigh(centring @ covariance @ centring)
         return Spectrum(splines.fixed_signs(vectors), np.append(0, 1 / variances[1:]))
+
+    def _pseudo_inverse(self, laplacian: Array) -> Array:
+        """That of a connected part's Laplacian, whose null space is the constant."""
+        from scipy.linalg import lapack
+
+        if not self.by_cholesky:
+            return np.linalg.pinv(laplacian, 1e-10, hermitian=True)
+        constant = 1 / len(laplacian)
+        upper = np.triu(lapack.dpotri(lapack.dpotrf(laplacian + constant)[0])[0])
+        return np.asarray(upper + np.triu(upper, 1).T - constant)
+
+    def gram(self, training: Training) -> tuple[Array, Array]:
+        regions = self.inputs(Reading(training.frame))[:, 0].astype(int)
+        share = np.bincount(regions, training.weights, len(self.region.levels))
+        share = share / training.weights.sum()
+        return np.diag(share), share
 
     def grid(self) -> tuple[pd.DataFrame, Array]:
         labels = np.array(self.region.levels, dtype=object)

@@ -21,14 +21,19 @@ from stanbdctm.terms.kinds.specific import Baseline, Specific, Thresholds
 from stanbdctm.terms.row_priors import RowPriors
 from stanbdctm.terms.standardized import Standardized, Standardizer
 
+MANY_GAPS, COSINES = 6, 8
+"""From eight categories on, an effect is smooth across the thresholds. With a coefficient for each
+gap, the floor would hold open the many narrow ones, which biases the effect and slows NUTS."""
+
 
 @dataclass(frozen=True)
 class SpecificLinear(Specific):
     """How a linear effect grows across each gap of the baseline. Its value narrows the gaps.
 
-    For categories each gap has its own coefficients. On a continuous baseline they are fractions
-    of the gap, with two penalties: a random walk from gap to gap, and a ridge towards the plain
-    shift. `across` then maps the whitened coefficients to the gaps.
+    For a few categories each gap has its own coefficients. Otherwise `across` maps coefficients to
+    fractions of the gaps. On a continuous baseline they have two penalties: a random walk from gap
+    to gap, and a ridge towards the plain shift. For many categories they weigh a few cosines, and
+    the term keeps the baseline's `spacing`, from which it has the gaps.
 
     Each of `row_priors` has a column, a threshold and the prior of the whole effect there. At the
     column's root, in `roots`, it takes the place of the plain term's prior. Elsewhere it takes that
@@ -46,6 +51,7 @@ class SpecificLinear(Specific):
     corrections: dict[str, Array] | None = None
     row_priors: tuple[tuple[int, int, Prior], ...] = ()
     roots: tuple[int, ...] = ()
+    spacing: Array | None = None
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
@@ -70,13 +76,29 @@ class SpecificLinear(Specific):
         for term in columns.terms if training.thresholds else ():
             own += RowPriors(term, columns.only([term]).names, training).fixed
         standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
+        # A stated prior is on the free gaps. Terms borrow from each other, so all have one form.
+        stated = own or training.priors.paper or any(map(training.selected, labels.values()))
+        many = not baseline.continuous and len(baseline.spacing) >= MANY_GAPS
+        make = cls._smooth if many and not stated and training.edition >= 3 else cls._on
         terms = [
-            cls._on(design, label, baseline, training)
+            make(design, label, baseline, training)
             for term, label in labels.items()
             if (design := standardizer.block([term]))
         ]
         designs = {term.name: term.design for term in terms}
         return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
+
+    @classmethod
+    def _smooth(
+        cls, design: Standardized, label: str, baseline: Baseline, training: Training
+    ) -> Self:
+        """The k-th cosine has the size 1 / (k + 1), much as in a random walk."""
+        gaps, name = len(baseline.spacing), training.identifier("cs", design.owners[0])
+        k = np.arange(min(gaps, COSINES))[:, None]
+        across = np.cos(np.pi * k * (np.arange(gaps) + 0.5) / gaps) / (k + 1)
+        on = "each cosine in the gaps' relative change, standardized"
+        prior = training.prior(label, "specific cosine", on=on)
+        return cls(label, name, design, gaps, across, prior, False, None, spacing=baseline.spacing)
 
     @classmethod
     def _on(cls, design: Standardized, label: str, baseline: Baseline, training: Training) -> Self:
@@ -115,6 +137,16 @@ class SpecificLinear(Specific):
         return self.design.columns.covariates
 
     @property
+    def by_threshold(self) -> bool:
+        """Whether the outcomes are categories, so that each threshold has a row in the summary."""
+        return self.across is None or self.spacing is not None
+
+    @property
+    def width(self) -> int:
+        """How many coefficients a column has."""
+        return self.gaps if self.across is None else len(self.across)
+
+    @property
     def shared(self) -> list[int]:
         """The coefficients that have the term's prior, numbered from 1 as in Stan."""
         columns = len(self.design.unit)
@@ -123,7 +155,7 @@ class SpecificLinear(Specific):
             for k, cut, _ in self.row_priors
             if cut != self.roots[k]
         }
-        return [i + 1 for i in range(columns * self.gaps) if i not in own]
+        return [i + 1 for i in range(columns * self.width) if i not in own]
 
     def plain_place(self, shift: Sequence[Term]) -> tuple[Linear, int, int]:
         """The block with the plain term's coefficients, and their first and last numbers in it."""
@@ -136,8 +168,10 @@ class SpecificLinear(Specific):
     def _growth(self, draws: Draws, name: str) -> Array:
         """The standardized coefficients of this term or another: columns by draws by gaps."""
         flat = draws[f"{name}_coef"]
-        growth = flat.reshape(len(flat), self.gaps, -1).transpose(2, 0, 1)
-        return growth if self.across is None else growth @ self.across
+        growth = flat.reshape(len(flat), self.width, -1).transpose(2, 0, 1)
+        if self.across is not None:
+            growth = growth @ self.across
+        return growth if self.spacing is None else growth * self.spacing * np.exp(draws["log_gap"])
 
     def _in_user_units(self, draws: Draws) -> Array:
         growth = self._growth(draws, self.name) / self.design.unit[:, None, None]
@@ -152,12 +186,12 @@ class SpecificLinear(Specific):
         return np.tensordot(self.design.matrix(inputs), draws["growth"], axes=1)
 
     def narrowing(self, effect: Array, gaps: Array) -> Array:
-        return effect if self.across is None else effect * gaps
+        return effect if self.by_threshold else effect * gaps
 
     def parameters(self) -> list[Parameter]:
         if self.penalty:
             return self.penalty.parameters()
-        size = len(self.design.unit) * self.gaps
+        size = len(self.design.unit) * self.width
         prior = None if self.row_priors else self.prior
         return [Parameter.real(f"{self.name}_coef", prior, self.label, size)]
 
@@ -168,12 +202,12 @@ class SpecificLinear(Specific):
         name, columns = self.name, len(self.design.unit)
         data = {
             f"{name}_P": columns,
-            f"{name}_K": columns * self.gaps,
+            f"{name}_K": columns * self.width,
             f"{name}_origin": self.design.origin,
         }
-        if self.across is None:
+        if self.by_threshold:
             data |= {f"{name}_divisor": self.design.unit, **correction_data(name, self.corrections)}
-        else:
+        if self.across is not None:
             data[f"{name}_across"] = self.across
         return data | (self.penalty.stan_data() if self.penalty else {})
 
@@ -190,7 +224,7 @@ class SpecificLinear(Specific):
 
     def amend(self, rows: dict[str, Quantity], draws: Draws, at: Thresholds) -> Array:
         """For categories, a row for each threshold takes the place of the plain coefficient's."""
-        if self.across is None:
+        if self.by_threshold:
             changes = self._in_user_units(draws) @ at.summed.T
             for k, (column, change) in enumerate(zip(self.design.names, changes, strict=True), 1):
                 plain = rows.pop(column)
