@@ -243,7 +243,9 @@ def _shifts(link: str, heights: np.ndarray, means: np.ndarray) -> np.ndarray:
         for m in (0.9 * means.min(), 1.1 * means.max())
     ]
     grid = np.linspace(*ends, 200)
-    return PchipInterpolator(np.log([mean(shift) for shift in grid]), grid)(np.log(means))
+    # Under a nearly vertical baseline the mean rests at a whole number for a range of shifts.
+    log_means, first = np.unique(np.log([mean(shift) for shift in grid]), return_index=True)
+    return PchipInterpolator(log_means, grid[first])(np.log(means))
 
 
 def _floor(ratio: np.ndarray) -> np.ndarray:
