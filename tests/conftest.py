@@ -2,7 +2,7 @@
 
 STANBDCTM_DATA names the folder with patent.csv, forest.csv and references.json, which have no
 licence that would let them ship. STANBDCTM_REQUIRE lists what must not be skipped when absent:
-any of `data`, `stanc`, `chromium` and `cmdstan`, separated by commas.
+any of `data`, `stanc`, `chromium`, `cmdstan` and `r`, separated by commas.
 """
 
 import json

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from stanbdctm.program.outline import Outline
 from stanbdctm.program.templates import WIDTH, environment
 
-_BREAK = re.compile(r"(?<=,) | (?=[-+*=] |\.[*/] )|(?<=\]) (?=\w+;)")
+_BREAK = re.compile(r"(?<=,) | (?=[-+*=~?:] |\.[*/] )|(?<=\]) (?=\w+;)")
 
 
 def render(outline: Outline, template: str = "program.stan.jinja", **context: Any) -> str:
@@ -24,7 +25,7 @@ def document(outline: Outline, name: str, **context: Any) -> str:
 
 
 def _wrapped(line: str) -> Iterator[str]:
-    """A line that long names have stretched, broken at commas and operators."""
+    """A line that long names have stretched, broken at a comma or operator in few brackets."""
     margin = " " * (len(line) - len(line.lstrip()))
     code, _, remark = line.partition("//")
     if len(line) > WIDTH and code.strip() and remark:
@@ -35,7 +36,13 @@ def _wrapped(line: str) -> Iterator[str]:
         breaks = [place for place in breaks if line.count('"', 0, place) % 2 == 0]
         if not breaks:
             break
-        at = max([place for place in breaks if place <= WIDTH], default=breaks[0])
+        fitting = [place for place in breaks if place <= WIDTH] or breaks[:1]
+        late = [place for place in fitting if len(line) - place < WIDTH - 20] or fitting[-1:]
+        at = min(reversed(late), key=partial(_depth, line))
         yield line[:at]
         line = f"{margin}   {line[at:]}"
     yield line
+
+
+def _depth(line: str, place: int) -> int:
+    return sum((c in "([<") - (c in ")]>") for c in re.sub(" [<>]=? ", "", line[:place]))

@@ -6,10 +6,11 @@ import threading
 import pandas as pd
 
 from stanbdctm import describe
+from stanbdctm.design.plain.design import Plain
 from stanbdctm.files import atomic_path
 from stanbdctm.posterior import effects, searched, summary
 from stanbdctm.program.plain import PlainOutline
-from stanbdctm.records import Fitted
+from stanbdctm.records import Fitted, Prepared
 from stanbdctm.report.templates import render
 from stanbdctm.version import __version__
 
@@ -56,9 +57,15 @@ def _page(fit: Fitted) -> str:
         dropped_out=[] if tried is None else searched.dropped_out(tried),
         findings=found,
         gallery=gallery(fit, found.of, found.at),
-        plain_code=PlainOutline.of(fit.model.plain).code(),
+        plain_code=_plain_code(fit.model),
         stan_code=fit.model.problem.code(),
     )
+
+
+def _plain_code(model: Prepared) -> str:
+    """The program does not depend on the rows, so one of them will do."""
+    row = model.frame.iloc[[(model.weights > 0).argmax()]]
+    return PlainOutline.of(Plain.of(model.design, row)).code()
 
 
 def _probabilities(table: pd.DataFrame) -> pd.DataFrame:

@@ -50,9 +50,11 @@ def sampled(model, folder, cmdstan, **options):
     return columns, fit
 
 
+@pytest.mark.parametrize("style", ["fast", "plain"])
 @pytest.mark.parametrize("name", test_golden.MODELS)
-def test_a_golden_program(name, cmdstan, tmp_path):
-    sampled(test_golden.model(name, slice(None, None, 2)), tmp_path, cmdstan)
+def test_a_golden_program(name, style, cmdstan, tmp_path):
+    model = test_golden.model(name, slice(None, None, 2 if style == "fast" else 10))
+    sampled(model, tmp_path, cmdstan, style=style)
 
 
 @pytest.mark.parametrize("name", OTHERS)

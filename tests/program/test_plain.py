@@ -1,6 +1,8 @@
 """The plain program has the fast one's density and results, for every case."""
 
+import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -83,3 +85,14 @@ def test_predictions_and_log_lik_are_numpys(name):
     y = cells["y"] - outline.first_number
     rows = np.flatnonzero((y < 2) & (np.subtract(*record.design.response.ranges(model.data)) == 0))
     assert_allclose(predicted["prob"][:, rows, y[rows]], np.exp(own["log_lik"][:, rows]), 0, 1e-7)
+
+
+@pytest.mark.parametrize("name", some_quick(CASES, 16))
+def test_a_comment_defines_each_item_of_data(name):
+    lines = re.search(r"(?ms)^data \{\n(.*?)^\}", case(name).program().code)[1].splitlines()
+    bare = [
+        line
+        for above, line in pairwise(["", *lines])
+        if "//" not in line and not above.lstrip().startswith("//")
+    ]
+    assert bare == []

@@ -19,9 +19,10 @@ def stanc():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_stanc_accepts_the_program_without_warnings(name, stanc, tmp_path):
-    for threads in (1, 2):
+    problem = case(name)._record.problem
+    for code in (problem.code(1), problem.code(2), case(name).program("plain").code):
         program = tmp_path / "model.stan"
-        program.write_text(case(name)._record.problem.code(threads))
+        program.write_text(code)
         done = subprocess.run([stanc, program], capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
 

@@ -55,8 +55,12 @@ def of_covariate(item: str, covariate: Covariate, values: Array) -> Cell:
         return numbered(item, factor_name(expression), values, covariate.levels)
     constants = {key: own for key, own in expression.learned.items() if key != "zone"}
     times = [constants.pop(key) for key in list(constants) if key.startswith("time:")]
-    learned = json.dumps(constants, default=lambda own: own.tolist()) if constants else ""
+    learned = json.dumps(constants, default=_listed) if constants else ""
     return Cell(item, expression.name + " in days" * bool(times), values, learned=learned)
+
+
+def _listed(constant: Any) -> Any:
+    return constant.tolist() if hasattr(constant, "tolist") else str(constant)
 
 
 def factor_name(expression: Expression) -> str:
@@ -140,10 +144,10 @@ def as_legend(cells: Sequence[Cell]) -> pd.DataFrame:
     """
     lines: list[tuple[Any, ...]] = []
     listed = set()
-    factors: Counter[tuple[str, int]] = Counter()
+    pieces: Counter[tuple[str, int]] = Counter()
     for cell in cells:
-        factors[place := (cell.item, cell.column)] += 1
-        start = (cell.item, cell.column or "", factors[place], cell.role, cell.expression)
+        pieces[place := (cell.item, cell.column)] += 1
+        start = (cell.item, cell.column or "", pieces[place], cell.role, cell.expression)
         if cell.coding is None:
             lines.append((*start, "", "", cell.learned))
             continue
@@ -151,5 +155,5 @@ def as_legend(cells: Sequence[Cell]) -> pd.DataFrame:
         listed.add((cell.item, cell.expression))
         shown = np.arange(len(cell.levels)) if first else np.flatnonzero(cell.coding)
         lines += [(*start, cell.levels[k], f"{cell.coding[k]:.17g}", "") for k in shown]
-    names = ["item", "column", "factor", "role", "expression", "level", "value", "learned"]
+    names = ["item", "column", "piece", "role", "expression", "level", "value", "learned"]
     return pd.DataFrame(lines, columns=names)

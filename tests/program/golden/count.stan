@@ -105,10 +105,10 @@ model {
   linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J] h_Y = basis * gamma;  // a(y)' gamma, once for each count
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     vector[N] eta = linear_X * linear_coef;
-    vector[N] z = h[at] - eta;  // h(y | x)
+    vector[N] z = h_Y[at] - eta;  // h(y | x)
     // F(h(y | x))
     vector[N1 - N0] z_below = z[N0 + 1:N1];
     vector[N1 - N0] log_p_below = log_F(z_below);

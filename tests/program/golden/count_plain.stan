@@ -22,8 +22,7 @@ functions {
   // The basis a(y), with a row for each count
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
-    return bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + fmax(y - last, 0)
-        * slopes[2];
+    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
   }
   real log_F(real z) {
     return log_inv_logit(z);
@@ -36,6 +35,7 @@ functions {
 }
 data {
   int<lower=1> N;  // rows
+  array[N] int<lower=0> y;  // visits
   int<lower=4> D;  // the size of the basis a(y)
   vector[D + 4] knots;  // of its B-splines, in log(y + 1)
   int last;  // the largest count that they span
@@ -45,7 +45,6 @@ data {
   vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   matrix[D - 1, D - 2] walk;  // turns baseline_coef into log gaps that average zero
   vector<lower=0>[D - 2] walk_step;  // the relative sd of each step of their random walk
-  array[N] int<lower=0> y;  // visits
   matrix[N, 4] X;  // deductible + health, as in columns.csv
   row_vector[4] X_mean;  // the centre of each column
   vector<lower=0>[4] X_scale;  // its sd, or half its range if it has two values
@@ -72,7 +71,7 @@ model {
   intercept ~ student_t(7, 0, 2.5);  // h at the middle outcome and average covariates
   log_rise ~ normal(2, 1);  // the log of the baseline's whole rise
   baseline_sd ~ normal(0, 0.5);  // how much the baseline bends
-  // The first differences of the log gaps are independent normals (14), with baseline_sd as tau
+  // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // deductible
   beta[2:4] ~ student_t(7, 0, 2.5 ./ X_scale[2:4]);  // health

@@ -2,7 +2,7 @@
 //   visits ~ health + s(chronic_diseases)
 //   hurdle: ~ deductible
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
-// h(y | x) = a(y)' gamma - eta(x).
+// h(y | x) = a(y)' gamma - eta(x) + 1(y = 0) (beta_0 - h_0(x)).
 functions {
   // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
   vector softplus(vector z) {
@@ -149,12 +149,12 @@ model {
   hurdle_linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J] h_Y = basis * gamma;  // a(y)' gamma, once for each count
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     vector[N] eta = linear_X * linear_coef
         + (s_chronicdiseases_basis * append_row(s_chronicdiseases_free,
             s_chronicdiseases_coef))[s_chronicdiseases_at];
-    vector[N] z = h[at] - eta;  // h(y | x)
+    vector[N] z = h_Y[at] - eta;  // h(y | x)
     vector[N] row_step = step[step_at];
     // The hurdle: h(0 | x) lies below h(1 | x) by a gap of its own
     vector[N] hurdle_eta = hurdle_linear_X * hurdle_linear_coef;
@@ -179,6 +179,6 @@ generated quantities {
   vector[hurdle_linear_K] hurdle_linear_beta = hurdle_linear_coef ./ hurdle_linear_divisor;
   // h where linear terms and offsets are zero, and other terms are average
   vector[1] threshold = threshold_basis * gamma + dot_product(linear_origin, linear_coef);
-  real hurdle_intercept = first_step * gap - hurdle_gap + dot_product(hurdle_linear_origin,
-      hurdle_linear_coef);
+  real hurdle_intercept = first_step * gap - hurdle_gap
+      + dot_product(hurdle_linear_origin, hurdle_linear_coef);
 }

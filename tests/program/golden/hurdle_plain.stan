@@ -2,7 +2,7 @@
 //   visits ~ health + s(chronic_diseases)
 //   hurdle: ~ deductible
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
-// h(y | x) = a(y)' gamma - eta(x).
+// h(y | x) = a(y)' gamma - eta(x) + 1(y = 0) (beta_0 - h_0(x)).
 functions {
   // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
   matrix bsplines(vector x, vector t) {
@@ -27,8 +27,7 @@ functions {
   // The basis a(y), with a row for each count. A count of 0 is taken as 1
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 1), last));
-    return bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + fmax(y - last, 0)
-        * slopes[2];
+    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
   }
   real log_F(real z) {
     return z < -40 ? z : log(-expm1(-exp(z)));
@@ -47,6 +46,7 @@ functions {
 }
 data {
   int<lower=1> N;  // rows
+  array[N] int<lower=0> y;  // visits
   int<lower=4> D;  // the size of the basis a(y)
   vector[D + 4] knots;  // of its B-splines, in log(y + 1)
   int last;  // the largest count that they span
@@ -57,13 +57,12 @@ data {
   matrix[D - 1, D - 2] walk;  // turns baseline_coef into log gaps that average zero
   vector<lower=0>[D - 2] walk_step;  // the relative sd of each step of their random walk
   row_vector[D - 1] first_step;  // how much of each gap lies between the counts 0 and 1
-  array[N] int<lower=0> y;  // visits
   matrix[N, 3] X;  // health, as in columns.csv
   row_vector[3] X_mean;  // the centre of each column
   vector<lower=0>[3] X_scale;  // its sd, or half its range if it has two values
   vector[N] s_chronicdiseases_x;  // chronic_diseases
   vector[14] s_chronicdiseases_knots;  // of its B-splines
-  // from the parameters to the coefficients of a centred effect
+  // from the parameters to s_chronicdiseases_beta, centred
   matrix[10, 9] s_chronicdiseases_rotation;
   real<lower=0> s_chronicdiseases_unit;  // tau is s_chronicdiseases_sd times this
   matrix[N, 1] hurdle_X;  // deductible, as in columns.csv
@@ -101,15 +100,15 @@ model {
   intercept ~ student_t(7, 0, 2.5);  // h at the middle outcome and average covariates
   log_rise ~ normal(2, 1);  // the log of the baseline's whole rise
   baseline_sd ~ normal(0, 0.5);  // how much the baseline bends
-  // The first differences of the log gaps are independent normals (14), with baseline_sd as tau
+  // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   hurdle_gap ~ lognormal(0, 1.5);  // h(1) - h(0) at average covariates
   beta[1:3] ~ student_t(7, 0, 2.5 ./ X_scale[1:3]);  // health
   s_chronicdiseases_free ~ student_t(7, 0, 2.5);  // the curve's straight part, standardized
   s_chronicdiseases_sd ~ student_t(7, 0, 1);  // the sd of the curve's bends
-  // The second differences of the coefficients are independent normals (14)
-  s_chronicdiseases_beta[3:] - 2 * s_chronicdiseases_beta[2:9]
-      + s_chronicdiseases_beta[:8] ~ normal(0, s_chronicdiseases_sd * s_chronicdiseases_unit);
+  // The penalty (14): second differences are independent normals
+  s_chronicdiseases_beta[3:] - 2 * s_chronicdiseases_beta[2:9] + s_chronicdiseases_beta[:8]
+      ~ normal(0, s_chronicdiseases_sd * s_chronicdiseases_unit);
   hurdle_beta[1] ~ student_t(7, 0, 2.5 / hurdle_X_scale[1]);  // deductible
   // The likelihood
   vector[N] eta = X_centred * beta
@@ -119,7 +118,7 @@ model {
   vector[N] at_zero = -hurdle_gap * smooth_floor(1 + hurdle_eta / hurdle_gap);
   for (i in 1:N) {
     real h = A[i] * gamma - eta[i] + (y[i] == 0) * at_zero[i];  // h(y | x)
-    real h_below = A_below[i] * gamma - eta[i] + (y[i] - 1 == 0) * at_zero[i];  // h(y - 1 | x)
+    real h_below = A_below[i] * gamma - eta[i] + (y[i] == 1) * at_zero[i];  // h(y - 1 | x)
     target += transformation_lpmf(y[i] | h, h_below);
   }
 }

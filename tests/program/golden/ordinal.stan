@@ -83,10 +83,10 @@ model {
   linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[D] h = gamma;  // h(y) = a(y)' gamma
+    vector[D] h_Y = gamma;  // a(y)' gamma
     vector[D - 1] step = gap;  // h(y) - h(y - 1)
     vector[N] eta = linear_X * linear_coef;
-    vector[N] z = h[at] - eta;  // h(y | x)
+    vector[N] z = h_Y[at] - eta;  // h(y | x)
     // F(h(y | x))
     vector[N1 - N0] z_below = z[N0 + 1:N1];
     vector[N1 - N0] log_p_below = log_F(z_below);

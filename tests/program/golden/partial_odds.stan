@@ -15,8 +15,8 @@ functions {
     vector[rows(z)] near = distance - half;
     vector[rows(z)] far = distance + half;
     vector[rows(z)] near_size = abs(near);
-    return log(-expm1(-step) .* inv_logit(far) .* inv_logit(near_size)) - 0.5 * (near
-        + near_size);
+    return log(-expm1(-step) .* inv_logit(far) .* inv_logit(near_size)) - 0.5
+        * (near + near_size);
   }
   vector log_one_minus_F(vector z) {
     vector[rows(z)] distance = abs(z);
@@ -180,16 +180,16 @@ model {
 
   if (!prior_only) {
     // gamma differs by pattern, so a(y)' gamma is taken as (a(y)' Sigma) times the gaps
-    matrix[M, D - 1] gaps = rep_matrix(gap', M) .* (css_incomebracket_basis
-        * css_incomebracket_multiplier);
-    vector[M] h = intercept + rows_dot_product(upper_basis, gaps);
+    matrix[M, D - 1] gaps = rep_matrix(gap', M)
+        .* (css_incomebracket_basis * css_incomebracket_multiplier);
+    vector[M] h_Y = intercept + rows_dot_product(upper_basis, gaps);
     vector[M] step = rows_dot_product(step_basis, gaps);  // h(y) - h(y - 1)
     vector[N] eta = (s_incomebracket_basis * append_row(s_incomebracket_free,
         s_incomebracket_coef))[s_incomebracket_at]
         + group_education_coef[group_education_at]
-        + (te_age_tvnews_basis * append_row(te_age_tvnews_free,
-            te_age_tvnews_coef))[te_age_tvnews_at];
-    vector[N] z = h[pattern] - eta;  // h(y | x)
+        + (te_age_tvnews_basis
+            * append_row(te_age_tvnews_free, te_age_tvnews_coef))[te_age_tvnews_at];
+    vector[N] z = h_Y[pattern] - eta;  // h(y | x)
     vector[N] row_step = step[pattern];
     // F(h(y | x))
     vector[N1 - N0] z_below = z[N0 + 1:N1];

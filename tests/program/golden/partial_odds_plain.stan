@@ -22,8 +22,7 @@ functions {
   // The Kronecker product of each row of A with that of B, as in (12)
   matrix kronecker(matrix A, matrix B) {
     matrix[rows(A), cols(A) * cols(B)] C;
-    for (j in 1:cols(A)) C[:, (j - 1) * cols(B) + 1:j * cols(B)] = diag_pre_multiply(A[:, j],
-        B);
+    for (i in 1:rows(A)) C[i] = to_row_vector(B[i]' * A[i]);
     return C;
   }
   // beta' K beta, for a penalty on the second differences down each column
@@ -31,10 +30,8 @@ functions {
     return sum(square(beta[3:] - 2 * beta[2:rows(beta) - 1] + beta[:rows(beta) - 2]));
   }
   // The log prior (19) at each omega, of the precision (omega K1 + (1 - omega) K2) / tau^2
-  vector by_omega(real rough1, real rough2, real tau, int K_rank, vector omega,
-      vector log_det) {
-    return log_det / 2 - K_rank * log(tau) - (omega * rough1 + (1 - omega) * rough2) / (2
-        * tau^2);
+  vector by_omega(real rough1, real rough2, real tau, int rk, vector omega, vector log_det) {
+    return log_det / 2 - rk * log(tau) - (omega * rough1 + (1 - omega) * rough2) / (2 * tau^2);
   }
 }
 data {
@@ -45,7 +42,7 @@ data {
   array[N] int<lower=1, upper=D + 1> y;  // party, with its categories numbered from 1
   vector[N] s_incomebracket_x;  // income_bracket
   vector[14] s_incomebracket_knots;  // of its B-splines
-  // from the parameters to the coefficients of a centred effect
+  // from the parameters to s_incomebracket_beta, centred
   matrix[10, 9] s_incomebracket_rotation;
   real<lower=0> s_incomebracket_unit;  // tau is s_incomebracket_sd times this
   int<lower=1> group_education_K;  // groups
@@ -55,13 +52,12 @@ data {
   vector[N] te_age_tvnews_x2;  // tv_news
   vector[14] te_age_tvnews_knots1;  // of its B-splines
   vector[14] te_age_tvnews_knots2;  // of its B-splines
-  // from the parameters to the coefficients of a centred effect
-  matrix[100, 99] te_age_tvnews_rotation;
+  matrix[100, 99] te_age_tvnews_rotation;  // from the parameters to te_age_tvnews_beta, centred
   real<lower=0> te_age_tvnews_unit;  // tau is te_age_tvnews_sd times this
   vector[11] te_age_tvnews_log_det;  // the log determinant of the precision at each omega
   vector[N] css_incomebracket_x;  // income_bracket
   vector[14] css_incomebracket_knots;  // of its B-splines
-  // from the parameters to the coefficients of a centred effect
+  // from the parameters to css_incomebracket_beta, centred
   matrix[50, 45] css_incomebracket_rotation;
   real<lower=0> css_incomebracket_unit;  // tau is css_incomebracket_sd times this
   matrix[5, 45] css_incomebracket_lines;  // picks out the straight parts
@@ -80,7 +76,6 @@ parameters {
   real<lower=0> s_incomebracket_sd;
   vector<multiplier=s_incomebracket_sd>[8] s_incomebracket_coef;
   real<lower=0> group_education_sd;
-  // each group's effect
   vector<multiplier=group_education_sd>[group_education_K] group_education_coef;
   vector[3] te_age_tvnews_free;  // what the penalty leaves free
   real<lower=0> te_age_tvnews_sd;
@@ -92,44 +87,45 @@ transformed parameters {
   // The monotone reparameterization (13): gamma sums exponentiated increments, the gaps
   vector[D - 1] gap = spacing .* exp(log_gap);
   vector[D] gamma = cumulative_sum(append_row(intercept - sum(head(gap, anchor - 1)), gap));
-  vector[10] s_incomebracket_beta = s_incomebracket_rotation * append_row(s_incomebracket_free,
-      s_incomebracket_coef);
+  vector[10] s_incomebracket_beta = s_incomebracket_rotation
+      * append_row(s_incomebracket_free, s_incomebracket_coef);
   matrix[10, 10] te_age_tvnews_beta = to_matrix(te_age_tvnews_rotation
       * append_row(te_age_tvnews_free, te_age_tvnews_coef), 10, 10);
   vector[11] te_age_tvnews_by_omega = by_omega(roughness(te_age_tvnews_beta'),
       roughness(te_age_tvnews_beta), te_age_tvnews_sd * te_age_tvnews_unit, 96, omega,
       te_age_tvnews_log_det);
-  matrix[10, 5] css_incomebracket_beta = to_matrix(css_incomebracket_rotation
-      * css_incomebracket_coef, 10, 5);
+  matrix[10, 5] css_incomebracket_beta
+      = to_matrix(css_incomebracket_rotation * css_incomebracket_coef, 10, 5);
 }
 model {
   intercept ~ student_t(7, 0, 2.5);  // h at the middle outcome and average covariates
   log_gap ~ normal(0, 1.5);  // each log gap between thresholds, less that of equal categories
   s_incomebracket_free ~ student_t(7, 0, 2.5);  // the curve's straight part, standardized
   s_incomebracket_sd ~ student_t(7, 0, 1);  // the sd of the curve's bends
-  // The second differences of the coefficients are independent normals (14)
-  s_incomebracket_beta[3:] - 2 * s_incomebracket_beta[2:9]
-      + s_incomebracket_beta[:8] ~ normal(0, s_incomebracket_sd * s_incomebracket_unit);
+  // The penalty (14): second differences are independent normals
+  s_incomebracket_beta[3:] - 2 * s_incomebracket_beta[2:9] + s_incomebracket_beta[:8]
+      ~ normal(0, s_incomebracket_sd * s_incomebracket_unit);
   group_education_sd ~ student_t(7, 0, 2);  // the sd of the groups' effects
   group_education_coef ~ normal(0, group_education_sd);
   te_age_tvnews_free ~ student_t(7, 0, 2.5);  // the curve's straight part, standardized
   te_age_tvnews_sd ~ student_t(7, 0, 1);  // the sd of the curve's bends
   target += log_sum_exp(te_age_tvnews_by_omega);  // omega is summed out
   css_incomebracket_sd ~ normal(0, 0.3);  // the sd of the gaps' log factors
-  // The second differences of the coefficients are independent normals (14)
+  // The penalty (14): second differences are independent normals
   to_vector(css_incomebracket_beta[3:] - 2 * css_incomebracket_beta[2:9]
       + css_incomebracket_beta[:8]) ~ normal(0, css_incomebracket_sd * css_incomebracket_unit);
-  // straight lines are shrunk too
+  // lines are shrunk too
   css_incomebracket_lines * css_incomebracket_coef ~ normal(0, css_incomebracket_sd);
   // The likelihood
   vector[N] eta = s_incomebracket_B * s_incomebracket_beta
       + group_education_coef[group_education_at]
       + te_age_tvnews_B * to_vector(te_age_tvnews_beta);
-  matrix[N, D - 1] gaps = rep_matrix(gap', N) .* (css_incomebracket_B
-      * exp(css_incomebracket_beta));
-  array[N] vector[D] gamma_x;  // cs() gives each row a gamma of its own, which still increases
-  for (i in 1:N) gamma_x[i] = cumulative_sum(append_row(intercept - sum(head(gaps[i]', anchor
-      - 1)), gaps[i]'));
+  // cs() changes each row's gaps, and keeps them positive, as in (12) and (13)
+  matrix[N, D - 1] gaps = rep_matrix(gap', N)
+      .* (css_incomebracket_B * exp(css_incomebracket_beta));
+  array[N] vector[D] gamma_x;
+  for (i in 1:N) gamma_x[i] = cumulative_sum(append_row(intercept
+      - sum(head(gaps[i]', anchor - 1)), gaps[i]'));
   y ~ ordered_logistic(eta, gamma_x);  // F(h(y | x)) - F(h(y - 1 | x)), as in (17)
 }
 generated quantities {

@@ -72,18 +72,18 @@ data {
   matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk
   // For the way from a log mean to the shift that gives it
   real log_mean;  // of all the rows
-  int<lower=2> G;
+  int<lower=2> G;  // points on a grid of means
   vector[G] grid_target;  // log means that span the rows'
   vector[2] grid_range;  // the span, as log(1 + mean)
   matrix[G, G] grid_solve;  // from values on the grid to a polynomial's coefficients
   // grid_basis * gamma - grid_quantile is a first guess of their shifts
   matrix[G, D] grid_basis;
-  vector[G] grid_quantile;
+  vector[G] grid_quantile;  // the rest of that guess
   matrix[G, G] grid_change;  // takes differences between neighbours on the grid
-  int<lower=1> Q;
+  int<lower=1> Q;  // nodes
   matrix[Q, D] node_basis;  // a(y) at the nodes of the sums over the counts
   array[Q] int<lower=1, upper=G> node_of;  // each point of the grid has its own
-  matrix[G, Q] node_weight;
+  matrix[G, Q] node_weight;  // the weight of each in its sum
 
   // income_bracket: standardized columns
   int<lower=1> linear_K;
@@ -145,22 +145,22 @@ model {
   linear_coef ~ student_t(7, 0, 2.5);
 
   if (!prior_only) {
-    vector[J] h = basis * gamma;  // h(y) = a(y)' gamma, once for each count
+    vector[J] h_Y = basis * gamma;  // a(y)' gamma, once for each count
     vector[J - 1] step = step_basis * gap;  // h(y) - h(y - 1)
     // Two secant steps from the first guess give the shifts at the grid's log means
     vector[Q] node_h = node_basis * gamma;
     vector[G] eta0 = grid_basis * gamma - grid_quantile;
     vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
-    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0
-        + 1e-9);
+    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0)
+        ./ (grid_change * u0 + 1e-9);
     vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
-    vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0) ./ (square(u1 - u0)
-        + 1e-12);
+    vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0)
+        ./ (square(u1 - u0) + 1e-12);
     vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
     vector[N] u = (log_mean + intercept) + linear_X * linear_coef
         + offset_age_value;  // the log mean
     vector[N] eta = shift_at(u, inverse, grid_range);
-    vector[N] z = h[at] - eta;  // h(y | x)
+    vector[N] z = h_Y[at] - eta;  // h(y | x)
     // F(h(y | x))
     vector[N1 - N0] z_below = z[N0 + 1:N1];
     vector[N1 - N0] log_p_below = log_F(z_below);

@@ -24,8 +24,8 @@ functions {
   // The basis a(y), with a row for each count
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
-    return bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + (last + 1) * log((fmax(y,
-        last) + 1) / (last + 1)) * slopes[2];
+    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), (last + 1)
+        * log((fmax(y, last) + 1) / (last + 1))) * slopes;
   }
   real log_F(real z) {
     return z < -40 ? z : log(-expm1(-exp(z)));
@@ -69,6 +69,7 @@ functions {
 }
 data {
   int<lower=1> N;  // rows
+  array[N] int<lower=0> y;  // tv_news
   int<lower=4> D;  // the size of the basis a(y)
   vector[D + 4] knots;  // of its B-splines, in log(y + 1)
   int last;  // the largest count that they span
@@ -79,19 +80,18 @@ data {
   vector<lower=0>[D - 2] walk_step;  // the relative sd of each step of their random walk
   // For the way from a log mean to the shift that gives it
   real log_mean;  // of all the rows
-  int<lower=2> G;
+  int<lower=2> G;  // points on a grid of means
   vector[G] grid_target;  // log means that span the rows'
   vector[2] grid_range;  // the span, as log(1 + mean)
   matrix[G, G] grid_solve;  // from values on the grid to a polynomial's coefficients
   // grid_basis * gamma - grid_quantile is a first guess of their shifts
   matrix[G, D] grid_basis;
-  vector[G] grid_quantile;
+  vector[G] grid_quantile;  // the rest of that guess
   matrix[G, G] grid_change;  // takes differences between neighbours on the grid
-  int<lower=1> Q;
+  int<lower=1> Q;  // nodes
   matrix[Q, D] node_basis;  // a(y) at the nodes of the sums over the counts
   array[Q] int<lower=1, upper=G> node_of;  // each point of the grid has its own
-  matrix[G, Q] node_weight;
-  array[N] int<lower=0> y;  // tv_news
+  matrix[G, Q] node_weight;  // the weight of each in its sum
   matrix[N, 1] X;  // income_bracket, as in columns.csv
   row_vector[1] X_mean;  // the centre of each column
   vector<lower=0>[1] X_scale;  // its sd, or half its range if it has two values
@@ -120,7 +120,7 @@ model {
   intercept ~ student_t(7, 0, 2.5);  // the log mean at average covariates, less log(mean y)
   log_rise ~ normal(2, 1);  // the log of the baseline's whole rise
   baseline_sd ~ normal(0, 0.5);  // how much the baseline bends
-  // The first differences of the log gaps are independent normals (14), with baseline_sd as tau
+  // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // income_bracket
   // The likelihood
@@ -128,11 +128,11 @@ model {
   vector[Q] node_h = node_basis * gamma;
   vector[G] eta0 = grid_basis * gamma - grid_quantile;
   vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
-  vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ (grid_change * u0
-      + 1e-9);
+  vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0)
+      ./ (grid_change * u0 + 1e-9);
   vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
-  vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0) ./ (square(u1 - u0)
-      + 1e-12);
+  vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0)
+      ./ (square(u1 - u0) + 1e-12);
   vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
   vector[N] u = (log_mean + intercept) + X_centred * beta
       + (log(offset_age) - offset_age_origin);  // the log mean

@@ -24,10 +24,10 @@ functions {
   // The basis a(y), with a row for each count. A count of 0 is taken as 1
   matrix a(vector y, vector knots, int last, matrix slopes, array[] int heaped) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 1), last));
-    matrix[rows(y), cols(slopes) + size(heaped)] A = rep_matrix(0, rows(y), cols(slopes)
-        + size(heaped));
-    A[:, :cols(slopes)] = bsplines(x, knots) + fmin(x - knots[4], 0) * slopes[1] + fmax(y
-        - last, 0) * slopes[2];
+    matrix[rows(y), cols(slopes) + size(heaped)] A
+        = rep_matrix(0, rows(y), cols(slopes) + size(heaped));
+    A[:, :cols(slopes)] = bsplines(x, knots)
+        + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
     for (i in 1:rows(y)) for (k in 1:size(heaped)) if (fmax(y[i], 1) >= heaped[k]) {
       A[i, cols(slopes) + k - 1] -= 1;  // from a heap on, a(y)' gamma has one more gap
       A[i, cols(slopes) + k] += 1;
@@ -45,6 +45,7 @@ functions {
 }
 data {
   int<lower=1> N;  // rows
+  array[N] int<lower=0> y;  // visits
   int<lower=1> H;  // heaps, each with one more gap just below it
   array[H] int heaped;  // their counts
   int<lower=4> D;  // the size of the basis a(y)
@@ -56,7 +57,6 @@ data {
   vector<lower=0>[D - H - 1] spacing;  // the gaps of a straight line that rises by one
   matrix[D - H - 1, D - H - 2] walk;  // turns baseline_coef into log gaps that average zero
   vector<lower=0>[D - H - 2] walk_step;  // the relative sd of each step of their random walk
-  array[N] int<lower=0> y;  // visits
   matrix[N, 4] X;  // deductible + health, as in columns.csv
   row_vector[4] X_mean;  // the centre of each column
   vector<lower=0>[4] X_scale;  // its sd, or half its range if it has two values
@@ -90,7 +90,7 @@ model {
   intercept ~ student_t(7, 0, 2.5);  // h at the middle outcome and average covariates
   log_rise ~ normal(2, 1);  // the log of the baseline's whole rise
   baseline_sd ~ normal(0, 0.5);  // how much the baseline bends
-  // The first differences of the log gaps are independent normals (14), with baseline_sd as tau
+  // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - H - 2] ~ normal(0, baseline_sd * walk_step);
   heap ~ student_t(3, 0, 0.5);  // each heap's step in the baseline
   zero_intercept ~ student_t(7, 0, 2.5);  // the log odds of Y > 0 at average covariates
