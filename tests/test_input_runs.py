@@ -108,7 +108,7 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
     model = fit.model
     name = next(name for name in model.stan_data if name.endswith("_value"))
     found = {}
-    for push in (0, 45):
+    for push in (0, 50):
         data = model.stan_data | {name: np.multiply(model.stan_data[name], push)}
         stan = build(model.stan_code, as_json(data))
         point = np.full(stan.n_unconstrained, 0.1)
@@ -118,7 +118,7 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
             model, record_of(model).problem.pilot.space.constrain(point[None]), record_of(fit).run
         )
         found[push] = value, at_point.score(rows.assign(push=rows["push"] * push))["log"]
-    stan_change, numpy_change = np.subtract(found[45], found[0])
+    stan_change, numpy_change = np.subtract(found[50], found[0])
     assert -np.inf < stan_change < -200
     assert numpy_change == pytest.approx(stan_change, rel=1e-8)
 

@@ -1,5 +1,6 @@
 """The rate model at long exposures, with an effect for each row, and with a prior on its rate."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from stanbdctm import BdctmWarning, EngineError, InputError, Model
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.records import record_of
 from tests.fitting import quick
-from tests.program.cases import LINKS
+from tests.program import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its training range")
 
@@ -35,7 +36,7 @@ def test_a_long_exposure_keeps_the_relative_spread(short, times):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", cases.LINKS)
 def test_the_tail_holds_the_mean_under_every_link(short, link):
     predicted = quick(Model("y ~ 1", short, link=link, exposure="t")).predict({"t": [10]}, draws=5)
     pmf = predicted.pmf(20_000).iloc[0]
@@ -116,3 +117,15 @@ def test_an_engine_that_stops_gives_advice(rare):
     lost = replace(settings, unconstrained_inits=settings.unconstrained_inits + 1e4)
     with pytest.raises(EngineError, match="(?s)Stan stopped.*fewer terms"):
         Embedded().sample(problem.code(), problem.data(), lost, None)
+
+
+@pytest.mark.parametrize(
+    "formula, rows, better",
+    [("y ~ x", 20, "negbinomial"), ("y ~ ar(u)", 48, "poisson"), ("y ~ x", 48, None)],
+)
+def test_a_warning_names_a_fixed_family_where_that_is_the_better_tool(formula, rows, better):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        Model(formula, cases.table()[:rows], exposure="t")
+    advice = [str(w.message) for w in caught if "better tool" in str(w.message)]
+    assert [f'family="{better}"' in text for text in advice] == ([True] if better else [])

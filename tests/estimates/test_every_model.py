@@ -70,7 +70,7 @@ def agree(found, expected, rtol=1e-4, atol=1e-8):
 def test_rows_averages_and_contrasts(name):
     plain = Plain(name)
     # A shift found from a mean is numerical, with the bound that the density's test gives it.
-    check = partial(agree, rtol=5e-3) if name in ON_THE_MEAN else agree
+    check = partial(agree, rtol=1e-3) if name in ON_THE_MEAN else agree
     fit, rows = plain.fit, plain.data[:3].assign(half=list("bab"))
     free = [column for column in plain.columns if column not in plain.design.group_columns]
     setting = {column: plain.data[column][7] for column in free[:2]}

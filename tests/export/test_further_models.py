@@ -35,7 +35,7 @@ def bundle(request, tmp_path_factory):
     found = run_bundle(model, tmp_path_factory.mktemp("bundle"), new=new, draws=3, **most)
     found.papers, found.new = each_draw(model, found.posterior.draws), new.to_dict("records")
     # In a probability. Stan finds the shift for a mean by a polynomial.
-    found.error = 0.02 if request.param in ON_THE_MEAN else 1e-9
+    found.error = 0.005 if request.param in ON_THE_MEAN else 1e-9
     return found
 
 

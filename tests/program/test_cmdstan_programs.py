@@ -63,7 +63,7 @@ def test_another_template_with_every_quantity(name, cmdstan, tmp_path):
     model, new = Model(formula, table(), **options), table()[:1]
     quantities = {"log_likelihood": True, "replicates": True, "new": new}
     columns, fit = sampled(model, tmp_path, cmdstan, threads=threads, **quantities)
-    record, error = record_of(fit), 0.03 if name == "rates" else 1e-6
+    record, error = record_of(fit), 0.01 if name == "rates" else 1e-6
     log = np.vstack([block for _, block in record.observed().log_likelihood(record.posterior)])
     assert_allclose(columns.filter(like="log_lik.").T, log, error, error)
     assert_allclose(

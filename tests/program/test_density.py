@@ -94,15 +94,15 @@ MEAN_CASES = [
 @pytest.mark.slow
 @pytest.mark.parametrize("name, link", MEAN_CASES)
 def test_effects_on_the_mean_match_a_sum_over_counts_and_a_root_finder(name, link):
-    """At posterior draws NumPy is within 0.005 in every row, and Stan within 0.01 on average."""
+    """At posterior draws NumPy is within 0.001 in every row, and Stan within 0.003 on average."""
     model = case(name, link=link)
     space, points = posterior_points(model, 3)
     draws = space.constrain(points)
     log, weights = log_likelihoods(model, draws)
     whole, prior = (stan(model.stan_code, model.stan_data | {"prior_only": i}) for i in (0, 1))
     found, found_prior = (np.array([p.log_prob_grad(x)[0] for x in points]) for p in (whole, prior))
-    np.testing.assert_allclose(numpy_log_likelihoods(model, draws), log, rtol=0, atol=0.005)
-    np.testing.assert_allclose(found - found_prior, weights @ log, atol=0.01 * weights.sum())
+    np.testing.assert_allclose(numpy_log_likelihoods(model, draws), log, rtol=0, atol=0.001)
+    np.testing.assert_allclose(found - found_prior, weights @ log, atol=0.003 * weights.sum())
     expected = [log_prior(paper) for paper in each_draw(model, draws)]
     assert np.ptp(found_prior - expected - [log_jacobian(space, x) for x in points]) < 1e-4
 

@@ -26,6 +26,9 @@ _HEAVY_POWER = 0.25
 _SATURATED = 0.6
 """With this many coefficients for each unit, the terms can follow the counts' own noise."""
 
+_FEW_COUNTS = 30
+"""With fewer, the baseline rests mostly on its prior."""
+
 _ONE_MEAN = "the mean would not be one function of the shift"
 
 
@@ -67,9 +70,20 @@ class CountMean(OnTheMean, Count):
         if training.edition < 3:
             return family
         family = replace(family, tail_power=0.0 if LINKS[family.guess].light else _HEAVY_POWER)
-        if training.priors.paper or _coefficients(training) < _SATURATED * sample.weights.sum():
-            return family
-        return family._held_near_poisson(training)
+        units, coefficients = sample.weights.sum(), _coefficients(training)
+        if not training.priors.paper and coefficients >= _SATURATED * units:
+            training.warn(
+                f"With {coefficients:,} effects for {units:,.0f} counts, the data cannot show the "
+                "counts' shape, so by default it is held near a Poisson's. The better tool here is "
+                'family="poisson" (--family poisson), which gives much the same far sooner.'
+            )
+            return family._held_near_poisson(training)
+        if units < _FEW_COUNTS:
+            training.warn(
+                f"{units:,.0f} counts are too few to learn their shape from. For ratios of means "
+                'or rates, the better tool here is family="negbinomial" (--family negbinomial).'
+            )
+        return family
 
     # The way from a mean to h
 
