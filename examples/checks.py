@@ -111,7 +111,7 @@ def with_fault(fault: str, rows: int, random: np.random.Generator) -> Model:
 
 
 FAULTS = {
-    "ratio of means": 'effects="mean"',
+    "ratio of means": 'link="learned"',
     "zeros in one arm": 'inflation="~ arm',
     "ceiling": 'family="ordinal"',
     "missing curve": "s(x)",

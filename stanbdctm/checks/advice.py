@@ -27,7 +27,8 @@ _MOST_LEVELS = 20
 _FEW_CATEGORIES = 12
 """With more, `cs()` is slow and its many effects are hard to read."""
 
-_NEGATIVE_BINOMIAL, _LEARNED = {"family": "negbinomial"}, {"family": "count"}
+_NEGATIVE_BINOMIAL, _LEARNED_SHAPE = {"family": "negbinomial"}, {"family": "count"}
+_LEARNED_LINK = {"link": "learned"}
 
 
 @dataclass(frozen=True)
@@ -139,9 +140,13 @@ class Adviser:
         )
 
     def _means(self, misses: list[Comparison]) -> Remedy | None:
-        link = "probit" if self._spec.link == "cloglog" else "cloglog"
-        found = self._first({"effects": "mean"}, _NEGATIVE_BINOMIAL, {"link": link}, _LEARNED)
-        if found and "effects" in found.change and self._allows(_NEGATIVE_BINOMIAL):
+        """A link can misjudge a difference between means, but it does not invent one."""
+        rows = self.evidence.rows
+        usual = np.average(rows.low, weights=rows.weights)
+        differ = any(abs(m.observed - usual) > abs(m.observed - m.expected) for m in misses)
+        links = [_LEARNED_LINK] if differ else []
+        found = self._first(*links, {"effects": "mean"}, _NEGATIVE_BINOMIAL, _LEARNED_SHAPE)
+        if found and "family" not in found.change and self._allows(_NEGATIVE_BINOMIAL):
             return Remedy(f"{found.text[:-1]}, or {_arguments(_NEGATIVE_BINOMIAL)}.", found.change)
         return found
 
@@ -166,7 +171,7 @@ class Adviser:
         if suits and (specific := self._adding(f"cs({sources})")):
             simpler = f" If only the spread differs, {_arguments(scale)} is simpler."
             return Remedy(specific.text + (simpler if self._first(scale) else ""), specific.change)
-        return self._first(*[scale] if sources else [], {"link": "aranda-ordaz"})
+        return self._first(*[scale] if sources else [], _LEARNED_LINK)
 
     def _frequencies(self, misses: list[Comparison]) -> Remedy | None:
         spec, rows, baseline = self._spec, self.evidence.rows, self.evidence.design.family
@@ -178,7 +183,8 @@ class Adviser:
             int(start) for start, end, more in ranges if baseline.first < start == end and more
         }
         # In a fixed family, single outcomes in excess are far likelier its shape than heaps.
-        changes: list[dict[str, Any]] = [] if self.evidence.design.outcomes.ordinal else [_LEARNED]
+        ordinal = self.evidence.design.outcomes.ordinal
+        changes: list[dict[str, Any]] = [] if ordinal else [_LEARNED_SHAPE]
         if heaps:
             found = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
             changes.append({"heaps": True if found else sorted({*baseline.heaps, *heaps})})
@@ -187,7 +193,7 @@ class Adviser:
             changes.append({"inflation": self._extended("inflation", self.misses)})
         if len(np.unique(rows.low)) <= _FEW_VALUES:
             changes.append({"family": "ordinal"})
-        return self._first(*changes, {"baseline_k": 2 * spec.baseline_k}, {"link": "aranda-ordaz"})
+        return self._first(*changes, {"baseline_k": 2 * spec.baseline_k}, _LEARNED_LINK)
 
     def _dependence(self, misses: list[Comparison]) -> Remedy | None:
         time, within = misses[0].column, ""

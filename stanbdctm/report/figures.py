@@ -14,8 +14,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stanbdctm.checks.evidence import Evidence
+from stanbdctm.distributions.links import LINKS
 from stanbdctm.errors import BdctmWarning, InputError
-from stanbdctm.plots import canvas, check, effects, estimate, forest, probabilities, qq, rootogram
+from stanbdctm.plots import (
+    canvas,
+    check,
+    effects,
+    estimate,
+    forest,
+    link,
+    probabilities,
+    qq,
+    rootogram,
+)
 from stanbdctm.plots.columns import estimated_columns
 from stanbdctm.plots.thinning import for_means, joined
 from stanbdctm.posterior.effects import available
@@ -60,11 +71,12 @@ def gallery(fit: Fitted, of: str, at: Any) -> Gallery:
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         # The page's table marks the covariates whose settings go beyond the data.
         warnings.simplefilter("ignore", BdctmWarning)
+        terms = [picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label)]
         return Gallery(
             [_estimate(fit, name, of, at) for name in columns[:MOST_COVARIATES]],
             [*_misses(fit), *_checks(fit)],
             [_coefficients(fit, part) for part in forest.by_part(fit)],
-            [picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label)],
+            [*terms, *_link(fit)],
             [_probabilities(fit, name) for name in columns[:MOST_COVARIATES]],
             labels[MOST_EFFECTS:],
             columns[MOST_COVARIATES:],
@@ -167,6 +179,14 @@ def _effect(fit: Fitted, label: str) -> Iterator[Picture]:
         shown = effect.only(panel)
         draw = partial(effects.draw, effect=shown, design=model.design, frame=model.frame)
         yield _picture(label, caption, draw, effect.draws_note)
+
+
+def _link(fit: Fitted) -> Iterator[Picture]:
+    """The link, if any of it is estimated."""
+    own = LINKS.get(fit.design.spec.link)
+    if own and own.parameters:
+        draw = partial(link.draw, found=link.numbers(fit.posterior, 0.95))
+        yield _picture("The link", "Beside the four fixed links. Logit is the straight line.", draw)
 
 
 def _caption(effect: effects.Effect) -> str:

@@ -14,9 +14,6 @@ from stanbdctm.formula.parse import Call
 from stanbdctm.records import Prepared
 from stanbdctm.terms.covariates import Factor
 
-LINKS = ("logit", "probit", "cloglog", "loglog")
-"""Aranda-Ordaz spans the first and the third, at several times the cost of sampling."""
-
 _PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
 
 _MOST_LEVELS = 20
@@ -38,6 +35,10 @@ class Change:
     name: str
     meaning: str
     size: int = 0
+
+
+_LEARNED_LINK = Change("link", "learned", "learned link", "a learned link")
+"""It comes close to every fixed link, so that trying those too would only cost time."""
 
 
 @dataclass(frozen=True)
@@ -107,30 +108,26 @@ class Choices:
         return argument in options and argument not in self.stated
 
     def links(self, candidate: Candidate) -> list[Candidate]:
-        """The candidate under each link. A parametric family has one, so the others stand in."""
+        """The candidate under its default link and a learned one, or in each parametric family."""
         if candidate.is_parametric:
             families = (candidate.changed(*own.changes) for own in self.parametric())
             return list(filter(self.allows, families))
         if not self._open("link"):
             return [candidate]
         plain = candidate.without("link")
-        usual = self.specification(plain).link
-        others = [Change("link", link, link, f"the {link} link") for link in LINKS if link != usual]
-        return [plain, *map(plain.changed, others)]
+        return [plain, plain.changed(_LEARNED_LINK)]
 
     def on_the_mean(self, candidate: Candidate) -> list[Candidate]:
-        """With effects on the mean and the changes that then can stay, under two links."""
+        """With effects on the mean and the changes that can stay, with its link and without."""
         change = Change("effects", "mean", "mean effects", "effects on the log of the mean")
         moved = Candidate(frozenset({change}))
         if not self._open("effects") or self.model.design.family.on_mean:
             return []
         if not self.allows(moved):
             return []
-        for kept in candidate.without("link").ordered:
+        for kept in candidate.ordered:
             moved = moved.changed(kept) if self.allows(moved.changed(kept)) else moved
-        own = self.specification(candidate).link
-        usual, *others = self.links(moved)
-        return [usual, *(other for other in others if other.arguments["link"] == own)]
+        return list(dict.fromkeys([moved.without("link"), moved]))
 
     def parametric(self) -> list[Candidate]:
         """The parametric families, if every stated argument applies to them."""
@@ -147,12 +144,15 @@ class Choices:
     def sequential(self, candidate: Candidate) -> list[Candidate]:
         """For three categories or more, the candidate as a sequence of steps, under logit."""
         design, meaning = self.model.design, "a sequence of steps from one category to the next"
-        if design.spec.family != "ordinal" or design.outcomes.highest < 2:
+        if not design.outcomes.ordinal or design.outcomes.highest < 2 or not self._open("link"):
             return []
         moved = candidate.without("link").changed(
             Change("family", "sequential", "sequential", meaning)
         )
-        return [moved] if self._open("link") and self.allows(moved) else []
+        differs = self.allows(moved) and (
+            self.specification(moved).family_class is not design.spec.family_class
+        )
+        return [moved] if differs else []
 
     def additions(self, candidate: Candidate) -> dict[str, Candidate]:
         """For each argument, the candidate with its next value."""

@@ -55,9 +55,9 @@ def auto(
 ) -> Search:
     """Keep the formula's terms, and find the distribution that predicts best.
 
-    The search tries links, effects on the mean, the baseline's size, models of the zeros, heaps,
-    `scale=` and `cs()`, and other families with those parts. The simpler model wins unless the gain
-    is clear.
+    The search tries a learned link, effects on the mean, the baseline's size, models of the zeros,
+    heaps, `scale=` and `cs()`, and other families with those parts. The simpler model wins unless
+    the gain is clear.
 
     Args:
         formula: As for `Model`.

@@ -60,7 +60,7 @@ def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):
         "cs(f)",
         "te(z, u)",
     ]
-    titles += ["Odds ratio", *"xfzu", *(f"Average by {name}" for name in "xfzu")]
+    titles += ["Odds ratio", *"xfzu", *(f"If every row had the same {name}" for name in "xfzu")]
     assert set(page.pictures) == {f"Plot: {title}" for title in titles}
     order = [attributes["id"] for tag, attributes in page.tags if tag == "h2"]
     assert order[:2] == ["findings", "checks"] and order[-1] == "program"

@@ -45,11 +45,11 @@ def search():
 
 
 def test_it_finds_the_link_and_says_so(search):
-    assert search.table.index[0] == "cloglog"
+    assert search.table.index[0] == "learned link"
     assert search.best.method == "nuts"
     assert search.table.loc["default", "elpd_diff"] < -1.5
     assert (search.table["se_diff"].iloc[1:] > 0).all()
-    assert "chose the cloglog link" in repr(search)
+    assert "chose a learned link" in repr(search)
 
 
 def test_categories_are_never_taken_for_counts(search):
@@ -99,28 +99,28 @@ def test_a_spent_budget_still_gives_a_fit():
 
 def test_a_candidate_that_cannot_be_scored_is_listed(monkeypatch):
     def failing(design, *arguments):
-        if design.spec.link == "cloglog":
+        if design.spec.link == "learned":
             raise FloatingPointError("It overflowed.")
         return working(design, *arguments)
 
     working = screening.approximate_loo
     monkeypatch.setattr(screening, "approximate_loo", failing)
     found = graded(scale=None)
-    assert found.table.loc["cloglog", "note"] == "It overflowed."
-    assert "cloglog: It overflowed." in repr(found)
+    assert found.table.loc["learned link", "note"] == "It overflowed."
+    assert "learned link: It overflowed." in repr(found)
 
 
 def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
     def failing(problem, **options):
-        if problem.design.spec.link == "cloglog":
+        if problem.design.spec.link == "learned":
             raise EngineError("Stan stopped.")
         return working(problem, **options)
 
     working = sampling.sample
     monkeypatch.setattr(sampling, "sample", failing)
     found = graded(scale=None)
-    assert found.table.loc["cloglog", "note"] == "Stan stopped."
-    assert "cloglog" not in found.call
+    assert found.table.loc["learned link", "note"] == "Stan stopped."
+    assert "learned" not in found.call
 
 
 @pytest.mark.slow
@@ -144,14 +144,14 @@ def test_a_winner_that_would_miss_the_budget_gives_way(monkeypatch):
 
 def test_a_winner_that_diverges_gives_way(monkeypatch):
     def careless(problem, **options):
-        if problem.design.spec.link == "cloglog":
+        if problem.design.spec.link == "learned":
             options["adapt_delta"] = 0.02
         return working(problem, **options)
 
     working = sampling.sample
     monkeypatch.setattr(sampling, "sample", careless)
     found = graded(scale=None)
-    assert "diverged" in found.table.loc["cloglog", "note"]
+    assert "diverged" in found.table.loc["learned link", "note"]
     assert found.best.divergences == 0
 
 
@@ -205,12 +205,12 @@ def test_the_command_prints_saves_and_reports_the_search(tmp_path, capsys):
     grades().rename(columns={"x": "<x>"}).to_csv(tmp_path / "t.csv", index=False)
     words = ["fit", str(tmp_path / "t.csv"), "--formula", 'y ~ Q("<x>")', "--family", "ordinal"]
     assert main([*words, "--auto", "--seed", "1", "--out", str(tmp_path / "out")]) == 0
-    assert "chose the cloglog link" in capsys.readouterr().out
+    assert "chose a learned link" in capsys.readouterr().out
     saved = stanbdctm.load(tmp_path / "out" / "fit.bdctm")
-    assert "link='cloglog'" in repr(saved)
-    assert "chose the cloglog link" in saved._repr_html_()
+    assert "link='learned'" in repr(saved)
+    assert "chose a learned link" in saved._repr_html_()
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert "chose the cloglog link" in page
+    assert "chose a learned link" in page
     assert "Laplace LOO" in page
     assert "<x>" not in page
 
