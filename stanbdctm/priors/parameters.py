@@ -28,7 +28,8 @@ class Parameter:
         two_penalties: Whether its prior mixes two penalties by omega.
         joint_evidence: For one of several correlated effects, the precision and the
             precision-weighted mean that the data on all of them give it.
-        coupled_to: In a large model, the earlier parameters with which a group's effect moves.
+        coupled_to: In a large model, the earlier parameters with which a shrunk vector moves.
+        trades_with: The name of one such parameter, for a vector that is not `by_group`.
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
         apart: Where some entries of a `by_group` vector do overlap, numbers sets that do not.
@@ -43,6 +44,7 @@ class Parameter:
     two_penalties: bool = False
     joint_evidence: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
     coupled_to: tuple["Parameter", ...] = ()
+    trades_with: str | None = None
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0

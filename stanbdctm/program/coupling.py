@@ -1,9 +1,10 @@
-"""Which parameters a large model's group effects follow.
+"""Which parameters a large model's group effects, and its baseline's bends, follow.
 
 Groups with many rows fix their effect plus the intercept, so all the effects must move when the
 intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
 together. A large model has a diagonal one, so there the program does it: each group's offset is
-linear in earlier parameters, to which it is coupled.
+linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise: a gap
+that no row informs moves both, along a ridge.
 """
 
 from dataclasses import replace
@@ -38,19 +39,20 @@ def is_dense(parameters: list[Parameter]) -> bool:
 
 
 def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Parameter]:
-    """The parameters, with the group effects coupled to earlier ones if the model is large."""
+    """The parameters, with some coupled to earlier ones if the model is large."""
     if is_dense(parameters):
         return parameters
     return [
-        replace(parameter, coupled_to=_coupled_to(parameters[:i], rows, parameter.size))
-        if parameter.by_group
-        else parameter
+        replace(parameter, coupled_to=_coupled_to(parameter, parameters[:i], rows))
         for i, parameter in enumerate(parameters)
     ]
 
 
-def _coupled_to(earlier: list[Parameter], rows: int, groups: int) -> tuple[Parameter, ...]:
-    """As many as cost a fraction of a gradient. Small groups have little need of them."""
+def _coupled_to(own: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
+    """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
+    if not own.by_group:
+        return tuple(parameter for parameter in earlier if parameter.name == own.trades_with)
+    groups = own.size
     room, found = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
     for parameter in earlier:
         if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:

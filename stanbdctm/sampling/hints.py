@@ -36,7 +36,7 @@ def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) 
 
 
 def with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
-    """`hinted`, with a coupling for each vector of group effects that is coupled to others.
+    """`hinted`, with a coupling for each vector that is coupled to others.
 
     The curvature at `point`, in `space`, says how the effects' mean moves with those others. The
     program adds coupling * (1, others) to the precision-weighted mean. So the coupling is those

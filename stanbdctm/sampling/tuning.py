@@ -94,7 +94,9 @@ def tried(start: Settings, pilot: Pilot, chains: Chains) -> Tried:
         step, steps = float(np.median(found["stepsize"])), float(found["n_leapfrog"].mean())
         trial = replace(continued(trial, pilot.space, samples), warmup=0, step_size=step)
         rate = float(found["accept_stat"].mean())
-        better = _refitted(trial.inv_metric, points, chains) if refits < MOST_REFITS else None
+        better = (
+            _refitted(trial.inv_metric, points, pilot, chains) if refits < MOST_REFITS else None
+        )
         if better is not None and left:
             # The new metric needs a new step, as careful as any that was shortened.
             trial = replace(trial, inv_metric=better, warmup=TRIAL_WARMUP)
@@ -179,9 +181,11 @@ def _run(
     return Samples.joined(parts)
 
 
-def _refitted(inv_metric: Array, points: Array, chains: Chains) -> Array | None:
-    """A better metric, if there is one."""
+def _refitted(inv_metric: Array, points: Array, pilot: Pilot, chains: Chains) -> Array | None:
+    """A better metric, if there is one. Near a normal posterior, a few draws a dimension tell."""
     points = points.reshape(-1, points.shape[-1])
+    if pilot.steepness < NEAR_NORMAL:
+        points = points[:: max(1, len(points) // (8 * points.shape[1]))]
     gradients = chains.gradients(points)
     with one_blas_thread():
         better, change = metric.refitted(inv_metric, points, gradients)

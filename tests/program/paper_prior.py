@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 from scipy import linalg, special, stats
 
+from tests.program.paper import outcome_range
 from tests.program.paper_terms import (
     column,
     course,
@@ -245,6 +246,18 @@ def _term_prior(paper, term):
     return log + log_density(term.penalty.prior, theta[f"{name}_sd"])
 
 
+def piles(paper):
+    """The units at the smallest and at the largest count, where the spline reaches that end."""
+    low, high = np.transpose([outcome_range(paper.model, row) for row in paper.rows])
+    used = (np.asarray(paper.weights) > 0) & ((high > 0) | (paper.spec.zero is None))
+    low, high, weights = low[used], high[used], np.asarray(paper.weights)[used]
+    floor, ceiling = paper.baseline.first + 1, paper.baseline.last
+    return [
+        weights[high == floor].sum() if low.min() == floor else 0,
+        weights[low == ceiling].sum() if high.max() == ceiling else 0,
+    ]
+
+
 def log_prior(paper):
     """Up to a constant, as a density of coefficients, standard deviations and correlations."""
     theta, priors = paper.theta, paper.design.priors
@@ -270,6 +283,6 @@ def log_prior(paper):
         sd = np.full(len(beta) - 1, theta["baseline_sd"])
         knot_at_each_count = len(beta) == paper.baseline.last - paper.baseline.first + 2
         if priors["baseline rise"].family != "flat" and (len(beta) >= 5 or knot_at_each_count):
-            sd[[0, -1]] *= 0.03
+            sd[[0, -1]] *= np.clip(np.array(piles(paper)) / 100, 0.03, 1)
         log += stats.norm.logpdf(np.diff(beta), 0, sd).sum()
     return log + sum(_term_prior(paper, term) for term in paper.design.terms)

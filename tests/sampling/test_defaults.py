@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from examples.checks import with_fault
 from stanbdctm import Model
+from tests.fitting import quick
 
 DUMMIES = "opp + biopharm + ustwin + patus + patgsgr"
 LINEAR = f"ncountry + year + nclaims + {DUMMIES}"
@@ -49,3 +51,10 @@ def test_many_small_counts_converge_to_their_frequencies(mean, rows):
     # The logit shift is not the Poisson's, which costs a little at the margin.
     predicted = fit.predict(frame[:20_000], draws=20).pmf().mean()
     assert np.allclose(predicted, np.bincount(frame["y"]) / rows, atol=0.005)
+
+
+@pytest.mark.filterwarnings("ignore:The model misses")
+def test_a_pile_at_a_ceiling_leaves_the_baselines_prior_in_force():
+    """A short last step could only follow the pile with an sd above 5."""
+    fit = quick(with_fault("ceiling", 2000, np.random.default_rng(1)))
+    assert fit.summary().loc["sd(baseline)", "mean"] < 2

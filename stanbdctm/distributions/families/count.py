@@ -23,6 +23,13 @@ The outermost B-splines barely touch the data, so their gaps trade off against t
 along a curved ridge on which NUTS diverges. Short end steps give nearly a natural spline.
 """
 
+_FULL_PILE = 100
+"""With this many rows at an end of the counts, and none beyond, that end's step is a full one.
+
+Such a pile says that h turns sharply upwards there. A short step could only follow it if the walk's
+sd grew many times over, which would leave the rest of the baseline without a prior.
+"""
+
 
 @dataclass(frozen=True)
 class Count(Transformation):
@@ -66,13 +73,16 @@ class Count(Transformation):
         knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
         span = knots[-splines.DEGREE - 1] - knots[splines.DEGREE]
         rows = weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
+        steps = np.ones(size - 2)
+        if not paper and size >= min(6, saturated):
+            steps[[0, -1]] = _end_steps(sample, first, last) if training.edition > 2 else END_STEP
         return cls(
             first,
             last,
             int(np.clip(anchor, first, last)),
             log,
             knots,
-            _random_walk(rows, short_ends=not paper and size >= min(6, saturated)),
+            _random_walk(rows, steps),
             rows / rows.sum(),
             cls.learn_intercept_prior(training),
             training.prior("baseline rise", "log rise"),
@@ -166,7 +176,7 @@ class Count(Transformation):
             self.intercept,
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
             replace(bends_sd, labels=("baseline",)),
-            bends,
+            replace(bends, trades_with="log_rise"),
         ]
         if self.heaps:
             found.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
@@ -236,14 +246,19 @@ def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
     return splines.padded_knots(inner)
 
 
-def _random_walk(rows: Array, short_ends: bool) -> Array:
+def _end_steps(sample: Sample, first: int, last: int) -> Array:
+    """The walk's first and last step, which grow with the rows that pile up at each end."""
+    exact, weights = sample.low == sample.high, sample.weights
+    floor = weights[exact & (sample.low == first + 1)].sum() * (sample.low.min() > first)
+    ceiling = weights[exact & (sample.low == last)].sum() * (sample.high.max() == last)
+    return np.clip(np.array([floor, ceiling]) / _FULL_PILE, END_STEP, 1)
+
+
+def _random_walk(rows: Array, steps: Array) -> Array:
     """The matrix that turns independent normals into a random walk of the log gaps.
 
-    `rows` says how many rows each gap affects.
+    `rows` says how many rows each gap affects, and `steps` are the relative sds of its steps.
     """
-    steps = np.ones(len(rows) - 1)
-    if short_ends:
-        steps[[0, -1]] = END_STEP
     walk = np.tri(len(rows), len(steps), -1) * steps
     # The walk averages zero where the data are, which leaves the gaps' common level to log_rise.
     walk -= rows @ walk / rows.sum()
