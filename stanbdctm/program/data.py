@@ -53,6 +53,10 @@ class Collapsed:
             tuple(name for k, name in enumerate(design.family.kinds, 1) if k in kind[order]),
         )
 
+    def patterns(self, design: Design) -> tuple[Array, Array]:
+        """The first row with each response and set of cs() covariates, and each row's number."""
+        return distinct_rows(self.low, self.high, *(self.inputs[t.name] for t in design.shape))
+
     @property
     def largest(self) -> int:
         """The largest outcome that a row names."""
@@ -69,8 +73,7 @@ def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
     data |= design.family.stan_data(design.setting, rows.low, rows.high)
     for part in design.parts:
         data |= part.stan_data(rows.low, rows.high, rows.frequencies)
-    shaping = [rows.inputs[term.name] for term in design.shape]
-    first, pattern = distinct_rows(rows.low, rows.high, *shaping)
+    first, pattern = rows.patterns(design)
     if outline.patterns:
         data |= {"M": len(first), "pattern": pattern + 1}
     for term in design.terms:

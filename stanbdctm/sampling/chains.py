@@ -14,17 +14,14 @@ from stanbdctm.engines.embedded import Density, Embedded
 from stanbdctm.sampling.pace import Pace
 from stanbdctm.sampling.space import Space
 
-OVERHEAD_ROWS = 500
-"""A gradient costs as much as this many rows before it has seen any."""
-
 COSTLY = 3e7
-"""Leapfrogs times rows: about two seconds of one core. Work is counted and not timed, so that a
-seed gives the same draws however busy the machine is."""
+"""Leapfrogs times the cost of one: about two seconds of one core. Work is counted and not timed, so
+that a seed gives the same draws however busy the machine is."""
 
 
 @dataclass
 class Chains:
-    """A program with its data and its number of distinct rows, and the engine of the kept draws.
+    """A program with its data and the `cost` of its gradient, and the engine of the kept draws.
 
     Trials always run on the embedded engine.
     """
@@ -32,7 +29,7 @@ class Chains:
     code: str
     data: dict[str, Any]
     space: Space
-    rows: int
+    cost: int
     threads: int = 1
     engine: Engine = field(default_factory=Embedded)
     progress: bool = False
@@ -55,7 +52,7 @@ class Chains:
     def costly(self, settings: Settings, steps: float) -> bool:
         """Whether a run would be worth shortening, at `steps` leapfrogs an iteration."""
         iterations = settings.chains * settings.draws * settings.thin
-        return iterations * steps * (self.rows + OVERHEAD_ROWS) > COSTLY
+        return iterations * steps * self.cost > COSTLY
 
     def expect(self, leapfrogs: float) -> None:
         """Note that each chain has this many leapfrogs to go."""

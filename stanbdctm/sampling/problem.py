@@ -26,6 +26,9 @@ WARMUP = 100
 SLICE_ROWS = 5000
 """A slice of this many rows is differentiated within the processor's cache."""
 
+OVERHEAD_ROWS = 500
+"""A gradient costs as much as this many rows before it has seen any."""
+
 _ROWS_IN_MEMORY = 16_000_000
 """Each thread needs about 160 bytes a row of its own."""
 
@@ -47,6 +50,14 @@ class Problem:
     def outline(self) -> Outline:
         """The outline of the program for one thread."""
         return Outline(self.design, self.rows.kinds, len(self.rows.low))
+
+    @property
+    def cost(self) -> int:
+        """Roughly what a gradient costs, in rows. With cs(), each pattern has its own gaps."""
+        design, gaps = self.design, 0
+        if design.shape and design.transformation:
+            gaps = len(self.rows.patterns(design)[0]) * len(design.transformation.spacing)
+        return OVERHEAD_ROWS + len(self.rows.low) + gaps
 
     def code(self, threads: int = 1) -> str:
         """The Stan program."""
@@ -103,7 +114,7 @@ class Problem:
     def chains(self, threads: int = 1, **how: Any) -> Chains:
         """What runs the program. `how` is the rest of its fields."""
         code, data = self.code(threads), self.data(threads)
-        return Chains(code, data, self.pilot.space, len(self.rows.low), threads, **how)
+        return Chains(code, data, self.pilot.space, self.cost, threads, **how)
 
     def start(
         self, seed: int, chains: int = 4, draws: int = 1000, warmup: int = WARMUP, threads: int = 1

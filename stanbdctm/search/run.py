@@ -19,9 +19,10 @@ from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Prepared, holding, record_of
 from stanbdctm.sampling.run import checked
 from stanbdctm.search import account
+from stanbdctm.search.allowance import Allowance
 from stanbdctm.search.candidates import Candidate, Choices
 from stanbdctm.search.sampling import sample_winner
-from stanbdctm.search.screening import screened_rows
+from stanbdctm.search.screening import prepared, screened_rows
 from stanbdctm.search.steps import Trials
 
 _FIT_OPTIONS = ("chains", "draws", "warmup", "engine", "adapt_delta", "threads")
@@ -94,7 +95,10 @@ def auto(
     layout = "Searching: {n} fits [{elapsed}]"
     with tqdm(disable=not progress, bar_format=layout) as bar:
         rows = screened_rows(model, seed)
-        trials = Trials(Choices(model, stated), rows, seed, start + seconds / 2, executor, bar)
+        screened = prepared(model.design.spec, rows) if len(rows) < len(model.frame) else model
+        allowance = Allowance(screened.problem.cost) if seconds < np.inf else None
+        choices = Choices(model, stated)
+        trials = Trials(choices, rows, seed, start + seconds / 2, executor, bar, allowance)
         trials.explore()
         trials.winner()
     found = sample_winner(trials, fitting, start + seconds, progress)

@@ -10,15 +10,12 @@ from stanbdctm.records import Fitted, Prepared
 from stanbdctm.sampling.finish import finished
 from stanbdctm.sampling.pace import OutOfTime, Pace, TooSlow
 from stanbdctm.sampling.run import checked, sample
+from stanbdctm.search.allowance import TOO_SLOW, Allowance
 from stanbdctm.search.candidates import Candidate
 from stanbdctm.search.screening import prepared, reason
 from stanbdctm.search.steps import Trials
 
 _CANDIDATES = 3
-
-_MOST_STEPS = 80
-"""Leapfrogs for each iteration that is asked for, trials included. An easy model takes under ten.
-Work is counted and not timed, so that the choice is the same on every machine."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ def sample_winner(
             break
         try:
             model = prepared(trials.choices.specification(candidate), whole.frame, whole.dropped)
-            pace = _limited(model, options, deadline) if candidate.size else None
+            pace = _limited(model, whole, options, deadline) if candidate.size else None
             found = Sampled(candidate, _fit(model, options, progress, pace))
         except TooSlow as error:
             _pass_over(candidate, trials, late=isinstance(error, OutOfTime))
@@ -62,17 +59,20 @@ def sample_winner(
     return found
 
 
-def _limited(model: Prepared, options: dict[str, Any], deadline: float) -> Pace | None:
+def _limited(
+    model: Prepared, default: Prepared, options: dict[str, Any], deadline: float
+) -> Pace | None:
     if deadline == np.inf:
         return None
     request = checked(model.problem, **{k: v for k, v in options.items() if k != "engine"})
-    return Pace(_MOST_STEPS * max(1000, request.draws + (request.warmup or 0)), deadline)
+    steps = Allowance(default.problem.cost).steps(model.problem.cost)
+    return Pace(steps * max(1000, request.draws + (request.warmup or 0)), deadline)
 
 
 def _pass_over(slow: Candidate, trials: Trials, late: bool) -> None:
     """Give up on every candidate that has the slow one's added parts."""
     parts = {change for change in slow.changes if change.size}
-    note = f"Passed over: '{slow.name}' would take too long to sample. budget=None allows it."
+    note = f"Passed over: '{slow.name}' {TOO_SLOW}"
     trials.failures |= {c: note for c in trials.standing if parts <= c.changes}
     trials.cut_short |= late
 

@@ -19,6 +19,7 @@ from stanbdctm.errors import BdctmError, EngineError
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.records import Prepared
 from stanbdctm.sampling.pilot import Pilot
+from stanbdctm.search.allowance import TOO_SLOW, Allowance
 from stanbdctm.search.leave_out import approximate_loo, cost_of_clusters
 
 MOST_ROWS = 10_000
@@ -66,6 +67,7 @@ class Job:
     frame: pd.DataFrame
     seed: int
     earlier: Score | None = None
+    allowance: Allowance | None = None
 
 
 def perform(job: Job) -> Score | str:
@@ -73,6 +75,8 @@ def perform(job: Job) -> Score | str:
     try:
         with np.errstate(all="ignore"):
             model = prepared(job.spec, job.frame)
+            if job.allowance and job.allowance.is_hopeless(model.problem.cost):
+                return f"Not tried: it {TOO_SLOW}"
             score = (
                 _by_folds(model, job.earlier, job.seed) if job.earlier else _loo(model, job.seed)
             )

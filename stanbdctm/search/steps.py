@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from stanbdctm.search import choice
+from stanbdctm.search.allowance import Allowance
 from stanbdctm.search.candidates import Candidate, Choices
 from stanbdctm.search.screening import FOLDS, Job, Score, means_hold, perform
 
@@ -29,6 +30,7 @@ class Trials:
     deadline: float
     executor: Executor | None
     bar: Any
+    allowance: Allowance | None = None
     scores: dict[Candidate, Score] = field(default_factory=dict)
     failures: dict[Candidate, str] = field(default_factory=dict)
     cut_short: bool = False
@@ -121,7 +123,13 @@ class Trials:
 
     def _run(self, candidates: list[Candidate]) -> None:
         jobs = [
-            Job(self.choices.specification(c), self.frame, self.seed, self.scores.get(c))
+            Job(
+                self.choices.specification(c),
+                self.frame,
+                self.seed,
+                self.scores.get(c),
+                self.allowance,
+            )
             for c in candidates
         ]
         done = self.executor.map(perform, jobs) if self.executor else map(perform, jobs)

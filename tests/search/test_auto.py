@@ -14,7 +14,7 @@ from examples.search import FORMULA, simulate
 from stanbdctm import EngineError, InputError, Model, SamplerWarning, auto
 from stanbdctm.cli import main
 from stanbdctm.sampling.chains import Chains
-from stanbdctm.search import sampling, screening
+from stanbdctm.search import allowance, sampling, screening
 
 SHORT = {"seed": 1, "chains": 2, "draws": 150, "progress": False}
 
@@ -125,7 +125,7 @@ def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
 
 @pytest.mark.slow
 def test_a_winner_that_would_crawl_is_passed_over_unless_there_is_no_budget(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_STEPS", 0.1)
+    monkeypatch.setattr(allowance, "_MOST_STEPS", 0.1)
     options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
     data = table("zeros", 300)
     assert "too long" in auto("y ~ z", data, **options).table.loc["zero part", "note"]
@@ -140,6 +140,14 @@ def test_a_winner_that_would_miss_the_budget_gives_way(monkeypatch):
     assert "too long" in found.table.loc["zero part", "note"]
     assert "zero=" not in found.call
     assert "cut the search short" in " ".join(repr(found).split())
+
+
+def test_a_candidate_with_a_costly_gradient_is_not_scored_unless_there_is_no_budget(monkeypatch):
+    monkeypatch.setattr(allowance, "_CHEAP", 0)
+    monkeypatch.setattr(allowance, "_USUAL_STEPS", 100)
+    limited, free = (graded(scale=None, link="logit", budget=b).table for b in (600, None))
+    assert "too long" in limited.loc["cs()", "note"]
+    assert np.isfinite(free.loc["cs()", "elpd"]) and np.isfinite(limited.loc["default", "elpd"])
 
 
 def test_a_winner_that_diverges_gives_way(monkeypatch):
