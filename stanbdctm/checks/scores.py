@@ -11,6 +11,9 @@ from stanbdctm.posterior.summation import Summation
 
 SCORES = ("log", "quadratic", "spherical", "ranked")
 
+_NEGLIGIBLE = 1e-6
+"""The tail enters a score squared, so the sum can stop sooner than a mean's."""
+
 
 def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFrame:
     """The four scores of one unit of each row.
@@ -33,7 +36,7 @@ def _block_scores(
     observed = np.exp(log)
     squares, ranked = observed**2, np.zeros(len(log))
     previous, left = -1.0, np.ones(len(log))
-    for outcome, weight, above in summation.survival(block):
+    for outcome, weight, above in summation.survival(block, _NEGLIGIBLE):
         if outcome >= top:
             break
         before = left

@@ -66,13 +66,15 @@ class Summation:
         )
         return cls(*run_rule(np.unique(starts[np.isfinite(starts)])))
 
-    def survival(self, block: Distribution) -> Iterator[tuple[float, float, Array]]:
+    def survival(
+        self, block: Distribution, negligible: float = NEGLIGIBLE
+    ) -> Iterator[tuple[float, float, Array]]:
         """Each outcome y, its weight, and P(Y > y) for each row and draw, until none is left."""
         for i, outcome in enumerate(self.outcomes):
             above = block.above(outcome)
             yield outcome, self.weights[i], above
             # To look costs a pass over the block, so every other chance is skipped.
-            if self.ends_run[i] and i % 2 and above.mean(axis=1).max() < NEGLIGIBLE:
+            if self.ends_run[i] and i % 2 and above.mean(axis=1).max() < negligible:
                 return
 
 
