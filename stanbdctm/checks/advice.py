@@ -78,6 +78,8 @@ class Adviser:
         """The method that advises on this miss."""
         if miss.check == "serial":
             return self._dependence
+        if any(m.column == self._spec.exposure and self._shifted(m) for m in self.misses):
+            return self._missing_terms  # A wrong exposure distorts every other comparison.
         zeros = {other.column for other in self.misses if other.check == "zeros"}
         with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
         if with_zeros and self._spec.hurdle is not None:

@@ -32,8 +32,11 @@ def rough_interpolation(problem: Problem, rows: Observations, draws: Draws) -> l
     error = np.std(exact - [in_stan(i) for i in range(posterior.size)])
     if not error > _LARGEST_ERROR:
         return []
+    way = 'effects="link", and fit.contrast(..., "mean_ratio") for ratios'
+    if problem.design.spec.exposure is not None:
+        way = 'family="poisson"'
     return [
         "The counts vary so little about their means that the sampler's interpolation of the mean "
         f"is rough: it changes the log likelihood by about {error:.1f}. Intervals may be off. For "
-        'such counts use effects="link", and fit.contrast(..., "mean_ratio") for ratios.'
+        f"such counts use {way}."
     ]

@@ -223,3 +223,11 @@ def test_a_search_finds_equal_rates_behind_unequal_zeros():
     search = auto("y ~ arm", rows, exposure="t", seed=1, progress=False)
     ratio = search.best.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", draws=500).loc["ratio"]
     assert ratio["lower"] < 1 < ratio["upper"] and "poisson" in search.call
+
+
+def test_a_wrong_exposure_is_the_only_finding():
+    random = np.random.default_rng(1)
+    rows = study.covariates(600, random)
+    rows = rows.assign(t=rows["t"] * (1 + rows["arm"]), y=random.poisson(50, 600))
+    (finding,) = record_of(short(Model("y ~ x", rows, "poisson", exposure="t"))).misfits
+    assert "Try adding np.log(t) to the formula" in finding
