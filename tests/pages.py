@@ -61,6 +61,8 @@ def differences(shown, printed):
         if re.search(r"( +-?[\d.]+){4}( +\d+){2} +\d\.\d{3}$", line):
             # A summary's row: an interval's ends err by a tenth of its sd, and ESS by far more.
             slack, pairs = float(pairs[-6][0]) / 2, pairs[:-3]
+        if line.endswith("of warm-up"):  # Its length follows from the draws.
+            pairs = pairs[:-1]
         for old, new in [] if versions or "ESS" in line else pairs:
             first, second = (float(text.replace(",", "")) for text in (old, new))
             digit = 10.0 ** -len(old.partition(".")[2])

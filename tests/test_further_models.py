@@ -67,13 +67,13 @@ def test_counts_that_do_not_follow_their_exposure_get_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The model misses")
 def test_a_baseline_too_steep_to_interpolate_gets_a_warning():
     random = np.random.default_rng(1)
     x = random.normal(size=300)
     y = np.round(6 * np.exp(0.3 * x) + random.normal(0, 0.15, 300))
-    with pytest.warns(BdctmWarning, match="interpolation of the mean"):
+    with pytest.warns(BdctmWarning) as caught:
         quick(Model("y ~ x", {"x": x, "y": y}, effects="mean"), draws=50)
+    assert any("interpolation of the mean" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbinomial"])
@@ -113,7 +113,8 @@ def test_the_zero_part_is_pscls():
         "zero: insurance[T.yes]": (0.74712, 0.10088),
         "zero: hospital": (0.31245, 0.091437),
     }
-    distance, ratio = gaps(quick(model, draws=600).summary(), peer)
+    with pytest.warns(BdctmWarning, match="misses the mean"):  # The counts' part lacks terms.
+        distance, ratio = gaps(quick(model, draws=600).summary(), peer)
     assert distance.max() < 0.25 and abs(ratio - 1).max() < 0.15
 
 

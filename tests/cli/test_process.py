@@ -54,6 +54,7 @@ def test_an_interrupted_fit_ends_cleanly(folder, name):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
+            assert process.stderr.readline().startswith(b"This fit needs about")
             assert process.stderr.read(9) == b"\rSampling"
             process.send_signal(getattr(signal, name))
             said = process.communicate(timeout=60)[1]

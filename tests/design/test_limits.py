@@ -42,7 +42,7 @@ def data():
         (limits.DESIGN_COLUMNS, "y ~ te(v0, v1, k=100)", {}),
         (limits.DESIGN_COLUMNS, "y ~ s(v0, by=C(a))", {}),
         (limits.DESIGN_COLUMNS, "y ~ " + "+".join(f"te(v0, {v}, k=54)" for v in NAMES[1:]), {}),
-        (limits.DESIGN_COLUMNS, f"a % 400 ~ cs({'+'.join(NAMES)})", {"family": "ordinal"}),
+        (limits.DESIGN_COLUMNS, f"a ~ cs(({'+'.join(NAMES[:40])})**2)", {"family": "ordinal"}),
         (limits.GROUP_COLUMNS, f"y ~ ({'+'.join(NAMES[:10])} | a)", {}),
         (limits.FORMULA_LENGTH, "y ~ " + "v0 + " * 10**6 + "v1", {}),
         (limits.FORMULA_LENGTH, "y ~ 1", {"hurdle": "v0 + " * 4000 + "v1"}),

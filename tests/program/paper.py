@@ -8,7 +8,7 @@ import re
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 from tests.program.paper_terms import (
     b_splines,
@@ -287,19 +287,17 @@ class Paper(Terms):
         return heights[1:] - heights[0]
 
     def shift_for(self, mean):
-        """The shift at which P(Y > y), summed count by count, is this mean."""
-        for size in 4 ** np.arange(4, 11):
-            b = self.b(np.arange(size), self.increments)
+        """The shift at which P(Y > y) adds up to this mean: count by count, and then by Simpson."""
+        size = 4096 + 8 * int(mean)
+        far = np.linspace(0, 20, 2001) + np.log(size - 0.5)
+        b = self.b(np.append(np.arange(size), np.exp(far)), self.increments)
 
-            def above(eta, b=b):
-                with np.errstate(over="ignore", divide="ignore"):
-                    return np.exp(self.link.logsf(b - eta))
+        def excess(eta):
+            with np.errstate(over="ignore", divide="ignore"):
+                above = np.exp(self.link.logsf(b - eta))
+            return above[:size].sum() + integrate.simpson(above[size:] * np.exp(far), x=far) - mean
 
-            if size > 2 * mean:
-                eta = optimize.brentq(lambda eta: above(eta).sum() - mean, b[0] - 50, b[-1] + 50)
-                if above(eta)[-1] * size < 1e-7:
-                    return eta
-        raise ValueError("The tail is too long to sum.")
+        return optimize.brentq(excess, b[0] - 50, b[size] + 50)
 
     def shift(self, row):
         """The terms' sum, which a learned link bends."""

@@ -14,7 +14,7 @@ class Counted(Probabilities):
     """Probabilities from formulas for the mass and for each tail, at some log means."""
 
     def __init__(self, log_mean: Array) -> None:
-        self.log_mean = np.clip(log_mean, -300, 300)  # The mean's square stays finite and positive.
+        self.log_mean = np.clip(log_mean, -700, 700)  # The mean stays finite and positive.
         self._reached, self._left = -1.0, np.ones(log_mean.shape)
 
     @abstractmethod
@@ -63,7 +63,7 @@ class Counted(Probabilities):
         return np.where(exact, log, np.fmax(log, np.log(abs(inside))))
 
     def mean(self) -> Array:
-        return np.exp(self.log_mean)
+        return np.exp(np.clip(self.log_mean, -300, 300))  # So that it can be squared.
 
 
 class PoissonCounts(Counted):
@@ -78,7 +78,7 @@ class PoissonCounts(Counted):
 
     @cached_property
     def _mean(self) -> Array:
-        return np.exp(self.log_mean)
+        return np.exp(np.minimum(self.log_mean, 300))
 
 
 class NegativeBinomialCounts(Counted):

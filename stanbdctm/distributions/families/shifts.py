@@ -20,11 +20,8 @@ from stanbdctm.distributions.families.count import Count
 from stanbdctm.distributions.links import Link
 from stanbdctm.distributions.quadrature import run_rule
 
-_GRID_STEP = 0.125
-"""NumPy inverts M at log means this far apart."""
-
 _STENCIL = np.arange(-2, 4)
-"""It interpolates through these six points of that grid, counted from the one just below."""
+"""NumPy interpolates through these six points of its grid, counted from the one just below."""
 
 
 @dataclass(frozen=True)
@@ -34,15 +31,22 @@ class Shifts:
     baseline: Count
     kind: type[Link]
 
+    @property
+    def _coarse(self) -> bool:
+        """A tail that is straight in y marks an earlier edition, which keeps its coarser rules."""
+        return self.baseline.tail_power == 1
+
     def interpolated(self, gaps: Array, link: Link) -> Callable[[Array], Array]:
         """The function from log means, by row and draw, to shifts."""
 
+        spacing = 1 / 8 if self._coarse else 1 / 16
+
         @cache
         def at_point(point: int) -> Array:
-            return self._solve(np.exp(point * _GRID_STEP), gaps, link)
+            return self._solve(np.exp(point * spacing), gaps, link)
 
         def shift_at(log_means: Array) -> Array:
-            place = np.clip(log_means, -40, 30) / _GRID_STEP
+            place = np.clip(log_means, -40, 30) / spacing
             below = np.floor(place).astype(int)
             points = np.unique(np.unique(below)[:, None] + _STENCIL)
             solved = np.array([at_point(point) for point in points.tolist()])
@@ -56,7 +60,7 @@ class Shifts:
 
     def _solve(self, mean: float, gaps: Array, link: Link) -> Array:
         """For each draw, the shift with this mean, by the secant method on log M."""
-        counts, weights = self._sum_rule(mean, growth=1.5)
+        counts, weights = self._sum_rule(mean, growth=1.5, reach=20_000)
         heights = self.baseline.summed(counts) @ gaps.T
 
         def miss(shift: Array) -> Array:
@@ -85,15 +89,16 @@ class Shifts:
         counts, above = means**2 / (1 + means), means / (1 + 2 * means)
         return counts, -self.kind.rough_quantile(above)
 
-    def _sum_rule(self, mean: float, growth: float) -> tuple[Array, Array]:
+    def _sum_rule(self, mean: float, growth: float, reach: float) -> tuple[Array, Array]:
         """Counts and weights that sum P(Y > y) over all counts, for a distribution near `mean`.
 
         P(Y > y) can bend sharply in two places, at zero and at the mean. So the counts are cut into
         runs that are short there, and grow by the factor `growth` with the distance. One rule then
-        serves every dispersion, from less than a Poisson's to the heaviest tail.
+        serves every dispersion, from less than a Poisson's to the heaviest tail. The runs end at
+        `reach` times the mean or the last count.
         """
         baseline = self.baseline
-        farthest = (30 if baseline.tail_power == 1 else 200) * max(mean, baseline.last)
+        farthest = (30 if self._coarse else reach) * max(mean, baseline.last)
         distances = growth ** np.arange(np.ceil(np.log(farthest) / np.log(growth)) + 2) - 1
         from_zero = 3 * distances
         from_mean = distances * np.sqrt(min(mean, baseline.last) + 1)  # In a Poisson's sd.
@@ -116,14 +121,13 @@ class Shifts:
         baseline = self.baseline
         low = np.log1p(baseline.first) - 0.7 if baseline.first >= 5 else 0.0
         high = np.log1p(1.3 * baseline.last)
-        # A tail that is straight in y marks an earlier edition, whose bundles have a coarser grid.
-        more, growth = (0, 3.0) if baseline.tail_power == 1 else (4, 2.4)
+        more, growth = (0, 3.0) if self._coarse else (4, 2.4)
         size = min(int(np.clip(6 + high - low, 7, 14)) + more, 16)
         chebyshev = -np.cos(np.pi * (np.arange(size) + 0.5) / size)
         log_means = np.log(np.expm1((low + high) / 2 + (high - low) / 2 * chebyshev))
         guessed_counts, guessed_offsets = self._first_guess(np.exp(log_means))
 
-        rules = [self._sum_rule(mean, growth) for mean in np.exp(log_means)]
+        rules = [self._sum_rule(mean, growth, reach=200) for mean in np.exp(log_means)]
         nodes, weights = (np.concatenate(pieces) for pieces in zip(*rules, strict=True))
         point_of_node = np.repeat(np.arange(size), [len(counts) for counts, _ in rules])
         return {

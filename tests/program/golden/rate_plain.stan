@@ -42,7 +42,7 @@ functions {
   }
   // How eta follows the log mean u where that is small. s is log(1 + mean).
   vector asymptote(vector u, vector s) {
-    return -log(s - u);
+    return -log(abs(s - u) + 1e-15);
   }
   // eta at the log means u: that asymptote, plus a polynomial in s. Beyond the polynomial's range,
   // eta goes on as the baseline's tail does.
