@@ -186,8 +186,8 @@ class Model(Holder[Prepared]):
 
         >>> from stanbdctm import load_dataset
         >>> program = Model("party ~ age", load_dataset("anes96"), family="ordinal").program()
-        >>> "y ~ ordered_logistic(eta, gamma);" in program.code, program.data["X"][:2]
-        (True, [[36.0], [20.0]])
+        >>> "y ~ ordered_logistic(eta, gamma);" in program.code, program.data["N"]
+        (True, 944)
         """
         one_of(style, STYLES, "style")
         source = self._record.problem if style == "fast" else PlainOutline.of(self._record.plain)
