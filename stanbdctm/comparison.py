@@ -81,10 +81,11 @@ def cross_validate(
         progress: Whether to show a progress bar on standard error.
         **options: For `Model.fit`, such as `draws` or `engine`.
 
-    >>> from stanbdctm import load_dataset
-    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-    >>> list(cross_validate(model, 2, seed=1, engine="embedded", progress=False).scores.index)
-    ['log', 'quadratic', 'spherical', 'ranked']
+    Examples:
+        >>> from stanbdctm import load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> list(cross_validate(model, 2, seed=1, engine="embedded", progress=False).scores.index)
+        ['log', 'quadratic', 'spherical', 'ranked']
     """
     from tqdm import tqdm
 
@@ -161,12 +162,13 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     `method` is "loo" or "waic". Results of `loo`, `waic` or `cross_validate` can stand in for
     the fits. `elpd_diff` is the difference from the best, and `se_diff` its standard error.
 
-    >>> from stanbdctm import load_dataset
-    >>> votes, formulas = load_dataset("anes96"), ["party ~ age", "party ~ ideology"]
-    >>> models = {formula: Model(formula, votes, family="ordinal") for formula in formulas}
-    >>> fits = {f: m.fit(1, engine="embedded", progress=False) for f, m in models.items()}
-    >>> compare(fits).index[0]
-    'party ~ ideology'
+    Examples:
+        >>> from stanbdctm import load_dataset
+        >>> votes, formulas = load_dataset("anes96"), ["party ~ age", "party ~ ideology"]
+        >>> models = {formula: Model(formula, votes, family="ordinal") for formula in formulas}
+        >>> fits = {f: m.fit(1, engine="embedded", progress=False) for f, m in models.items()}
+        >>> compare(fits).index[0]
+        'party ~ ideology'
     """
     one_of(method, ("loo", "waic"), "method")
     if not isinstance(fits, Mapping) or len(fits) < 2:

@@ -31,19 +31,20 @@ class Fit(Holder[Fitted]):
     for each. With any of these the group's column may be absent. `draws=` thins the posterior to
     that many draws, to save time on many rows.
 
-    >>> from stanbdctm import Model, load_dataset
-    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-    >>> fit = model.fit(seed=1, engine="embedded", progress=False)
-    >>> fit.predict({"age": [20, 70]}).pmf().sum(axis=1).round(9).tolist()
-    [1.0, 1.0]
-    >>> list(fit.contrast({"age": 20}, {"age": 70}).index)
-    ['before', 'after', 'difference']
-    >>> fit.average({"age": [20, 45, 70]}, "exceedance", at="Weak Democrat").shape
-    (3, 4)
-    >>> fit.slope("age", summary=False).shape == fit.draws()[["age"]].shape
-    True
-    >>> list(fit.check().columns)
-    ['observed', 'expected', 'z', 'flagged', 'advice']
+    Examples:
+        >>> from stanbdctm import Model, load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> fit = model.fit(seed=1, engine="embedded", progress=False)
+        >>> fit.predict({"age": [20, 70]}).pmf().sum(axis=1).round(9).tolist()
+        [1.0, 1.0]
+        >>> list(fit.contrast({"age": 20}, {"age": 70}).index)
+        ['before', 'after', 'difference']
+        >>> fit.average({"age": [20, 45, 70]}, "exceedance", at="Weak Democrat").shape
+        (3, 4)
+        >>> fit.slope("age", summary=False).shape == fit.draws()[["age"]].shape
+        True
+        >>> list(fit.check().columns)
+        ['observed', 'expected', 'z', 'flagged', 'advice']
     """
 
     def __init__(self, model: Any, draws: Draws, run: Run) -> None:

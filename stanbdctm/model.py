@@ -68,12 +68,13 @@ class Model(Holder[Prepared]):
         inflation: A formula for the log odds of being at risk. A row that is not at risk is zero,
             and the rest of the model describes those that are.
 
-    >>> from stanbdctm import load_dataset
-    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-    >>> "linear_coef" in model.stan_code
-    True
-    >>> list(model.fit(seed=1, engine="embedded", progress=False).summary().index[:2])
-    ['age', 'threshold[Strong Democrat|Weak Democrat]']
+    Examples:
+        >>> from stanbdctm import load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> "linear_coef" in model.stan_code
+        True
+        >>> list(model.fit(seed=1, engine="embedded", progress=False).summary().index[:2])
+        ['age', 'threshold[Strong Democrat|Weak Democrat]']
     """
 
     def __init__(
@@ -184,10 +185,11 @@ class Model(Holder[Prepared]):
             style: "plain" reads like the paper, and takes the rows as the table has them. "fast"
                 is what `fit` samples, and is `stan_code` and `stan_data`.
 
-        >>> from stanbdctm import load_dataset
-        >>> program = Model("party ~ age", load_dataset("anes96"), family="ordinal").program()
-        >>> "y ~ ordered_logistic(eta, gamma);" in program.code, program.data["N"]
-        (True, 944)
+        Examples:
+            >>> from stanbdctm import load_dataset
+            >>> program = Model("party ~ age", load_dataset("anes96"), family="ordinal").program()
+            >>> "y ~ ordered_logistic(eta, gamma);" in program.code, program.data["N"]
+            (True, 944)
         """
         one_of(style, STYLES, "style")
         source = self._record.problem if style == "fast" else PlainOutline.of(self._record.plain)
@@ -274,12 +276,13 @@ class Model(Holder[Prepared]):
             new_groups: For unseen groups in `new`: "error", "zero" or "fresh".
             overwrite: Replace an earlier bundle's files. Other files in the folder always stay.
 
-        >>> from tempfile import TemporaryDirectory
-        >>> from stanbdctm import load_dataset
-        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-        >>> with TemporaryDirectory() as folder:
-        ...     print((model.export(folder) / "labels.csv").read_text().splitlines()[1])
-        linear_beta[1],age,summary,h per unit of age
+        Examples:
+            >>> from tempfile import TemporaryDirectory
+            >>> from stanbdctm import load_dataset
+            >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+            >>> with TemporaryDirectory() as folder:
+            ...     print((model.export(folder) / "labels.csv").read_text().splitlines()[1])
+            linear_beta[1],age,summary,h per unit of age
         """
         target, rows = as_path(folder), RowQuantities(self._record, self._record.problem.outline)
         check_room(target, bundle.ALWAYS, overwrite)
@@ -316,13 +319,14 @@ class Model(Holder[Prepared]):
         those of a `model.stan` whose priors you changed, and the fit says so. Predictions still
         follow this model's likelihood.
 
-        >>> from tempfile import TemporaryDirectory
-        >>> from stanbdctm import load_dataset
-        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-        >>> with TemporaryDirectory() as folder:
-        ...     fit = model.read_draws(model.export(folder))  # Too soon: Stan has not run there.
-        Traceback (most recent call last):
-        stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
+        Examples:
+            >>> from tempfile import TemporaryDirectory
+            >>> from stanbdctm import load_dataset
+            >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+            >>> with TemporaryDirectory() as folder:
+            ...     fit = model.read_draws(model.export(folder))  # Stan has not run there yet.
+            Traceback (most recent call last):
+            stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
         """
         model, draws, made = read_run(paths, self._record, bool(edited))
         owner = self if model is self._record else holding(Model, model)

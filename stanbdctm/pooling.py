@@ -15,13 +15,14 @@ def pool(fits: Iterable[Fit]) -> Fit:
     within each table, and `missing_share` is the share of each row's variance that is due to the
     missing values. Its `model`, and its checks, are those of the first table.
 
-    >>> from stanbdctm import Model, load_dataset
-    >>> votes = load_dataset("anes96")
-    >>> tables = [votes.assign(age=votes["age"].mask(votes.index < 9, age)) for age in (40, 50)]
-    >>> models = [Model("party ~ age", table, family="ordinal") for table in tables]
-    >>> pooled = pool(model.fit(1, engine="embedded", progress=False) for model in models)
-    >>> len(pooled.draws()), pooled.summary().columns[-1]
-    (8000, 'missing_share')
+    Examples:
+        >>> from stanbdctm import Model, load_dataset
+        >>> votes = load_dataset("anes96")
+        >>> tables = [votes.assign(age=votes["age"].mask(votes.index < 9, age)) for age in (40, 50)]
+        >>> models = [Model("party ~ age", table, family="ordinal") for table in tables]
+        >>> pooled = pool(model.fit(1, engine="embedded", progress=False) for model in models)
+        >>> len(pooled.draws()), pooled.summary().columns[-1]
+        (8000, 'missing_share')
     """
     given = (
         list(fits.values() if isinstance(fits, Mapping) else fits)

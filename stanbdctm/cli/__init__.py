@@ -11,10 +11,11 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status.
 
-    >>> main(["code", "anes96", "--formula", "tv_news ~ age", "--show", "model"])
-    Model:   count transformation model, logit link
-    ...
-    0
+    Examples:
+        >>> main(["code", "anes96", "--formula", "tv_news ~ age", "--show", "model"])
+        Model:   count transformation model, logit link
+        ...
+        0
     """
 
     def work() -> None:

@@ -52,10 +52,11 @@ _ORDERED = {
 def load_dataset(name: str) -> pd.DataFrame:
     """Load "randhie" (a count, `visits`) or "anes96" (ordered categories, `party`).
 
-    >>> load_dataset("randhie").shape
-    (20190, 8)
-    >>> load_dataset("anes96")["party"].min()
-    'Strong Democrat'
+    Examples:
+        >>> load_dataset("randhie").shape
+        (20190, 8)
+        >>> load_dataset("anes96")["party"].min()
+        'Strong Democrat'
     """
     if not isinstance(name, str) or name not in _ORDERED:
         raise InputError(f"There is no dataset named {name!r}.{suggest(name, _ORDERED)}")

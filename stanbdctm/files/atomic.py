@@ -14,12 +14,13 @@ from stanbdctm.errors import InputError
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield an empty file beside `path`, which replaces `path` if the block succeeds.
 
-    >>> from tempfile import TemporaryDirectory
-    >>> with TemporaryDirectory() as folder:
-    ...     with atomic_path(Path(folder, "note.txt")) as temporary:
-    ...         _ = temporary.write_text("whole")
-    ...     Path(folder, "note.txt").read_text()
-    'whole'
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     with atomic_path(Path(folder, "note.txt")) as temporary:
+        ...         _ = temporary.write_text("whole")
+        ...     Path(folder, "note.txt").read_text()
+        'whole'
     """
     target = Path(os.path.realpath(path))
     # The suffix stays because writers such as NumPy's and matplotlib's go by it.

@@ -61,11 +61,12 @@ def read_table(
     place of value labels. If `columns` is given, the other columns raise and warn nothing.
     The index, "line", holds each row's line in the file.
 
-    >>> from tempfile import TemporaryDirectory
-    >>> with TemporaryDirectory() as folder:
-    ...     _ = Path(folder, "trial.csv").write_text("Trial\\n\\nvisits;dose\\n3;0,5\\n0;NA\\n")
-    ...     read_table(Path(folder, "trial.csv")).to_dict("index")
-    {4: {'visits': 3, 'dose': 0.5}, 5: {'visits': 0, 'dose': nan}}
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "trial.csv").write_text("Trial\\n\\nvisits;dose\\n3;0,5\\n0;NA\\n")
+        ...     read_table(Path(folder, "trial.csv")).to_dict("index")
+        {4: {'visits': 3, 'dose': 0.5}, 5: {'visits': 0, 'dose': nan}}
     """
     options = Options.of(
         path,

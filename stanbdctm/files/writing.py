@@ -19,10 +19,11 @@ def write_csv(
 ) -> None:
     """Write UTF-8 CSV to a path, atomically, or to a text stream.
 
-    >>> import sys, pandas as pd
-    >>> write_csv(pd.DataFrame({"term": ["=1+1"], "mean": [-0.25]}), sys.stdout, index=False)
-    term,mean
-    '=1+1,-0.25
+    Examples:
+        >>> import sys, pandas as pd
+        >>> write_csv(pd.DataFrame({"term": ["=1+1"], "mean": [-0.25]}), sys.stdout, index=False)
+        term,mean
+        '=1+1,-0.25
     """
     safe = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):

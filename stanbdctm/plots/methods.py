@@ -27,15 +27,16 @@ class Plots:
     Large tables are sampled and many draws thinned. A figure says when it shows a sample, and a
     table's `attrs["rows"]` and `attrs["draws"]` say what it rests on.
 
-    >>> from matplotlib.figure import Figure
-    >>> from stanbdctm import Model, load_dataset
-    >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-    >>> fit = model.fit(seed=1, engine="embedded", progress=False)
-    >>> left, right = Figure().subplots(1, 2)
-    >>> fit.plot.rootogram(left).get_xlabel(), fit.plot.effect("age", right).get_xlabel()
-    ('party', 'age')
-    >>> list(fit.plot.probabilities_table("age"))
-    ['age', 'party', 'mean', 'sd', 'lower', 'upper']
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> from stanbdctm import Model, load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> fit = model.fit(seed=1, engine="embedded", progress=False)
+        >>> left, right = Figure().subplots(1, 2)
+        >>> fit.plot.rootogram(left).get_xlabel(), fit.plot.effect("age", right).get_xlabel()
+        ('party', 'age')
+        >>> list(fit.plot.probabilities_table("age"))
+        ['age', 'party', 'mean', 'sd', 'lower', 'upper']
     """
 
     def __init__(self, fit: Fitted) -> None:

@@ -58,11 +58,12 @@ class Predictive:
             level: The probability inside the interval.
             summary: False for the draws: a row for each, and a column for each estimate.
 
-        >>> from stanbdctm import Model, load_dataset
-        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
-        >>> fit = model.fit(seed=1, engine="embedded", progress=False, method="laplace")
-        >>> fit.predict({"age": [20, 70]}).estimate("probability").shape
-        (14, 4)
+        Examples:
+            >>> from stanbdctm import Model, load_dataset
+            >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+            >>> fit = model.fit(seed=1, engine="embedded", progress=False, method="laplace")
+            >>> fit.predict({"age": [20, 70]}).estimate("probability").shape
+            (14, 4)
         """
         answers.check_options(level, summary)
         if isinstance(of, str) and of.endswith(("_ratio", "win_probability")):

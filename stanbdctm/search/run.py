@@ -71,11 +71,12 @@ def auto(
         **options: For `Model` or for `Model.fit`. What is stated is not searched, so `scale=None`
             rules a scale out. `family="count"` includes the parametric families.
 
-    >>> from stanbdctm import load_dataset
-    >>> votes = load_dataset("anes96")
-    >>> search = auto("party ~ age", votes, family="ordinal", seed=1, progress=False)
-    >>> search.best.method, "default" in search.table.index
-    ('nuts', True)
+    Examples:
+        >>> from stanbdctm import load_dataset
+        >>> votes = load_dataset("anes96")
+        >>> search = auto("party ~ age", votes, family="ordinal", seed=1, progress=False)
+        >>> search.best.method, "default" in search.table.index
+        ('nuts', True)
     """
     from tqdm import tqdm
 
