@@ -99,10 +99,12 @@ data {
   array[2] vector[baseline_K] baseline_coef_hint;
 }
 transformed data {
-  for (n in 1:N) {
-    if ((n > N0) + (n > N1) + (n > N2) != (y[n] > 0 ? 2 : 1)) {
-      reject("Row ", n, " is out of order.");
-    }
+  {
+    vector[N] kind;
+    for (n in 1:N) kind[n] = y[n] > 0 ? 2 : 1;
+    vector[N] stated = append_row(append_row(rep_vector(0, N0), rep_vector(1, N1 - N0)),
+        append_row(rep_vector(2, N2 - N1), rep_vector(3, N - N2)));
+    if (dot_self(kind - stated) > 0) reject("The rows are not sorted by kind.");
   }
 
   // gamma is Sigma (beta_1, gap). This is that lower triangle of ones, less its first column.
