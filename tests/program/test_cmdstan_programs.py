@@ -11,6 +11,7 @@ from tests.export import bundles
 from tests.export.test_cmdstan import readme_lines, run
 from tests.program import test_golden
 from tests.program.cases import MAP, table
+from tests.sampling import test_defaults
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
 
@@ -70,3 +71,21 @@ def test_another_template_with_every_quantity(name, cmdstan, tmp_path):
         columns.filter(like="new_prob.").mean(), fit.predict(new).pmf().iloc[0], 0, error
     )
     assert columns.filter(like="y_rep.").nunique().max() > 1
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", ["linear", "hurdle", "forest"])
+def test_a_plain_program_of_the_paper_converges_at_stans_defaults(name, cmdstan, tmp_path, request):
+    data, formula, options = test_defaults.MODELS[name]
+    model = Model(formula, request.getfixturevalue(data), **options)
+    model.export(tmp_path, style="plain", seed=1, chains=2)
+    lines = readme_lines(tmp_path, "sh")
+    assert "num_warmup=1000 num_samples=1000 adapt delta=0.8" in lines
+    run(["sh", "-ec", lines], tmp_path, cmdstan)
+    fit = model.read_draws(tmp_path)
+    summary = fit.summary()
+    print(name, fit.divergences, summary["r_hat"].max(), summary["ess_bulk"].min())
+    assert fit.divergences == 0 and summary["r_hat"].max() <= 1.05
+    # A surface's omega mixes slowly in the plain program, as docs/export.md says.
+    others = summary[~summary.index.str.startswith("omega(")]
+    assert others["r_hat"].max() <= 1.01 and others["ess_bulk"].min() >= 200
