@@ -66,7 +66,7 @@ def _divergences(run: Run) -> Trouble | None:
     if not run.divergences:
         return None
     count = f"{run.divergences} of the transitions diverged"
-    higher = f"adapt_delta={max(0.99, 1 - (1 - run.adapt_delta) / 5):.4g}"
+    higher = f"adapt_delta={np.clip(1 - (1 - run.adapt_delta) / 5, 0.99, 0.9999):.4g}"
     # A short warm-up stops some 0.02 below the rate that it is asked for.
     higher += " and warmup=1000" * (run.adapt_delta > 0.98 and run.warmup < 1000)
     if run.divergences > _SERIOUS_DIVERGENT_SHARE * run.chains * run.draws:

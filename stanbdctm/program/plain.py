@@ -39,9 +39,6 @@ class Program:
         return plain(self._data())
 
 
-_MANY_ROWS = 500
-
-
 @dataclass(frozen=True)
 class PlainOutline(Outline):
     """With a number of `outcomes`, it is the program that gives their probabilities at any rows."""
@@ -65,15 +62,6 @@ class PlainOutline(Outline):
     def predicting(self) -> bool:
         """Whether it is that program."""
         return self.outcomes > 0
-
-    @property
-    def shows_baseline(self) -> bool:
-        """Whether a count's baseline rests on the rows more than on its prior.
-
-        Scaling its coefficients by their whole prior sd would then make NUTS diverge.
-        """
-        held = self.prior_only or getattr(self.design.family, "near_poisson", False)
-        return self.rows >= _MANY_ROWS and not held
 
     @property
     def has_row_form(self) -> bool:

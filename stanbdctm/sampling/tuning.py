@@ -216,7 +216,7 @@ def _has_room(runs: list[Samples]) -> bool:
 def _mixes_slowly(design: Design, samples: Samples, chains: int) -> bool:
     posterior = Posterior(design, samples.merged(design.parameters()))
     # Where one draw hardly depends on the last, the costlier measures are sure to pass.
-    sticky = {name: v for name, v in summary.reported(posterior).items() if _sticky(v)}
+    sticky = {name: v for name, v in summary.reported(posterior).items() if _slow(v)}
     if sticky:
         mixing = summary.mixing(sticky, chains)
         few = mixing[["ess_bulk", "ess_tail"]].min(axis=None) < ENOUGH * chains
@@ -224,6 +224,12 @@ def _mixes_slowly(design: Design, samples: Samples, chains: int) -> bool:
             return True
     any_sticky = any(map(_sticky, posterior.draws.values()))
     return any_sticky and not health.unmixed_weights(posterior, chains).empty
+
+
+def _slow(draws: Array) -> bool:
+    """Whether the draws are sticky, or their stays in either tail are."""
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    return any(map(_sticky, (draws, 1.0 * (draws <= low), 1.0 * (draws >= high))))
 
 
 def _sticky(draws: Array) -> bool:

@@ -9,7 +9,9 @@ from scipy import stats
 
 from stanbdctm import InputError, Model, SamplerWarning
 from stanbdctm.engines.embedded import Embedded
-from stanbdctm.sampling import curvature
+from stanbdctm.posterior import health
+from stanbdctm.posterior.run import Run
+from stanbdctm.sampling import curvature, tuning
 from stanbdctm.sampling.run import plan
 from tests.fitting import quick
 
@@ -97,6 +99,18 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     assert np.allclose(root.T @ root, full, atol=1e-3)
     gradient = random.normal(size=len(full))
     assert np.allclose(blocked.newton_step(gradient), full @ gradient, atol=1e-3)
+
+
+def test_the_advised_adapt_delta_stays_below_one():
+    run = Run("nuts", "embedded", "", 1, 4, 1000, 140, 0.9999, statistics={"divergent": np.ones(2)})
+    assert "adapt_delta=0.9999 " in health._divergences(run).text
+
+
+def test_slow_tails_count_as_slow_mixing():
+    draws = np.random.default_rng(1).normal(size=4000)
+    assert not tuning._slow(draws)
+    draws[np.r_[:200]], draws[200:] = -1.7, draws[200:].clip(-1.6)
+    assert tuning._slow(draws) and not tuning._sticky(draws)
 
 
 def test_trouble_is_reported_with_the_next_step(mixed):

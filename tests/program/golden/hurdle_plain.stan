@@ -80,7 +80,7 @@ parameters {
   real intercept;  // h at the middle count and average covariates
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
-  vector<multiplier=sqrt(baseline_sd)>[6] baseline_coef;
+  vector<multiplier=(N < 500 ? baseline_sd : sqrt(baseline_sd))>[6] baseline_coef;
   real<lower=0> hurdle_gap;  // h(1 | x) - h(0 | x) at average covariates
   vector<multiplier=inv(X_scale)>[3] beta;  // per unit of each column of X
   vector[1] s_chronicdiseases_free;  // what the penalty leaves free

@@ -107,7 +107,7 @@ parameters {
   real intercept;  // the log mean at average covariates, less log_mean
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
-  vector<multiplier=sqrt(baseline_sd)>[6] baseline_coef;
+  vector<multiplier=(N < 500 ? baseline_sd : sqrt(baseline_sd))>[6] baseline_coef;
   vector<multiplier=inv(X_scale)>[1] beta;  // per unit of each column of X
 }
 transformed parameters {

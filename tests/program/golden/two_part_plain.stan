@@ -74,7 +74,7 @@ parameters {
   real intercept;  // h at the middle count and average covariates
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
-  vector<multiplier=sqrt(baseline_sd)>[6] baseline_coef;
+  vector<multiplier=(N < 500 ? baseline_sd : sqrt(baseline_sd))>[6] baseline_coef;
   vector<lower=0>[H] heap;  // one more gap just below each favoured count
   real zero_intercept;  // the log odds of Y > 0 at average covariates
   vector<multiplier=inv(X_scale)>[4] beta;  // per unit of each column of X
