@@ -1,10 +1,14 @@
 """Proper scoring rules for the posterior predictive distribution. Larger is better."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
+from stanbdctm.engines.base import cores
+from stanbdctm.engines.blas import one_blas_thread
 from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.summation import Summation
@@ -13,6 +17,9 @@ SCORES = ("log", "quadratic", "spherical", "ranked")
 
 _NEGLIGIBLE = 1e-6
 """The tail enters a score squared, so the sum can stop sooner than a mean's."""
+
+_ROWS_A_TASK = 250
+"""Threads share the rows in tasks of a fixed size, so the scores are the same on any machine."""
 
 
 def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFrame:
@@ -24,8 +31,15 @@ def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFram
     top = posterior.design.response.top
     summation = Summation.of(posterior, np.concatenate([rows.low, rows.high, rows.high + 1, [top]]))
     scores = np.empty((len(rows), len(SCORES)))
-    for place, block in posterior.blocks(rows.inputs, len(rows)):
-        scores[place] = _block_scores(block, summation, rows.low[place], rows.high[place], top)
+
+    def fill(start: int) -> None:
+        places = np.arange(start, min(start + _ROWS_A_TASK, len(rows)))
+        own = rows.only(places)
+        for at, block in posterior.blocks(own.inputs, len(own)):
+            scores[places[at]] = _block_scores(block, summation, own.low[at], own.high[at], top)
+
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
+        list(threads.map(fill, range(0, len(rows), _ROWS_A_TASK)))
     return pd.DataFrame(scores[number], observations.index, SCORES)
 
 

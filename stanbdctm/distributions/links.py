@@ -1,6 +1,7 @@
 """The links F (section 2.7 of the paper), accurate far into both tails."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -54,6 +55,10 @@ class Link(ABC):
         """1 - F(z)."""
         return np.exp(self.log_above(z))
 
+    def above_from(self, level: Array) -> Callable[[Array], Array]:
+        """1 - F(level + rise) as a function of the rise, for one level and many rises."""
+        return lambda rise: self.above(level + rise)
+
 
 class Logit(Link):
     def log_below(self, z: Array) -> Array:
@@ -70,6 +75,16 @@ class Logit(Link):
 
     def above(self, z: Array) -> Array:
         return 1 / (1 + np.exp(z))
+
+    def above_from(self, level: Array) -> Callable[[Array], Array]:
+        odds = _exp_from(level)
+
+        def above(rise: Array) -> Array:
+            inverse = odds(rise)
+            inverse += 1
+            return np.reciprocal(inverse, out=inverse)
+
+        return above
 
 
 class Probit(Link):
@@ -122,12 +137,24 @@ class Cloglog(Link):
     def below(self, z: Array) -> Array:
         return -np.expm1(-np.exp(z))
 
+    def above_from(self, level: Array) -> Callable[[Array], Array]:
+        hazard = _exp_from(level)
+
+        def above(rise: Array) -> Array:
+            log = -hazard(rise)
+            # An exponential that underflows takes five times as long as any other.
+            return np.exp(log, out=np.zeros(log.shape), where=~(log < -700))
+
+        return above
+
 
 class TamedCloglog(Cloglog):
     """With a hazard that is straight from z = 15 on, as in the Stan program's `tame_exp`."""
 
     def log_above(self, z: Array) -> Array:
         return -np.exp(np.minimum(z, 15)) * (1 + np.maximum(z - 15, 0))
+
+    above_from = Link.above_from
 
 
 class Loglog(Link):
@@ -234,6 +261,14 @@ def bent(shift: Array, bend: Array) -> Array:
     a scale that follows the shift would not ensure.
     """
     return shift + np.tanh(bend) * (np.hypot(3, shift) - 3)
+
+
+def _exp_from(level: Array) -> Callable[[Array], Array]:
+    """exp(level + rise) as a product, so that only the rise needs a new exponential."""
+    if not np.all(abs(level) < 300):  # An infinite factor could then meet a zero.
+        return lambda rise: np.exp(level + rise)
+    factor = np.exp(level)
+    return lambda rise: factor * np.exp(rise)
 
 
 def softplus(z: Array) -> Array:

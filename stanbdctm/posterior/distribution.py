@@ -15,6 +15,9 @@ from stanbdctm.posterior.shift_table import ShiftTable
 Mixed = Callable[[], Iterator[tuple[float, Values]]]
 """Makes the values of the predictors that a distribution averages over, each with its weight."""
 
+WALKED = 500
+"""A fixed family takes this many counts one by one: a step costs a hundredth of a jump."""
+
 
 def far_tails() -> np.errstate:
     """Overflow to infinity and log(0) are how the far tails come out right."""
@@ -126,6 +129,19 @@ class Block(Distribution):
     def floor_ratios(self) -> Array | None:
         with far_tails():
             return self.probabilities.floor_ratios()
+
+    def quantiles(self, levels: Array) -> Array:
+        """A fixed family walks up to them if they are near, since each jump of a search is slow."""
+        walks = not self.design.family.learns_shape and not isinstance(self.probabilities, Mixture)
+        smallest, beyond = self.design.response.smallest, 1 - levels
+        if not walks or np.any(self.above(smallest + WALKED) > beyond):
+            return super().quantiles(levels)
+        found = np.full(self.shape, smallest, dtype=np.int64)
+        for outcome in range(smallest, smallest + WALKED):
+            if not (further := self.above(outcome) > beyond).any():
+                break
+            found += further
+        return found
 
     def _full(self, values: Array) -> Array:
         full = np.broadcast_shapes(values.shape, self.shape)

@@ -17,12 +17,15 @@ from stanbdctm.distributions.outcomes import Outcomes
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.draws import Posterior
-from stanbdctm.posterior.summation import NEGLIGIBLE, Summation
+from stanbdctm.posterior.summation import Summation
 
 MEASURES = ("mean", "sd", "quantile", "probability", "exceedance")
 """What a user can ask of one row. Comparisons of settings use a few more."""
 
 _LINKS = {"log odds": ("logit",), "log hazard": ("cloglog", "loglog")}
+
+_FEW_LEFT = 1e-6
+"""A win probability errs by no more than the probability that is left when its sum stops."""
 
 Compute = Callable[[Distribution], Array]
 
@@ -198,7 +201,7 @@ def _survival(cuts: Array, block: Distribution) -> Iterator[Array]:
     """P(Y > y) at each cut, until none is left."""
     for cut in cuts:
         yield (above := _exceedance(cut, block))
-        if above.mean(axis=1).max() < NEGLIGIBLE:
+        if above.mean(axis=1).max() < _FEW_LEFT:
             return
 
 

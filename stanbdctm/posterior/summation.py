@@ -13,7 +13,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.distributions.quadrature import run_rule
-from stanbdctm.posterior.distribution import Distribution
+from stanbdctm.posterior.distribution import WALKED, Distribution
 from stanbdctm.posterior.draws import Posterior
 
 NEGLIGIBLE = 1e-10
@@ -60,6 +60,7 @@ class Summation:
                 *_runs_among_the_data(counts, guide, max(family.first, smallest)),
                 *_runs_in_the_tail(family.last, guide[-1] - guide[-2], _TAIL_GROWTH / finer),
                 smallest,
+                *([] if family.learns_shape else range(WALKED)),
                 *family.heaps,
                 *([] if breaks is None else breaks),
             ]

@@ -6,6 +6,7 @@ of positive gaps, so that a narrow interval keeps its digits.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from stanbdctm.terms.kinds.specific import Specific
 
 BELOW, BETWEEN, ABOVE = 1, 2, 3
 """The kinds of interval on h: open below, closed, and open above."""
+
+_KEPT_HEIGHTS = 256
 
 
 def ends(low: Array, high: Array, lowest: int) -> tuple[Array, Array, Array]:
@@ -49,7 +52,11 @@ class Gaps:
     def heights(self) -> Callable[[Array], Array]:
         """The baseline less the intercept, at any outcomes."""
         found: Callable[[Array], Array] = self.family.heights(self.values)
-        return found
+        if self.values.ndim == 3:
+            return found
+        # Every block of rows asks for the same single outcomes.
+        at_one = lru_cache(_KEPT_HEIGHTS)(lambda y: found(np.full((1, 1), y)))
+        return lambda y: at_one(y.item()) if y.size == 1 else found(y)
 
     def changed(self, specific: Sequence[tuple[Specific, Array]]) -> "Gaps":
         """The gaps after `cs()` terms: multiplied first, and then narrowed."""
@@ -88,7 +95,9 @@ class Cumulative(Probabilities):
         return self.link.log_above(self.h(y))
 
     def above(self, y: Array) -> Array:
-        return self.link.above(self.h(y))
+        if self._hurdle_gap is not None or self.setting.terms("scale"):
+            return self.link.above(self.h(y))
+        return self._above_from_level(self.gaps.heights(self._on_baseline(y)))
 
     def below(self, y: Array) -> Array:
         return self.link.below(self.h(y))
@@ -131,6 +140,10 @@ class Cumulative(Probabilities):
     def _level(self) -> Array:
         """h at the anchor, before any scale."""
         return np.broadcast_to(self.at_anchor(self.values.sums[MAIN]), self.values.shape)
+
+    @cached_property
+    def _above_from_level(self) -> Callable[[Array], Array]:
+        return self.link.above_from(self._level)
 
     @cached_property
     def _inverse_scale(self) -> Array:

@@ -61,10 +61,10 @@ class Shifts:
     def _solve(self, mean: float, gaps: Array, link: Link) -> Array:
         """For each draw, the shift with this mean, by the secant method on log M."""
         counts, weights = self._sum_rule(mean, growth=1.5, reach=20_000)
-        heights = self.baseline.summed(counts) @ gaps.T
+        above = link.above_from(self.baseline.summed(counts) @ gaps.T)
 
         def miss(shift: Array) -> Array:
-            return np.log(np.maximum(weights @ link.above(heights - shift), 1e-300) / mean)
+            return np.log(np.maximum(weights @ above(-shift), 1e-300) / mean)
 
         count, offset = self._first_guess(np.array([mean]))
         shift = (self.baseline.summed(count) @ gaps.T + offset)[0]

@@ -54,10 +54,20 @@ class Truncated(Probabilities):
         return np.minimum(self.inner.log_above(y) - self._log_kept, 0)
 
     def above(self, y: Array) -> Array:
-        """By the inner one's fast way, unless its rounding would be magnified."""
-        if self._kept.min() < 0.01:
+        if not self._divides_well:
             return super().above(y)
         return np.minimum(self.inner.above(y) / self._kept, 1)
+
+    def below(self, y: Array) -> Array:
+        """By the fast way too, unless that would leave few digits."""
+        below = 1 - self.above(y)
+        return below if below.min() > 1e-6 else super().below(y)
+
+    @cached_property
+    def _divides_well(self) -> bool:
+        """The inner one's fast way has rounding errors in proportion to its P(Y > 0)."""
+        least = np.maximum(self.inner.above(np.zeros((1, 1))) / 100, 1e-200)
+        return bool(np.all(self._kept >= least))
 
     def mean(self) -> Array | None:
         mean = self.inner.mean() if self.smallest == 1 else None  # Zeros add nothing to a mean.
