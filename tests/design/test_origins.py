@@ -111,10 +111,17 @@ def test_an_interaction_with_raw_years_has_its_true_size(diverging):
 def test_a_hump_over_raw_years_is_found():
     means = np.exp(2.3 - 0.02 * (YEARS - 2009.5) ** 2)
     frame = pd.DataFrame({"year": YEARS, "y": np.random.default_rng(2).poisson(means)})
-    fit = quick(Model("y ~ year + I(year**2)", frame))
-    found = fit.predict({"year": [2000, 2010, 2019]}).estimate("mean")
-    assert (abs(found["mean"] - means[[0, 10, 19]]) < 3.5 * found["sd"]).all()
-    assert found["sd"].max() < 0.3
+
+    def estimates(year, **options):
+        fit = quick(Model(f"y ~ {year} + I({year}**2)", frame, **options))
+        return fit.predict({"year": [2000, 2010, 2019]}).estimate("mean")
+
+    # The true log mean is a parabola, so only effects on the mean can match it.
+    found = estimates("year", effects="mean")
+    assert (abs(found["mean"] - means[[0, 10, 19]]) < 3 * found["sd"]).all()
+    raw, centred = estimates("year"), estimates("I(year - 2009.5)")
+    assert (abs(raw["mean"] - centred["mean"]) < raw["sd"] / 2).all()
+    assert max(found["sd"].max(), raw["sd"].max()) < 0.3
 
 
 @pytest.mark.parametrize(
