@@ -84,6 +84,8 @@ class Adviser:
         with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
         if with_zeros and self._spec.hurdle is not None:
             return self._zeros  # A hurdle only trades zeros for ones, so all else suffers too.
+        if with_zeros and self._spec.zero is not None:
+            return self._zeros  # No term of the main formula could move them.
         if miss.check == "mean" and not miss.along_a_column:
             # A displacement along any covariate shows among the fitted means too.
             miss = next((m for m in self.misses if self._shifted(m) or self._too_stiff(m)), miss)

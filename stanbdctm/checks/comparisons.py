@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from stanbdctm.arrays import Array
+from stanbdctm.checks import drift
 from stanbdctm.checks.evidence import Averages, Evidence
 from stanbdctm.checks.expectations import Expectation
 from stanbdctm.checks.ranges import parts, range_text
@@ -27,6 +28,7 @@ _FALSE_ALARMS = 0.002
 """For each check, the chance that a right model's largest miss counts as beyond chance."""
 
 _LEAST_Z = 3.5
+_CLEAR_CURVE, _Z_ON_A_CURVE = 4, 2
 _MEAN_SHARE, _MEAN_IN_SDS = 0.05, 0.2
 _ZEROS_SHARE = 0.05
 _SPREAD_RATIO = 1.15
@@ -37,8 +39,9 @@ _THRESHOLD_SHARE, _THRESHOLD_LOG_ODDS = 0.03, 0.25
 class Comparison:
     """One row of the table. `flagged` means large until `beyond_chance` has had its say.
 
-    `outcomes` are the first and the last of the event that is counted. `drift` is the largest z of
-    the mean quantile residual along the column, beyond a straight line.
+    `outcomes` are the first and the last of the event that is counted. `drift` is the z of a change
+    in the mean quantile residual along the column, beyond a straight line. `curved` says that this
+    is a clear curve.
     """
 
     check: str
@@ -50,6 +53,7 @@ class Comparison:
     flagged: bool
     outcomes: tuple[float, float] | None = None
     drift: float = 0.0
+    curved: bool = False
 
     @property
     def along_a_column(self) -> bool:
@@ -58,12 +62,22 @@ class Comparison:
 
 
 def beyond_chance(found: list[Comparison]) -> list[Comparison]:
-    """Keep the flags of clear misses, allowing for each check's number of comparisons."""
+    """Keep the flags of clear misses, allowing for each check's number of comparisons.
+
+    A few large counts can hide a missing curve from the means, but not from the quantile residuals.
+    So where those show a curve, a mean's own miss needs less evidence.
+    """
     made = [row for row in found if np.isfinite([row.observed, row.expected, row.z]).all()]
     counts = Counter(row.check for row in made)
     least = {c: max(_LEAST_Z, -special.ndtri(_FALSE_ALARMS / 2 / n)) for c, n in counts.items()}
+
+    def is_clear(row: Comparison) -> bool:
+        return abs(row.z) >= (
+            _Z_ON_A_CURVE if row.curved and row.check == "mean" else least[row.check]
+        )
+
     return [
-        replace(row, flagged=False) if row.flagged and abs(row.z) < least[row.check] else row
+        replace(row, flagged=False) if row.flagged and not is_clear(row) else row
         for row in sorted(made, key=lambda row: CHECKS.index(row.check))
     ]
 
@@ -119,8 +133,12 @@ def along(evidence: Evidence, values: pd.Series, few: int) -> list[Comparison]:
         large &= abs(seen - chance) >= _THRESHOLD_SHARE
         rows = _rows("thresholds", name, labels, above, large)
         found += [replace(row, outcomes=outcomes) for row in rows]
-    drift = _drift(evidence, values, part)
-    return [replace(row, drift=drift) for row in found]
+    has_line, in_thirds = name in shifting_columns(evidence.design), len(labels) < values.nunique()
+    if in_thirds:
+        z = drift.along_a_curve(evidence, values, has_line)
+    else:
+        z = drift.between_levels(evidence, values, has_line, part)
+    return [replace(row, drift=z, curved=in_thirds and z >= _CLEAR_CURVE) for row in found]
 
 
 def _means(
@@ -144,12 +162,15 @@ def _rows(
 
 
 def shifting_columns(design: Design) -> set[str]:
-    """The columns whose effects the main formula estimates."""
+    """The columns whose effects the main formula estimates.
+
+    An effect within groups, as in `(x | g)` or `ar(t, by=g)`, averages zero and so does not count.
+    """
     expressions = [
         expression
         for term in design.shift
         if term.parameters()
-        for expression in (*(c.expression for c in term.covariates), *term.groupings)
+        for expression in term.groupings or [c.expression for c in term.covariates]
     ]
     return {name for expression in expressions for name in expression.columns}
 
@@ -163,18 +184,3 @@ def factor_columns(design: Design) -> set[str]:
         for name in factor.expression.columns
         if factor.expression.source == name or factor.expression.source.startswith("C(")
     }
-
-
-def _drift(evidence: Evidence, values: pd.Series, part: Array) -> float:
-    """A missing curve moves whole distributions, and so the quantile residuals' mean.
-
-    A wrong link changes their spread and their tails, and leaves their mean on a line.
-    """
-    weights, residuals = evidence.rows.weights, evidence.expectations.residuals.mean(axis=1)
-    known = values.name in shifting_columns(evidence.design)
-    centred = residuals - np.average(residuals, weights=weights)
-    if known and values.dtype.kind in "iufmM" and values.nunique() > 1:
-        x = ((values - values.min()) / (values.max() - values.min())).fillna(1).to_numpy(float)
-        x = x - np.average(x, weights=weights)
-        centred = centred - x * (weights @ (x * centred)) / (weights @ x**2)
-    return float(np.abs(evidence.averages(Expectation.about(centred, 0, weights), part).z).max())
