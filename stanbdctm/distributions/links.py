@@ -30,6 +30,10 @@ class Link(ABC):
         """The link at these draws. With `divided`, its upper tail will be divided by."""
         return cls(*(draws[parameter.name] for parameter in cls.parameters))
 
+    def only(self, draws: Array) -> "Link":
+        """The link at some of its draws."""
+        return type(self)(*(values[draws] for values in vars(self).values()))
+
     @staticmethod
     def rough_quantile(above: Array) -> Array:
         """The z at which 1 - F(z) is `above`, or near it."""

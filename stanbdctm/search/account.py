@@ -88,7 +88,8 @@ def on_means(trials: Trials, found: Sampled, repeat: Callable[[Candidate], str])
 def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
     def lead(one: Candidate, other: Candidate) -> str:
         gain, error = scores[one].gain(scores[other])
-        return f"{gain:.1f} (se {error:.1f})"
+        style = ".1f" if abs(gain) < 1e8 else ".1e"
+        return f"{gain:{style}} (se {error:{style}})"
 
     def top(candidates: list[Candidate]) -> Candidate:
         return max(candidates, key=lambda candidate: scores[candidate].elpd)

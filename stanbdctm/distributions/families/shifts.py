@@ -61,23 +61,25 @@ class Shifts:
     def _solve(self, mean: float, gaps: Array, link: Link) -> Array:
         """For each draw, the shift with this mean, by the secant method on log M."""
         counts, weights = self._sum_rule(mean, growth=1.5, reach=20_000)
-        above = link.above_from(self.baseline.summed(counts) @ gaps.T)
+        heights = self.baseline.summed(counts) @ gaps.T
 
-        def miss(shift: Array) -> Array:
-            return np.log(np.maximum(weights @ above(-shift), 1e-300) / mean)
+        def miss(shift: Array, draws: Array) -> Array:
+            above = link.only(draws).above_from(-shift[draws])(heights[:, draws])
+            return np.log(np.maximum(weights @ above, 1e-300) / mean)
 
         count, offset = self._first_guess(np.array([mean]))
-        shift = (self.baseline.summed(count) @ gaps.T + offset)[0]
-        here = miss(shift)
+        shift, moving = (self.baseline.summed(count) @ gaps.T + offset)[0], np.arange(len(gaps))
+        here = miss(shift, moving)
         step = -0.2 * np.sign(here)
         for _ in range(100):
-            shift, before, here = shift + step, here, miss(shift + step)
-            moving = abs(here) > 1e-8
-            if not moving.any():
-                break
+            shift[moving] += step
+            before, here = here, miss(shift, moving)
             slope = np.maximum((here - before) / np.where(step, step, 1), 1e-12)
             longest = 3 * np.maximum(abs(step), 1)
-            step = np.clip(-here / slope, -longest, longest) * moving
+            step, far = np.clip(-here / slope, -longest, longest), abs(here) > 1e-8
+            moving, here, step = moving[far], here[far], step[far]
+            if not len(moving):
+                break
         return np.asarray(shift)
 
     def _first_guess(self, means: Array) -> tuple[Array, Array]:
