@@ -34,8 +34,12 @@ def sampled(rows: Observations, seed: int) -> tuple[Observations, str]:
     return sample, f"a random {MOST_ROWS:,} of {ends[-1]:,} observations"
 
 
-def for_means(posterior: Posterior, draws: int) -> int:
+def for_means(fit: Fitted, draws: int) -> int:
     """Fewer draws than these, but at least 100, where a mean is a sum over many outcomes."""
+    posterior, row = fit.posterior, fit.model.frame[fit.model.weights > 0][:1]
+    [(_, block)] = posterior.thinned(4).blocks(fit.design.read(row, quiet=True)[1], 1)
+    if block.known_mean() is not None:
+        return draws
     return min(draws, max(100, draws * 200 // max(1, len(Summation.of(posterior).outcomes))))
 
 

@@ -114,7 +114,7 @@ def _picture(
 def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
     title = f"If every row had the same {name}"
     try:
-        draws = for_means(fit.posterior, estimate.DRAWS)
+        draws = for_means(fit, estimate.DRAWS)
         found = estimate.numbers(fit, name, of, at, draws=draws, most_rows=60)
     except InputError as error:  # A formula may be undefined between or beside the data's values.
         return Picture(title, f"Not drawn: {error}")

@@ -55,7 +55,7 @@ def findings(fit: Fitted) -> Findings:
     """Numbers go from their lower to their upper quartile, and factors from their first level."""
     of, at, quantity = _quantity(fit)
     columns, size = estimated_columns(fit.design), int(np.sum(fit.model.weights > 0))
-    most, draws = thinning.stand_ins(fit.design, ROWS, of), thinning.for_means(fit.posterior, DRAWS)
+    most, draws = thinning.stand_ins(fit.design, ROWS, of), thinning.for_means(fit, DRAWS)
     shown = columns[:MOST_COVARIATES]
     rows = [row for name in shown for row in _rows(fit, name, of, at, most, draws)]
     thinned = thinning.joined(

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from stanbdctm.plots.thinning import for_means
 from stanbdctm.records import record_of
 from stanbdctm.report.findings import findings
 from tests.plots import fits
@@ -38,6 +39,13 @@ def test_a_change_into_an_empty_combination_is_marked(formula, marked):
     frame = fits.table().assign(k=lambda d: np.array([*"pqr"])[d["g"] % 3])
     found = findings(record_of(fits.fitted(formula, frame.query("f == 'a' or k != 'r'"))))
     assert [row.beyond_data for row in found.rows] == [marked] * 3
+
+
+@pytest.mark.parametrize("options, summed", [({}, True), ({"family": "negbinomial"}, False)])
+def test_draws_are_spared_only_where_a_mean_is_a_long_sum(options, summed):
+    frame = fits.table().assign(y=lambda d: 100 * d["y"] + d["g"])
+    fit = record_of(fits.fitted("y ~ x", frame, **options))
+    assert (for_means(fit, 1000) < 1000) == summed
 
 
 def test_offsets_and_groups_are_not_findings():
