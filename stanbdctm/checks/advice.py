@@ -79,7 +79,7 @@ class Adviser:
         if miss.check == "serial":
             return self._dependence
         if any(m.column == self._spec.exposure and self._shifted(m) for m in self.misses):
-            return self._missing_terms  # A wrong exposure distorts every other comparison.
+            return self._exposure  # A wrong exposure distorts every other comparison.
         zeros = {other.column for other in self.misses if other.check == "zeros"}
         with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
         if with_zeros and self._spec.hurdle is not None:
@@ -116,6 +116,12 @@ class Adviser:
     def _missing_terms(self, misses: list[Comparison]) -> Remedy | None:
         columns = dict.fromkeys(miss.column for miss in misses if self._shifted(miss))
         return self._adding(" + ".join(filter(None, map(self._missing_term, columns))))
+
+    def _exposure(self, misses: list[Comparison]) -> Remedy | None:
+        name = str(self._spec.exposure)
+        found = self._adding(f"np.log({_quoted(name)})")
+        cause = f"The counts are not proportional to {name}."
+        return found and Remedy(f"{cause} {found.text}", found.change)
 
     def _finer_curves(self, misses: list[Comparison]) -> Remedy:
         formula = self._spec.formula

@@ -153,8 +153,10 @@ model {
     vector[Q] node_h = node_basis * gamma;
     vector[G] eta0 = grid_basis * gamma - grid_quantile;
     vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
-    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0)
-        ./ (grid_change * u0 + 1e-9);
+    // A long tail can make neighbours' u0 tie, so a little of the targets' spacing is mixed in
+    vector[G] apart = sqrt(0.95 * square(grid_change * u0) + 0.05
+        * square(grid_change * grid_target));
+    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ apart;
     vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
     vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0)
         ./ (square(u1 - u0) + 1e-12);
