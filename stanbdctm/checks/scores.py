@@ -1,14 +1,11 @@
 """Proper scoring rules for the posterior predictive distribution. Larger is better."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations, log_mean_exp
-from stanbdctm.engines.base import cores
-from stanbdctm.engines.blas import one_blas_thread
+from stanbdctm.engines.threads import in_threads
 from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.summation import Summation
@@ -19,7 +16,6 @@ _NEGLIGIBLE = 1e-6
 """The tail enters a score squared, so the sum can stop sooner than a mean's."""
 
 _ROWS_A_TASK = 250
-"""Threads share the rows in tasks of a fixed size, so the scores are the same on any machine."""
 
 
 def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFrame:
@@ -38,8 +34,7 @@ def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFram
         for at, block in posterior.blocks(own.inputs, len(own)):
             scores[places[at]] = _block_scores(block, summation, own.low[at], own.high[at], top)
 
-    with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
-        list(threads.map(fill, range(0, len(rows), _ROWS_A_TASK)))
+    in_threads(fill, range(0, len(rows), _ROWS_A_TASK))
     return pd.DataFrame(scores[number], observations.index, SCORES)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows, summing
 from stanbdctm.design.design import take
+from stanbdctm.engines.threads import in_threads
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.population import Population
 from stanbdctm.estimates.quantities import Quantity
@@ -17,6 +18,9 @@ from stanbdctm.tables import intake, table
 
 _ROWS_TOGETHER = 2000
 """Reading a table costs milliseconds however small it is, so small ones are stacked to this."""
+
+_ROWS_A_TASK, _MOST_TASKS, _SPARE_CELLS = 2000, 8, 10_000_000
+"""Threads share the rows. Each task needs its own grid of means and its own copy of the totals."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,22 @@ class Sums:
         numbers, groups = np.divmod(cells, self.population.groups)
         shares = summing(cell) @ (self._shares(rows) * np.reshape(factor, (-1, 1)))
         replicate = np.arange(self.posterior.size if shares.shape[1] > 1 else 1) % shares.shape[1]
-        for place, block in self.posterior.blocks(take(inputs, first), len(first)):
-            own = slice(*np.searchsorted(numbers, [place.start, place.stop]))
-            reached, within = np.unique(groups[own], return_inverse=True)
-            adding, weights = summing(within), shares[own][:, replicate]
-            for i, values in enumerate(self.measure.values(block)):
-                totals[reached, i] += adding @ (weights * values[numbers[own] - place.start])
+        tasks = max(1, min(len(first) // _ROWS_A_TASK, _MOST_TASKS, _SPARE_CELLS // totals.size))
+        ends = np.arange(tasks + 1) * len(first) // tasks
+        sums = [totals, *np.zeros((tasks - 1, *totals.shape))]
+
+        def fill(task: int) -> None:
+            some, places = first[ends[task] : ends[task + 1]], numbers - ends[task]
+            for at, block in self.posterior.blocks(take(inputs, some), len(some)):
+                own = slice(*np.searchsorted(places, [at.start, at.stop]))
+                reached, within = np.unique(groups[own], return_inverse=True)
+                adding, weights = summing(within), shares[own][:, replicate]
+                for i, values in enumerate(self.measure.values(block)):
+                    sums[task][reached, i] += adding @ (weights * values[places[own] - at.start])
+
+        in_threads(fill, range(tasks))
+        for further in sums[1:]:
+            totals += further
 
     def add_under(self, totals: Array, settings: list[Any]) -> None:
         """Add the quantity under each setting, to settings by groups by outcomes by draws."""

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import InputError, Model
+from stanbdctm.estimates import sums
 from stanbdctm.posterior import shift_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
@@ -78,3 +79,11 @@ def test_settings_together_give_what_each_gives_alone():
     with pytest.raises(InputError) as by_itself:
         fit.average({"g": [77]}, new=new)
     assert str(among_others.value) == str(by_itself.value)
+
+
+def test_rows_shared_among_threads_add_up_to_the_same(monkeypatch):
+    fit = fitted("y ~ x + (1 | g)")
+    rows = pd.concat([fit.model.data, fit.model.data[::3]], ignore_index=True)
+    alone = fit.average(new=rows, by="g", summary=False)
+    monkeypatch.setattr(sums, "_ROWS_A_TASK", 64)
+    assert np.allclose(fit.average(new=rows, by="g", summary=False), alone, rtol=2e-6, atol=0)
