@@ -228,3 +228,21 @@ def test_simulated_counts_seldom_get_a_warning():
             Model("y ~ 1", {"y": 1 + random.poisson(mean, 300)})
             Model("y ~ 1", {"y": random.negative_binomial(0.3, 0.3 / (0.3 + mean), 300)})
     assert len(caught) <= 1
+
+
+@pytest.mark.parametrize(
+    ("positive", "negative"),
+    [("{}", "({})"), ("{}", "{}-"), ("${}", "-${}"), ("{} %", "-{} %"), ("{} kg", "-{} kg")],
+)
+def test_amounts_written_as_text_are_not_silently_a_factor(data, positive, negative):
+    sizes = (data["x"] - 0.5).round(1)
+    data["size"] = [(negative if size < 0 else positive).format(abs(size)) for size in sizes]
+    with pytest.warns(BdctmWarning, match=r"as text, so it is a factor .* write C\(size\)"):
+        Model("y ~ size", data)
+    Model("y ~ C(size)", data)
+
+
+@pytest.mark.parametrize("form", ["{0}A", "site {0}", "{0}-{1}", "0{0}"])
+def test_labels_with_a_number_in_them_are_a_factor(data, form):
+    data["code"] = [form.format(i % 20, i % 20 + 5) for i in range(ROWS)]
+    assert "code" in str(Model("y ~ code", data))

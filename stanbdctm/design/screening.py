@@ -16,8 +16,8 @@ from stanbdctm.formula.expression import Expression
 from stanbdctm.tables import dates, suspects, table
 from stanbdctm.terms.covariates import Covariate, Factor, Numeric
 
-_MOST_DATES = 12
-"""Up to this many dates in a factor are taken for the waves of a study."""
+_MOST_LEVELS = 12
+"""Up to this many dates or amounts in a factor are taken for a study's waves or doses."""
 
 
 def screen(design: Design, frame: pd.DataFrame) -> None:
@@ -71,12 +71,20 @@ def _covariates(
         if found := suspects.non_answers(words, ordered=False):
             keep = f" To keep it as a level, write C({expression.source})."
             yield _missing(name, found, frame, "fitted as a level") + keep
-        if len(words) > _MOST_DATES and (kind := dates.kind_of(frame[name].array)):
-            source = expression.source
+        if len(words) <= _MOST_LEVELS:
+            continue
+        source = expression.source
+        if kind := dates.kind_of(frame[name].array):
             yield (
                 f"{name} holds {kind}s as text, so it is a factor of {len(words)} levels. For a "
                 f"trend in days, write center({source}) or s({source}). To keep the factor, write "
                 f"C({source})."
+            )
+        elif found := suspects.dressed_numbers(words):
+            yield (
+                f"{name} holds {some(found, 3)} as text, so it is a factor of {len(words)} levels. "
+                "For one slope, write those as plain numbers in the table, such as -1200.5. To "
+                f"keep the factor, write C({source})."
             )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from stanbdctm.arrays import Array
+from stanbdctm.tables.table import number
 
 _NINES = re.compile(r"99+(\.9+)?")
 _HIGH = re.compile(r"[89]|9+[5-9]|99+\.9+|77+|88+")
@@ -20,6 +21,7 @@ _NO_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _OFF_THE_SCALE = re.compile(r"unknown|missing|not (sure|known)|unsure|dk|n/?a|", re.IGNORECASE)
+_AMOUNT = re.compile(r"\W*\d+(?:[.,'\s]\d+)*\W*?(?:\s(?P<unit>[^\d\s]+))?")
 
 
 def missing_codes(values: Array, counts: Array) -> list[float]:
@@ -80,6 +82,14 @@ def non_answers(labels: Sequence[str], ordered: bool) -> list[str]:
     ends = others[:1] + others[-1:] if ordered else []
     vague = [label for label in ends if _OFF_THE_SCALE.fullmatch(label.strip())]
     return [label for label in labels if label not in others or label in vague]
+
+
+def dressed_numbers(labels: Sequence[str]) -> list[str]:
+    """Labels such as $1,200, 5%, (1.06) or 12 kg, if most labels are numbers with one unit."""
+    amounts = [found for label in labels if (found := _AMOUNT.fullmatch(label))]
+    if 2 * len(amounts) <= len(labels) or len({found["unit"] for found in amounts} - {None}) > 2:
+        return []
+    return [found[0] for found in amounts if math.isnan(number(found[0]))]
 
 
 def respellings(labels: Sequence[str]) -> list[list[str]]:
