@@ -1,6 +1,7 @@
 """The one mechanism of all estimates: a weighted sum over rows of a measure, draw by draw."""
 
 from dataclasses import dataclass, replace
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ from stanbdctm.tables import intake, table
 _ROWS_TOGETHER = 2000
 """Reading a table costs milliseconds however small it is, so small ones are stacked to this."""
 
-_ROWS_A_TASK, _MOST_TASKS, _SPARE_CELLS = 2000, 8, 10_000_000
-"""Threads share the rows. Each task needs its own grid of means and its own copy of the totals."""
+_ROWS_ALONE, _SPARE_CELLS = 1000, 10_000_000
+"""Threads share the rows in tasks. Each task needs its own grid of means and its own copy of the
+totals, so four times the rows get only twice the tasks, and the copies have a limit."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Sums:
         numbers, groups = np.divmod(cells, self.population.groups)
         shares = summing(cell) @ (self._shares(rows) * np.reshape(factor, (-1, 1)))
         replicate = np.arange(self.posterior.size if shares.shape[1] > 1 else 1) % shares.shape[1]
-        tasks = max(1, min(len(first) // _ROWS_A_TASK, _MOST_TASKS, _SPARE_CELLS // totals.size))
+        tasks = max(1, min(isqrt(len(first) // _ROWS_ALONE), _SPARE_CELLS // totals.size))
         ends = np.arange(tasks + 1) * len(first) // tasks
         sums = [totals, *np.zeros((tasks - 1, *totals.shape))]
 

@@ -85,5 +85,5 @@ def test_rows_shared_among_threads_add_up_to_the_same(monkeypatch):
     fit = fitted("y ~ x + (1 | g)")
     rows = pd.concat([fit.model.data, fit.model.data[::3]], ignore_index=True)
     alone = fit.average(new=rows, by="g", summary=False)
-    monkeypatch.setattr(sums, "_ROWS_A_TASK", 64)
+    monkeypatch.setattr(sums, "_ROWS_ALONE", 9)
     assert np.allclose(fit.average(new=rows, by="g", summary=False), alone, rtol=2e-6, atol=0)
