@@ -10,7 +10,7 @@ import numpy as np
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design, Inputs, take
-from stanbdctm.distributions.base import Probabilities, Values
+from stanbdctm.distributions.base import MAIN, Probabilities, Values
 from stanbdctm.posterior.distribution import Block, Distribution, Mixed, Mixture, far_tails
 from stanbdctm.posterior.shift_table import ShiftTable
 from stanbdctm.terms.kinds.base import Term
@@ -94,9 +94,14 @@ class Posterior:
 
     def _mixed(self, values: Values, spreads: dict[str, Array]) -> Mixed:
         """The weights and values of an average over those effects."""
-        # A log mean moves h by about the inverse of a count's coefficient of variation.
-        steep = 3 if self.design.family.on_mean else 1
-        rules = [_normal_rule(steep * spread) for spread in spreads.values()]
+        design, shaped = self.design, self.design.transformation
+        # A log mean moves h by about the inverse of a count's coefficient of variation, and the
+        # floor bends within a gap. Both need closer nodes. Earlier editions keep their results.
+        bends = shaped and shaped.has_floor(design.setting) and design.spec.edition > 2
+        rules = [
+            _normal_rule(spread * (3 if design.family.on_mean or (bends and name != MAIN) else 1))
+            for name, spread in spreads.items()
+        ]
 
         def components() -> Iterator[tuple[float, Values]]:
             for nodes in product(*rules):
