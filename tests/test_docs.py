@@ -60,6 +60,9 @@ def test_stale_output_is_found():
     row = "x  {}  0.10  0.30  0.70  {}  3000  1.001"
     assert differences(row.format("0.50", 4000), row.format("0.51", 2500)) == []
     assert differences(row.format("0.50", 4000), row.format("0.60", 4000))
+    table = "  mean  sd  lower  upper\nchange  -0.73  0.24  -1.24  {}"
+    assert differences(table.format("-0.29"), table.format("-0.33")) == []
+    assert differences(table.format("-0.29"), table.format("-0.36"))
     assert differences("ratio 2.32", "ratio 3.00") and differences("Try a", "Try b")
 
 
