@@ -211,7 +211,10 @@ class Learned(Link):
     it grows as |z| to the power d, so every moment of F is finite.
     """
 
-    parameters = tuple(Parameter.real(name, None, f"link: {name}") for name in ("skew", "tails"))
+    parameters = (
+        Parameter("skew", labels=("link: skew",)),
+        Parameter("tails", labels=("link: tails",), sharpens=True),
+    )
     bends = True
     skew: Array
     tails: Array

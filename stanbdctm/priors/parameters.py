@@ -32,6 +32,7 @@ class Parameter:
         trades_with: The name of one such parameter, for a vector that is not `by_group`.
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
+        sharpens: Whether lowering it lets a row be fitted ever more exactly.
         apart: Where some entries of a `by_group` vector do overlap, numbers sets that do not.
     """
 
@@ -48,6 +49,7 @@ class Parameter:
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0
+    sharpens: bool = False
     apart: Array | None = field(default=None, compare=False)
 
     @classmethod

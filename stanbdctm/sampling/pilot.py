@@ -19,6 +19,7 @@ from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
 from stanbdctm.sampling.curvature import Curvature
 from stanbdctm.sampling.hints import read_hints, with_couplings
 from stanbdctm.sampling.normality import steepness, stretch
+from stanbdctm.sampling.pinning import Pin, pinned
 from stanbdctm.sampling.space import Space
 
 NEWTON_STEPS = 12
@@ -38,7 +39,7 @@ class Pilot:
     """The hints, and the mode and curvature in the space that they define.
 
     `stretch` and `steepness` say how far the posterior is from normal. `gradient` is what is
-    left of it at the mode.
+    left of it at the mode. All are of the density with `pin`.
     """
 
     space: Space
@@ -47,10 +48,15 @@ class Pilot:
     stretch: Array
     steepness: float
     gradient: Array
+    pin: Pin | None = None
 
 
 def run_pilot(
-    code: str, data: dict[str, Any], parameters: list[Parameter], held: dict[str, Any]
+    code: str,
+    data: dict[str, Any],
+    parameters: list[Parameter],
+    held: dict[str, Any],
+    pin: Pin | None = None,
 ) -> Pilot:
     """Alternate between finding the mode and reading hints off its curvature.
 
@@ -61,7 +67,8 @@ def run_pilot(
 
     def density_in(space: Space, hold: bool = True) -> Density:
         changing = space.stan_data() | (held if hold else {name: data[name] for name in held})
-        return Density(code, f"{fixed[:-1]}, {as_json(changing)[1:]}" if changing else fixed)
+        text = f"{fixed[:-1]}, {as_json(changing)[1:]}" if changing else fixed
+        return pinned(Density(code, text), pin)
 
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
     point = np.concatenate([np.full(p.size, p.start) for p in parameters])
@@ -75,7 +82,8 @@ def run_pilot(
     density = density_in(space)
     point, curvature = _mode(density, space, point)
     around = (density, space, point, curvature)
-    return Pilot(space, point, curvature, stretch(*around), steepness(*around), density(point)[1])
+    gradient = density(point)[1]
+    return Pilot(space, point, curvature, stretch(*around), steepness(*around), gradient, pin)
 
 
 def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, Array]:

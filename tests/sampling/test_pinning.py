@@ -1,0 +1,44 @@
+"""A learned link with one effect for each row, where the joint mode has no tails."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from stanbdctm import Model
+
+
+def series():
+    random, drift = np.random.default_rng(1), np.zeros(100)
+    for t in range(1, 100):
+        drift[t] = 0.6 * drift[t - 1] + random.normal(0, 0.4)
+    return pd.DataFrame({"t": range(100), "y": random.poisson(30 * np.exp(drift))})
+
+
+def pilot_of(formula, **options):
+    return Model(formula, series(), link="learned", **options)._record.problem.pilot
+
+
+@pytest.mark.parametrize("term", ["ar(t)", "(1 | t)"])
+def test_one_row_says_little_of_its_own_effect(term):
+    """Under the logit link a row's curvature is at most 1/2, and a sane link is near that."""
+    hints = pilot_of(f"y ~ {term}").space.hints
+    [(precision, _)] = (hint for name, hint in hints.items() if name != "baseline_coef")
+    assert np.median(precision) < 2
+
+
+def test_the_pin_is_at_the_centre_of_the_users_prior():
+    pilot = pilot_of("y ~ ar(t)", priors={"link: tails": "normal(0.1, 0.3)"})
+    assert pilot.mode[pilot.space.slices["tails"]] == pytest.approx([0.1], abs=0.03)
+
+
+def test_an_ordinary_model_has_no_pin():
+    assert pilot_of("y ~ t").pin is None
+
+
+@pytest.mark.slow
+def test_a_series_converges_at_the_defaults():
+    fit = Model("y ~ ar(t)", series(), link="learned").fit(seed=1, progress=False)
+    summary = fit.summary()
+    assert fit.divergences == 0
+    assert summary["r_hat"].max() <= 1.01
+    assert summary["ess_bulk"].min() >= 400
