@@ -31,8 +31,9 @@ class Pin:
 
 def runaway(space: Space, mode: Array, priors: Mapping[str, Prior]) -> Pin | None:
     """The pin for a parameter that `sharpens`, if this mode has it far below its prior."""
-    for parameter in space.parameters:
-        if parameter.sharpens and (prior := priors[parameter.labels[0]]).family == "normal":
+    for parameter in (parameter for parameter in space.parameters if parameter.sharpens):
+        prior = priors[parameter.labels[0]]
+        if prior.family == "normal":
             pin = Pin(space.slices[parameter.name].start, *prior.arguments)
             if mode[pin.place] < pin.centre - _FAR * pin.sd:
                 return pin
