@@ -328,9 +328,9 @@ class Model(Holder[Prepared]):
             Traceback (most recent call last):
             stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
         """
-        model, draws, made = read_run(paths, self._record, bool(edited))
-        owner = self if model is self._record else holding(Model, model)
-        return self._announced(Fit(owner, *finished(model.problem, model.frame, draws, made)))
+        model = self._record
+        draws, made = read_run(paths, model, bool(edited))
+        return self._announced(Fit(self, *finished(model.problem, model.frame, draws, made)))
 
     @staticmethod
     def _announced(fit: Fit) -> Fit:

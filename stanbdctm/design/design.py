@@ -1,6 +1,6 @@
 """The design: one immutable value from which the program, its data and predictions follow."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -40,7 +40,7 @@ class Design:
 
     spec: Specification
     response: Response
-    family: Family = field(metadata={"saved_as": "baseline"})
+    family: Family
     shift: tuple[Term, ...]
     shape: tuple[Specific, ...]
     hurdle: tuple[Term, ...]

@@ -45,7 +45,6 @@ def learn_design(
         book,
         fold,
         fold or quiet,
-        spec.edition,
         predictor=predictors[MAIN],
         neighbours=spec.neighbours or {},
         missing_values=spec.missing_values,

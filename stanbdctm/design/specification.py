@@ -19,7 +19,7 @@ from stanbdctm.formula import parse, syntax
 from stanbdctm.tables import table
 from stanbdctm.tables.intake import MissingValues, checked_missing_values
 from stanbdctm.terms.bases.regions import checked_maps
-from stanbdctm.terms.context import EDITION, Pairs
+from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
 from stanbdctm.terms.kinds.offset import Exposure
 
@@ -50,7 +50,6 @@ class Specification:
     baseline_k: int = 8
     baseline_scale: str = "log"
     missing_values: MissingValues = None
-    edition: int = 1
     effects: str = "link"
     exposure: str | None = None
     zero: str | None = None
@@ -86,7 +85,6 @@ class Specification:
             checked_maps(given["neighbours"]),
         )
         given["scores"] = _scores(given.get("scores"))
-        given.setdefault("edition", EDITION)
         stated = [name for name, value in given.items() if _is_stated(value) and name != "link"]
         spec = cls(**_with_defaults(given))
 

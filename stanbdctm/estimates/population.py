@@ -56,7 +56,7 @@ class Population:
         keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
         group, labels = grouping.groups(keys, kept.sum())
         replicated = own[:, None].astype(float)
-        if new is None and spec.survey_columns() and spec.edition > 2:
+        if new is None and spec.survey_columns():
             replicated = replicated * _replicates(fit)
             if absent := [key.name for key in keys if key.name not in spec.covariate_columns()]:
                 warn(

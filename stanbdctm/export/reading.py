@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.learn import learn_design
 from stanbdctm.design.plain.design import Plain
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.errors import InputError
@@ -22,40 +21,28 @@ from stanbdctm.records import Prepared
 from stanbdctm.sampling.problem import Problem
 
 
-def read_run(paths: Any, model: Prepared, edited: bool) -> tuple[Prepared, dict[str, Array], Run]:
-    """The draws in CmdStan's files, one chain after another, and the model that they are of.
-
-    That is `model`, or the same with the defaults of the release that exported the bundle.
-    """
+def read_run(paths: Any, model: Prepared, edited: bool) -> tuple[dict[str, Array], Run]:
+    """The draws in CmdStan's files, one chain after another."""
     files, refusals = chain_files(paths), []
-    for edition, plain in _sources(model, files[0]):
+    for plain in _styles(model, files[0]):
         try:
-            return edition, *_read(files, edition.problem, plain, edited)
+            return _read(files, model.problem, plain, edited)
         except InputError as error:
             refusals.append(error)
     raise refusals[0]
 
 
-def _sources(model: Prepared, path: Path) -> Iterator[tuple[Prepared, Plain | None]]:
+def _styles(model: Prepared, path: Path) -> Iterator[Plain | None]:
     """The programs that may have made a file. The refusal of the first is the one to show."""
     beside, style = path.absolute().parent, None
     for folder in (beside.parent, beside):
         with suppress(OSError, ValueError, AttributeError, RecursionError):
             style = json.loads((folder / "settings.json").read_bytes()).get("style", "fast")
     if style == "plain":
-        yield model, model.plain
-    yield from ((edition, None) for edition in _editions(model))
+        yield model.plain
+    yield None
     if style != "plain":
-        yield model, model.plain
-
-
-def _editions(model: Prepared) -> Iterator[Prepared]:
-    yield model
-    for edition in range(model.design.spec.edition - 1, 0, -1):
-        with suppress(InputError):
-            spec = replace(model.design.spec, edition=edition)
-            design = learn_design(spec, model.frame, model.weights, quiet=True)
-            yield Prepared(design, model.frame, model.dropped)
+        yield model.plain
 
 
 def _read(

@@ -96,8 +96,8 @@ class Posterior:
         """The weights and values of an average over those effects."""
         design, shaped = self.design, self.design.transformation
         # A log mean moves h by about the inverse of a count's coefficient of variation, and the
-        # floor bends within a gap. Both need closer nodes. Earlier editions keep their results.
-        bends = shaped and shaped.has_floor(design.setting) and design.spec.edition > 2
+        # floor bends within a gap. Both need closer nodes.
+        bends = shaped and shaped.has_floor(design.setting)
         rules = [
             _normal_rule(spread * (3 if design.family.on_mean or (bends and name != MAIN) else 1))
             for name, spread in spreads.items()

@@ -53,8 +53,6 @@ class Summation:
             return cls(*run_rule(np.arange(design.outcomes.highest + 1)))
         family, smallest = design.family, design.response.smallest
         finer = _FINER if design.scale or design.shape else 1
-        # A fit of an earlier edition keeps its runs, and so the last digits of its scores.
-        walks = not family.learns_shape and design.spec.edition > 2
         counts = _guide_counts(family.first, family.last)
         guide = finer * family.steep_heights(design.setting, posterior.thinned(200).draws, counts)
         starts = np.array(
@@ -62,7 +60,7 @@ class Summation:
                 *_runs_among_the_data(counts, guide, max(family.first, smallest)),
                 *_runs_in_the_tail(family.last, guide[-1] - guide[-2], _TAIL_GROWTH / finer),
                 smallest,
-                *range(WALKED if walks else 0),
+                *range(0 if family.learns_shape else WALKED),
                 *family.heaps,
                 *([] if breaks is None else breaks),
             ]

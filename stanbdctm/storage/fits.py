@@ -1,7 +1,6 @@
 """Saves a fit, and opens one."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 from stanbdctm.arguments import as_path
@@ -10,19 +9,12 @@ from stanbdctm.files import atomic_path
 from stanbdctm.imputed import Pooled
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.storage import archive, validation, values
+from stanbdctm.storage.migrations import FORMAT_VERSION, migrated
 from stanbdctm.version import __version__
 
 FORMAT = "stanbdctm fit"
-FORMAT_VERSION = 3
 
 _CONTENT = ("design", "frame", "dropped", "draws", "run")
-
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    # Versions 2 and 3 only add records, and fields with defaults.
-    1: lambda document: document,
-    2: lambda document: document,
-}
-"""For each older format version, a function from its JSON to the next version's."""
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
@@ -86,6 +78,4 @@ def _current(document: Any) -> dict[str, Any]:
             f"{str(document.get('written_by'))[:40]!r}, and stanbdctm {__version__} reads up to "
             f"version {FORMAT_VERSION}. Upgrade stanbdctm."
         )
-    for older in range(version, FORMAT_VERSION):
-        document = MIGRATIONS[older](document)
-    return document
+    return migrated(document)

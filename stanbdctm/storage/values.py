@@ -91,8 +91,8 @@ class Encoder:
                 return {"table": self._each(tables.taken_apart(value))}
         if type(value) not in _TAGS:
             raise TypeError(f"{type(value).__name__} is not among the records that are saved")
-        own = {key: getattr(value, name) for key, name in _saved_names(type(value)).items()}
-        return {_TAGS[type(value)]: self._each(own)}
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {_TAGS[type(value)]: self._each(parts)}
 
     def _each(self, values: dict[str, Any]) -> dict[str, Any]:
         if not all(isinstance(key, str) for key in values):
@@ -129,22 +129,17 @@ class Decoder:
 def _record(tag: str, parts: dict[str, Any]) -> Any:
     if tag not in RECORDS:
         raise ValueError(f"unknown record {tag!r}")
-    declared, names = _declared(tag), _saved_names(RECORDS[tag])
+    declared = _declared(tag)
     for name, value in parts.items():
         if name not in declared or not conforms(value, declared[name]):
             raise ValueError(f"unexpected {name!r} in a {tag}")
-    return RECORDS[tag](**{names[key]: value for key, value in parts.items()})
+    return RECORDS[tag](**parts)
 
 
 @cache
 def _declared(tag: str) -> dict[str, Any]:
     hints = get_type_hints(RECORDS[tag])
-    return {key: hints[name] for key, name in _saved_names(RECORDS[tag]).items()}
-
-
-def _saved_names(record: type[Any]) -> dict[str, str]:
-    """Its fields, by their names in a file. A renamed one keeps its old name as `saved_as`."""
-    return {field.metadata.get("saved_as", field.name): field.name for field in fields(record)}
+    return {field.name: hints[field.name] for field in fields(RECORDS[tag])}
 
 
 def conforms(value: Any, hint: Any) -> bool:

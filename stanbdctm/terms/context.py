@@ -15,13 +15,6 @@ from stanbdctm.priors.book import IN_THE_SCALE, Prior, PriorBook
 from stanbdctm.tables.intake import MissingValues
 from stanbdctm.tables.table import Label
 
-EDITION = 3
-"""The edition of the defaults, which a saved fit and an exported bundle keep.
-
-Edition 1 standardizes each column alone, and gives the gaps of many categories no common scale.
-Up to edition 2, an average over a survey's rows takes their covariates as fixed.
-"""
-
 Pairs = tuple[tuple[Label, Label], ...]
 """A map: the regions that touch."""
 
@@ -44,7 +37,6 @@ class Training:
     priors: PriorBook
     fold: bool = False
     quiet: bool = False
-    edition: int = EDITION
     name: str = ""
     predictor: Predictor = field(default_factory=Predictor)
     neighbours: dict[str, Pairs] = field(default_factory=dict)

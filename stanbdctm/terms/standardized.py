@@ -173,7 +173,7 @@ class Standardizer:
 
     def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:
         own = np.flatnonzero((self.owners == term) & ~self.constant)
-        if rank.degree and self.training.edition > 1:
+        if rank.degree:
             usable = self.kept & self.mixable & ~self.constant
             beneath = np.flatnonzero(np.isin(self.owners, lower) & usable)
             if "poly(" in term:  # Its lower powers are among its own columns.
@@ -216,9 +216,6 @@ class Standardizer:
 
         `scale=` has no intercept, so its columns are measured from this row, as in R's clm.
         """
-        if self.training.edition == 1:
-            raw = (self.values + self.centre)[self.seen].round(12)
-            return np.where(np.isin(raw, (0, 1)).all(axis=0) & ~self.constant, 0, self.centre)
         row = {
             c.expression.source: self._usual(c) if isinstance(c, Numeric) else self._base_level(c)
             for c in self.columns.covariates

@@ -1,13 +1,10 @@
 """New rows that the training rows did not show: far exposures, and levels of mo() without rows."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from stanbdctm import BdctmWarning, InputError, Model
-from stanbdctm.design.learn import learn_design
 from tests.fitting import quick
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
@@ -30,12 +27,6 @@ def test_a_far_exposure_warns_of_the_spread(rates, t):
 def test_a_rate_and_a_near_exposure_are_quiet(rates):
     means = rates.predict({"t": [1, 30, 400]}).mean()
     np.testing.assert_allclose(means / [1, 30, 400], 0.03, rtol=0.2)
-
-
-def test_the_designs_of_earlier_editions_stay_quiet(rates):
-    model = rates.model._record
-    earlier = learn_design(replace(model.design.spec, edition=2), model.frame, model.weights)
-    assert earlier.read({"t": [2000]})[0]["t"].tolist() == [2000]
 
 
 @pytest.fixture(scope="module")

@@ -101,14 +101,6 @@ def test_a_newer_file(path, members):
         load(written(path, members))
 
 
-def test_an_older_file_passes_through_each_migration(monkeypatch):
-    version = fits.FORMAT_VERSION
-    monkeypatch.setattr(fits, "FORMAT_VERSION", version + 2)
-    monkeypatch.setitem(fits.MIGRATIONS, version, lambda old: old | {"dropped": 4})
-    monkeypatch.setitem(fits.MIGRATIONS, version + 1, lambda d: d | {"dropped": d["dropped"] * 2})
-    assert "8 dropped" in repr(load(SOURCE).model)
-
-
 @pytest.mark.parametrize(
     "call", ["open({!r}, 'w')", "np.save({!r}, x)", "x.tofile({!r})", "I((lambda: {!r})())"]
 )

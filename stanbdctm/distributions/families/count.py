@@ -1,6 +1,6 @@
 """Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -56,7 +56,7 @@ class Count(Transformation):
     log_scale: bool
     knots: Array
     walk: Array
-    row_shares: Array = field(metadata={"saved_as": "informed"})
+    row_shares: Array
     intercept_prior: Prior
     rise_prior: Prior
     penalty: Penalty
@@ -75,7 +75,7 @@ class Count(Transformation):
         rows = weights @ _slopes(knots, _scaled(cuts, log)) * splines.straight_steps(knots) * span
         steps = np.ones(size - 2)
         if not paper and size >= min(6, saturated):
-            steps[[0, -1]] = _end_steps(sample, first, last) if training.edition > 2 else END_STEP
+            steps[[0, -1]] = _end_steps(sample, first, last)
         return cls(
             first,
             last,

@@ -54,8 +54,8 @@ class CountMean(OnTheMean, Count):
         'family="negbinomial" takes truncate=',
     }
     log_mean: float = 0.0
-    guess: str = "logit"
-    tail_power: float = 1.0
+    guess: str = "cloglog"
+    tail_power: float = 0.0
     near_poisson: bool = False
     prior_on_rate: bool = False
 
@@ -66,10 +66,8 @@ class CountMean(OnTheMean, Count):
             log_mean=sample.log_mean,
             guess=sample.spec.link,
             prior_on_rate=training.replaced("log rate"),
+            tail_power=0.0 if LINKS[sample.spec.link].light else _HEAVY_POWER,
         )
-        if training.edition < 3:
-            return family
-        family = replace(family, tail_power=0.0 if LINKS[family.guess].light else _HEAVY_POWER)
         units, coefficients = sample.weights.sum(), _coefficients(training)
         if not training.priors.paper and coefficients >= _SATURATED * units:
             training.warn(

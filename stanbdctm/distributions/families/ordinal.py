@@ -42,7 +42,7 @@ class Ordinal(Transformation):
         last = int(sample.response.outcomes.highest) - 1
         intercept = cls.learn_intercept_prior(training)
         gaps, common = training.prior("baseline", "log gap"), None
-        chosen = training.priors.paper or training.replaced("baseline") or training.edition == 1
+        chosen = training.priors.paper or training.replaced("baseline")
         if last >= MANY_GAPS and not chosen:
             common = training.prior("baseline rise", "common log gap")
         return cls(last, min(anchor, last), intercept, gaps, common)

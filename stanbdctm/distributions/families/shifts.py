@@ -20,6 +20,9 @@ from stanbdctm.distributions.families.count import Count
 from stanbdctm.distributions.links import Link
 from stanbdctm.distributions.quadrature import run_rule
 
+_SPACING = 1 / 16
+"""The distance between the log means of NumPy's grid."""
+
 _STENCIL = np.arange(-2, 4)
 """NumPy interpolates through these six points of its grid, counted from the one just below."""
 
@@ -31,22 +34,15 @@ class Shifts:
     baseline: Count
     kind: type[Link]
 
-    @property
-    def _coarse(self) -> bool:
-        """A tail that is straight in y marks an earlier edition, which keeps its coarser rules."""
-        return self.baseline.tail_power == 1
-
     def interpolated(self, gaps: Array, link: Link) -> Callable[[Array], Array]:
         """The function from log means, by row and draw, to shifts."""
 
-        spacing = 1 / 8 if self._coarse else 1 / 16
-
         @cache
         def at_point(point: int) -> Array:
-            return self._solve(np.exp(point * spacing), gaps, link)
+            return self._solve(np.exp(point * _SPACING), gaps, link)
 
         def shift_at(log_means: Array) -> Array:
-            place = np.clip(log_means, -40, 30) / spacing
+            place = np.clip(log_means, -40, 30) / _SPACING
             below = np.floor(place).astype(int)
             points = np.unique(np.unique(below)[:, None] + _STENCIL)
             solved = np.array([at_point(point) for point in points.tolist()])
@@ -100,7 +96,7 @@ class Shifts:
         `reach` times the mean or the last count.
         """
         baseline = self.baseline
-        farthest = (30 if self._coarse else reach) * max(mean, baseline.last)
+        farthest = reach * max(mean, baseline.last)
         distances = growth ** np.arange(np.ceil(np.log(farthest) / np.log(growth)) + 2) - 1
         from_zero = 3 * distances
         from_mean = distances * np.sqrt(min(mean, baseline.last) + 1)  # In a Poisson's sd.
@@ -123,13 +119,12 @@ class Shifts:
         baseline = self.baseline
         low = np.log1p(baseline.first) - 0.7 if baseline.first >= 5 else 0.0
         high = np.log1p(1.3 * baseline.last)
-        more, growth = (0, 3.0) if self._coarse else (4, 2.4)
-        size = min(int(np.clip(6 + high - low, 7, 14)) + more, 16)
+        size = min(int(np.clip(6 + high - low, 7, 14)) + 4, 16)
         chebyshev = -np.cos(np.pi * (np.arange(size) + 0.5) / size)
         log_means = np.log(np.expm1((low + high) / 2 + (high - low) / 2 * chebyshev))
         guessed_counts, guessed_offsets = self._first_guess(np.exp(log_means))
 
-        rules = [self._sum_rule(mean, growth, reach=200) for mean in np.exp(log_means)]
+        rules = [self._sum_rule(mean, growth=2.4, reach=200) for mean in np.exp(log_means)]
         nodes, weights = (np.concatenate(pieces) for pieces in zip(*rules, strict=True))
         point_of_node = np.repeat(np.arange(size), [len(counts) for counts, _ in rules])
         return {

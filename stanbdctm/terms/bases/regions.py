@@ -11,7 +11,6 @@ from stanbdctm import limits
 from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError, some, suggest, warn
 from stanbdctm.tables import suspects, table
-from stanbdctm.terms import splines
 from stanbdctm.terms.bases.base import Basis, Spectrum
 from stanbdctm.terms.context import Pairs, Reading, Training
 from stanbdctm.terms.covariates import Covariate, Factor
@@ -25,7 +24,6 @@ class RegionBasis(Basis):
     by = None
     region: Factor
     pairs: Array
-    by_cholesky: bool = False
 
     @classmethod
     def learn(cls, source: str, training: Training) -> Self:
@@ -37,8 +35,7 @@ class RegionBasis(Basis):
                 "(--neighbours), with a pair of labels for each two regions that touch."
             )
         named = [label for pair in training.neighbours[expression.name] for label in pair]
-        if training.edition >= 3:
-            named = _spelt_alike(named)
+        named = _spelt_alike(named)
         regions = tuple({table.text(label): label for label in named}.values())
         limits.REGIONS.check(len(regions), f"The map of {source}")
         if len(regions) < 2:
@@ -48,7 +45,7 @@ class RegionBasis(Basis):
             _warn_of_spellings(source, regions)
             if (places[:, 0] == places[:, 1]).all():
                 warn(f"No two regions touch in the map of {source}, so each is an island.")
-        return cls(Factor(expression, regions), places, training.edition >= 3)
+        return cls(Factor(expression, regions), places)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -87,22 +84,16 @@ class RegionBasis(Basis):
             own = np.ix_(part == number, part == number)
             within = self._pseudo_inverse(laplacian(touching[own]))
             covariance[own] = 1 + within / (np.diag(within).mean() or 1)
-        if self.by_cholesky:
-            # Any root of the covariance serves, and this one needs no eigenvectors.
-            vectors = np.zeros((size, size))
-            contrasts = covariance[1:, 1:] - covariance[1:, :1] - covariance[0, 1:]
-            vectors[:, 0], vectors[1:, 1:] = 1, np.linalg.cholesky(contrasts + covariance[0, 0])
-            return Spectrum(vectors, np.append(0.0, np.ones(size - 1)))
-        centring = np.eye(size) - 1 / size
-        variances, vectors = np.linalg.eigh(centring @ covariance @ centring)
-        return Spectrum(splines.fixed_signs(vectors), np.append(0, 1 / variances[1:]))
+        # Any root of the covariance serves, and this one needs no eigenvectors.
+        vectors = np.zeros((size, size))
+        contrasts = covariance[1:, 1:] - covariance[1:, :1] - covariance[0, 1:]
+        vectors[:, 0], vectors[1:, 1:] = 1, np.linalg.cholesky(contrasts + covariance[0, 0])
+        return Spectrum(vectors, np.append(0.0, np.ones(size - 1)))
 
     def _pseudo_inverse(self, laplacian: Array) -> Array:
         """That of a connected part's Laplacian, whose null space is the constant."""
         from scipy.linalg import lapack
 
-        if not self.by_cholesky:
-            return np.linalg.pinv(laplacian, 1e-10, hermitian=True)
         constant = 1 / len(laplacian)
         upper = np.triu(lapack.dpotri(lapack.dpotrf(laplacian + constant)[0])[0])
         return np.asarray(upper + np.triu(upper, 1).T - constant)

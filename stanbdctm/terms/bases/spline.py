@@ -128,7 +128,7 @@ def _origin(by: Numeric | Factor | None, spec: Special, training: Training) -> f
     """
     others = training.predictor.special
     plain = any(other.expressions == spec.expressions and not other.by for other in others)
-    if not (isinstance(by, Numeric) and plain and training.edition > 1):
+    if not (isinstance(by, Numeric) and plain):
         return 0.0
     values = by.expression.numbers(training.frame)
     dummy = len(np.unique(values[training.weights > 0])) == 2

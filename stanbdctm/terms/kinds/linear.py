@@ -124,7 +124,7 @@ class Linear(Term):
             replace(
                 block,
                 corrections=corrections_for(block.design.names, designs),
-                positions=tuple(position[n] for n in block.design.names if training.edition > 2),
+                positions=tuple(position[n] for n in block.design.names),
             )
             for block in blocks
         ], aliased
@@ -143,7 +143,7 @@ class Linear(Term):
             training.withdraw(rows.term, "each of its rows has its own")
         elif own:
             _warn_of_one_threshold(rows, prior)
-        if own and "poly(" in rows.term and training.edition > 2:
+        if own and "poly(" in rows.term:
             # Its columns are mixed with each other, so each row must take the term's prior.
             given = dict.fromkeys(range(len(design.names)), prior) | given
         penalty = Penalty(name, len(design.unit), prior) if prior == SPIKE_AND_SLAB else None

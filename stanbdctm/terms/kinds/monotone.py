@@ -165,7 +165,7 @@ def _factor(spec: Special, training: Training) -> tuple[Factor, int, Array, Arra
             f"The order of the levels of {source} is not stated. Write mo({source}, levels=[...]), "
             f"lowest first, or use an ordered categorical. They are {some(levels, 12)}."
         )
-    if isinstance(values, pd.Categorical) and not stated and training.edition > 2:
+    if isinstance(values, pd.Categorical) and not stated:
         column = training.expression(source).columns[0]
         declared = intake.declared(list(values.categories), column, training.missing_values)
         # Its neighbours bound the effect of a level without rows. Beyond the ends nothing would,

@@ -15,7 +15,7 @@ from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.covariates import GRID_POINTS, Covariate, Numeric
 from stanbdctm.terms.kinds.base import Term, View
 
-LEEWAY = 3.0
+FAR = 3.0
 """An exposure is far out if it is this many times the longest in training, or as much shorter."""
 
 
@@ -26,6 +26,7 @@ class Offset(Term):
     template: ClassVar[str] = "offset"
     words: ClassVar[tuple[str, ...]] = ("offset",)
     known_as: ClassVar[str] = "offset()"
+    logged: ClassVar[bool] = False
     covariate: Numeric
     centre: float
 
@@ -73,13 +74,10 @@ class Offset(Term):
 
 @dataclass(frozen=True)
 class Exposure(Offset):
-    """The log of the column that `exposure=` names.
-
-    New rows get a note if their exposure is past the training range by more than a factor `leeway`.
-    """
+    """The log of the column that `exposure=` names."""
 
     words: ClassVar[tuple[str, ...]] = ()
-    leeway: float | None = None
+    logged: ClassVar[bool] = True
 
     @classmethod
     def of(cls, column: str) -> Special:
@@ -92,7 +90,7 @@ class Exposure(Offset):
         term = super().learn(spec, training)
         logs = term.inputs(Reading(training.frame))
         centre = float(np.log(training.mean(np.exp(logs))[0]))
-        return replace(term, centre=centre, leeway=LEEWAY if training.edition > 2 else None)
+        return replace(term, centre=centre)
 
     def inputs(self, reading: Reading) -> Array:
         values = super().inputs(reading)
@@ -102,18 +100,17 @@ class Exposure(Offset):
                 f"{some(values[bad, 0])} ({table.rows(reading.frame.index, bad)}). A row with no "
                 "exposure says nothing about a rate: correct or remove those rows."
             )
-        if self.leeway:
-            self._note_far_rows(values[:, 0], self.leeway, reading)
+        self._note_far_rows(values[:, 0], reading)
         return np.log(values)
 
-    def _note_far_rows(self, values: Array, leeway: float, reading: Reading) -> None:
+    def _note_far_rows(self, values: Array, reading: Reading) -> None:
         """A short exposure of exactly 1 is the usual way to ask for a rate, so it passes."""
         low, high, name = (
             self.covariate.low[0],
             self.covariate.high[0],
             self.covariate.expression.name,
         )
-        far = (values > high * leeway) | ((values < low / leeway) & (values != 1))
+        far = (values > high * FAR) | ((values < low / FAR) & (values != 1))
         if far.any():
             reading.notes[self.label] = (
                 f"The exposure {name} is far outside its training range, {low:g} to {high:g}, in "

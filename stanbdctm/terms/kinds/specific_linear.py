@@ -79,7 +79,7 @@ class SpecificLinear(Specific):
         # A stated prior is on the free gaps. Terms borrow from each other, so all have one form.
         stated = own or training.priors.paper or any(map(training.selected, labels.values()))
         many = not baseline.continuous and len(baseline.spacing) >= MANY_GAPS
-        make = cls._smooth if many and not stated and training.edition >= 3 else cls._on
+        make = cls._smooth if many and not stated else cls._on
         terms = [
             make(design, label, baseline, training)
             for term, label in labels.items()
