@@ -40,8 +40,9 @@ class Model(Holder[Prepared]):
             or ``interval(low, high)``.
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
         family: "count", "ordinal" or "sequential"; or the parametric "poisson" or "negbinomial".
-        link: "logit", "probit", "cloglog", "loglog", "aranda-ordaz" or "learned". By default
-            logit, and with effects on the mean cloglog. "poisson" and "negbinomial" have "log".
+            By default "count", but "negbinomial" with an exposure, an offset or effects="mean".
+        link: "learned", "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default it is
+            learned for counts, and logit for categories. "poisson" and "negbinomial" have "log".
         hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.
         levels: An ordinal response's categories, lowest first.
         weights: The name of a column of frequencies.
@@ -81,7 +82,7 @@ class Model(Holder[Prepared]):
         self,
         formula: str,
         data: Any,
-        family: str = "count",
+        family: str | None = None,
         link: str | None = None,
         hurdle: str | None = None,
         levels: Sequence[Any] | None = None,

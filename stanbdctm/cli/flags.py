@@ -38,11 +38,15 @@ def add_model(parser: ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help=TABLE)
     add = group(parser, "model").add_argument
     add("--formula", required=True, help="such as 'y ~ x + s(z) + (1 | g)'")
-    add("--family", metavar="FAMILY", help=f"{', '.join(FAMILIES)}; default: count")
+    add(
+        "--family",
+        metavar="FAMILY",
+        help=f"{', '.join(FAMILIES)}; default: count or, for a rate, negbinomial",
+    )
     add(
         "--link",
         choices=(*LINKS, "log"),
-        help="default: logit; cloglog with effects on the mean; log for poisson and negbinomial",
+        help="default: learned for counts; logit for categories; log for poisson and negbinomial",
     )
     add("--hurdle", metavar="FORMULA", help="the paper's hurdle, which trades zeros for ones")
     add("--zero", metavar="FORMULA", help="a two-part model's terms for the zeros, such as '~ x'")

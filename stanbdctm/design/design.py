@@ -15,12 +15,13 @@ from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.outcomes import Outcomes
 from stanbdctm.distributions.parts import Part
 from stanbdctm.distributions.response import Response
-from stanbdctm.errors import warn
+from stanbdctm.errors import InputError, warn
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter
 from stanbdctm.tables import intake, table
 from stanbdctm.terms.context import GROUPS, NEW_GROUPS, Reading
 from stanbdctm.terms.kinds.base import Term
+from stanbdctm.terms.kinds.offset import Offset
 from stanbdctm.terms.kinds.specific import Specific
 from stanbdctm.terms.standardized import Aliased
 
@@ -130,7 +131,7 @@ class Design:
             return None if ratio is None else (ratio, 1)
         if (found := self.family.ratio(self.setting)) is None:
             return None
-        name = found[0] if self.spec.exposure is None else "rate ratio"
+        name = found[0] if self.spec.exposure_column is None else "rate ratio"
         return name + ",".join(filter(None, [part.caveat for part in self.parts])), found[1]
 
     @property
@@ -204,9 +205,26 @@ class Design:
         frame = intake.new_rows(data, columns, self.spec.missing_values)
         reading = Reading(frame, new_groups, seed, groups=groups)
         inputs = self.inputs(reading)
+        if self.spec.zero is not None and not response:
+            self._refuse_a_unit_exposure(reading.frame)
         for note in [] if quiet else reading.notes.values():
             warn(note)
         return reading.frame, inputs
+
+    def _refuse_a_unit_exposure(self, frame: pd.DataFrame) -> None:
+        """An exposure of 1 is a usual way to ask for a rate, which a two-part model lacks."""
+        name = self.spec.exposure_column
+        for term in self.shift if name is not None else ():
+            if (
+                isinstance(term, Offset)
+                and (unit := term.far_out(frame) & (frame[name] == 1)).any()
+            ):
+                raise InputError(
+                    f"An exposure of 1 is far outside the training range of {name}. With zero=, "
+                    "the mean is not proportional to the exposure, so this would be no rate "
+                    f'({table.rows(frame.index, unit.to_numpy())}). Ask average(of="rate"), or '
+                    "use inflation= in place of zero=, which holds at any exposure."
+                )
 
 
 def take(inputs: Inputs, rows: Array | slice) -> Inputs:

@@ -13,15 +13,16 @@ from stanbdctm.distributions.base import MAIN, Sample
 from stanbdctm.distributions.families import Family
 from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.response import Response
-from stanbdctm.errors import FormulaError, InputError, some, warn
+from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula import parse
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.terms import ignored
 from stanbdctm.terms.collinearity import Span
 from stanbdctm.terms.columns import Columns
-from stanbdctm.terms.context import Training
+from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.kinds.base import Term
 from stanbdctm.terms.kinds.linear import Linear
+from stanbdctm.terms.kinds.offset import Exposure, quoted
 from stanbdctm.terms.kinds.specific import Specific
 from stanbdctm.terms.standardized import Aliased, Standardized
 
@@ -38,6 +39,8 @@ def learn_design(
         raise InputError("The table has no rows to fit.")
     if not fold and not weights.all():
         frame, weights = frame[weights > 0], weights[weights > 0]
+    if spec.zero is not None and spec.exposure_column is not None and not fold:
+        spec = _with_exposure_in_zero_part(spec, frame, weights)
     book, predictors = PriorBook(spec.priors, spec.select), spec.predictors()
     training = Training(
         frame,
@@ -65,7 +68,7 @@ def learn_design(
     design = Design(
         spec, response, family, shift, shape, **further, priors=book.chosen, aliased=aliased
     )
-    _check_extras(design, training)
+    _check_maps(design, training)
     formulas = [predictor.formula for predictor in design.predictors.values()]
     repeated = [remark for formula in formulas for remark in ignored.repeated_arguments(formula)]
     for remark in dict.fromkeys([*repeated, *book.remarks]):
@@ -79,8 +82,30 @@ def learn_design(
     return design
 
 
-def _check_extras(design: Design, training: Training) -> None:
-    """Refuse a map that no term reads, and warn of an offset that is probably an exposure."""
+def _with_exposure_in_zero_part(
+    spec: Specification, frame: pd.DataFrame, weights: Array
+) -> Specification:
+    """A longer exposure makes a zero less likely, so its log is a covariate of `zero=`.
+
+    Its coefficient is near 1 where zeros are by chance, and near 0 where they are structural. It is
+    left out if the formula names the column, if only to subtract it, or if its terms span it.
+    """
+    column, terms = str(spec.exposure_column), spec.predictors()["zero"]
+    source, stated = f"np.log({quoted(column)})", str(spec.zero).split("~", 1)[-1].strip()
+    extended = replace(spec, zero=f"~ {source}" if stated == "1" else f"~ {source} + {stated}")
+    if column in terms.columns() or column not in extended.predictors()["zero"].columns():
+        return spec
+    training = Training(frame, weights, PriorBook(None, False), fold=True, quiet=True)
+    Exposure.learn(Exposure.of(column), training)  # This refuses an exposure with no log.
+    columns = Columns.learn([*terms.linear, (source,)], training)
+    matrix, span = columns.matrix(columns.inputs(Reading(frame))), Span(weights)
+    for values in matrix[:, columns.owners != source].T:
+        span.add("", values)
+    return extended if span.add(source, matrix[:, columns.owners == source][:, 0]) else spec
+
+
+def _check_maps(design: Design, training: Training) -> None:
+    """Refuse a map that no term reads."""
     read = {
         c.expression.name
         for term in design.terms
@@ -89,14 +114,6 @@ def _check_extras(design: Design, training: Training) -> None:
     }
     if unused := sorted(training.neighbours.keys() - read):
         raise InputError(f"neighbours= has a map of {some(unused)}, but no mrf() term reads it.")
-    offsets = [term.label for term in design.shift if term.known_as == "offset()"]
-    on_link = not design.outcomes.ordinal and not design.family.on_mean
-    if offsets and on_link and not training.quiet:
-        warn(
-            f"{offsets[0]} is added on the link's scale, so it does not make the mean proportional "
-            "to anything, and other effects absorb the difference. For rates, pass "
-            'exposure="column" (--exposure) instead.'
-        )
 
 
 def _distribution(spec: Specification, training: Training) -> tuple[Response, Family]:

@@ -12,7 +12,7 @@ from stanbdctm.arguments import one_of, whole_number
 from stanbdctm.design.combinations import refuse_combinations
 from stanbdctm.distributions.base import MAIN
 from stanbdctm.distributions.families import FAMILIES, Family
-from stanbdctm.distributions.links import LINKS
+from stanbdctm.distributions.links import LINKS, Learned
 from stanbdctm.distributions.parts import PARTS, Part
 from stanbdctm.errors import FormulaError, InputError
 from stanbdctm.formula import parse, syntax
@@ -21,7 +21,7 @@ from stanbdctm.tables.intake import MissingValues, checked_missing_values
 from stanbdctm.terms.bases.regions import checked_maps
 from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
-from stanbdctm.terms.kinds.offset import Exposure
+from stanbdctm.terms.kinds.offset import Exposure, logged_column
 
 FURTHER_FORMULAS = ("hurdle", "zero", "inflation", "scale")
 """The arguments that take a further formula, in the summary's order."""
@@ -130,6 +130,16 @@ class Specification:
         """The t for which they divide by P(Y >= t), or 0."""
         return max((part.given(self) for part in self.parts), default=0)
 
+    @property
+    def exposure_column(self) -> str | None:
+        """The column to which the mean is proportional, by `exposure=` or `offset(np.log(t))`."""
+        if self.exposure is not None or self.effects != "mean":
+            return self.exposure
+        terms = self.predictors()[MAIN].special
+        sources = [term.expressions[0] for term in terms if term.kind.known_as == "offset()"]
+        logged = [logged_column(source) for source in sources]
+        return logged[0] if len(logged) == 1 else None
+
     def further_formulas(self) -> dict[str, str]:
         """The formulas beside the main one, by their arguments."""
         formulas = {name: getattr(self, name) for name in FURTHER_FORMULAS}
@@ -181,34 +191,61 @@ _DEFAULTS = {field.name: field.default for field in fields(Specification)}
 
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments, with a value for each that is None. `effects` and `link` follow the others."""
-    given = given | {n: _DEFAULTS[n] for n in ("baseline_k", "baseline_scale") if given[n] is None}
+    """The arguments, with a value for each that is None.
+
+    An exposure or an offset asks for effects on the log of the mean. The negative binomial gives
+    those more reliably than a learned shape, so it is their family unless it cannot be.
+    """
     if str(given["family"]).lower() in _ORDINAL_ELSEWHERE:
         raise InputError(
             f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
-            'and yes, use family="ordinal" (--family ordinal).'
+            'and yes, use family="ordinal".'
         )
-    one_of(given["family"], FAMILIES, "family")
-    effects, by_effects = given["effects"], FAMILIES[given["family"]]
+    family, effects, exposed = given["family"], given["effects"], given["exposure"] is not None
+    if family is not None:
+        one_of(family, FAMILIES, "family")
+    terms = {term.kind.known_as for term in parse.parse(given["formula"], GRAMMAR)[1].special}
+    by_effects = FAMILIES[family or "count"]
     if effects is None:
-        effects = "mean" if given["exposure"] is not None else next(iter(by_effects))
+        on_mean = exposed or ("offset()" in terms and "mean" in by_effects)
+        effects = "mean" if on_mean else next(iter(by_effects))
     one_of(effects, ("link", "mean"), "effects")
-    if effects == "link" and given["exposure"] is not None:
+    if effects == "link" and exposed:
         raise InputError('exposure= makes the mean proportional to it, so it needs effects="mean".')
     if effects not in by_effects:
-        asked = "exposure=" if given["exposure"] is not None else f'effects="{effects}"'
-        raise InputError(f'{asked} is for family="count".')
-    return given | {"effects": effects, "link": _link(given["link"], by_effects[effects])}
+        asked = "exposure=" if exposed else f'effects="{effects}"'
+        way = " To allow for a column in ordered categories, add it to the formula." * exposed
+        raise InputError(f'{asked} is for family="count".{way}')
+    if family is None:
+        fixed_shape = effects == "mean" and "cs()" not in terms and not _states_a_shape(given)
+        family = "negbinomial" if fixed_shape else "count"
+    link = _link(given["link"], FAMILIES[family][effects], given["priors"] == "paper")
+    unstated = {n: _DEFAULTS[n] for n in ("baseline_k", "baseline_scale") if given[n] is None}
+    return given | unstated | {"family": family, "effects": effects, "link": link}
 
 
-def _link(given: Any, family: type[Family]) -> str:
-    """The link that was asked for, or the family's default."""
-    if given is None or given in family.links:
-        return str(given or family.links[0])
+def _states_a_shape(given: dict[str, Any]) -> bool:
+    """Whether an argument speaks of a baseline or a link, which only a learned shape has."""
+    priors = given["priors"] or ()
+    return (
+        given["link"] not in (None, "log")
+        or any(given[name] is not None for name in ("hurdle", "baseline_k", "baseline_scale"))
+        or priors == "paper"
+        or isinstance(priors, dict)
+        and any(label.startswith(("baseline", "link:")) for label in priors)
+    )
+
+
+def _link(given: Any, family: type[Family], paper: bool) -> str:
+    """The link that was asked for, or the family's default. The paper's links are fixed."""
+    if given is None:
+        return next(link for link in family.links if not (paper and LINKS.get(link) is Learned))
+    if given in family.links:
+        return str(given)
     if given == "log":
         raise InputError(
             'link="log" is for family="poisson" or "negbinomial". For terms that act on the log of '
-            'the mean in a count\'s transformation model, use effects="mean" (--effects mean).'
+            'the mean in a count\'s transformation model, use effects="mean".'
         )
     one_of(given, LINKS, "link")
     if given != _DEFAULTS["link"]:

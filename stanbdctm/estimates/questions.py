@@ -64,7 +64,7 @@ def slope(
             "A quantile moves in steps from one outcome to the next, so it has no slope. "
             'Use contrast(), or of="exceedance".'
         )
-    if question.quantity.ranks or (of == "rate" and column == fitted.design.spec.exposure):
+    if question.quantity.ranks or (of == "rate" and column == fitted.design.spec.exposure_column):
         raise InputError(f'of="{of}" has no slope in {column}. Use contrast().')
     ratio = question.quantity.ratio
     found = question.room(2 if ratio and ratio.slope else 1)
@@ -102,7 +102,7 @@ class _Question:
         answers.check_options(level, summary)
         one_of(of, QUANTITIES, "of")
         self.level, self.summary, self.quantity = level, summary, QUANTITIES[of]
-        if self.quantity.per == "exposure" and fitted.design.spec.exposure is None:
+        if self.quantity.per == "exposure" and fitted.design.spec.exposure_column is None:
             raise InputError('of="rate" needs a model with exposure=. Use of="mean".')
         largest = fitted.model.problem.rows.largest
         measure = Measure.of(fitted.thinned(draws), self.quantity.measure, at, largest, of)

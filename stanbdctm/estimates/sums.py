@@ -101,7 +101,7 @@ class Sums:
         return np.asarray(weights / (summing(group) @ (weights * sizes))[group])
 
     def _exposures(self, rows: pd.DataFrame) -> Array:
-        name = str(self.posterior.design.spec.exposure)
+        name = str(self.posterior.design.spec.exposure_column)
         return table.as_numbers(intake.new_rows(rows, [name], None)[name].array, name, rows.index)
 
 

@@ -120,7 +120,7 @@ def _finite(density: Density, point: Array) -> Array:
     if not np.isfinite(density(point)[0]):
         raise EngineError(
             "Stan's log density is not finite at the starting values. If the formula has an "
-            "offset, it may be far beyond the link's scale: for a rate, pass exposure= instead. "
+            "offset, it may be far too large: an exposure enters as offset(np.log(t)). "
             + IF_IT_STOPS
         )
     return point

@@ -15,6 +15,7 @@ from stanbdctm.records import Prepared
 from stanbdctm.terms.covariates import Factor
 
 _PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
+_COUNT_FAMILIES = _PARAMETRIC | {"count": "learned shape"}
 
 _MOST_LEVELS = 20
 """A larger factor stays out of `scale=` and `cs()`, as so many effects would drown the rest."""
@@ -110,15 +111,15 @@ class Choices:
     def links(self, candidate: Candidate) -> list[Candidate]:
         """The candidate under its default link and a learned one, or in each parametric family."""
         if candidate.is_parametric:
-            families = (candidate.changed(*own.changes) for own in self.parametric())
-            return list(filter(self.allows, families))
-        if not self._open("link"):
-            return [candidate]
+            others = [own for own in self.families() if own.is_parametric]
+            return list(filter(self.allows, (candidate.changed(*own.changes) for own in others)))
         plain = candidate.without("link")
+        if not self._open("link") or self.specification(plain).link == "learned":
+            return [candidate]
         return [plain, plain.changed(_LEARNED_LINK)]
 
     def on_the_mean(self, candidate: Candidate) -> list[Candidate]:
-        """With effects on the mean and the changes that can stay, with its link and without."""
+        """The learned shape with effects on the mean, and with the changes that can stay."""
         change = Change("effects", "mean", "mean effects", "effects on the log of the mean")
         moved = Candidate(frozenset({change}))
         if not self._open("effects") or self.model.design.family.on_mean:
@@ -127,17 +128,19 @@ class Choices:
             return []
         for kept in candidate.ordered:
             moved = moved.changed(kept) if self.allows(moved.changed(kept)) else moved
-        return list(dict.fromkeys([moved.without("link"), moved]))
+        return [moved]
 
-    def parametric(self) -> list[Candidate]:
-        """The parametric families, if every stated argument applies to them."""
+    def families(self) -> list[Candidate]:
+        """The other families for counts, if every stated argument applies to them."""
         design = self.model.design
         shaping = {"link", "baseline_k", "baseline_scale"} & set(self.stated)
-        if design.outcomes.ordinal or not design.family.learns_shape or shaping:
+        fixed = "family" in self.stated and not design.family.learns_shape
+        if design.outcomes.ordinal or fixed or shaping:
             return []
         changes = [
-            Change("family", family, name, f"the {name} distribution in place of a learned one")
-            for family, name in _PARAMETRIC.items()
+            Change("family", family, name, f"the {name}" + " distribution" * (family != "count"))
+            for family, name in _COUNT_FAMILIES.items()
+            if family != design.spec.family
         ]
         return list(filter(self.allows, map(Candidate().changed, changes)))
 
@@ -169,7 +172,7 @@ class Choices:
         return found
 
     def _is_parametric(self, candidate: Candidate) -> bool:
-        return candidate.is_parametric or not self.model.design.family.learns_shape
+        return not self.specification(candidate).family_class.learns_shape
 
     @cached_property
     def _ladders(self) -> Mapping[str, list[Change]]:

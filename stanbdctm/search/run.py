@@ -56,7 +56,7 @@ def auto(
 ) -> Search:
     """Keep the formula's terms, and find the distribution that predicts best.
 
-    The search tries a learned link, effects on the mean, the baseline's size, models of the zeros,
+    The search tries other links and effects on the mean, the baseline's size, models of the zeros,
     heaps, `scale=` and `cs()`, and other families with those parts. The simpler model wins unless
     the gain is clear.
 
@@ -91,8 +91,10 @@ def auto(
     model = record_of(Model(formula, data, **options))
     _check_sampler(model, **fitting)
 
-    # For these two, None is how `Model` itself says "not stated".
-    stated = [k for k, v in options.items() if v is not None or k not in ("link", "effects")]
+    # For these three, None is how `Model` itself says "not stated".
+    stated = [
+        k for k, v in options.items() if v is not None or k not in ("family", "link", "effects")
+    ]
     layout = "Searching: {n} fits [{elapsed}]"
     with tqdm(disable=not progress, bar_format=layout) as bar:
         rows = screened_rows(model, seed)
@@ -108,7 +110,10 @@ def auto(
     given = {name: value for name, value in given.items() if value != defaults[name]}
 
     def repeat(candidate: Candidate) -> str:
-        return account.call({"formula": formula} | given | candidate.arguments, fitting)
+        arguments = {"formula": formula} | given | candidate.arguments
+        if "effects" in arguments:  # Alone, effects on the mean would give the negative binomial.
+            arguments.setdefault("family", model.design.spec.family)
+        return account.call(arguments, fitting)
 
     call, missed = repeat(found.candidate), account.on_means(trials, found, repeat)
     table = account.table(trials, found.candidate)

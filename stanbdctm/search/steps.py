@@ -49,10 +49,10 @@ class Trials:
         """Choose the link and add what helps, in turn, until neither changes anything."""
         choices = self.choices
         self._run([Candidate()])
-        self._try(choices.parametric())
+        self._try(choices.families())
         current = self._climbed(Candidate())
         self._try([*choices.on_the_mean(current), *choices.sequential(current)])
-        for start in choices.parametric()[:1]:
+        for start in choices.families()[:1]:
             self._climbed(start)
 
     def _climbed(self, start: Candidate) -> Candidate:

@@ -190,7 +190,9 @@ def test_each_table_of_an_old_pooled_fit_is_migrated(tmp_path):
     source = SAVED / "version_3" / "poisson.bdctm"
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(tmp_path / "pooled", "w") as new:
         document = json.loads(old.read("fit.json"))
-        new.writestr("fit.json", json.dumps(document | {"pooled_with": [document]}))
+        second = json.loads(old.read("fit.json").replace(b"arrays/", b"arrays/9999"))
+        new.writestr("fit.json", json.dumps(document | {"pooled_with": [second]}))
         for name in set(old.namelist()) - {"fit.json"}:
             new.writestr(name, old.read(name))
+            new.writestr(name.replace("arrays/", "arrays/9999"), old.read(name))
     assert_array_equal(load(tmp_path / "pooled").draws(), np.tile(load(source).draws(), (2, 1)))

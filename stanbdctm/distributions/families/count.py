@@ -10,6 +10,7 @@ from stanbdctm.caching import cached_property
 from stanbdctm.distributions.base import Sample, Setting
 from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.heaps import learn_heaps
+from stanbdctm.distributions.links import LINKS
 from stanbdctm.distributions.outcomes import Counts, Outcomes
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
@@ -44,6 +45,7 @@ class Count(Transformation):
     name: ClassVar[str] = "count"
     title: ClassVar[str] = "count transformation model"
     outcomes: ClassVar[type[Outcomes]] = Counts
+    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", *LINKS]))
     options: ClassVar[tuple[str, ...]] = (
         *("link", "scale", "hurdle", "zero", "inflation", "truncate", "heaps"),
         *("exposure", "effects", "baseline_k", "baseline_scale"),

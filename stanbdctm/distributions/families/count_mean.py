@@ -42,8 +42,8 @@ class CountMean(OnTheMean, Count):
     """
 
     name: ClassVar[str] = "count_mean"
-    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["cloglog", *LINKS]))
-    asked_as: ClassVar[str] = 'effects="mean", which exposure= implies,'
+    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", "cloglog", *LINKS]))
+    asked_as: ClassVar[str] = 'effects="mean", which an exposure or an offset implies,'
     refused: ClassVar[Mapping[str, str]] = {
         "cs()": f'{_ONE_MEAN}. For a spread that differs, use family="negbinomial" with scale=',
         "scale=": f'{_ONE_MEAN}. family="negbinomial" takes scale=',
@@ -73,13 +73,13 @@ class CountMean(OnTheMean, Count):
             training.warn(
                 f"With {coefficients:,} effects for {units:,.0f} counts, the data cannot show the "
                 "counts' shape, so by default it is held near a Poisson's. The better tool here is "
-                'family="poisson" (--family poisson), which gives much the same far sooner.'
+                'family="poisson", which gives much the same far sooner.'
             )
             return family._held_near_poisson(training)
         if units < _FEW_COUNTS:
             training.warn(
                 f"{units:,.0f} counts are too few to learn their shape from. For ratios of means "
-                'or rates, the better tool here is family="negbinomial" (--family negbinomial).'
+                'or rates, the better tool here is family="negbinomial".'
             )
         return family
 

@@ -1,5 +1,6 @@
 """Terms whose coefficient is fixed at one."""
 
+import ast
 from dataclasses import dataclass, replace
 from keyword import iskeyword
 from typing import Any, ClassVar, Self
@@ -9,6 +10,7 @@ import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
 from stanbdctm.errors import FormulaError, InputError, some
+from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.tables import table
 from stanbdctm.terms.context import Reading, Training
@@ -52,6 +54,14 @@ class Offset(Term):
     def inputs(self, reading: Reading) -> Array:
         return self.covariate.expression.numbers(reading.frame)
 
+    def far_out(self, frame: pd.DataFrame) -> Array:
+        """Whether each row is past the training range by a factor of over `FAR` in the mean."""
+        values = self.covariate.expression.numbers(frame)[:, 0]
+        low, high = self.covariate.low[0], self.covariate.high[0]
+        if self.logged:
+            return np.asarray((values > high * FAR) | (values < low / FAR))
+        return np.asarray((values > high + np.log(FAR)) | (values < low - np.log(FAR)))
+
     def value(self, inputs: Array, draws: Draws) -> Array:
         return np.broadcast_to(inputs - self.centre, (len(inputs), len(draws["intercept"])))
 
@@ -82,7 +92,7 @@ class Exposure(Offset):
     @classmethod
     def of(cls, column: str) -> Special:
         """The term that the argument adds to the main formula."""
-        source = column if column.isidentifier() and not iskeyword(column) else f"Q({column!r})"
+        source = quoted(column)
         return Special(cls, f"exposure({source})", (source,))
 
     @classmethod
@@ -110,14 +120,26 @@ class Exposure(Offset):
             self.covariate.high[0],
             self.covariate.expression.name,
         )
-        far = (values > high * FAR) | ((values < low / FAR) & (values != 1))
+        far = self.far_out(reading.frame) & ((values != 1) | (values > high))
         if far.any():
             reading.notes[self.label] = (
                 f"The exposure {name} is far outside its training range, {low:g} to {high:g}, in "
-                f"{table.rows(reading.frame.index, far)}. Means and rates are proportional to it "
-                "there too. But no training row shows how the counts spread at such an exposure, "
-                "so probabilities, quantiles and prediction intervals there are an extrapolation."
+                f"{table.rows(reading.frame.index, far)}. No training row shows how the counts "
+                "spread at such an exposure, so probabilities, quantiles and prediction intervals "
+                "there are an extrapolation."
             )
 
     def effect_labels(self) -> list[str]:
         return []
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula has it."""
+    return column if column.isidentifier() and not iskeyword(column) else f"Q({column!r})"
+
+
+def logged_column(source: str) -> str | None:
+    """The column t of the expression `np.log(t)`, or None for any other expression."""
+    spelt = ast.unparse(syntax.tree(source)).removeprefix("np.")
+    logs = {name: (f"log({name})", f"log(Q({name!r}))") for name in syntax.columns_in(source)}
+    return next((name for name in logs if spelt in logs[name]), None)
