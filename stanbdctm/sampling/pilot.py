@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from stanbdctm.arrays import Array
 from stanbdctm.engines.base import IF_IT_STOPS
@@ -19,7 +20,6 @@ from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
 from stanbdctm.sampling.curvature import Curvature
 from stanbdctm.sampling.hints import read_hints, with_couplings
 from stanbdctm.sampling.normality import steepness, stretch
-from stanbdctm.sampling.pinning import Pin, pinned
 from stanbdctm.sampling.space import Space
 
 NEWTON_STEPS = 12
@@ -39,7 +39,7 @@ class Pilot:
     """The hints, and the mode and curvature in the space that they define.
 
     `stretch` and `steepness` say how far the posterior is from normal. `gradient` is what is
-    left of it at the mode. All are of the density with `pin`.
+    left of it at the mode. All are of the density averaged over `jitter`.
     """
 
     space: Space
@@ -48,15 +48,54 @@ class Pilot:
     stretch: Array
     steepness: float
     gradient: Array
-    pin: Pin | None = None
+    jitter: Array | None = None
+
+
+class Averaged(Density):
+    """(log p(x + jitter) + log p(x - jitter)) / 2, where `jitter` moves the groups' effects.
+
+    With few rows in each group, the joint mode fits the effects too closely, and a learned link
+    then takes the shape of what is left. The posterior averages over the effects instead. A jitter
+    of one posterior sd, with random signs, does that as a variational bound would, by the
+    two-point Gauss-Hermite rule.
+    """
+
+    def __init__(self, density: Density, jitter: Array) -> None:
+        self.model, self.jitter = density.model, jitter
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        ahead, behind = (Density.__call__(self, point + sign * self.jitter) for sign in (1, -1))
+        return (ahead[0] + behind[0]) / 2, (ahead[1] + behind[1]) / 2
+
+    def climb(self, start: Array) -> Array:
+        """By SciPy's L-BFGS, since Stan's would not see the average."""
+
+        def loss(point: Array) -> tuple[float, Array]:
+            value, gradient = self(point)
+            return min(-value, 1e300), -gradient
+
+        options = {"maxiter": 1000, "ftol": 1e-8}
+        mode = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+        return np.asarray(mode.x)
+
+
+def averaged(density: Density, jitter: Array | None) -> Density:
+    """The density averaged over this jitter, if there is one."""
+    return density if jitter is None else Averaged(density, jitter)
+
+
+def _jitter(space: Space) -> Array | None:
+    """Hints give each effect a conditional sd near one. Only a learned link needs the average."""
+    effects = space.coordinates(p for p in space.parameters if p.by_group)
+    if not len(effects) or not any(p.shapes_link for p in space.parameters):
+        return None
+    jitter = np.zeros(space.size)
+    jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
+    return jitter
 
 
 def run_pilot(
-    code: str,
-    data: dict[str, Any],
-    parameters: list[Parameter],
-    held: dict[str, Any],
-    pin: Pin | None = None,
+    code: str, data: dict[str, Any], parameters: list[Parameter], held: dict[str, Any]
 ) -> Pilot:
     """Alternate between finding the mode and reading hints off its curvature.
 
@@ -68,10 +107,10 @@ def run_pilot(
     def density_in(space: Space, hold: bool = True) -> Density:
         changing = space.stan_data() | (held if hold else {name: data[name] for name in held})
         text = f"{fixed[:-1]}, {as_json(changing)[1:]}" if changing else fixed
-        return pinned(Density(code, text), pin)
+        return averaged(Density(code, text), jitter)
 
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
-    point = np.concatenate([np.full(p.size, p.start) for p in parameters])
+    point, jitter = np.concatenate([np.full(p.size, p.start) for p in parameters]), _jitter(space)
     if space.hints and not data["prior_only"]:
         space, point = _first_hints(density_in(space, hold=False), space, point)
         if held:
@@ -83,7 +122,7 @@ def run_pilot(
     point, curvature = _mode(density, space, point)
     around = (density, space, point, curvature)
     gradient = density(point)[1]
-    return Pilot(space, point, curvature, stretch(*around), steepness(*around), gradient, pin)
+    return Pilot(space, point, curvature, stretch(*around), steepness(*around), gradient, jitter)
 
 
 def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, Array]:

@@ -18,8 +18,7 @@ from stanbdctm.program.outline import Outline
 from stanbdctm.program.render import render
 from stanbdctm.sampling import metric
 from stanbdctm.sampling.chains import Chains, started_at
-from stanbdctm.sampling.pilot import STEEP, Pilot, even_penalties, run_pilot
-from stanbdctm.sampling.pinning import pinned, runaway
+from stanbdctm.sampling.pilot import STEEP, Pilot, averaged, even_penalties, run_pilot
 
 WARMUP = 100
 """Enough to find the step size, since the metric is kept."""
@@ -83,10 +82,7 @@ class Problem:
         # Threads only slow down algebra this small, and would make its rounding vary.
         with one_blas_thread():
             held = self.design.family.pilot_data()
-            given = (self.code(), self.unhinted_data(), self.outline.parameters, held)
-            pilot = run_pilot(*given)
-            pin = runaway(pilot.space, pilot.mode, self.design.priors)
-            return run_pilot(*given, pin) if pin else pilot
+            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters, held)
 
     def density(self) -> Density:
         """The log density in the pilot's space."""
@@ -100,7 +96,7 @@ class Problem:
     def pilot_density(self) -> Density:
         """The same as the pilot has it, with omega at one half."""
         held = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
-        return pinned(Density(self.code(), as_json(self.data() | held)), self.pilot.pin)
+        return averaged(Density(self.code(), as_json(self.data() | held)), self.pilot.jitter)
 
     def _where_finite(self, points: Array) -> Array:
         """The points, each moved towards the mode until Stan can set out from it."""

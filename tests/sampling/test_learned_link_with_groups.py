@@ -1,4 +1,4 @@
-"""A learned link with one effect for each row, where the joint mode has no tails."""
+"""A learned link with few rows for each effect, where the joint mode misleads."""
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,14 @@ def test_one_row_says_little_of_its_own_effect(term):
     assert np.median(precision) < 2
 
 
-def test_the_pin_is_at_the_centre_of_the_users_prior():
-    pilot = pilot_of("y ~ ar(t)", priors={"link: tails": "normal(0.1, 0.3)"})
-    assert pilot.mode[pilot.space.slices["tails"]] == pytest.approx([0.1], abs=0.03)
-
-
-def test_an_ordinary_model_has_no_pin():
-    assert pilot_of("y ~ t").pin is None
+def test_the_pilot_finds_the_link_of_a_short_panel():
+    """The truth is logit, whose parameters are zero."""
+    random, person = np.random.default_rng(1), np.arange(1200) // 3
+    latent = random.normal(0, 1.5, 400)[person] + random.logistic(size=1200)
+    rows = {"id": person, "y": np.floor(np.exp(0.5 + latent / 2))}
+    pilot = Model("y ~ (1 | id)", rows)._record.problem.pilot
+    for name, prior_sd in (("skew", 0.4), ("tails", 0.25)):
+        assert abs(pilot.mode[pilot.space.slices[name]]) < 2 * prior_sd
 
 
 @pytest.mark.slow
