@@ -213,7 +213,7 @@ class Learned(Link):
 
     parameters = (
         Parameter("skew", labels=("link: skew",)),
-        Parameter("tails", labels=("link: tails",), shapes_link=True),
+        Parameter("tails", labels=("link: tails",), sharpens=True),
     )
     bends = True
     skew: Array

@@ -87,7 +87,7 @@ def averaged(density: Density, jitter: Array | None) -> Density:
 def _jitter(space: Space) -> Array | None:
     """Hints give each effect a conditional sd near one. Only a learned link needs the average."""
     effects = space.coordinates(p for p in space.parameters if p.by_group)
-    if not len(effects) or not any(p.shapes_link for p in space.parameters):
+    if not len(effects) or not any(p.sharpens for p in space.parameters):
         return None
     jitter = np.zeros(space.size)
     jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
