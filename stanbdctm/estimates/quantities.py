@@ -30,10 +30,11 @@ class Quantity:
     """The weighted sum of `measure` over the rows, divided by their weight, exposure or nothing.
 
     A quantity with a `ratio` compares two settings. So does one that `ranks`, from two whole
-    distributions.
+    distributions. `words` name it on an axis, for the response {y} and the outcome or level {at}.
     """
 
     measure: str
+    words: str
     per: Literal["unit", "exposure", None] = "unit"
     ratio: Scale | None = None
     ranks: bool = False
@@ -47,6 +48,16 @@ class Quantity:
     def shows_sides(self) -> bool:
         """Whether a contrast also gives the value under each setting."""
         return not self.compares or self.ratio is _LOG
+
+    @property
+    def no_change(self) -> float:
+        """What comparing two equal settings gives."""
+        return 0.5 if self.ranks else 0.0 if self.ratio is None else 1.0
+
+    @property
+    def sign(self) -> str:
+        """What stands between two settings in the name of their comparison."""
+        return " vs " if self.ranks else " - " if self.ratio is None else " / "
 
     def compared(self, before: Array, after: Array) -> Array:
         """Both are groups by outcomes by draws."""
@@ -71,18 +82,22 @@ def _win_probability(before: Array, after: Array) -> Array:
 
 
 QUANTITIES = {
-    "mean": Quantity("mean"),
-    "sd": Quantity("sd"),
-    "quantile": Quantity("quantile"),
-    "probability": Quantity("probability"),
-    "exceedance": Quantity("exceedance"),
-    "rate": Quantity("mean", per="exposure"),
-    "total": Quantity("mean", per=None),
-    "mean_ratio": Quantity("positive mean", ratio=_LOG),
-    "probability_ratio": Quantity("probability", ratio=_LOG),
-    "exceedance_ratio": Quantity("exceedance", ratio=_LOG),
-    "odds_ratio": Quantity("log odds", ratio=_LINK),
-    "hazard_ratio": Quantity("log hazard", ratio=_LINK),
-    "marginal_odds_ratio": Quantity("exceedance", ratio=_LOG_ODDS),
-    "win_probability": Quantity("survival", ranks=True),
+    "mean": Quantity("mean", "mean of {y}"),
+    "sd": Quantity("sd", "standard deviation of {y}"),
+    "quantile": Quantity("quantile", "{at} quantile of {y}"),
+    "probability": Quantity("probability", "P({y} = {at})"),
+    "exceedance": Quantity("exceedance", "P({y} > {at})"),
+    "at_risk": Quantity("at_risk", "probability of being at risk"),
+    "conditional_mean": Quantity("conditional_mean", "conditional mean of {y}"),
+    "rate": Quantity("mean", "rate of {y}", per="exposure"),
+    "total": Quantity("mean", "total of {y}", per=None),
+    "mean_ratio": Quantity("positive mean", "ratio of means of {y}", ratio=_LOG),
+    "probability_ratio": Quantity("probability", "ratio of P({y} = {at})", ratio=_LOG),
+    "exceedance_ratio": Quantity("exceedance", "ratio of P({y} > {at})", ratio=_LOG),
+    "odds_ratio": Quantity("log odds", "odds ratio of {y} > {at}", ratio=_LINK),
+    "hazard_ratio": Quantity("log hazard", "hazard ratio", ratio=_LINK),
+    "marginal_odds_ratio": Quantity(
+        "exceedance", "marginal odds ratio of {y} > {at}", ratio=_LOG_ODDS
+    ),
+    "win_probability": Quantity("survival", "win probability", ranks=True),
 }

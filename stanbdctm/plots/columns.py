@@ -8,7 +8,6 @@ import pandas as pd
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import quantiles
-from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.plots import canvas
 from stanbdctm.records import Prepared
@@ -96,18 +95,6 @@ def is_measured(values: pd.Series) -> bool:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return False
     return values.dtype.kind in "mM" or table.looks_numeric(values.to_numpy())
-
-
-def estimated_columns(design: Design) -> list[str]:
-    """The columns whose effects were estimated: not offsets, nor those that only name groups."""
-    used = {
-        name
-        for term in design.terms
-        if any(term.view(label).style != "known" for label in term.effect_labels())
-        for covariate in term.covariates
-        for name in covariate.expression.columns
-    }
-    return [name for name in design.spec.covariate_columns() if name in used]
 
 
 def _ordered(values: pd.Series) -> pd.Series:

@@ -1,6 +1,7 @@
 """Draws of labelled quantities as a table: summarized, or as they are."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from stanbdctm.errors import InputError, warn
 from stanbdctm.limits import Limit
 from stanbdctm.posterior.summary import describe
 
-COLUMNS = ("mean", "sd", "lower", "upper")
+COLUMNS = ("mean", "sd", "lower", "upper", "median")
 HELD_CELLS = Limit("numbers held at once", 100_000_000)
 
 
@@ -27,7 +28,22 @@ def check_options(level: float, summary: bool) -> None:
 def summarized(draws: Array, level: float) -> Array:
     """Rows by `COLUMNS` for rows by draws, a piece at a time because quantiles make a copy."""
     pieces = np.array_split(draws, min(len(draws), 1 + draws.size // 1_000_000))
-    return np.vstack([np.column_stack(list(describe(piece, level).values())) for piece in pieces])
+    return np.vstack(
+        [np.column_stack(list(describe(piece, level, median=True).values())) for piece in pieces]
+    )
+
+
+def tabulated(draws: Array, index: pd.Index, level: float, no_change: Any = None) -> pd.DataFrame:
+    """`COLUMNS` for rows by draws, and `p_greater` if some rows compare two things.
+
+    `no_change` is what a row would be if those were equal: one number, or one for each row, with
+    NaN for a row that is no comparison.
+    """
+    table = as_table(summarized(draws, level), index, summary=True)
+    if no_change is not None:
+        null = np.reshape(no_change, (-1, 1))
+        table["p_greater"] = np.where(np.isnan(null[:, 0]), np.nan, np.mean(draws > null, axis=1))
+    return table
 
 
 def as_table(values: Array, index: pd.Index, summary: bool) -> pd.DataFrame:

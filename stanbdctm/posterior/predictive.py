@@ -53,7 +53,9 @@ class Predictive:
 
         Args:
             of: "mean"; "sd"; "quantile" at the level `at`; "probability" of the outcome `at`, or
-                with no `at` of each outcome; or "exceedance", which is P(Y > at).
+                with no `at` of each outcome; "exceedance", which is P(Y > at), or with no `at`
+                that of each threshold of ordered categories; or in a model of the zeros, "at_risk"
+                and "conditional_mean", as in `Fit.average`.
             at: One value, or a list of them for a row each.
             level: The probability inside the interval.
             summary: False for the draws: a row for each, and a column for each estimate.
@@ -63,7 +65,7 @@ class Predictive:
             >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
             >>> fit = model.fit(seed=1, engine="embedded", progress=False, method="laplace")
             >>> fit.predict({"age": [20, 70]}).estimate("probability").shape
-            (14, 4)
+            (14, 5)
         """
         answers.check_options(level, summary)
         if isinstance(of, str) and of.endswith(("_ratio", "win_probability")):

@@ -19,10 +19,12 @@ from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.summation import Summation
 
-MEASURES = ("mean", "sd", "quantile", "probability", "exceedance")
+MEASURES = ("mean", "sd", "quantile", "probability", "exceedance", "at_risk", "conditional_mean")
 """What a user can ask of one row. Comparisons of settings use a few more."""
 
 _LINKS = {"log odds": ("logit",), "log hazard": ("cloglog", "loglog")}
+
+_WITHOUT_AT = ("mean", "positive mean", "sd", "survival", "at_risk", "conditional_mean")
 
 _FEW_LEFT = 1e-6
 """A win probability errs by no more than the probability that is left when its sum stops."""
@@ -49,7 +51,7 @@ class Measure:
         A list of all counts runs to `largest_count`.
         """
         design = posterior.design
-        if at is not None and of in ("mean", "positive mean", "sd", "survival"):
+        if at is not None and of in _WITHOUT_AT:
             raise InputError(f'at= has no meaning with of="{asked}".')
         if of == "survival":
             cuts = np.unique(np.floor(_finer_summation(posterior).outcomes))
@@ -58,6 +60,11 @@ class Measure:
             last = design.outcomes.last_listed(None, largest_count)
             labels = design.outcomes.labels(range(last + 1))
             return cls(partial(_probabilities, last), pd.Index(labels, name=design.response.name))
+        by_threshold = of == "exceedance" or (of in _LINKS and not design.only_shifts)
+        if at is None and by_threshold and design.outcomes.bounded:
+            at = design.outcomes.labels(
+                range(design.response.smallest, int(design.outcomes.highest))
+            )
         several = pd.api.types.is_list_like(at)
         places = list(at) if several else [at]
         if not places or any(map(pd.api.types.is_list_like, places)):
@@ -135,6 +142,13 @@ def _compute(posterior: Posterior, of: str, at: Any, asked: str) -> Compute:
         if of == "sd":
             return partial(_sd_of, summation=_finer_summation(posterior))
         return partial(mean_of, summation=Summation.of(posterior))
+    if of in ("at_risk", "conditional_mean"):
+        if not design.zeros:
+            raise InputError(
+                f'of="{of}" needs a model of the zeros, as with inflation= or zero=. For the '
+                'chance of a count above zero, use of="exceedance" with at=0.'
+            )
+        return _at_risk if of == "at_risk" else partial(_conditional_mean, Summation.of(posterior))
     if at is not None and pd.isna(at):
         raise InputError(f"at= cannot be {at!r}.")
     if of == "quantile":
@@ -149,6 +163,21 @@ def _compute(posterior: Posterior, of: str, at: Any, asked: str) -> Compute:
     if of == "exceedance":
         return partial(_exceedance, _last_not_above(design.outcomes, at))
     return partial(_probability, _outcome(design.outcomes, at))
+
+
+def _at_risk(block: Distribution) -> Array:
+    if (chance := block.chance_at_risk()) is None:
+        raise InputError(
+            'of="at_risk" needs a model with inflation=. In this one the zeros have a part of '
+            'their own, so use of="exceedance" with at=0 for the chance of a count above zero.'
+        )
+    return chance
+
+
+def _conditional_mean(summation: Summation, block: Distribution) -> Array:
+    """E(Y | A) = E(Y) / P(A), since Y is 0 outside A: being at risk, or else Y > 0."""
+    chance = block.chance_at_risk()
+    return np.asarray(mean_of(block, summation) / (block.above(0) if chance is None else chance))
 
 
 def _last_not_above(outcomes: Outcomes, at: Any) -> float:
@@ -207,7 +236,10 @@ def _survival(cuts: Array, block: Distribution) -> Iterator[Array]:
 
 def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any) -> Compute:
     if design.transformation and design.spec.link not in links:
-        raise InputError(f"The {of} needs the {' or '.join(links)} link, not {design.spec.link}.")
+        raise InputError(
+            f"The {of} needs the {' or '.join(links)} link, not {design.spec.link}. Under any "
+            'link there are of="marginal_odds_ratio" and "mean_ratio".'
+        )
     if design.response.smallest:
         raise InputError(
             f"With truncate=, the link gives no {of} for the counts that can occur. "

@@ -21,12 +21,13 @@ def reported(posterior: Posterior) -> dict[str, Array]:
     return {label: np.concatenate([own[label] for own in each]) for label in shared}
 
 
-def describe(values: Array, level: float) -> dict[str, Array]:
-    """The mean, sd and central interval along the last axis."""
+def describe(values: Array, level: float, median: bool = False) -> dict[str, Array]:
+    """The mean, sd and central interval along the last axis, and the median if it is wanted."""
     tail = (1 - probability(level, "level")) / 2
-    lower, upper = np.quantile(values, [tail, 1 - tail], axis=-1)
+    levels = {"lower": tail, "upper": 1 - tail} | ({"median": 0.5} if median else {})
+    quantiles = dict(zip(levels, np.quantile(values, list(levels.values()), axis=-1), strict=True))
     sd = values.std(axis=-1, ddof=min(1, values.shape[-1] - 1))
-    return {"mean": values.mean(axis=-1), "sd": sd, "lower": lower, "upper": upper}
+    return {"mean": values.mean(axis=-1), "sd": sd, **quantiles}
 
 
 def mixing(rows: dict[str, Array], chains: int) -> pd.DataFrame:

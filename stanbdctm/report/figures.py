@@ -27,7 +27,6 @@ from stanbdctm.plots import (
     qq,
     rootogram,
 )
-from stanbdctm.plots.columns import estimated_columns
 from stanbdctm.plots.thinning import for_means, joined
 from stanbdctm.posterior.effects import available
 from stanbdctm.records import Fitted
@@ -66,7 +65,7 @@ class Gallery:
 
 def gallery(fit: Fitted, of: str, at: Any) -> Gallery:
     """Every figure, in matplotlib's default style. Estimates show the quantity `of` and `at`."""
-    labels, columns = _labels(fit), estimated_columns(fit.design)
+    labels, columns = _labels(fit), fit.design.estimated_columns
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         # The page's table marks the covariates whose settings go beyond the data.

@@ -11,7 +11,7 @@ from stanbdctm import describe, estimates
 from stanbdctm.checks.ranges import brief
 from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.plots import thinning
-from stanbdctm.plots.columns import Column, estimated_columns
+from stanbdctm.plots.columns import Column
 from stanbdctm.posterior import summary
 from stanbdctm.records import Fitted
 
@@ -54,7 +54,7 @@ class Findings:
 def findings(fit: Fitted) -> Findings:
     """Numbers go from their lower to their upper quartile, and factors from their first level."""
     of, at, quantity = _quantity(fit)
-    columns, size = estimated_columns(fit.design), int(np.sum(fit.model.weights > 0))
+    columns, size = fit.design.estimated_columns, int(np.sum(fit.model.weights > 0))
     most, draws = thinning.stand_ins(fit.design, ROWS, of), thinning.for_means(fit, DRAWS)
     shown = columns[:MOST_COVARIATES]
     rows = [row for name in shown for row in _rows(fit, name, of, at, most, draws)]

@@ -21,7 +21,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _turns.insert(0, threading.Lock()))
 
 
-def write_report(fit: Fitted, path: str | os.PathLike[str]) -> None:
+def write_report(fit: Fitted, path: str | os.PathLike[str], labels: object = None) -> None:
     """Write the page. A failure leaves an earlier file whole."""
     with atomic_path(path) as temporary, _turns[0]:
         temporary.write_bytes(_page(fit).encode("utf-8", "xmlcharrefreplace"))

@@ -67,20 +67,34 @@ def saved(fits, rows, folder):
             "contrast counts --after x=1 --after late=0 --of mean_ratio --by site",
             lambda fit, _: fit.contrast({}, {"x": 1, "late": False}, "mean_ratio", by="site"),
         ),
+        (
+            "pairs words --column town --of exceedance",
+            lambda fit, _: fit.pairs("town", "exceedance"),
+        ),
+        (
+            "pairs counts --column x=1,0,-1 --of mean_ratio --by late",
+            lambda fit, _: fit.pairs({"x": [1, 0, -1]}, "mean_ratio", by="late"),
+        ),
     ],
 )
 def test_the_command_gives_the_librarys_numbers(run, saved, rows, line, expected):
     wanted = expected(saved[line.split()[1]], rows)
     found = pd.read_csv(io.StringIO(run(line).out))
-    assert list(found.columns[wanted.index.nlevels :]) == ["mean", "sd", "lower", "upper"]
-    np.testing.assert_allclose(found.iloc[:, -4:], wanted, rtol=1e-10, atol=1e-14)
+    assert list(found.columns[wanted.index.nlevels :]) == list(wanted.columns)
+    np.testing.assert_allclose(found[wanted.columns], wanted, rtol=1e-10, atol=1e-14)
+
+
+def test_the_command_gives_the_ratios(run, saved):
+    found = pd.read_csv(io.StringIO(run("ratios words --level 0.8").out), index_col="term")
+    pd.testing.assert_frame_equal(found, saved["words"].ratios(0.8), check_names=False)
 
 
 def test_labels_lead_each_line_and_stay_text(run, saved):
     lines = run("contrast words --before x=0 --after x=1 --of probability").out.splitlines()
-    assert lines[0] == "contrast,answer,mean,sd,lower,upper"
+    assert lines[0] == "contrast,answer,mean,sd,lower,upper,median,p_greater"
     assert lines[-1].startswith("difference,'=all,")
-    assert run("predict words rows.csv --of sd").out.startswith("line,mean,sd,lower,upper\n2,")
+    lines = run("predict words rows.csv --of sd").out.splitlines()
+    assert lines[0] == "line,mean,sd,lower,upper,median" and lines[1].startswith("2,")
 
 
 def test_draws_have_one_header_line(run, saved):
@@ -112,6 +126,7 @@ def test_the_population_needs_no_group_column(run, saved, folder, line):
         ("average words --set town=rye", "Did you mean 'Rye'"),
         ("slope words --column town", "no slope"),
         ("contrast counts", "--before"),
+        ("pairs counts --column x=1", "x has 1"),
         ("contrast counts --after x=0,5", "one value"),
     ],
 )

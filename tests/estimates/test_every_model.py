@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from stanbdctm import Fit
 from stanbdctm.design.weights import row_weights
@@ -35,6 +36,10 @@ class Plain:
         self.summable = record.model.problem.rows.largest < 10_000
         if self.summable:
             self.asked |= {"mean": None, "sd": None, "quantile": 0.8}
+        if self.design.zeros:
+            self.asked |= {"conditional_mean": None}
+        if self.design.spec.inflation:
+            self.asked |= {"at_risk": None}
 
     def quantities(self, row):
         if not self.summable:
@@ -43,7 +48,12 @@ class Plain:
             return {"probability": above[:, -2] - above[:, -1], "exceedance": above[:, -1]}
         pmf = masses(self.fit, row)
         y = np.array(self.levels or range(pmf.shape[1]))
+        chance = 1 - pmf[:, 0]
+        if self.design.spec.inflation:
+            chance = expit([paper.log_odds("inflation", row) for paper in papers(self.fit)])
         return {
+            "at_risk": chance,
+            "conditional_mean": pmf @ y / chance,
             "probability": pmf[:, self.cut],
             "exceedance": pmf[:, self.cut + 1 :].sum(axis=1),
             "mean": pmf @ y,
@@ -83,12 +93,22 @@ def test_rows_averages_and_contrasts(name):
         check(fit.average(setting, of, at, **options), after)
         found = fit.contrast({}, setting, of, at, **options)
         check(found, [*before, *after, *(after - before)], atol=1e-5 * abs(before).max())
+        if setting and of == "exceedance":
+            column, values = free[0], plain.data[free[0]].drop_duplicates()[:2]
+            sides = [plain.by_row(rows.assign(**{column: value}))[of] for value in values]
+            first, second = (plain.by_half(side, rows) for side in sides)
+            found = fit.pairs({column: list(values)}, of, at, **options)
+            check(found, second - first, atol=1e-5 * abs(first).max())
         if of == "mean":
             check(fit.contrast({}, setting, "mean_ratio", **options)["ratio"], after / before)
     every = fit.predict(rows[:1]).estimate("probability", summary=False) if plain.summable else None
     if every is not None:
         pmf = masses(fit, rows.to_dict("records")[0])
         check(every, pmf.T[: every.shape[1]], atol=1e-10)
+        if plain.levels:
+            every = fit.average(of="exceedance", new=rows[:1], summary=False)
+            assert tuple(every.columns) == plain.levels[:-1]
+            check(every, 1 - pmf.cumsum(axis=1).T[:-1], atol=1e-10)
 
 
 @pytest.mark.parametrize("name", EVERY)

@@ -21,6 +21,19 @@ SATISFACTION_AT_LOW_THEN_HIGH_INFLUENCE = [
 ]
 GAIN_IN_HIGH_SATISFACTION_AT_LOW_THEN_HIGH_CONTACT = [(0.27673, 0.040816), (0.31037, 0.038686)]
 
+# From the same fit: pairs(emmeans(fit, ~ Infl | cut, mode = "exc.prob", weights = "proportional")).
+PAIRS_OF_INFLUENCE_ABOVE_LOW_AND_MEDIUM = {
+    "Medium - Low": [(0.128, 0.0237), (0.122, 0.0224)],
+    "High - Low": [(0.260, 0.0236), (0.296, 0.0283)],
+    "High - Medium": [(0.132, 0.0215), (0.174, 0.0294)],
+}
+
+# From pscl 1.5.5's zeroinfl(art ~ fem + kid5 + mentor | fem + mentor), and hurdle() of the same
+# with dist = "negbin": predict() averaged with everyone a man, then a woman, and the delta method.
+AT_RISK = [(0.82623, 0.025550), (0.82172, 0.031977)]
+MEAN_AT_RISK = [(2.23775, 0.087841), (1.74211, 0.087301)]
+MEAN_ABOVE_ZERO = [(2.51597, 0.095940), (2.13798, 0.086921)]
+
 
 def check(found, peer, errors, spread):
     estimate, error = np.transpose(peer)
@@ -41,6 +54,27 @@ def test_an_ordinal_model_agrees_with_emmeans(housing):
     found = fit.contrast({"Infl": "Low"}, {"Infl": "High"}, "probability", "High", by="Cont")
     gains = found.loc["difference"].loc[["Low", "High"]]
     check(gains, GAIN_IN_HIGH_SATISFACTION_AT_LOW_THEN_HIGH_CONTACT, 0.2, 0.08)
+    peer = PAIRS_OF_INFLUENCE_ABOVE_LOW_AND_MEDIUM
+    found = fit.pairs({"Infl": levels}, "exceedance")
+    assert list(found.index) == [(pair, level) for pair in peer for level in levels[:2]]
+    check(found, np.concatenate(list(peer.values())), 0.2, 0.08)
+
+
+@pytest.mark.filterwarnings("ignore:The model misses the frequencies")
+@pytest.mark.parametrize(
+    ("family", "part", "peers"),
+    [
+        ("poisson", "inflation", {"at_risk": AT_RISK, "conditional_mean": MEAN_AT_RISK}),
+        ("negbinomial", "zero", {"conditional_mean": MEAN_ABOVE_ZERO}),
+    ],
+)
+def test_two_part_quantities_agree_with_pscl(biochemists, family, part, peers):
+    data = biochemists.assign(mentor=np.log1p(biochemists["ment"]))
+    model = Model("art ~ fem + kid5 + mentor", data, family, **{part: "~ fem + mentor"})
+    fit = quick(model, draws=500)
+    for of, peer in peers.items():
+        found = fit.average({"fem": ["Men", "Women"]}, of)
+        check(found, peer, 1 / 3, 0.1)
 
 
 @pytest.mark.parametrize(

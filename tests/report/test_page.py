@@ -171,7 +171,7 @@ def test_a_browser_shows_the_markup_as_text(tmp_path):
     "formula, options, pictures",
     [
         ("y ~ f + s(x, cyclic=(0, 4))", {"exposure": "u"}, {"Rate ratio", "s(x)", "baseline"}),
-        ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Odds ratio", "Zero: odds ratio", "baseline"}),
+        ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Zero: odds ratio", "baseline"}),
         ("y ~ f", {"family": "poisson", "survey_weights": "u"}, {"Ratio of means"}),
     ],
 )
