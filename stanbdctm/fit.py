@@ -40,7 +40,11 @@ class Fit(Holder[Fitted]):
         >>> list(fit.contrast({"age": 20}, {"age": 70}).index)
         ['before', 'after', 'difference']
         >>> fit.average({"age": [20, 45, 70]}, "exceedance", at="Weak Democrat").shape
-        (3, 4)
+        (3, 5)
+        >>> list(fit.pairs({"age": [20, 45, 70]}).index)
+        ['45 - 20', '70 - 20', '70 - 45']
+        >>> fit.ratios()["kind"].to_dict()
+        {'age': 'odds ratio'}
         >>> fit.slope("age", summary=False).shape == fit.draws()[["age"]].shape
         True
         >>> list(fit.check().columns)
@@ -95,6 +99,15 @@ class Fit(Holder[Fitted]):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, threshold and scale, with a central interval."""
         return self._record.summary(level)
+
+    def ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient that is the log of an odds, hazard, rate or other ratio.
+
+        The columns are its `kind`, the `ratio`, which is the posterior median, the interval's
+        `lower` and `upper` ends, and `p_above_one`. The learned link has no such coefficients, so
+        there use `contrast` or `pairs` with "mean_ratio".
+        """
+        return estimates.ratios(self._record, level)
 
     def draws(self) -> pd.DataFrame:
         """A row for each draw, chain after chain, and a column for each row of `summary`.
@@ -153,7 +166,9 @@ class Fit(Holder[Fitted]):
     ) -> pd.DataFrame:
         """Give every row each setting in turn, and average a quantity over the rows.
 
-        The columns are the posterior `mean` and `sd`, and the interval's `lower` and `upper` ends.
+        The columns are the posterior `mean` and `sd`, the interval's `lower` and `upper` ends, and
+        the `median`, which is the number to report for a ratio. Differences, ratios and slopes also
+        have `p_greater`, the probability of being above 0, or above 1 for a ratio.
         The index holds the setting, `by`, and the outcome where there are several.
 
         Args:
@@ -161,8 +176,10 @@ class Fit(Holder[Fitted]):
                 every combination is taken; or a table with a row for each setting. By default the
                 rows stay as they are.
             of: "mean"; "sd"; "quantile" at the level `at`; "probability" of the outcome `at`, or
-                with no `at` of each outcome; "exceedance", which is P(Y > at); "total", the sum of
-                the means; or "rate", that over the total exposure. Against the first setting:
+                with no `at` of each outcome; "exceedance", which is P(Y > at), or with no `at` that
+                of each threshold of ordered categories; "total", the sum of the means; "rate", that
+                over the total exposure; "at_risk", under `inflation=`; or "conditional_mean", a
+                row's mean if at risk, or under `zero=` if above zero. Against the first setting:
                 "mean_ratio", "probability_ratio", "exceedance_ratio", "odds_ratio",
                 "hazard_ratio", "marginal_odds_ratio" or "win_probability".
             at: One value, or a list of them for a row each.
@@ -264,6 +281,42 @@ class Fit(Holder[Fitted]):
             weights=weights,
         )
 
+    def pairs(
+        self,
+        column: str | Mapping[str, Any],
+        of: str = "mean",
+        at: Any = None,
+        *,
+        by: Any = None,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = None,
+        summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The contrast of each pair of a column's levels, such as the arms of a trial.
+
+        A row is named "b - a", or "b / a" for a ratio. To choose the levels and their order, give
+        settings for `column`, as in ``{"dose": [0, 10, 20]}``. The other arguments are those of
+        `average`.
+        """
+        return estimates.pairs(
+            self._record,
+            column,
+            of,
+            at,
+            by=by,
+            new=new,
+            level=level,
+            new_groups=new_groups,
+            draws=draws,
+            summary=summary,
+            groups=groups,
+            weights=weights,
+        )
+
     def check(
         self, new: Any = None, *, by: Any = None, time: Any = None, new_groups: str = "error"
     ) -> pd.DataFrame:
@@ -353,11 +406,14 @@ class Fit(Holder[Fitted]):
 
         return Plots(self._record)
 
-    def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page on the model, the fit and its checks."""
+    def report(self, path: str | PathLike[str], *, labels: Mapping[Any, str] | None = None) -> None:
+        """Write one self-contained HTML page on the model, the fit and its checks.
+
+        `labels` replaces the names of columns, levels and coefficients, as in `plot.answer`.
+        """
         from stanbdctm.report import write_report
 
-        write_report(self._record, path)
+        write_report(self._record, path, labels)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `stanbdctm.load`. A failed save leaves an earlier file whole."""

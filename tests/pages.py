@@ -54,18 +54,18 @@ def differences(shown, printed):
     masked = [_NUMBER.sub("0", text).split() for text in (shown, printed)]
     if masked[0] != masked[1]:
         return [(shown, printed)]
-    found, now, estimates = [], iter(_NUMBER.findall(printed)), False
+    found, now, columns = [], iter(_NUMBER.findall(printed)), []
     for line in shown.splitlines():
         pairs = [(text, next(now)) for text in _NUMBER.findall(line)]
         slack, versions = 0, line.startswith("Engine")
         if re.search(r"( +-?[\d.]+){4}( +\d+){2} +\d\.\d{3}$", line):
             # A summary's row: an interval's ends err by a tenth of its sd, and ESS by far more.
             slack, pairs = float(pairs[-6][0]) / 2, pairs[:-3]
-        elif estimates and re.search(r"( +-?[\d.]+){4}$", line):
+        elif columns and re.search(rf"( +-?[\d.]+| +NaN){{{len(columns)}}}$", line):
             # With 3,000 effective draws, two runs' ends differ by 0.07 sd, so this is 3.5 errors.
-            slack = float(pairs[-3][0]) / 4
-        else:
-            estimates = line.split() == ["mean", "sd", "lower", "upper"]
+            slack = float(line.split()[1 - len(columns)]) / 4
+        elif pairs or "lower" in line:  # The line of the index's names has neither.
+            columns = line.split() if line.split()[:2] == ["mean", "sd"] else []
         if line.endswith("of warm-up"):  # Its length follows from the draws.
             pairs = pairs[:-1]
         for old, new in [] if versions or "ESS" in line else pairs:

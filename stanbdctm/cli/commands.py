@@ -80,7 +80,7 @@ def predict(options: Namespace) -> None:
 
 
 def estimate(options: Namespace) -> None:
-    """Write one table of averages, slopes or contrasts."""
+    """Write one table of averages, slopes, contrasts or pairs."""
     if options.command == "contrast" and not (options.before or options.after):
         raise InputError("Say what to compare, as in --before arm=a --after arm=b.")
     target = outputs.checked_file(options.out, options.force)
@@ -89,9 +89,17 @@ def estimate(options: Namespace) -> None:
     arguments = _arguments(options, result, method)
     if "set" in options:
         arguments["settings"] = read_settings(options.set, "--set", model)
+    if options.command == "pairs" and "=" in options.column and options.column not in model.frame:
+        arguments["column"] = read_settings([options.column], "--column", model)
     for name in ("before", "after") if "before" in options else ():
         arguments[name] = read_setting(arguments[name], flag(name), model)
     outputs.write_table(method(new=new, **arguments), target, options.command, "summary" in options)
+
+
+def ratios(options: Namespace) -> None:
+    """Write the table of ratios."""
+    target = outputs.checked_file(options.out, options.force)
+    outputs.write_table(_load(options)[0].ratios(options.level), target, "term", draws=False)
 
 
 def check(options: Namespace) -> None:
@@ -155,4 +163,4 @@ def export(options: Namespace) -> None:
 
 
 COMMANDS = {"fit": fit, "predict": predict, "check": check, "code": code, "export": export}
-COMMANDS |= dict.fromkeys(("average", "slope", "contrast"), estimate)
+COMMANDS |= dict.fromkeys(("average", "slope", "contrast", "pairs"), estimate) | {"ratios": ratios}

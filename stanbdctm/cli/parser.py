@@ -36,6 +36,11 @@ EXAMPLES = {
         "contrast results --before age=30 --after age=60",
         "contrast results --before 'education=Some college' --after education=PhD --of odds_ratio",
     ],
+    "pairs": [
+        "pairs results --column education",
+        "pairs results --column age=30,50,70 --of exceedance_ratio --at Independent",
+    ],
+    "ratios": ["ratios results --level 0.9"],
     "check": [
         "check results",
         "check results anes96 --by vote --frequencies",
@@ -80,6 +85,8 @@ def build_parser() -> ArgumentParser:
             "FIT [TABLE] --before COLUMN=VALUE --after COLUMN=VALUE",
             "compare a quantity's averages at two settings",
         ),
+        ("pairs", _pairs, "FIT [TABLE] --column COLUMN", "compare each pair of a column's levels"),
+        ("ratios", _ratios, "FIT", "give the coefficients as odds, hazard or rate ratios"),
         ("check", _check, "FIT [TABLE]", "compare the rows with what a saved fit expects"),
         ("code", _code, "TABLE --formula FORMULA", "print a model's Stan program or its data"),
         (
@@ -97,7 +104,8 @@ def build_parser() -> ArgumentParser:
             epilog=_examples(EXAMPLES[name]),
         )
         add_flags(command)
-        flags.add_file(command)
+        if name != "ratios":  # It reads no table.
+            flags.add_file(command)
     return parser
 
 
@@ -215,6 +223,22 @@ def _contrast(parser: ArgumentParser) -> None:
     _add_setting(parser, "--before", "COLUMN=VALUE", "the first setting; default: as the rows are")
     _add_setting(parser, "--after", "COLUMN=VALUE", "the second setting, likewise")
     _add_question(parser)
+
+
+def _pairs(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--column", required=True, help="a column, or some of its values, as in dose=0,10,20"
+    )
+    _add_question(parser)
+
+
+def _ratios(parser: ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a saved fit, or the folder of fit --out")
+    parser.add_argument(
+        "--level", type=float, default=0.95, metavar="P", help="the interval's probability"
+    )
+    parser.set_defaults(table=None)
+    _add_output(parser, "FILE", "write here instead of to standard output")
 
 
 def _check(parser: ArgumentParser) -> None:

@@ -164,6 +164,18 @@ class Design:
         covariates = [covariate for term in self.terms for covariate in term.covariates]
         return self.group_columns - {name for c in covariates for name in c.expression.columns}
 
+    @property
+    def estimated_columns(self) -> list[str]:
+        """The columns whose effects are estimated: not offsets, nor those that only name groups."""
+        used = {
+            name
+            for term in self.terms
+            if any(term.view(label).style != "known" for label in term.effect_labels())
+            for covariate in term.covariates
+            for name in covariate.expression.columns
+        }
+        return [name for name in self.spec.covariate_columns() if name in used]
+
     def parameters(self) -> list[Parameter]:
         """Stan's parameters, in the program's order."""
         found = self.family.parameters(self.setting)

@@ -138,6 +138,10 @@ class Probabilities(ABC):
         """The mean, where it is known without a sum."""
         return None
 
+    def chance_at_risk(self) -> Array | None:
+        """The probability of being at risk, where some rows are not."""
+        return None
+
     def h(self, y: Array) -> Array | None:
         """The transformation, where P(Y <= y) is the link of one."""
         return None

@@ -15,8 +15,9 @@ from stanbdctm.design.survey import Survey
 from stanbdctm.design.weights import checked_weights, stated_weights
 from stanbdctm.errors import InputError, suggest, warn
 from stanbdctm.limits import Limit
-from stanbdctm.records import Fitted
+from stanbdctm.records import Fitted, Prepared
 from stanbdctm.tables import table
+from stanbdctm.terms.covariates import Factor
 
 SETTINGS = Limit("combinations of settings", 100_000)
 
@@ -122,6 +123,16 @@ def _replicates(fit: Fitted) -> Array:
     factors = np.ones((len(sampled), count))
     factors[sampled] = survey.replicates(count, np.random.default_rng([fit.run.seed, 4]))
     return factors
+
+
+def seen_levels(model: Prepared, name: str) -> pd.Series:
+    """A column's distinct values, sorted, or in the order that `C(name, levels=...)` states."""
+    seen = model.frame[name][model.weights > 0].drop_duplicates().sort_values()
+    for covariate in (covariate for term in model.design.terms for covariate in term.covariates):
+        if isinstance(covariate, Factor) and covariate.expression.columns == [name]:
+            places = table.codes_of(seen.array, covariate.levels)
+            return seen.iloc[np.argsort(places)] if places.min() >= 0 else seen
+    return seen
 
 
 def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:

@@ -1,6 +1,7 @@
 """Averages, slopes and contrasts: the user's arguments, and the tables that answer them."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations as each_pair
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
+from stanbdctm.checks.ranges import brief
 from stanbdctm.errors import InputError, warn
-from stanbdctm.estimates.population import Population, combinations
+from stanbdctm.estimates.population import Population, combinations, seen_levels
 from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.estimates.steps import either_side
 from stanbdctm.estimates.stored import warn_of_stored_columns
@@ -17,6 +19,10 @@ from stanbdctm.estimates.sums import Sums
 from stanbdctm.posterior import answers
 from stanbdctm.posterior.quantities import Measure
 from stanbdctm.records import Fitted
+from stanbdctm.tables import table
+
+_MOST_PAIRED = 30
+"""A column with more values than this is hardly meant as the arms of a study."""
 
 
 def average(
@@ -30,6 +36,7 @@ def average(
     found = question.under(each)
     if question.quantity.compares:
         found = np.stack([question.quantity.compared(found[0], own) for own in found])
+        return question.answer(found, labels, of, compared=slice(1, None))
     return question.answer(found, labels, of)
 
 
@@ -49,7 +56,34 @@ def contrast(
         sides[2] = found[0]
         found, words = sides, ["before", "after", "ratio" if quantity.ratio else "difference"]
     alone = question.groups is None and question.outcomes is None
-    return question.answer(found, pd.Index(words, name=None if alone else "contrast"), of)
+    index = pd.Index(words, name=None if alone else "contrast")
+    return question.answer(found, index, of, compared=slice(-1, None), sides=quantity.shows_sides)
+
+
+def pairs(
+    fitted: Fitted, column: Any, of: str = "mean", at: Any = None, **options: Any
+) -> pd.DataFrame:
+    """The difference or ratio for each pair of a column's levels, or of some settings."""
+    question = _Question(fitted, of, at, **options)
+    if not isinstance(column, Mapping | pd.DataFrame):
+        question.sums[0].population.check_used(column)
+        column = {column: list(seen_levels(fitted.model, column))}
+    each = combinations(column)[0]
+    names = ", ".join(each[0])
+    if not 2 <= len(each) <= _MOST_PAIRED:
+        raise InputError(
+            f"pairs compares from 2 to {_MOST_PAIRED} levels, and {names or 'the setting'} has "
+            f'{len(each):,}. Name the values to compare, as in {{"dose": [0, 10, 20]}}.'
+        )
+    levels = [", ".join(table.text(table.label(v)) for v in one.values()) for one in each]
+    quantity, places = question.quantity, list(each_pair(range(len(each)), 2))
+    question.room(0 if quantity.ranks else len(places))  # Refuses a table that would not fit.
+    sides = question.under(each)
+    compared = np.stack([quantity.compared(sides[a], sides[b]) for a, b in places])
+    named = {levels[b] + quantity.sign + levels[a]: [levels[b], levels[a]] for a, b in places}
+    return question.answer(
+        compared, pd.Index(list(named), name=names), of, slice(None), pairs=named
+    )
 
 
 def slope(
@@ -78,7 +112,8 @@ def slope(
         if ratio and ratio.slope:
             sums.add(own[1], frame, quiet=True)
             own[0] *= ratio.slope(own[1])
-    return question.answer(np.exp(found[:1]) if ratio else found, None, column)
+    slopes = np.exp(found[:1]) if ratio else found
+    return question.answer(slopes, None, column, compared=slice(None), slope=column)
 
 
 class _Question:
@@ -119,6 +154,8 @@ class _Question:
         ]
         fitted.warn_of_idle_groups(new, new_groups, groups)
         self.model = fitted.model
+        place = "" if at is None or pd.api.types.is_list_like(at) else brief(at)
+        self.about = {"of": of, "at": place, "response": fitted.design.response.name}
         self.idle = fitted.design.only_groups if groups != "own" else set()
         self.groups = self.sums[0].population.labels
         self.outcomes = None if self.quantity.ranks else measure.labels
@@ -135,7 +172,7 @@ class _Question:
         first, draws = self.sums[0], sum(sums.posterior.size for sums in self.sums)
         rows = settings * first.population.groups * len(first.measure)
         answers.HELD_CELLS.check(
-            rows * (draws + len(answers.COLUMNS)),
+            rows * max(draws, len(answers.COLUMNS)),
             f"{rows:,} estimates of {draws:,} draws",
             "Keep fewer draws with draws= (--draws), or ask for fewer settings, groups in by= "
             "or outcomes in at=.",
@@ -157,8 +194,19 @@ class _Question:
             warn(f"Setting {idle[0]!r} has no effect, since groups= sets every row's group aside.")
         return found
 
-    def answer(self, found: Array, settings: pd.Index | None, alone: str) -> pd.DataFrame:
-        """The table. `alone` labels the row if nothing else does."""
+    def answer(
+        self,
+        found: Array,
+        settings: pd.Index | None,
+        alone: str,
+        compared: slice | None = None,
+        **about: Any,
+    ) -> pd.DataFrame:
+        """The table. `alone` labels the row if nothing else does.
+
+        The settings in `compared` are comparisons. `about` joins the table's `attrs`, which tell
+        a figure what it shows.
+        """
         groups = self.groups
         if groups is not None:
             others = [index for index in (settings, self.outcomes) if index is not None]
@@ -166,9 +214,13 @@ class _Question:
             names = [f"{name} (observed)" if name in taken else name for name in groups.names]
             groups = groups.set_names(names)
         index = answers.crossed([settings, groups, self.outcomes])
-        values = found.reshape(-1, found.shape[-1])
-        return answers.as_table(
-            answers.summarized(values, self.level) if self.summary else values,
-            pd.Index([alone]) if index is None else index,
-            self.summary,
-        )
+        index = pd.Index([alone]) if index is None else index
+        values, no_change = found.reshape(-1, found.shape[-1]), None
+        if not self.summary:
+            return answers.as_table(values, index, summary=False)
+        if compared is not None:
+            no_change = np.full(found.shape[:-1], np.nan)
+            no_change[compared] = self.quantity.no_change
+        answer = answers.tabulated(values, index, self.level, no_change)
+        answer.attrs = {**self.about, "level": self.level, "compares": bool(compared), **about}
+        return answer

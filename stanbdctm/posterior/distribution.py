@@ -59,6 +59,10 @@ class Distribution(ABC):
         """The mean, where the model gives it without a sum."""
         return None
 
+    def chance_at_risk(self) -> Array | None:
+        """The probability of being at risk, where some rows are not."""
+        return None
+
     def summed_mean(self, summed: Callable[["Distribution"], Array]) -> Array:
         """The mean less the lowest outcome, which `summed` gives for any distribution."""
         return summed(self)
@@ -117,6 +121,10 @@ class Block(Distribution):
         with far_tails():
             mean = self.probabilities.mean()
         return None if mean is None else self._full(mean)
+
+    def chance_at_risk(self) -> Array | None:
+        chance = self.probabilities.chance_at_risk()
+        return None if chance is None else self._full(chance)
 
     def summed_mean(self, summed: Callable[[Distribution], Array]) -> Array:
         def on_grid(probabilities: Probabilities, shape: tuple[int, int]) -> Array:
@@ -179,3 +187,8 @@ class Mixture(Probabilities):
         if next(self.components())[1].mean() is None:
             return None
         return self._average(lambda one: one.mean())
+
+    def chance_at_risk(self) -> Array | None:
+        if next(self.components())[1].chance_at_risk() is None:
+            return None
+        return self._average(lambda one: one.chance_at_risk())

@@ -22,6 +22,8 @@ REACHED = {
     "average": [Fit.average, read_table],
     "slope": [Fit.slope, read_table],
     "contrast": [Fit.contrast, read_table],
+    "pairs": [Fit.pairs, read_table],
+    "ratios": [Fit.ratios],
 }
 NOT_FLAGS = {"self", "data", "path", "columns", "folder", "overwrite", "new"}
 SPELT = {"settings": "--set", "summary": "--no-summary"}

@@ -11,7 +11,7 @@ ROWS = table()[:4]
 
 
 def summarized(draws):
-    return [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
+    return [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975, 0.5])]
 
 
 def averaged(fit, setting, measure):
@@ -37,7 +37,7 @@ def test_contrasts_match_brute_force(name, of, at):
 
     before, after = (averaged(fit, setting, measure) for setting in (BEFORE, AFTER))
     np.testing.assert_allclose(
-        fit.contrast(BEFORE, AFTER, of, at, new=ROWS),
+        fit.contrast(BEFORE, AFTER, of, at, new=ROWS).drop(columns="p_greater"),
         [summarized(draws) for draws in (before, after, after - before)],
         rtol=1e-5,
         atol=1e-6,
@@ -60,7 +60,9 @@ def test_ratios_are_geometric_means_over_the_rows(name, of, at, from_cdf):
         for setting in (BEFORE, AFTER)
     )
     found = fit.contrast(BEFORE, AFTER, of, at, new=ROWS)
-    np.testing.assert_allclose(found.loc[of], summarized(np.exp(after - before)), rtol=1e-7)
+    np.testing.assert_allclose(
+        found.loc[of, :"median"], summarized(np.exp(after - before)), rtol=1e-7
+    )
 
 
 def test_a_series_of_settings_is_matched_by_its_index():

@@ -31,7 +31,7 @@ def test_the_index_holds_the_settings_then_the_groups_then_the_outcomes():
     settings = {"f": ["c", "a"], "x": [1, 2]}
     found = fit.average(settings, "probability", by=["flag", "g"], new=DATA)
     assert found.index.names == ["f", "x", "flag", "g", "grade"]
-    assert list(found.columns) == ["mean", "sd", "lower", "upper"]
+    assert list(found.columns) == ["mean", "sd", "lower", "upper", "median"]
     assert found.index[0] == ("c", 1, False, "p", 1)
     own = DATA[~DATA["flag"] & (DATA["g"] == "r")].assign(f="a", x=1)
     with warnings.catch_warnings():
@@ -89,7 +89,7 @@ def test_groups_keep_their_order_and_a_missing_label_keeps_its_rows():
     expected = fit.predict().mean().groupby(band, observed=True, dropna=False).mean()
     np.testing.assert_allclose(found["mean"], expected)
     crossed = fit.contrast({}, {}, by="band", new=DATA.assign(band=band))
-    np.testing.assert_allclose(crossed.loc["before"], found)
+    np.testing.assert_allclose(crossed.loc["before"][found.columns], found)
 
 
 def test_rows_of_no_weight_are_left_out_and_the_table_is_left_alone():
@@ -97,7 +97,7 @@ def test_rows_of_no_weight_are_left_out_and_the_table_is_left_alone():
     rows.loc[1, "x"], x = np.nan, np.arange(5.0)
     copy, expanded = rows.copy(), rows.assign(x=x).loc[[0, 0, 2, 3, 3, 3]].drop(columns="w")
     for values in (x, x[[0, 2, 3]], pd.Series(x)[[3, 2, 0]]):
-        found = fit.contrast({}, {"x": values}, new=rows).loc[["after"]]
+        found = fit.contrast({}, {"x": values}, new=rows).loc[["after"], :"median"]
         np.testing.assert_allclose(found, fit.average(new=expanded))
     pd.testing.assert_frame_equal(rows, copy)
 

@@ -94,6 +94,10 @@ class Stepwise(Probabilities):
     def log_above(self, y: Array) -> Array:
         return _at(self._log_reached, y + 1)
 
+    def h(self, y: Array) -> Array | None:
+        """Under cloglog the steps' hazards add up, so that P(Y > y) = exp(-exp(h))."""
+        return np.log(-self.log_above(y)) if type(self.link) is LINKS["cloglog"] else None
+
     def log_between(self, low: Array, high: Array) -> Array:
         low, high = low[:, None], high[:, None]
         log_stop = np.where(np.isinf(high), 0, self.link.log_below(_at(self.z, low)))

@@ -86,5 +86,8 @@ class Inflated(Probabilities):
         mean = self.at_risk.mean()
         return None if mean is None else self._chance * mean
 
+    def chance_at_risk(self) -> Array:
+        return self._chance
+
     def floor_ratios(self) -> Array | None:
         return self.at_risk.floor_ratios()

@@ -55,7 +55,7 @@ class Zero(Regression):
 
     @property
     def caveat(self) -> str:
-        return " before truncation" if self.setting.given else ""
+        return " before truncation" if self.setting.given else " among the counts above zero"
 
     def stan_data(self, low: Array, high: Array, frequencies: Array) -> dict[str, Any]:
         return {"zero_weight": frequencies}
