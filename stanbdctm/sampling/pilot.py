@@ -27,6 +27,8 @@ NEWTON_STEPS = 12
 MANY_CELLS = 200_000
 """Rows times parameters. Beyond it a round of hints is costly, and one places the baseline."""
 
+_NODES, _WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+
 NEAR_MODE = 0.1
 """A distance in posterior standard deviations."""
 
@@ -52,20 +54,21 @@ class Pilot:
 
 
 class Averaged(Density):
-    """(log p(x + jitter) + log p(x - jitter)) / 2, where `jitter` moves the groups' effects.
+    """The mean of log p(x + z jitter) over a standard normal z, by Gauss-Hermite quadrature.
 
-    With few rows in each group, the joint mode fits the effects too closely, and a learned link
-    then takes the shape of what is left. The posterior averages over the effects instead. A jitter
-    of one posterior sd, with random signs, does that as a variational bound would, by the
-    two-point Gauss-Hermite rule.
+    With few rows in each group, the joint mode fits the groups' effects too closely, and a learned
+    link then takes the shape of what is left. The posterior averages over the effects instead. A
+    `jitter` of one posterior sd in each effect, with random signs, does that as a variational
+    bound would.
     """
 
     def __init__(self, density: Density, jitter: Array) -> None:
         self.model, self.jitter = density.model, jitter
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        ahead, behind = (Density.__call__(self, point + sign * self.jitter) for sign in (1, -1))
-        return (ahead[0] + behind[0]) / 2, (ahead[1] + behind[1]) / 2
+        nodes = [Density.__call__(self, point + z * self.jitter) for z in _NODES]
+        values, gradients = zip(*nodes, strict=True)
+        return float(_WEIGHTS @ values), _WEIGHTS @ gradients
 
     def climb(self, start: Array) -> Array:
         """By SciPy's L-BFGS, since Stan's would not see the average."""
