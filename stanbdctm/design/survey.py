@@ -1,9 +1,11 @@
 """How the rows were sampled: in clusters, within strata, and what that does to a total's error.
 
-Clusters are taken to be drawn with replacement, as in R's survey package without `fpc`.
+Clusters are taken to be drawn with replacement, as in R's survey package without `fpc`. All the
+rows that were given make the design, since how many clusters miss a domain is a matter of chance.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,23 +14,30 @@ from scipy import sparse
 from stanbdctm.arrays import Array, distinct_rows, factorize, summing
 from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.weights import frequencies, row_weights
-from stanbdctm.errors import InputError, some, warn
-from stanbdctm.tables import intake
+from stanbdctm.design.weights import frequencies, in_subset, row_weights
+from stanbdctm.errors import InputError, some
+from stanbdctm.formula import parse
+from stanbdctm.tables import intake, table
 
-_LEAST_FREEDOM, _ENOUGH_FREEDOM = 3, 10
+SAMPLED = "(clusters in stratum)"
+"""The column of a domain's rows that says how many clusters the whole sample has in each one's
+stratum. It is all that is kept of the other rows."""
+
+_LEAST_FREEDOM = 3
 
 
 @dataclass(frozen=True)
 class Survey:
     """The `cluster` of each row, and the `stratum` of each cluster, all numbered from 0.
 
-    Without clusters each row is its own, and stands for as many `copies` as it has units.
+    Without clusters each row is its own, and stands for as many `copies` as it has units. Each
+    stratum may also have some `empty` clusters, which were sampled but have none of these rows.
     """
 
     cluster: Array
     stratum: Array
     copies: Array
+    empty: Array | int = 0
 
     @classmethod
     def of(cls, spec: Specification, frame: pd.DataFrame) -> "Survey":
@@ -37,10 +46,38 @@ class Survey:
         if strata is None:
             strata = np.zeros(len(frame), dtype=int)
         if clusters is None:
-            return cls(np.arange(len(frame)), strata, frequencies(spec, frame))
-        # Surveys commonly number the clusters afresh in each stratum.
-        first, cluster = distinct_rows(strata, clusters)
-        return cls(cluster, strata[first], np.ones(len(first), dtype=int))
+            cluster, stratum, copies = np.arange(len(frame)), strata, frequencies(spec, frame)
+        else:
+            # Surveys commonly number the clusters afresh in each stratum.
+            first, cluster = distinct_rows(strata, clusters)
+            stratum, copies = strata[first], np.ones(len(first), dtype=int)
+        if SAMPLED not in frame:
+            return cls(cluster, stratum, copies)
+        sampled = frame[SAMPLED].to_numpy()[np.unique(strata, return_index=True)[1]]
+        return cls(cluster, stratum, copies, np.maximum(sampled - np.bincount(stratum, copies), 0))
+
+    @classmethod
+    def of_new(
+        cls, spec: Specification, new: pd.DataFrame, fitted: pd.DataFrame
+    ) -> "Survey | None":
+        """The design of those `new` rows that have weight, as a domain of the `fitted` survey.
+
+        Rows that lack the response or a column of the design are no part of a sample: None.
+        """
+        wanted = {*spec.survey_columns().values(), *parse.parse_outcome(spec.formula).columns()}
+        if not spec.survey_columns() or not wanted <= set(map(str, new.columns)):
+            return None
+        sampled, known = _sampled(spec, new), cls.of(spec, fitted).sampled
+        if spec.strata is None:
+            sampled = np.maximum(sampled, known[0])
+        else:
+            places, labels = factorize(fitted[spec.strata].array)
+            known = np.append(known[np.unique(places, return_index=True)[1]], 0)
+            strata = table.select_columns(new, [spec.strata])[spec.strata].array
+            sampled = np.maximum(
+                sampled, known[table.codes_of(strata, [*map(table.label, labels)])]
+            )
+        return cls.of(spec, new.assign(**{SAMPLED: sampled})[row_weights(spec, new) > 0])
 
     @classmethod
     def if_complex(cls, spec: Specification, frame: pd.DataFrame) -> "Survey | None":
@@ -56,13 +93,19 @@ class Survey:
 
     @property
     def sizes(self) -> Array:
-        """How many clusters each stratum has."""
-        return np.bincount(self.stratum, self.copies)
+        """How many clusters each stratum has, the empty ones included."""
+        return np.asarray(np.bincount(self.stratum, self.copies) + self.empty)
+
+    @property
+    def sampled(self) -> Array:
+        """The same for each row's stratum."""
+        return np.asarray(self.sizes[self.stratum[self.cluster]])
 
     @property
     def degrees_of_freedom(self) -> int:
-        """The clusters less the strata."""
-        return int(np.sum(self.sizes - 1))
+        """The clusters less the strata, but no more than those with rows, less one."""
+        occupied = np.bincount(self.stratum, self.copies)
+        return int(min(np.minimum(self.sizes - 1, occupied).sum(), occupied.sum() - 1))
 
     def squares(self, values: Array, part: Array) -> Array:
         """The variance of the total in each `part` of the rows, of values whose mean is zero."""
@@ -81,7 +124,8 @@ class Survey:
         means = np.where(sizes > 1, summing(self.stratum) @ totals / sizes, overall)
         copies, correction = self.copies[:, None], sizes / np.maximum(sizes - 1, 1)
         centred = totals - copies * means[self.stratum]
-        return np.asarray(centred * np.sqrt(correction[self.stratum] / copies))
+        of_empty = -means * np.sqrt(correction * np.reshape(self.empty, (-1, 1)))
+        return np.vstack([centred * np.sqrt(correction[self.stratum] / copies), of_empty])
 
     def replicates(self, count: int, random: np.random.Generator) -> Array:
         """Factors for the rows' weights, under which a total varies as `deviations` says.
@@ -89,41 +133,91 @@ class Survey:
         This is a Bayesian bootstrap of each stratum's n clusters. A Dirichlet distribution with
         the parameter (n - 2) / n gives each factor a variance of one, which is what that takes.
         """
-        sizes, copies = self.sizes[self.stratum, None], self.copies[:, None]
-        shape = copies * np.maximum((sizes - 2) / sizes, 0.02)
+        sizes, copies = self.sizes[:, None], self.copies[:, None]
+        shape = np.maximum((sizes - 2) / sizes, 0.02)
+        shares = random.standard_gamma(copies * shape[self.stratum], (len(copies), count))
         # No factor is quite zero, so a domain within one cluster always has an average.
-        shares = np.maximum(random.standard_gamma(shape, (len(shape), count)), 1e-100)
-        shares /= (summing(self.stratum) @ shares)[self.stratum]
-        return np.asarray((shares * sizes / copies)[self.cluster])
+        shares = np.maximum(shares, 1e-100)
+        empty = random.standard_gamma(np.reshape(self.empty, (-1, 1)) * shape, (len(sizes), count))
+        scales = sizes / (summing(self.stratum) @ shares + empty)
+        return np.asarray((shares * scales[self.stratum] / copies)[self.cluster])
+
+
+def fitted_rows(spec: Specification, data: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, int]:
+    """The clean rows to fit, and how many were dropped for missing values.
+
+    Rows outside `subset=`, and a survey's rows of weight zero, may lack values, and are left out.
+    """
+    columns, inside = spec.columns(), in_subset(spec, data)
+    weighing = [name for name in (spec.weights, spec.survey_weights) if name is not None]
+    if not spec.survey_columns() and spec.subset is None:
+        return intake.training_rows(data, columns, missing, spec.missing_values, weighing)
+    for _, weights in table.select_columns(data, weighing).items():
+        inside &= ~pd.to_numeric(weights.astype(object), errors="coerce").eq(0).to_numpy()
+    if not inside.any() and spec.subset is not None:
+        raise InputError(f"subset={spec.subset!r} is true for no row that has weight.")
+    rows = data.assign(**{SAMPLED: _sampled(spec, data)})[inside]
+    frame, dropped = intake.training_rows(rows, [*columns, SAMPLED], missing, spec.missing_values)
+    if len(frame) < len(data):
+        frame = _without_unused_labels(frame, parse.parse_outcome(spec.formula).columns())
+    plain = frame.drop(columns=SAMPLED)
+    is_domain = spec.survey_columns() and len(frame) and np.any(Survey.of(spec, frame).empty)
+    return frame if is_domain else plain, dropped
+
+
+def _sampled(spec: Specification, data: pd.DataFrame) -> Array:
+    """For each row, how many clusters its stratum has. A row that cannot be placed gets 0."""
+    names = [name for name in (spec.strata, spec.clusters) if name is not None]
+    if spec.clusters is None and spec.weights in map(str, data.columns):
+        names.append(str(spec.weights))
+    design = table.select_columns(data, names)
+    placed, sampled = intake.complete_rows(design, spec.missing_values)[0], np.zeros(len(data), int)
+    if placed.any():
+        sampled[placed] = Survey.of(spec, design[placed]).sampled
+    return sampled
+
+
+def _without_unused_labels(frame: pd.DataFrame, response: list[str]) -> pd.DataFrame:
+    """pandas keeps the labels of rows that are gone. Only the response's categories are meant."""
+
+    def pruned(values: Any) -> Any:
+        if isinstance(values, pd.MultiIndex):
+            levels = [pruned(values.get_level_values(k)) for k in range(values.nlevels)]
+            return pd.MultiIndex.from_arrays(levels)
+        categorical = isinstance(values.dtype, pd.CategoricalDtype)
+        return values.remove_unused_categories() if categorical else values
+
+    columns = {str(name): pruned(frame[name].array) for name in frame if name not in response}
+    return frame.assign(**columns).set_axis(pruned(frame.index))
 
 
 def check_clusters(design: Design, frame: pd.DataFrame) -> None:
-    """Refuse a design whose errors cannot be estimated, and warn where they would be rough."""
+    """Refuse a design whose errors cannot be estimated."""
     spec = design.spec
     if spec.strata is None and spec.clusters is None:
         return
-    frame = frame[row_weights(spec, frame) > 0]
     survey, what = Survey.of(spec, frame), "row" if spec.clusters is None else "cluster"
-    lonely = survey.sizes[survey.stratum[survey.cluster]] == 1
-    if spec.strata is not None and lonely.any():
+    if spec.strata is not None and (lonely := survey.sampled == 1).any():
         raise InputError(
             f"strata={spec.strata!r} has only one {what} in "
             f"{some(frame[spec.strata][lonely].unique())}, so the error there cannot be estimated. "
-            "Give each such stratum the label of a similar one, or leave strata= out, which errs "
-            "towards wider intervals."
+            "If these rows are part of a survey, pass all of it, and mark them with subset=. "
+            "Otherwise give each such stratum the label of a similar one, or leave strata= out, "
+            "which errs towards wider intervals."
         )
-    free = survey.degrees_of_freedom
-    own = [p for term in design.terms for p in term.parameters() if not p.hyper]
-    coefficients = 1 + sum(p.size for p in own if p.kind != "shrunk")
-    fact = f"The design has {survey.sizes.sum():,.0f} {what}s and {free} degrees of freedom"
-    way_out = (
-        "Use fewer terms or strata, or drop the design and model the clusters with a group term, "
-        f"(1 | {spec.clusters or 'cluster'})."
-    )
-    if free < _LEAST_FREEDOM:
-        raise InputError(f"{fact}, too few to estimate any error. {way_out}")
-    if free < max(_ENOUGH_FREEDOM, coefficients):
-        warn(f"{fact}, for {coefficients} coefficients, so the intervals are unreliable. {way_out}")
+    if (free := survey.degrees_of_freedom) < _LEAST_FREEDOM:
+        way_out = "Merge some strata, or leave strata= out."
+        if np.any(survey.empty):
+            way_out = "Fit the whole survey with the domain's column in the formula, and use by=."
+        elif len(survey.sizes) == 1:
+            way_out = (
+                f"For answers that hold for these {what}s alone, leave clusters= out and add "
+                f"C({spec.clusters}) to the formula."
+            )
+        raise InputError(
+            f"The rows lie in {survey.copies.sum():,.0f} {what}s, with {free} degrees of freedom, "
+            f"and an error needs {_LEAST_FREEDOM}. {way_out}"
+        )
 
 
 def _codes(frame: pd.DataFrame, name: str | None) -> Array | None:

@@ -3,10 +3,28 @@
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, factorize
 from stanbdctm.design.specification import Specification
 from stanbdctm.errors import InputError, some
 from stanbdctm.tables import intake, table
+
+_TRUE, _FALSE = ("true", "t", "yes", "1"), ("false", "f", "no", "0")
+
+
+def in_subset(spec: Specification, frame: pd.DataFrame) -> Array:
+    """Which rows `subset=` does not rule out. A missing value is left for `missing=` to judge."""
+    if spec.subset is None:
+        return np.full(len(frame), True)
+    column = table.select_columns(frame, [spec.subset])
+    known = intake.complete_rows(column, spec.missing_values)[0]
+    codes, values = factorize(column[spec.subset].array, use_na_sentinel=False)
+    words = np.array([table.text(table.label(value)).strip().lower() for value in values])
+    if (bad := known & ~np.isin(words, _TRUE + _FALSE)[codes]).any():
+        raise InputError(
+            f"subset={spec.subset!r} must hold true and false, or 1 and 0, but has "
+            f"{some(column[spec.subset][bad].unique())} ({table.rows(frame.index, bad)})."
+        )
+    return ~(known & np.isin(words, _FALSE)[codes])
 
 
 def frequencies(spec: Specification, frame: pd.DataFrame) -> Array:
@@ -33,8 +51,13 @@ def checked_weights(frame: pd.DataFrame, argument: str, name: str) -> Array:
 
 
 def stated_weights(spec: Specification, frame: pd.DataFrame) -> Array:
-    """How many of the population each row stands for: its units times their sampling weight."""
+    """How many of the population each row stands for: its units times their sampling weight.
+
+    Rows outside `subset=` stand for none, unless the table has no others.
+    """
     units = frequencies(spec, frame)
+    if spec.subset in map(str, frame.columns) and (inside := in_subset(spec, frame)).any():
+        units = units * inside
     if spec.survey_weights is None:
         return units
     return np.asarray(units * checked_weights(frame, "survey_weights", spec.survey_weights))

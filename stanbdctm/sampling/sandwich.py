@@ -3,20 +3,33 @@
 Weights that sum to the number of rows make the posterior centre right, but its covariance is the
 inverse of A, the curvature. Under repeated sampling it should be A^-1 (J + P) A^-1, where J is the
 design's covariance of the sum of the rows' weighted scores, and P is the prior's curvature. A
-linear map takes the draws there, with the scales of penalties held at their mean.
+linear map takes the draws there. The scales of penalties and the link's parameters keep their
+draws, because the others depend on them along curves, which a linear map would leave.
+
+Below `adjusted`, everything is in units in which A is the identity.
 """
 
-import numpy as np
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from math import comb
 
-from stanbdctm.arrays import Array
+import numpy as np
+from scipy import optimize, special
+
+from stanbdctm.arrays import Array, summing
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.survey import Survey
+from stanbdctm.distributions.links import BEND, LINKS
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.predictive import simulate
 from stanbdctm.sampling.problem import Problem
-from stanbdctm.sampling.space import Space
 
 _STEP = 1e-4
+_OF_LINKS = {BEND.name, *(p.name for link in LINKS.values() for p in link.parameters)}
+_SIMULATED_ROWS, _MOST_SIMULATIONS, _CENTRING_DRAWS = 10_000, 30, 200
+_LEAST_LEVERAGE = 1e-3
 
 
 def adjusted(
@@ -27,49 +40,196 @@ def adjusted(
     scales = {p.name for p in space.parameters if p.hyper}
     held = {n: np.full_like(v, v.mean()) if n in scales else v for n, v in draws.items()}
     points = space.unconstrain(held)
-    centre, free = points.mean(axis=0), np.setdiff1d(np.arange(space.size), space.scales)
-    steps = _STEP * np.eye(space.size)[free]
-
-    def curvature(prior_only: int) -> Array:
-        density = Density(problem.code(), as_json(problem.data() | {"prior_only": prior_only}))
-        changes = np.array([density(centre - s)[1] - density(centre + s)[1] for s in steps])[
-            :, free
-        ]
-        return np.asarray((changes + changes.T) / (4 * _STEP))
-
-    whole, prior = curvature(0), curvature(1)
+    link = space.coordinates(p for p in space.parameters if p.name in _OF_LINKS)
+    free = np.setdiff1d(np.arange(space.size), [*space.scales, *link])
+    centre, axes = points.mean(axis=0), np.eye(space.size)[free]
+    centre[free], residuals = _about_the_ridge(points[:, free], points[:, link])
+    density = problem.density()
+    whole = _curvature(density, centre, axes)
+    prior = _curvature(
+        Density(problem.code(), as_json(problem.data() | {"prior_only": 1})), centre, axes
+    )
     root = _power(whole, -0.5)
-    deviations = survey.deviations(_scores(problem, space, rows, centre, steps)) @ root
-    spread = _spread(deviations, root @ prior @ root, survey.degrees_of_freedom)
+    prior = root @ prior @ root
+
+    steps = np.vstack([centre + _STEP * axes, centre - _STEP * axes])
+    moved = Posterior(problem.design, space.constrain(steps))
+    simulated = _simulated(Posterior(problem.design, space.constrain(centre[None])), rows)
+    scores = (_scores(moved, own) @ root for own in (rows, simulated))
+    spread = _score_covariance(survey, rows, *scores, np.eye(len(free)) - prior) + prior
     stretch = root @ _power(spread, 0.5) @ _power(whole, 0.5)
-    points[:, free] = centre[free] + (points - centre)[:, free] @ stretch.T
+    moves = residuals @ (stretch.T - np.eye(len(free))) @ axes
+    points += moves + _recentring(density, points, moves, root @ axes)
     return space.constrain(points) | {name: draws[name] for name in scales}
 
 
-def _scores(
-    problem: Problem, space: Space, rows: Observations, centre: Array, steps: Array
-) -> Array:
-    """The gradient of each row's weighted log likelihood."""
-    moved = Posterior(problem.design, space.constrain(np.vstack([centre + steps, centre - steps])))
-    scores = np.empty((len(rows), len(steps)))
+def _about_the_ridge(points: Array, link: Array) -> tuple[Array, Array]:
+    """Regress the draws on a polynomial in the link's: its value at their mean, and the residuals.
+
+    The polynomial is up to cubic, as far as twenty draws for each coefficient allow.
+    """
+    link, count = link - link.mean(axis=0), link.shape[1]
+    degrees = [d for d in (1, 2, 3) if 20 * comb(count + d, d) <= len(link)]
+    terms = [term for d in degrees for term in combinations_with_replacement(link.T, d)]
+    powers = np.column_stack([np.ones(len(link)), *(np.prod(term, axis=0) for term in terms)])
+    coefficients = np.linalg.lstsq(powers, points, rcond=None)[0]
+    return coefficients[0], points - powers @ coefficients
+
+
+def _curvature(density: Density, centre: Array, axes: Array) -> Array:
+    """Minus the Hessian of the log density along some axes."""
+    changes = (
+        axes @ np.array([density(centre - s)[1] - density(centre + s)[1] for s in _STEP * axes]).T
+    )
+    return np.asarray((changes + changes.T) / (4 * _STEP))
+
+
+def _simulated(centre: Posterior, rows: Observations) -> Observations:
+    """The rows several times over, with responses that the model draws."""
+    times = np.clip(_SIMULATED_ROWS // len(rows), 1, _MOST_SIMULATIONS)
+    rows = rows.only(np.tile(np.arange(len(rows)), times))
+    low = simulate(centre, rows.inputs, len(rows), np.random.default_rng(0))[:, 0].astype(float)
+    return replace(rows, low=low, high=np.where(low == centre.design.outcomes.highest, np.inf, low))
+
+
+def _scores(moved: Posterior, rows: Observations) -> Array:
+    """The gradient of one unit's log likelihood, from a step to either side along each axis."""
+    scores = np.empty((len(rows), moved.size // 2))
     for place, log in rows.log_likelihood(moved):
-        ahead, behind = np.hsplit(log, 2)
-        scores[place] = rows.weights[place, None] * (ahead - behind) / (2 * _STEP)
+        scores[place] = np.subtract(*np.hsplit(log, 2)) / (2 * _STEP)
     return scores
 
 
-def _spread(deviations: Array, prior: Array, freedom: int) -> Array:
-    """J + P, in units in which A is the identity.
+def _score_covariance(
+    survey: Survey, rows: Observations, scores: Array, simulated: Array, information: Array
+) -> Array:
+    """J, where `information` is A - P, and so what J would be in a simple sample.
 
-    J is itself estimated, so it is widened to the variance of a t distribution. The clusters
-    show it in no more directions than they have degrees of freedom. In the others it would be
-    zero, so there it is what the model says, A - P.
+    The clusters' totals cannot show J in more directions than they have degrees of freedom. Nor
+    can they where the rows' scores vanish, as in a group with no events. There J is never below
+    the information.
     """
-    variances, directions = np.linalg.eigh(deviations.T @ deviations)
-    unseen = directions[:, : max(len(variances) - freedom, 0)]
-    assumed = unseen @ unseen.T @ (np.eye(len(prior)) - prior) @ unseen @ unseen.T
-    widening = freedom / max(freedom - 2, 1)
-    return np.asarray(directions * variances * widening @ directions.T + assumed + prior)
+    deviations = survey.deviations(rows.weights[:, None] * scores)
+    shown = deviations.T @ deviations
+    rooted = np.sqrt(rows.weights)[:, None] * scores
+    squares = rooted.T @ rooted
+    simulated = simulated.reshape(-1, *scores.shape) * np.sqrt(rows.weights)[:, None]
+    dispersion = np.trace(squares) * len(simulated) / np.sum(simulated**2)
+    # The observed scores join in, so that no direction in which they lie is missed by chance.
+    samples = np.concatenate([simulated, [rooted / np.sqrt(max(dispersion, 1))]])
+    covariance = _for_few_clusters(shown, survey, rows, samples / np.sqrt(len(samples)))
+
+    unseen = np.linalg.eigh(shown)[1][:, : max(len(shown) - survey.degrees_of_freedom, 0)]
+    lack, directions = np.linalg.eigh(min(dispersion, 1) / 4 * information - squares)
+    covariance = _at_least(covariance, information, unseen)
+    return _at_least(covariance, _unequal_weights(rows) * information, directions[:, lack > 0])
+
+
+def _for_few_clusters(shown: Array, survey: Survey, rows: Observations, samples: Array) -> Array:
+    """The clusters' covariance, allowing for leverage and for its own error in each direction.
+
+    `samples` are scores, simulations by rows by parameters, whose squares sum to the information.
+    Where the fit absorbs a share q of the clusters' variance, J is divided by 1 - q, after Bell
+    and McCaffrey (2002). It is then widened so that a 95% interval is that of a t distribution.
+    A direction that rests on one cluster has no degrees of freedom. It borrows the largest design
+    effect among the directions that have some.
+    """
+    information = np.einsum("sip,siq->pq", samples, samples, optimize=True)
+    whitening = _power(information, -0.5)
+    absorbed, directions = np.linalg.eigh(_absorbed(survey, samples @ whitening))
+    into, back = whitening @ directions, _power(information, 0.5) @ directions
+    squares, copies = (samples @ into) ** 2, survey.copies[survey.cluster]
+    # Single scores have some leverage by the chance of the simulation alone.
+    absorbed -= np.einsum("si,sip->p", squares.sum(axis=2) / copies, squares)
+    variances = squares * (rows.weights / rows.units)[:, None]
+    left = np.clip(1 - absorbed, 0, 1)
+    freedom = left * _satterthwaite(survey, variances)
+
+    enough = np.clip(freedom.max(), 1, 2)
+    widening = special.stdtrit(np.maximum(freedom, enough), 0.975) / special.ndtri(0.975)
+    into = into * widening / np.sqrt(np.maximum(left, 1 / 3))
+    shown, lend = into.T @ shown @ into, back * (freedom >= enough)
+    effect = np.linalg.eigvalsh(lend @ shown @ lend.T)[-1] / _unequal_weights(rows)
+    borrowed = np.maximum(effect * np.clip(2 - freedom, 0, 1), 1)
+    least = np.diag(np.maximum(variances.sum(axis=(0, 1)) * borrowed, 1))
+    return np.asarray(back @ _at_least(shown, least, np.eye(len(shown))[:, freedom < 3]) @ back.T)
+
+
+def _absorbed(survey: Survey, samples: Array) -> Array:
+    """Q, such that the clusters' deviations have I - Q of the covariance that they should.
+
+    With H_c a cluster's share of the information, Q sums n / (n - 1) (H_c - mean H)^2 over each
+    stratum of n clusters. A cluster of little leverage adds next to nothing, and is skipped.
+    """
+
+    def squared_shares(numbers: Array, factors: Array) -> Array:
+        total, members = np.zeros(2 * samples.shape[2:]), summing(numbers)
+        leverage = factors * (members @ np.sum(samples**2, axis=(0, 2)))
+        for k in np.flatnonzero(leverage > _LEAST_LEVERAGE):
+            part = samples[:, members.indices[members.indptr[k] : members.indptr[k + 1]]]
+            part = part.reshape(-1, len(total))
+            total += factors[k] * np.linalg.multi_dot([part.T, part, part.T, part])
+        return total
+
+    sizes, strata = survey.sizes, survey.stratum
+    correction = sizes / np.maximum(sizes - 1, 1)
+    of_clusters = squared_shares(survey.cluster, correction[strata] / survey.copies)
+    return np.asarray(of_clusters - squared_shares(strata[survey.cluster], correction / sizes))
+
+
+def _satterthwaite(survey: Survey, variances: Array) -> Array:
+    """The degrees of freedom of each direction's variance, from its parts in the scores.
+
+    With a_c a cluster's share, one over them sums, over each stratum of n clusters,
+    (n (n - 2) sum(a_c^2) + sum(a_c)^2) / (n - 1)^2.
+    """
+    shares = variances / np.maximum(variances.sum(axis=(0, 1)), 1e-300)
+    clusters, n = summing(survey.cluster) @ shares.sum(axis=0), np.maximum(survey.sizes, 2)[:, None]
+    strata, copies = summing(survey.stratum), survey.copies[:, None]
+    parts = n * (n - 2) * (strata @ (clusters**2 / copies)) + (strata @ clusters) ** 2
+    by_chance = np.sum(shares**2 / copies[survey.cluster], axis=(0, 1))
+    inverse = np.sum(parts / (n - 1) ** 2, axis=0) - by_chance
+    return np.asarray(1 / np.maximum(inverse, 1 / max(survey.degrees_of_freedom, 1)))
+
+
+def _unequal_weights(rows: Observations) -> float:
+    """Kish's design effect."""
+    return float(np.sum(rows.weights**2 / rows.units) / rows.weights.sum())
+
+
+def _at_least(covariance: Array, least: Array, directions: Array) -> Array:
+    """The covariance, raised to `least` within the span of some orthonormal directions."""
+    lack, axes = np.linalg.eigh(directions.T @ (least - covariance) @ directions)
+    return np.asarray(
+        covariance + (directions @ axes * np.maximum(lack, 0)) @ (directions @ axes).T
+    )
+
+
+def _recentring(
+    density: Callable[..., tuple[float, Array]], points: Array, moves: Array, axes: Array
+) -> Array:
+    """The shift along these axes after which the moved draws have their former mean gradient.
+
+    Wider draws raise the mean of anything convex, such as an exponential. The gradient sets the
+    fitted values against the observed ones, so keeping its mean keeps the centres of the answers.
+    """
+    some = np.unique(np.arange(_CENTRING_DRAWS) * len(points) // _CENTRING_DRAWS)
+    before, after = points[some], points[some] + moves[some] - moves[some].mean(axis=0)
+    possible = [np.isfinite(density(point)[0]) for point in after]
+
+    def averaged(points: Array) -> tuple[float, Array]:
+        values, gradients = zip(*map(density, points[possible]), strict=True)
+        return float(np.mean(values)), axes @ np.mean(gradients, axis=0)
+
+    former = averaged(before)[1]
+
+    def loss(shift: Array) -> tuple[float, Array]:
+        value, gradient = averaged(after + shift @ axes)
+        return former @ shift - value, former - gradient
+
+    options = {"gtol": 0.03, "ftol": 0, "maxfun": 40}
+    found = optimize.minimize(loss, 0 * former, jac=True, method="L-BFGS-B", options=options)
+    return np.asarray(found.x @ axes)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

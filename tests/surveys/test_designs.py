@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from stanbdctm import BdctmWarning, InputError, Model, auto, compare, cross_validate
 from stanbdctm.design.survey import Survey
@@ -24,9 +25,18 @@ def model(sample, formula, family="ordinal", **options):
 
 
 def agrees(ours, sample, call, name, sign=1):
-    """Within a third of a standard error, and 20% in that."""
+    """Within a third of a standard error, and 20% in that.
+
+    The clustered sample has 15 districts of 1 to 37 schools, too few for a linearized error. The
+    jackknife allows for their leverage. Ours is also that of a t distribution, which has from 3
+    to 14 degrees of freedom here.
+    """
     estimate, se = PEERS.loc[sample, call, name]
-    assert abs(sign * ours["mean"] - estimate) < se / 3 and ours["sd"] == pytest.approx(se, rel=0.2)
+    most = 1.2 * se
+    if sample == "clustered":
+        most = PEERS.loc["jackknife", call, name]["se"] * stats.t.ppf(0.975, 3) / 1.96
+    assert abs(sign * ours["mean"] - estimate) < se / 3
+    assert 0.8 * se < ours["sd"] < most
 
 
 @pytest.mark.parametrize("sample", DESIGNS)
@@ -36,8 +46,10 @@ def test_ordered_categories_agree_with_svyolr_svymean_and_svytotal(sample):
         agrees(row, sample, "svyolr", label.removeprefix("threshold[").removesuffix("]"))
     agrees(fit.average().iloc[0], sample, "svymean", "band")
     agrees(fit.average(of="total").iloc[0], sample, "svytotal", "band")
-    # Given as new=, the same rows are taken as they are.
-    assert fit.average(new=SCHOOLS[sample])["sd"].item() < 0.75 * fit.average()["sd"].item()
+    pd.testing.assert_frame_equal(fit.average(new=SCHOOLS[sample]), fit.average())
+    # Without their response, the same rows are a population, which is taken as it is.
+    population = SCHOOLS[sample].drop(columns="band")
+    assert fit.average(new=population)["sd"].item() < 0.75 * fit.average()["sd"].item()
 
 
 @pytest.mark.parametrize("sample", DESIGNS)
@@ -160,9 +172,8 @@ def test_too_few_clusters_get_a_way_out():
             strata="s",
             **design,
         )
-    with pytest.raises(InputError, match="3 clusters and 2 degrees.*group term"):
+    with pytest.raises(InputError, match=r"3 clusters, with 2 degrees.*C\(district\)"):
         Model("band ~ 1", rows.assign(district=rows["district"] % 3), **design)
-    with pytest.warns(BdctmWarning, match="6 clusters.*unreliable"):
-        few = Model("band ~ meals * ell", rows.assign(district=np.arange(183) % 6), **design)
+    few = Model("band ~ meals * ell", rows.assign(district=np.arange(183) % 6), **design)
     # Six clusters cannot show six parameters' errors, yet no combination may seem certain.
     assert np.linalg.eigvalsh(quick(few).draws().corr()).min() > 1e-3
