@@ -15,7 +15,7 @@ from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.screening import screen
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.survey import check_clusters
+from stanbdctm.design.survey import check_clusters, fitted_rows
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
@@ -29,7 +29,7 @@ from stanbdctm.program.plain import STYLES, PlainOutline, Program
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
 from stanbdctm.sampling.finish import finished
-from stanbdctm.tables import codes, intake, table
+from stanbdctm.tables import codes, table
 
 
 class Model(Holder[Prepared]):
@@ -68,6 +68,8 @@ class Model(Holder[Prepared]):
             labelled file's own codes; otherwise numbers count as themselves and words as 1, 2, ...
         inflation: A formula for the log odds of being at risk. A row that is not at risk is zero,
             and the rest of the model describes those that are.
+        subset: The name of a column of true and false. Only the true rows are fitted, but all rows
+            make a survey's design.
 
     Examples:
         >>> from stanbdctm import load_dataset
@@ -106,6 +108,7 @@ class Model(Holder[Prepared]):
         clusters: str | None = None,
         scores: Sequence[float] | None = None,
         inflation: str | None = None,
+        subset: str | None = None,
     ) -> None:
         spec = Specification.checked(
             formula=formula,
@@ -131,12 +134,10 @@ class Model(Holder[Prepared]):
             clusters=clusters,
             scores=scores,
             inflation=inflation,
+            subset=subset,
         )
         data = table.as_frame(data)
-        weighing = [name for name in (spec.weights, spec.survey_weights) if name is not None]
-        frame, dropped = intake.training_rows(
-            data, spec.columns(), missing, spec.missing_values, weighing
-        )
+        frame, dropped = fitted_rows(spec, data, missing)
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
         idle.warn_of_model(design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale)
         screen(design, frame)

@@ -64,6 +64,7 @@ def add_model(parser: ArgumentParser) -> None:
     add("--survey-weights", metavar="COLUMN", help="a column of sampling weights")
     add("--strata", metavar="COLUMN", help="a column of a survey's strata")
     add("--clusters", metavar="COLUMN", help="a column of sampled clusters")
+    add("--subset", metavar="COLUMN", help="fit the rows where this is true; all make the design")
     add(
         "--neighbours",
         action=_Map,

@@ -121,6 +121,7 @@ class Design:
             "Survey weights": spec.survey_weights,
             "Strata": spec.strata,
             "Clusters": spec.clusters,
+            "Subset": spec.subset,
         }
         return {name: text for name, text in facts.items() if isinstance(text, str)}
 

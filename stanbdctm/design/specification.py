@@ -60,6 +60,7 @@ class Specification:
     clusters: str | None = None
     scores: tuple[float, ...] | None = None
     inflation: str | None = None
+    subset: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -93,7 +94,7 @@ class Specification:
         limits.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
-        for name in ("exposure", *SURVEY):
+        for name in ("exposure", "subset", *SURVEY):
             if not isinstance(getattr(spec, name), str | None):
                 raise InputError(f"{name}= is the name of a column.")
         spec._check_together(stated)
@@ -163,7 +164,7 @@ class Specification:
     def columns(self) -> list[str]:
         """The columns that fitting needs."""
         response = parse.parse_outcome(self.formula).columns()
-        weights = [] if self.weights is None else [self.weights]
+        weights = [name for name in (self.weights, self.subset) if name is not None]
         design = self.survey_columns().values()
         return list(dict.fromkeys([*response, *self.covariate_columns(), *weights, *design]))
 

@@ -57,8 +57,11 @@ class Population:
         keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
         group, labels = grouping.groups(keys, kept.sum())
         replicated = own[:, None].astype(float)
+        if new is not None and (survey := Survey.of_new(spec, frame, fit.model.frame)):
+            replicated = replicated * _replicates(fit, survey, stated_weights(spec, frame) > 0)
         if new is None and spec.survey_columns():
-            replicated = replicated * _replicates(fit)
+            sampled = fit.model.weights > 0
+            replicated = replicated * _replicates(fit, Survey.of(spec, frame[sampled]), sampled)
             if absent := [key.name for key in keys if key.name not in spec.covariate_columns()]:
                 warn(
                     f"{absent[0]!r} is not in the model, so these averages differ only by the "
@@ -115,10 +118,8 @@ def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
     return checked_weights(column.to_frame(str(column.name)), "weights", str(column.name))
 
 
-def _replicates(fit: Fitted) -> Array:
-    """Factors for the training rows' weights. They are the same in every answer of a fit."""
-    sampled = fit.model.weights > 0
-    survey = Survey.of(fit.design.spec, fit.model.frame[sampled])
+def _replicates(fit: Fitted, survey: Survey, sampled: Array) -> Array:
+    """Factors for the weights of a survey's rows. They are the same in every answer of a fit."""
     count = int(np.clip(_REPLICATE_CELLS // len(sampled), *_REPLICATES))
     factors = np.ones((len(sampled), count))
     factors[sampled] = survey.replicates(count, np.random.default_rng([fit.run.seed, 4]))

@@ -56,11 +56,11 @@ def training_rows(
                 f"missing_values= names {name!r}, which is not a column.{suggest(name, known)}"
             )
     frame = table.select_columns(data, columns)
-    complete, report = _complete_rows(frame, codes)
+    complete, report = complete_rows(frame, codes)
     if report and weights:
         zero = [frame[name].astype(object).map(table.number) == 0 for name in weights]
         frame = frame[complete | ~np.any(zero, axis=0)]
-        complete, report = _complete_rows(frame, codes)
+        complete, report = complete_rows(frame, codes)
     if report and missing == "error":
         raise InputError(
             f'The table has missing values: {report}. Fill them, or pass missing="drop" '
@@ -75,7 +75,7 @@ def training_rows(
 def new_rows(data: Any, columns: Sequence[str], codes: MissingValues) -> pd.DataFrame:
     """Rows to evaluate. A missing value is an error."""
     frame = table.select_columns(data, columns)
-    complete, report = _complete_rows(frame, codes)
+    complete, report = complete_rows(frame, codes)
     if not complete.all():
         raise InputError(f"The table has missing values: {report}. Fill or remove those rows.")
     if not len(frame):
@@ -93,7 +93,7 @@ def _codes_for(name: str, codes: MissingValues) -> tuple[table.Label, ...]:
     return codes.get(name, ()) if isinstance(codes, dict) else codes or ()
 
 
-def _complete_rows(frame: pd.DataFrame, codes: MissingValues) -> tuple[Array, str]:
+def complete_rows(frame: pd.DataFrame, codes: MissingValues) -> tuple[Array, str]:
     """Which rows have no missing value, and a description of the others."""
     complete, reports = np.ones(len(frame), dtype=bool), []
     for name, column in frame.items():
