@@ -3,8 +3,8 @@
 Groups with many rows fix their effect plus the intercept, so all the effects must move when the
 intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
 together. A large model has a diagonal one, so there the program does it: each group's offset is
-linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise: a gap
-that no row informs moves both, along a ridge.
+linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and to a
+learned link's shape: a gap that no row informs moves them together, along a ridge.
 """
 
 from dataclasses import replace
@@ -51,7 +51,8 @@ def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Paramete
 def _coupled_to(own: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
     """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
     if not own.by_group:
-        return tuple(parameter for parameter in earlier if parameter.name == own.trades_with)
+        partners = (own.trades_with, "skew", "tails") if own.trades_with else ()
+        return tuple(parameter for parameter in earlier if parameter.name in partners)
     groups = own.size
     room, found = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
     for parameter in earlier:

@@ -1,6 +1,7 @@
 """Reads the hints and couplings that place shrunk coefficients off the density's curvature."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -13,17 +14,23 @@ from stanbdctm.sampling.space import Space, coupled_values, prior_precision
 def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
     """Each shrunk coefficient's precision from the data, with the scales held fixed."""
     draws = space.constrain(point[None])
-    free = ~np.isin(curvature.core, space.scales)
-    values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
-    marginal = np.zeros(space.size)
-    marginal[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
+
+    @cache
+    def marginal(held: tuple[int, ...]) -> Array:
+        """Each core coordinate's precision, with all but the `held` ones integrated out."""
+        free = ~np.isin(curvature.core, held)
+        values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
+        precision = np.zeros(space.size)
+        precision[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
+        return precision
 
     hints = {}
     for parameter in space.parameters:
         if parameter.kind == "shrunk":
             # Groups are compared with each other, so the uncertainty of their common level,
             # which the intercept shares, must not count against them.
-            found = curvature.diagonal() if parameter.by_group else marginal
+            held = np.append(space.scales, space.coordinates(parameter.coupled_to))
+            found = curvature.diagonal() if parameter.by_group else marginal(tuple(held))
             multiplier = space.placement(parameter, draws)[1][0]
             prior = prior_precision(parameter, draws)[0]
             precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)

@@ -167,7 +167,7 @@ class Transformation(Family):
         found = self.baseline_parameters()
         if "hurdle" in setting.predictors:
             found.append(Parameter.positive("hurdle_gap", "hurdle: intercept"))
-        return [*found, *self.link_parameters(setting)]
+        return [*self.link_parameters(setting), *found]
 
     def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
         return ends(low, high, setting.lowest)[0]
