@@ -168,7 +168,7 @@ def fitted_rows(spec: Specification, data: pd.DataFrame, missing: str) -> tuple[
 def _sampled(spec: Specification, data: pd.DataFrame) -> Array:
     """For each row, how many clusters its stratum has. A row that cannot be placed gets 0."""
     names = [name for name in (spec.strata, spec.clusters) if name is not None]
-    if spec.clusters is None and spec.weights in map(str, data.columns):
+    if spec.clusters is None and spec.weights in [*map(str, data.columns)]:
         names.append(str(spec.weights))
     design = table.select_columns(data, names)
     placed, sampled = intake.complete_rows(design, spec.missing_values)[0], np.zeros(len(data), int)

@@ -56,7 +56,7 @@ def stated_weights(spec: Specification, frame: pd.DataFrame) -> Array:
     Rows outside `subset=` stand for none, unless the table has no others.
     """
     units = frequencies(spec, frame)
-    if spec.subset in map(str, frame.columns) and (inside := in_subset(spec, frame)).any():
+    if spec.subset in [*map(str, frame.columns)] and (inside := in_subset(spec, frame)).any():
         units = units * inside
     if spec.survey_weights is None:
         return units

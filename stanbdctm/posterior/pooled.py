@@ -124,6 +124,9 @@ class _SideBySide(Distribution):
     def known_mean(self) -> Array | None:
         return self._each("known_mean")
 
+    def chance_at_risk(self) -> Array | None:
+        return self._each("chance_at_risk")
+
 
 def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataFrame, Array]:
     """Every table's draws of an effect, on the first one's grid.

@@ -55,8 +55,8 @@ def adjusted(
     steps = np.vstack([centre + _STEP * axes, centre - _STEP * axes])
     moved = Posterior(problem.design, space.constrain(steps))
     simulated = _simulated(Posterior(problem.design, space.constrain(centre[None])), rows)
-    scores = (_scores(moved, own) @ root for own in (rows, simulated))
-    spread = _score_covariance(survey, rows, *scores, np.eye(len(free)) - prior) + prior
+    scores, chance = (_scores(moved, own) @ root for own in (rows, simulated))
+    spread = _score_covariance(survey, rows, scores, chance, np.eye(len(free)) - prior) + prior
     stretch = root @ _power(spread, 0.5) @ _power(whole, 0.5)
     moves = residuals @ (stretch.T - np.eye(len(free))) @ axes
     points += moves + _recentring(density, points, moves, root @ axes)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, factorize
+from stanbdctm.errors import InputError
 
 DATE, DURATION = "date", "duration"
 
@@ -18,6 +19,7 @@ _SPELLINGS = {
 ZONE = re.compile(r"UTC[+-]\d\d:\d\d|(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+)*")
 """The names from which pandas rebuilds a time zone."""
 
+_CODES = (("quarter", 10, 4), ("month", 100, 12), ("week", 100, 53), ("day", 10_000, 1231))
 _EPOCH, _DAY = np.datetime64(0, "us"), np.timedelta64(1, "D")
 
 
@@ -65,6 +67,30 @@ def days(values: Any, kind: str, zone: str = "") -> Array:
         times = pd.to_datetime(words[own], format="ISO8601", errors="coerce", utc=utc)
         result[own] = days(times, kind, zone)
     return np.asarray(result[codes])
+
+
+def calendar_code(numbers: Array) -> tuple[str, int] | None:
+    """If the numbers are a year and then a period's number in it: the period, and a year's size.
+
+    202001 and 2020.01 are codes of a month, in which a year is 100 and 1.
+    """
+    for period, base, last in _CODES:
+        for scale in (1, base):
+            year, number = np.divmod(np.round(numbers * scale, 6), base)
+            fits = (year >= 1800) & (year <= 2200) & np.isin(number, np.arange(1, last + 1))
+            if fits.all() and len(np.unique(number)) > 2:
+                return period, base // scale
+    return None
+
+
+def refuse_day_numbers(column: pd.Series, beyond: Array) -> None:
+    """Refuse whole numbers in a column that should hold dates, in the rows that are `beyond`."""
+    if column.dtype.kind in "iuf" and (whole := column[beyond & (column % 1 == 0)]).size:
+        raise InputError(
+            f"{column.name} held dates in the training rows, but here it holds numbers such as "
+            f"{whole.iloc[0]:.0f}, and programs count days from different origins. Give dates. "
+            'For Excel\'s numbers, use pd.to_datetime(numbers, unit="D", origin="1899-12-30").'
+        )
 
 
 def as_dates(numbers: Any, zone: str = "") -> pd.DatetimeIndex:

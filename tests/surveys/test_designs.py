@@ -116,7 +116,7 @@ def test_folds_hold_out_whole_clusters():
     own, sizes = model("clustered", "band ~ meals"), SCHOOLS["clustered"]["district"].value_counts()
     folds = cross_validate(own, 15, seed=1, progress=False, method="laplace", draws=100)
     assert sorted(folds.folds["units"]) == sorted(sizes)
-    with pytest.warns(BdctmWarning, match="splits some of the survey's clusters"):
+    with pytest.raises(InputError, match="splits some of the survey's clusters"):
         cross_validate(own, 2, seed=1, by="band", progress=False, method="laplace", draws=50)
 
 
@@ -151,9 +151,8 @@ def test_folds_of_groups_have_errors_over_the_groups():
     first, second = (own.pointwise["log"].groupby(group).sum() for own in folds.values())
     assert folds["y ~ 1"].se["log"] == pytest.approx(first.std() * np.sqrt(12))
     assert compare(folds)["se_diff"].max() == pytest.approx((first - second).std() * np.sqrt(12))
-    with pytest.warns(BdctmWarning, match="did not hold out the same groups"):
-        mixed = compare(folds | {"y ~ z": cross_validate(models["y ~ z"], **options)})
-    assert mixed["warning"].any()
+    with pytest.raises(InputError, match="did not hold out the same groups"):
+        compare(folds | {"y ~ z": cross_validate(models["y ~ z"], **options)})
 
 
 def test_a_domain_that_the_model_lacks_gets_a_warning():
