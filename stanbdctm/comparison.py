@@ -126,7 +126,11 @@ def _groups(model: Prepared, by: Any) -> Survey:
     if model.survey and model.design.spec.clusters is not None:
         pieces = len(distinct_rows(groups.cluster, model.survey.cluster)[0])
         if pieces > len(model.survey.stratum):
-            warn("by= splits some of the survey's clusters, so the scores are too hopeful.")
+            raise InputError(
+                "by= splits some of the survey's clusters, so the scores would be too hopeful. "
+                "Leave it out to hold out whole clusters, or give groups that hold them whole. "
+                "To split them all the same, build the model without clusters=."
+            )
     return groups
 
 
@@ -173,10 +177,10 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     one_of(method, ("loo", "waic"), "method")
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare takes a dict of two or more fits, as {"a": fit_a, "b": fit_b}.')
-    found = {name: _estimate(name, fit, method) for name, fit in fits.items()}
-    if method != "loo" and all(own.method != method for own in found.values()):
-        warn(f'method="{method}" has no effect, since every entry is an estimate already.')
-    return comparison(found)
+    estimates = {name: _estimate(name, fit, method) for name, fit in fits.items()}
+    if method != "loo" and all(estimate.method != method for estimate in estimates.values()):
+        raise InputError(f'method="{method}" is for fits, and these are estimates. Leave it out.')
+    return comparison(estimates)
 
 
 def _estimate(name: str, result: object, method: str) -> Elpd:
@@ -184,9 +188,8 @@ def _estimate(name: str, result: object, method: str) -> Elpd:
         return record_of(result).elpd(method)
     if isinstance(result, CrossValidation):
         pointwise = result.pointwise[["log", "weight"]].rename(columns={"log": "elpd"})
-        return Elpd(
-            "cross-validation", pointwise.assign(p=np.nan), None, result._rows, result._survey
-        )
+        method = f"{len(result.folds)}-fold cross-validation"
+        return Elpd(method, pointwise.assign(p=np.nan), None, result._rows, result._survey)
     if not isinstance(result, Elpd):
         raise InputError(f"{name!r} is a {type(result).__name__}, not a fit. Call .fit() first.")
     return result

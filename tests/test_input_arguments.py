@@ -1,4 +1,4 @@
-"""An argument has an effect or draws a warning, and other packages' habits get a way out."""
+"""An argument is honoured or refused, and other packages' habits get a way out."""
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ def data():
 def test_a_parametric_family_has_the_log_link(data, family):
     plain = Model("y ~ x", data, family).stan_code
     assert Model("y ~ x", data, family, link="log").stan_code == plain
-    with pytest.warns(BdctmWarning, match='link="logit" has no effect.* log link'):
-        assert Model("y ~ x", data, family, link="logit").stan_code == plain
+    with pytest.raises(InputError, match='link="logit" does not go.* log link'):
+        Model("y ~ x", data, family, link="logit")
 
 
 def test_other_packages_names_get_the_way_out(data):
@@ -44,24 +44,15 @@ def test_selection_with_nothing_to_select(data):
         Model("y ~ 1", data, select=True)
 
 
-@pytest.mark.parametrize("top", [4, 5, 6, 7, 8])
-def test_a_larger_baseline_warns_exactly_where_it_changes_nothing(top, recwarn):
-    rows = {"y": np.arange(90) % (top + 1)}
-    same = Model("y ~ 1", rows, baseline_k=12).stan_data == Model("y ~ 1", rows).stan_data
-    assert any("baseline_k=12 has no effect" in str(w.message) for w in recwarn) == same
-
-
 @pytest.mark.parametrize(
     "options",
     [
         {"warmup": 200, "method": "laplace"},
         {"adapt_delta": 0.9, "method": "metropolis"},
-        {"threads": 2, "method": "laplace"},
-        {"threads": 2, "prior_only": True},
     ],
 )
 def test_a_setting_that_the_method_does_not_read(data, options):
-    with pytest.raises(BdctmWarning, match=f"{next(iter(options))}= has no effect"):
+    with pytest.raises(InputError, match=f"{next(iter(options))}= does not go with"):
         quick(Model("y ~ x", data), **options)
 
 

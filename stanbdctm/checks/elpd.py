@@ -25,6 +25,7 @@ class Elpd:
     warning: str | None
     _rows: str = field(compare=False)
     _survey: Survey | None = field(default=None, compare=False)
+    _doubt: float = field(default=0.0, compare=False)
 
     @property
     def elpd(self) -> float:
@@ -95,7 +96,17 @@ def estimate(
         )
         warn(warning)
     pointwise = pd.DataFrame(columns, observations.index)
-    return Elpd(method, pointwise, warning, observations.fingerprint(), survey)
+    doubt = _doubt(pointwise[~(diagnostic <= limit)[number]], bad / rows.units.sum())
+    return Elpd(method, pointwise, warning, observations.fingerprint(), survey, doubt)
+
+
+def _doubt(failed: pd.DataFrame, share: float) -> float:
+    """Roughly how far the elpd is off, given the rows that fail the diagnostic and their share.
+
+    Against exact refits, a few such rows were off by a tenth of their `p` in all, and by most of
+    it where most rows failed. docs/checking.md has the figures.
+    """
+    return float((0.1 + share) * (failed["weight"] @ failed["p"]))
 
 
 def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
@@ -103,49 +114,64 @@ def comparison(estimates: dict[str, Elpd]) -> pd.DataFrame:
 
     One that is not a finite number has no rank, and comes last.
     """
-    unranked = [name for name, own in estimates.items() if not np.isfinite(own.elpd)]
+    unranked = [name for name, one in estimates.items() if not np.isfinite(one.elpd)]
     ranked = [name for name in estimates if name not in unranked]
     names = sorted(ranked, key=lambda name: -estimates[name].elpd) + unranked
-    best = estimates[names[0]]
-    found, unlike = {}, [name for name in names if not _held_out_alike(estimates[name], best)]
+    best, rows = estimates[names[0]], {}
     for name in names:
-        own = estimates[name]
-        if own._rows != best._rows:
-            raise InputError(
-                f"{name!r} and {names[0]!r} were not fitted to the same rows and responses, so "
-                'their scores cannot be compared. With missing="drop", drop the rows first.'
-            )
-        if own.method != best.method:
-            raise InputError(f"Cannot compare {own.method} with {best.method}. Use one method.")
+        rival, pair = estimates[name], f"{name!r} and {names[0]!r}"
+        _refuse_unlike(rival, best, pair)
         with np.errstate(invalid="ignore"):
-            difference = own.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
-        found[name] = {
-            "elpd": own.elpd,
-            "se": own.se,
-            "p": own.p,
-            "elpd_diff": own.elpd - best.elpd,
-            "se_diff": sum_error(
-                difference, own.pointwise["weight"].to_numpy(), own._survey or best._survey
-            ),
-            "warning": own.warning is not None or name in unranked + unlike,
+            difference = rival.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
+        weights = rival.pointwise["weight"].to_numpy()
+        se_diff = sum_error(difference, weights, rival._survey or best._survey)
+        if rival is not best:
+            _refuse_unreliable(rival, best, se_diff, pair)
+        rows[name] = {
+            "elpd": rival.elpd,
+            "se": rival.se,
+            "p": rival.p,
+            "elpd_diff": rival.elpd - best.elpd,
+            "se_diff": se_diff,
+            "warning": rival.warning is not None or name in unranked,
         }
-    if unlike:
-        warn(
-            f"{some(unlike)} and {names[0]!r} did not hold out the same groups of rows. New groups "
-            "are harder to predict than new rows of known groups, so this ranking says little "
-            "about the models. Give each the same by= in cross_validate, and the same design."
-        )
     if unranked:
         warn(
             f"The elpd of {some(unranked)} is not finite, so it is listed last and not ranked. "
             "Its .pointwise table shows which rows are the cause."
         )
-    return pd.DataFrame.from_dict(found, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def _held_out_alike(one: Elpd, other: Elpd) -> bool:
+def _refuse_unlike(one: Elpd, other: Elpd, pair: str) -> None:
+    if one._rows != other._rows:
+        raise InputError(
+            f"{pair} were not fitted to the same rows and responses, so their scores cannot be "
+            'compared. With missing="drop", drop the rows first.'
+        )
+    if one.method != other.method:
+        raise InputError(f"Cannot compare {one.method} with {other.method}. Use one method.")
     first, second = (
-        np.arange(len(own.pointwise)) if own._survey is None else own._survey.cluster
-        for own in (one, other)
+        np.arange(len(e.pointwise)) if e._survey is None else e._survey.cluster
+        for e in (one, other)
     )
-    return np.array_equal(first, second)
+    if not np.array_equal(first, second):
+        raise InputError(
+            f"{pair} did not hold out the same groups of rows, and new groups are harder to "
+            "predict than new rows of known groups. Give each the same by= in cross_validate, and "
+            "the same design. Printing each result shows its own score."
+        )
+
+
+def _refuse_unreliable(one: Elpd, other: Elpd, se_diff: float, pair: str) -> None:
+    """Refuse a difference that failed diagnostics may move by more than its standard error.
+
+    A difference in elpd of less than 4 is small in any case.
+    """
+    if (doubt := max(one._doubt, other._doubt)) > max(se_diff, 4):
+        raise InputError(
+            f"{one.method} fails its own diagnostic on so many rows that the difference between "
+            f"{pair} may be off by {doubt:.0f}, against a standard error of "
+            f"{se_diff:.1f}. Compare the results of cross_validate(fit.model, seed=1) instead. "
+            f"Each fit's {one.method}() gives its estimate as it stands."
+        )

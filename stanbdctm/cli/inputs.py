@@ -11,9 +11,10 @@ from typing import Any
 
 import pandas as pd
 
+from stanbdctm.cli.wording import flag
 from stanbdctm.datasets import load_dataset
 from stanbdctm.design.specification import Specification
-from stanbdctm.errors import InputError, warn
+from stanbdctm.errors import InputError
 from stanbdctm.files.maps import read_map
 from stanbdctm.files.options import Options
 from stanbdctm.files.reading import read_file, read_table
@@ -23,6 +24,7 @@ from stanbdctm.records import record_of
 from stanbdctm.tables import table
 
 DATASETS = ("randhie", "anes96")
+_LISTS = ("text_columns", "code_columns")
 
 
 def given(options: Namespace, function: Callable[..., Any]) -> dict[str, Any]:
@@ -74,7 +76,10 @@ def read_new_rows(path: str, options: Namespace, model: Model) -> pd.DataFrame:
     training = {name: record_of(model).frame[name].array for name in columns}
     text_columns = [name for name, values in training.items() if _holds_words(values)]
     numeric = [name for name, values in training.items() if values.dtype.kind in "iuf"]
-    return _read(path, options, columns, text_columns, numeric)
+    # The flags may also be those of the training table, which has further columns.
+    others = set(record_of(model).frame) - set(columns)
+    listed = {name: set(vars(options)[name]) - others for name in _LISTS if name in options}
+    return _read(path, Namespace(**vars(options) | listed), columns, text_columns, numeric)
 
 
 def _holds_words(values: Any) -> bool:
@@ -83,10 +88,10 @@ def _holds_words(values: Any) -> bool:
     return table.is_text(values) and not table.looks_numeric(values.to_numpy())
 
 
-def warn_of_idle_file_flags(options: Namespace) -> None:
+def refuse_idle_file_flags(options: Namespace) -> None:
     """A saved fit's own rows are not read from a file."""
     if getattr(options, "table", "") is None and (reading := given(options, read_table)):
-        warn(f"{flag(next(iter(reading)))} has no effect, because no table is given to read.")
+        raise InputError(f"{flag(next(iter(reading)))} is for a TABLE, and none is given to read.")
 
 
 def _read(
@@ -111,16 +116,6 @@ def _read(
         identifiers=frozenset(identifiers),
     )
     return read_file(path, needed, stated)
-
-
-def flag(name: str) -> str:
-    """The flag for an argument of the library."""
-    irregular = {
-        "progress": "--no-progress",
-        "text_columns": "--text-column",
-        "code_columns": "--code-column",
-    }
-    return irregular.get(name, "--" + name.replace("_", "-"))
 
 
 def _levels(words: list[str]) -> Sequence[table.Label]:
@@ -154,19 +149,20 @@ def _plain(word: str) -> table.Label:
 
 
 def _missing_values(words: list[str], columns: list[str]) -> Any:
-    """`y=98,99` is for one column, and `98,99` or `98 99` for all."""
+    """`y=98,99` is for one column, `98,99` or `98 99` for all, and `y=` says that y has none."""
     shared: list[table.Label] = []
-    own: dict[str, list[table.Label]] = {}
+    by_column: dict[str, list[table.Label]] = {}
     for word in words:
         named = [name for name in columns if word.startswith(f"{name}=")]
         name = max(named, key=len) if named else word.partition("=")[0] if "=" in word else ""
         codes = _cells(word.removeprefix(f"{name}="))
-        if not codes or not all(codes):
+        if not (codes or name) or not all(codes):
             raise InputError(f"--missing-values takes codes, as in 99 or y=98,99, not {word!r}.")
-        (own.setdefault(name.strip(), []) if name else shared).extend(map(_plain, codes))
-    if not own:
+        (by_column.setdefault(name.strip(), []) if name else shared).extend(map(_plain, codes))
+    if not by_column:
         return shared
-    return {name: own.get(name, []) + shared for name in [*own, *(columns if shared else ())]}
+    stated = {name: codes + shared if codes else [] for name, codes in by_column.items()}
+    return dict.fromkeys(columns if shared else (), shared) | stated
 
 
 def _priors(entries: list[str], base: str) -> dict[str, str]:

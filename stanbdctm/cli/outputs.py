@@ -2,16 +2,18 @@
 
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 
 from stanbdctm.errors import InputError
+from stanbdctm.export import bundle
 from stanbdctm.files import atomic_path, write_csv
 from stanbdctm.fit import Fit
-from stanbdctm.posterior.answers import COLUMNS
 
 SAVED_FIT = "fit.bdctm"
 RESULTS = ("summary.csv", SAVED_FIT, "model.stan", "report.html")
@@ -22,6 +24,31 @@ def path(out: str) -> Path:
     if not out:
         raise InputError("--out is empty. Give a path.")
     return Path(os.path.expanduser(out))
+
+
+def spare_inputs(options: Namespace) -> None:
+    """Refuse an --out that would replace a file which the command reads, under any name."""
+    flags = vars(options)
+    if not options.force or options.out in (None, "-"):
+        return
+    out = path(options.out)
+    targets = [out / name for name in RESULTS] if options.command == "fit" else [out]
+    if options.command == "export":
+        targets = [
+            file
+            for file in out.glob("*")
+            if file.name in bundle.ALWAYS or bundle.SOMETIMES.fullmatch(file.name)
+        ]
+    inputs = [flags.get(name) for name in ("table", "new", "fit")]
+    inputs += [*flags.get("more", ()), *flags.get("from_csv", ())]
+    inputs += flags.get("neighbours", {}).values()
+    if "fit" in flags:
+        inputs.append(os.path.join(options.fit, SAVED_FIT))
+    for name, target in product(filter(None, inputs), targets):
+        with suppress(OSError):
+            source = os.stat(sys.stdin.fileno() if name == "-" else os.path.expanduser(name))
+            if os.path.samestat(source, target.stat()):
+                raise InputError(f"{target} is an input of this command. Choose another --out.")
 
 
 def checked_file(out: str | None, force: bool) -> Path | None:
@@ -65,8 +92,8 @@ def write_table(answer: pd.DataFrame, target: Path | None, unnamed: str, draws: 
         answer = answer.set_axis(headers, axis=1)
     else:
         # A response or a covariate may be called "mean" or "sd", as the columns are.
-        if tuple(answer.columns) == COLUMNS:
-            names = [f"{name} (label)" if name in COLUMNS else name for name in names]
+        if "lower" in answer.columns:
+            names = [f"{name} (label)" if name in answer.columns else name for name in names]
         answer = answer.rename_axis(index=names)
     write_csv(answer, target or sys.stdout)
 

@@ -1,50 +1,50 @@
-"""Warns of arguments that are accepted, but that change nothing where they are given."""
+"""What a model is given and does not use. Such arguments are refused, and such labels dropped."""
+
+import pandas as pd
 
 from stanbdctm.design.design import Design
-from stanbdctm.design.specification import Specification
-from stanbdctm.errors import warn
-from stanbdctm.priors.book import SPIKE_AND_SLAB
+from stanbdctm.errors import InputError
 
 
-def warn_of_model(design: Design, **stated: object) -> None:
+def refuse_for_family(design: Design, **stated: object) -> None:
     """`stated` are arguments as the user gave them, with None for those left out."""
-    spec = design.spec
+    family = design.family
     for name, value in stated.items():
-        if (
-            value is not None
-            and name not in design.family.options
-            and value not in design.family.links
-        ):
+        if value is not None and name not in family.options and value not in family.links:
             shown = f'"{value}"' if isinstance(value, str) else value
             reason = "always has the log link" if name == "link" else "has no spline"
-            warn(
-                f'{name}={shown} has no effect with family="{spec.family}", which {reason}. '
+            raise InputError(
+                f'{name}={shown} does not go with family="{design.spec.family}", which {reason}. '
                 'Leave it out, or use family="count".'
             )
-    if spec.select is True and SPIKE_AND_SLAB not in design.priors.values():
-        warn("select=True has no effect, because the model has no term that it can select.")
-    if spec.baseline_k > Specification.baseline_k >= design.family.last + 3 - design.family.first:
-        warn(
-            f"baseline_k={spec.baseline_k} has no effect, because the default already gives each "
-            "of these few counts a knot of its own. Leave it out."
-        )
 
 
-def warn_of_sampler(
-    method: str,
-    prior_only: bool,
-    warmup: int | None,
-    adapt_delta: float | None,
-    threads: int | None,
-) -> None:
+def refuse_for_method(method: str, warmup: int | None, adapt_delta: float | None) -> None:
     """The arguments are those of `Model.fit`."""
-    threaded = threads not in (None, 1)
-    idle = {
-        "warmup": warmup is not None and method == "laplace",
-        "adapt_delta": adapt_delta is not None and method in ("laplace", "metropolis"),
-        "threads": threaded and method in ("laplace", "metropolis"),
-    }
-    for name in filter(idle.get, idle):
-        warn(f'{name}= has no effect with method="{method}". Leave it out.')
-    if threaded and prior_only and method == "nuts":
-        warn("threads= has no effect with prior_only=True, which reads no rows. Leave it out.")
+    if warmup is not None and method == "laplace":
+        raise InputError('warmup= does not go with method="laplace". Leave it out.')
+    if adapt_delta is not None and method in ("laplace", "metropolis"):
+        raise InputError(f'adapt_delta= does not go with method="{method}". Leave it out.')
+
+
+def without_unused_labels(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Categories and an index's levels outlive their rows, and may name people who withdrew.
+
+    Those stay that the model has a place for, as the response and `mo()` have for an empty level.
+    """
+    placed = {name: set(design.response.levels or ()) for name in design.response.columns}
+    for covariate in (covariate for term in design.terms for covariate in term.covariates):
+        for name in covariate.expression.columns:
+            # A comparison such as `grade > "b"` has learned the whole order.
+            ranked = covariate.expression.learned and frame[name].dtype == "category"
+            levels = frame[name].cat.categories if ranked else getattr(covariate, "levels", ())
+            placed.setdefault(name, set()).update(levels)
+    frame = frame.copy(deep=False)
+    for name, column in list(frame.items()):
+        if column.dtype == "category":
+            kept = column.cat.categories.isin([*column.unique(), *placed.get(name, ())])
+            frame[name] = column.cat.set_categories(column.cat.categories[kept])
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    bare = [one.remove_unused_categories() if one.dtype == "category" else one for one in levels]
+    several = isinstance(frame.index, pd.MultiIndex)
+    return frame.set_axis(pd.MultiIndex.from_arrays(bare) if several else bare[0])

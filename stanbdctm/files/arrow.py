@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 
 from stanbdctm import limits
 from stanbdctm.files.options import Options
+from stanbdctm.tables.table import with_sorted_levels
 
 
 def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
@@ -34,10 +35,12 @@ def read_feather(data: bytes, options: Options) -> pd.DataFrame:
 def _to_frame(table: pa.Table, options: Options, date_as_object: bool) -> pd.DataFrame:
     table.validate(full=True)
     names = options.distinct(table.column_names)
+    from_pandas = table.schema.pandas_metadata
     # pandas' metadata would hide the columns of an index, which a formula may name.
     table = table.rename_columns(names).replace_schema_metadata()
     table = table.cast(pa.schema(map(_signed, table.schema)))
     frame = table.to_pandas(use_threads=False, date_as_object=date_as_object)
+    frame = frame if from_pandas else with_sorted_levels(frame)
     for name in options.text_columns.intersection(names):
         frame[name] = table[name].cast(pa.large_string()).to_pandas()
     for name in names if options.na else ():

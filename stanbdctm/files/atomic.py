@@ -1,6 +1,7 @@
 """Replace a file whole or not at all."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -8,6 +9,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stanbdctm.errors import InputError
+
+
+def replace_only(path: str | os.PathLike[str], kind: str, start: bytes) -> None:
+    """Refuse to write over a file with content, unless it matches this pattern of its kind."""
+    with suppress(OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                content = file.read(2**16)
+            if content and not re.match(start, content, re.DOTALL):
+                raise InputError(
+                    f"Cannot write {path}: that file exists and is not {kind}. Choose another "
+                    "name, or delete the file if it is to be replaced."
+                )
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stanbdctm.caching import cached_property
-from stanbdctm.errors import some, warn
-from stanbdctm.files.decoding import ADVICE, UNREADABLE
+from stanbdctm.errors import some
 from stanbdctm.files.options import Options
 
 MISSING = (
@@ -19,7 +19,8 @@ MISSING = (
 )
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
-_WITH_UNIT = r"^(-?\p{Sc}\s*-?[\d., ]+|-?[\d., ]+\p{Zs}?[%\p{Sc}])$"
+QUOTED_NA = "NA\0"
+"""A cell in which the writer quoted NA, as R does with a label and not with a missing value."""
 
 
 def _number(mark: str) -> str:
@@ -36,10 +37,13 @@ def _matches(values: pa.Array, pattern: str) -> np.ndarray:
 class Column:
     """A column as its distinct spellings, so that each is examined once."""
 
-    def __init__(self, name: str, cells: pa.Array, lines: np.ndarray, options: Options) -> None:
-        self.name, self.lines, self.options = name, lines, options
-        encoded = cells.dictionary_encode()
-        self.values, self.codes = encoded.dictionary, encoded.indices.to_numpy()
+    def __init__(
+        self, name: str, cells: pa.ChunkedArray, lines: np.ndarray, options: Options
+    ) -> None:
+        self.name, self.lines, self.options, self.notices = name, lines, options, list[str]()
+        encoded = cells.dictionary_encode().combine_chunks()
+        self.spellings, self.codes = encoded.dictionary, encoded.indices.to_numpy()
+        self.values = pc.replace_substring(self.spellings, QUOTED_NA, "NA")
         self.declared = self._among(self.values, ["", *options.na])
         self.missing = self.declared | self._among(pc.utf8_lower(self.values), list(MISSING))
 
@@ -53,12 +57,18 @@ class Column:
         marks = [mark for mark, fits in self.fits.items() if (fits | self.missing).all()]
         return marks[0] if len(marks) == 1 else None
 
-    def read(self, sep: str | None, lossy: bool, marks: Callable[[], set]) -> pd.Series:
+    def rows_labelled(self, pattern: str) -> np.ndarray:
+        """The rows whose cell matches, unless the column is to be kept as it is spelt."""
+        return _matches(self.values, pattern)[self.codes] & (
+            self.name not in self.options.text_columns
+        )
+
+    def without(self, rows: np.ndarray) -> "Column":
+        cells = pa.chunked_array([self.spellings.take(self.codes[~rows])])
+        return Column(self.name, cells, self.lines[~rows], self.options)
+
+    def read(self, sep: str | None, marks: Callable[[], set]) -> pd.Series:
         """The column's values. `marks` gives the decimal marks evident in the whole file."""
-        if lossy and self.options.uses(self.name):
-            unreadable = _matches(self.values, UNREADABLE)
-            if unreadable.any():
-                raise self._error(unreadable, f"has unreadable bytes. {ADVICE}")
         if self.name in self.options.text_columns:
             return self._labels()
         if self.missing.all():
@@ -68,11 +78,7 @@ class Column:
             truth = self._expand(pc.equal(lower, "true"), self.missing)
             return truth.astype("boolean" if self.missing.any() else bool)
         numeric = self.fits["."] | self.fits[","]
-        words = ~numeric & ~self.missing
-        if words.sum() > numeric.sum():
-            if _matches(self.values.filter(words), _WITH_UNIT).all():
-                first = self.values.filter(words)[0].as_py()
-                self._warn(f"is read as labels. For numbers, remove the unit from {first!r}.")
+        if (~numeric & ~self.missing).sum() > numeric.sum():
             return self._labels()
         mark = self.options.decimal or self._mark(sep, marks)
         return self._numbers(mark) if mark else self._expand(self.values, self.missing)
@@ -99,7 +105,7 @@ class Column:
             raise self._error(
                 either,
                 "may hold a decimal mark or a thousands separator. "
-                "Give the decimal mark, '.' or ',', as decimal= (--decimal).",
+                "Give the decimal mark, '.' or ',', as decimal=.",
             )
         return None
 
@@ -111,10 +117,8 @@ class Column:
         numbers = digits.cast(pa.float64()).to_numpy()
         missing = missing | (fits & np.isin(numbers, self.options.na_numbers))
         if not (fits | missing).all():
-            # A word that recurs, such as "3+", suggests categories, and "NA" may be one of them.
-            recurs = (~fits & ~missing)[self.codes].sum() > 1
-            doubtful = recurs | _matches(self.values, "(?i)^none$")
-            self._warn_of(self.missing & ~self.declared & doubtful, "missing")
+            # Beside words such as "3+", "None" is a category.
+            missing = missing & (self.declared | ~_matches(self.values, "(?i)^none$"))
             return self._expand(pc.if_else(fits, plain, self.values), missing)
 
         whole = _matches(digits, r"^-?\d+$").all()
@@ -129,31 +133,35 @@ class Column:
             merged = known.isin(known[at_risk]) & known.duplicated(keep=False)
             if merged.any():
                 same = self.values.take(known.index[known == known[merged].iloc[0]].to_numpy())
-                self._warn(f"is kept as labels: {some(same.to_pylist())} would be one number.")
+                self._notice(f"is kept as labels: {some(same.to_pylist())} would be one number.")
                 # Plain text that looks like numbers would be merged by whoever converts it next.
                 return self._expand(self.values, missing).astype("category")
         return self._expand(exact, missing)
 
     def _labels(self) -> pd.Series:
-        self._warn_of(
-            self.missing & ~self.declared & ~_matches(self.values, "(?i)^none$"), "a category"
-        )
-        return self._expand(self.values, self.declared)
+        """Text, in which NA may be a label only among others in capitals, such as EU."""
+        na, bare = (self._among(spellings, ["NA"]) for spellings in (self.values, self.spellings))
+        capitals = (_matches(self.values, "^[A-Z]{2,}$") & ~self.missing).any()
+        certain = self.declared | (bare & ~capitals)
+        if self.name in self.options.text_columns:
+            return self._expand(self.values, certain)
+        signs = _matches(self.values, r"^\++$").any()
+        meant = _matches(self.values, "(?i)^(none|-+)$" if signs else "(?i)^none$")
+        likely = self.missing & ~(certain | meant | (na & ~bare & capitals))
+        if likely.any():
+            self._notice(
+                f"has {some(self.values.filter(likely).to_pylist())}, first on line "
+                f"{self._line(likely)}, read as missing. If that is a label, list the column in "
+                "text_columns=."
+            )
+        return self._expand(self.values, certain | likely)
 
     def _expand(self, values: pa.Array, missing: np.ndarray) -> pd.Series:
         return values.take(pa.array(self.codes, mask=missing[self.codes])).to_pandas()
 
-    def _warn_of(self, spellings: np.ndarray, reading: str) -> None:
-        if spellings.any():
-            self._warn(
-                f"has {some(self.values.filter(spellings).to_pylist())}, first on line "
-                f"{self._line(spellings)}, read as {reading}. "
-                "List a spelling in na= (--na) to make it a missing value."
-            )
-
-    def _warn(self, problem: str) -> None:
+    def _notice(self, reading: str) -> None:
         if self.options.uses(self.name):
-            warn(f"{self.options.where}: column {self.name!r} {problem}")
+            self.notices.append(f"{self.options.where}: column {self.name!r} {reading}")
 
     def _error(self, spellings: np.ndarray, problem: str) -> Exception:
         value = self.values[int(spellings.argmax())].as_py()[:60]
@@ -167,3 +175,11 @@ class Column:
     @staticmethod
     def _among(values: pa.Array, choices: list[str]) -> np.ndarray:
         return pc.is_in(values, pa.array(choices, values.type)).to_numpy(zero_copy_only=False)
+
+
+def read_columns(columns: list[Column], sep: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """The table, indexed by line, and what the user should be told of how it was read."""
+    marks = cache(lambda: {column.evident_mark() for column in columns} - {None})
+    frame = pd.DataFrame({column.name: column.read(sep, marks) for column in columns}, copy=False)
+    frame.index = pd.Index(columns[0].lines, name="line", copy=False)
+    return frame, [notice for column in columns for notice in column.notices]

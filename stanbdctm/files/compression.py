@@ -20,8 +20,10 @@ def unpack(data: bytes, options: Options) -> bytes:
         options.reading("compressed file"),
         importlib.import_module(module).open(io.BytesIO(data)) as stream,
     ):
+        most = min(max(limits.INFLATED_BYTES.most, 100 * len(data)), limits.UNPACKED_BYTES.most)
         # Seeking measures the content without holding it in memory.
-        size = stream.seek(limits.UNPACKED_BYTES.most + 1)
-        limits.UNPACKED_BYTES.check(size, options.where, "Unpacking stopped there.")
+        if (size := stream.seek(most + 1)) > most:
+            limits.UNPACKED_BYTES.check(size, options.where, "Unpacking stopped there.")
+            limits.INFLATED_BYTES.check(size, options.where, "To read it, unpack it first.")
         stream.seek(0)
         return stream.read()

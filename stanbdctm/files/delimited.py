@@ -10,28 +10,30 @@ from itertools import chain, islice
 import pandas as pd
 
 from stanbdctm.errors import InputError
-from stanbdctm.files.grid import Grid, to_frame
+from stanbdctm.files.columns import QUOTED_NA
+from stanbdctm.files.grid import to_frame
 from stanbdctm.files.header import SAMPLE_ROWS, Row, extent, find_header, has_number, is_number
 from stanbdctm.files.options import Options
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
 
 
-def read_delimited(text: str, lossy: bool, options: Options) -> pd.DataFrame:
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+def read_delimited(text: str, options: Options) -> pd.DataFrame:
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace('"NA"', f'"{QUOTED_NA}"')
     sep = options.sep
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         sep, text = sep or declared[1], text[declared.end() - 1 :]
     sep = _NAMED.get(sep, sep) if sep else _detect(text, options)
     if len(sep) != 1 or sep in '"\r\n':
-        raise options.error(f"sep= (--sep) is one character, 'tab' or 'space', not {sep!r}.")
+        raise options.error(f"sep= is one character, 'tab' or 'space', not {sep!r}.")
     # R quotes its header. Without that sign, a cell too many in a CSV is likelier a stray comma.
     row_names = sep in " \t" or text.startswith('"')
-    return to_frame(Grid(_split(text, sep, options), sep, lossy, row_names), options)
+    return to_frame(_split(text, sep, options), options, sep, row_names)
 
 
 def _split(text: str, sep: str, options: Options) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text)
+    # StringIO would take four bytes for each character.
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     if sep == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif '" ' in text:
@@ -49,7 +51,7 @@ def _split(text: str, sep: str, options: Options) -> Iterator[Row]:
         start = text.split("\n", line)[line - 1][:60]
         raise options.error(
             f"{start!r} cannot be split into cells ({error}). Close the quotation mark, "
-            "double those inside a quoted cell, or give sep= (--sep).",
+            "double those inside a quoted cell, or give sep=.",
             line,
         ) from error
 

@@ -1,10 +1,13 @@
-"""Find the header below any titles."""
+"""Find the header below any titles, and any notes below the table."""
 
 import re
 from statistics import multimode
 
 Row = tuple[int, list[str]]
 SAMPLE_ROWS = 200
+_NOTE = re.compile(
+    r"(?i)((data )?sources?|(foot)?notes?|quelle)\b.*:|[*#\u2020\u00a9]+\s*[^\W\d]+ "
+)
 
 
 def extent(cells: list[str]) -> int:
@@ -18,6 +21,34 @@ def is_number(cell: str) -> bool:
 
 def has_number(cells: list[str]) -> bool:
     return any(map(is_number, cells))
+
+
+def has_gap(above: Row, below: Row) -> bool:
+    """Whether an empty line lies between two rows."""
+    return below[0] > above[0] + 1 + "".join(above[1]).count("\n")
+
+
+def first_note(rows: list[Row], width: int) -> int:
+    """Where notes begin among the last filled rows of a table, or their number if there are none.
+
+    Notes are text that does not fill the table's width. The first of them calls itself a note,
+    follows an empty line, or is a phrase on its own that is no label of the rows above.
+    """
+    start = len(rows)
+    for position in range(len(rows) - 1, 0, -1):
+        cells = rows[position][1]
+        words = [cell.strip() for cell in cells if cell.strip()]
+        named = _NOTE.match(" ".join(words)) and not _NOTE.match(" ".join(rows[0][1]))
+        alone = len(words) == 1 and extent(cells) < width
+        if named and not (extent(cells) == width and has_number(words)):
+            start = position
+        elif has_number(words) or (len(cells) >= width and not alone):
+            break
+        elif has_gap(*rows[position - 1 : position + 1]) or (alone and " " in words[0]):
+            if any(words[0] in above for _, above in rows[:position]):
+                break
+            start = position
+    return start
 
 
 def find_header(rows: list[Row]) -> int:

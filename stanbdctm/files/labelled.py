@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm.errors import some, warn
 from stanbdctm.files.options import Options
-from stanbdctm.tables.codes import attach
+from stanbdctm.tables.codes import Codebook, attach
 
 _NO_ANSWER = re.compile(
     r"\b(refus(ed|al)|(don.?t|do not|does not|doesn.t) (know|apply)|no (answer|response)|unknown"
@@ -22,9 +21,6 @@ _NO_ANSWER = re.compile(
 )
 _OPEN_END = re.compile(r"\d ?\+|\b(or|and) (more|older|over|above)\b", re.IGNORECASE)
 _RESERVED = re.compile(r"[89]|9+[5-9]|66+|77+|88+")
-
-Labels = dict[float, str]
-Codes = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -48,23 +44,16 @@ def to_frame(variables: list[Variable], options: Options) -> pd.DataFrame:
     if not variables or variables[0].values.empty:
         raise options.error("there are no rows.")
     names = options.distinct([variable.name for variable in variables])
-    columns, doubts, codes = {}, {}, {}
+    columns, books = {}, {}
     for name, variable in zip(names, variables, strict=True):
-        columns[name], doubtful, own = _read(name, variable, options)
-        if own:
-            codes[name] = own
-        if doubtful and options.uses(name):
-            doubts[name] = doubtful
-    if doubts:
-        _warn(doubts, options)
+        columns[name], books[name] = _read(name, variable, options)
     frame = pd.DataFrame(columns)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
-    attach(frame, codes)
+    attach(frame, books)
     return frame
 
 
-def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, Labels, Codes]:
-    """The column, the codes in it that may stand for no answer, and each category's code."""
+def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, Codebook]:
     values = options.without_na(variable.values)
     if values.dtype.kind == "O":
         values = values.mask(values == "")
@@ -77,10 +66,9 @@ def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, L
     if absent:
         values = values.mask(values.isin(absent))
     labels = {code: label for code, label in labels.items() if label and code not in absent}
-    doubts: Labels = {}
-    codes: Codes = {}
+    book = Codebook()
     if labels and values.dtype.kind in "iuf":
-        values, doubts, codes = _decode(name, values, labels, options)
+        values, book = _decode(values, labels, name in options.code_columns)
     elif labels and values.dtype.kind == "O" and name not in options.code_columns:
         # Text codes have no order but the alphabet's.
         values = _categories(values, sorted(values.dropna().unique()), labels, ordered=False)
@@ -88,33 +76,31 @@ def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, L
         values = values.astype(np.int64)
     if name in options.text_columns:
         values = values.astype(object).map(_spelt, na_action="ignore")
-    return values, doubts, codes
+    return values, book
 
 
 def _decode(
-    name: str, values: pd.Series, labels: dict[float, str], options: Options
-) -> tuple[pd.Series, Labels, Codes]:
+    values: pd.Series, labels: dict[float, str], as_codes: bool
+) -> tuple[pd.Series, Codebook]:
     """Ordered categories if most values have a label, and otherwise the numbers."""
-    seen = set(values.dropna().unique())
+    seen = set(values.dropna().unique().tolist())
     doubtful = _non_answers(labels, seen)
     answers = _informative({code: labels[code] for code in labels.keys() - doubtful})
     bare = seen - answers - doubtful
     mostly = len(answers) > 1 and (not bare or len(answers & seen) > len(bare))
-    codes: Codes = {}
-    if mostly and name not in options.code_columns:
-        doubtful |= _far(bare, answers)
-        scale = _scale(seen, answers)
+    if mostly and not as_codes:
+        scale, doubtful = _scale(seen, answers), (doubtful | _far(bare, answers)) & seen
         values = _categories(values, scale, labels, ordered=True)
         codes = dict(zip(values.cat.categories, map(float, scale), strict=True))
-    elif not mostly:
+        return values, Codebook(codes, (), [(s, s) for s in codes if codes[s] in doubtful])
+    if not mostly:
         doubtful |= _far({c for c in answers if not _OPEN_END.search(labels[c])}, bare)
-        top = max(seen - doubtful, default=np.nan)
-        if options.uses(name) and _OPEN_END.search(labels.get(top, "")):
-            warn(
-                f"{options.where}: column {name!r} has {_spelt(top)} = {labels[top]!r}, read as "
-                f"exactly {_spelt(top)}. As a response, write censored({name}, {_spelt(top)})."
-            )
-    return values, {code: labels.get(code, _spelt(code)) for code in sorted(doubtful & seen)}, codes
+    top = max(seen - doubtful, default=np.nan)
+    return values, Codebook(
+        span=(min(seen), max(seen)) if seen else (),
+        non_answers=[(code, labels[code]) for code in sorted(doubtful & seen)],
+        top_code=(top, labels[top]) if _OPEN_END.search(labels.get(top, "")) else None,
+    )
 
 
 def _informative(labels: dict[float, str]) -> set[float]:
@@ -174,22 +160,6 @@ def _categories(values: pd.Series, codes: list, labels: dict[Any, str], ordered:
 
 def _spelt(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def _warn(doubts: dict[str, dict[float, str]], options: Options) -> None:
-    """One warning for the file, since a survey repeats the same codes in hundreds of columns."""
-    shown = [
-        f"column {name!r} has " + ", ".join(f"{_spelt(c)} = {s!r}" for c, s in codes.items())
-        for name, codes in list(doubts.items())[:5]
-    ]
-    if len(doubts) > 5:
-        shown.append(f"{len(doubts) - 5} more column(s) have such codes")
-    labels = dict.fromkeys(label for codes in doubts.values() for label in codes.values())
-    warn(
-        f"{options.where}: {'; '.join(shown)}. The file does not declare these missing, so they "
-        f"are read as data. To make them missing, list the labels in na= (--na): "
-        f"{some(labels, 12)}."
-    )
 
 
 def dates(counts: pd.Series, origin: str, seconds: float) -> pd.Series:

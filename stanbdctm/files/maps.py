@@ -1,13 +1,12 @@
 """Read a map: a table whose two columns name regions that touch."""
 
-import os
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanbdctm.errors import InputError, some, warn
+from stanbdctm.errors import some, warn
 from stanbdctm.files.options import Options
 from stanbdctm.files.reading import read_file
 from stanbdctm.tables import table
@@ -16,12 +15,7 @@ from stanbdctm.tables import table
 def read_map(path: str, encoding: str | None, regions: Iterable[Any]) -> pd.DataFrame:
     """The pairs. `encoding` is that of the main table, and `regions` is its column of them."""
     unstated = Options.of(path)
-    try:
-        pairs = read_file(path, unstated, unstated)
-    except InputError:
-        if encoding is None or not os.path.isfile(path):
-            raise
-        pairs = read_file(path, Options.of(path, encoding=encoding), unstated)
+    pairs = read_file(path, Options.of(path, encoding=encoding), unstated)
     pairs = _two_columns(pairs, regions, unstated)
     if (empty := pairs.iloc[:, 0].isna().to_numpy()).any():
         raise unstated.error(f"the first region is missing in {table.rows(pairs.index, empty)}.")

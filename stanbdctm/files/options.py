@@ -15,6 +15,8 @@ from stanbdctm.errors import BdctmWarning, InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+ENCODING_ADVICE = "Give encoding=, such as 'cp1252' for Western Windows, or save as UTF-8."
+
 
 @dataclass(frozen=True)
 class Options:
@@ -66,10 +68,10 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal= (--decimal) is '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"decimal= is '.' or ',', not {self.decimal!r}.")
         row = self.header_row
         if row is not None and not (isinstance(row, Integral) and row >= 1):
-            raise InputError(f"header_row= (--header-row) counts lines from 1, not {row!r}.")
+            raise InputError(f"header_row= counts lines from 1, not {row!r}.")
 
     def uses(self, name: str) -> bool:
         return self.columns is None or name in self.columns
@@ -82,7 +84,7 @@ class Options:
         """Name the file when its reader fails, since damage surfaces as almost any error."""
         try:
             yield
-        except (InputError, BdctmWarning):
+        except (InputError, BdctmWarning, MemoryError):
             raise
         except Exception as error:
             raise self.error(
@@ -117,7 +119,7 @@ class Options:
                 if self.uses(name):
                     raise self.error(
                         f"columns {seen[name]} and {position} are both named {name!r}. Rename one, "
-                        "or give header_row= (--header-row) if this is not the header.",
+                        "or give header_row= if this is not the header.",
                         line,
                     )
                 while name in taken:

@@ -4,6 +4,7 @@ rdata parses the file. Its own conversion is not used, because it drops the labe
 declared missing codes that R keeps in a column's attributes.
 """
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,9 +16,8 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, pa
 
 from stanbdctm import limits
 from stanbdctm.errors import some, warn
-from stanbdctm.files.decoding import ADVICE
 from stanbdctm.files.labelled import Variable, dates, to_frame
-from stanbdctm.files.options import Options
+from stanbdctm.files.options import ENCODING_ADVICE, Options
 
 _PLAIN = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 
@@ -29,7 +29,9 @@ def read_rds(data: bytes, options: Options) -> pd.DataFrame:
         for kind in (b"compact_intseq", b"compact_realseq"):
             expanders[kind] = partial(_sequence, kind, [], options)
         parsed = parse_data(data, extension=".rds", altrep_constructor_dict=expanders)
-        reader = _Reader(options.encoding or parsed.extra.encoding or "utf-8", options)
+        # R in the C locale calls its text ASCII, and passes UTF-8 through.
+        native = re.sub(".*(ASCII|ANSI_X3).*", "", parsed.extra.encoding or "")
+        reader = _Reader(options.encoding or native or "utf-8", options)
         variables = reader.variables(parsed.object)
     return to_frame(variables, options)
 
@@ -157,8 +159,9 @@ class _Reader:
             return None
         marks = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
         encoding = next((name for flag, name in marks.items() if cell.info.gp & flag), None)
-        # R in the C locale calls its text ASCII, and passes UTF-8 through.
-        for attempt in (encoding or self.encoding, "utf-8"):
-            with suppress(UnicodeDecodeError, LookupError):
-                return cell.value.decode(attempt)
-        raise self.options.error(f"{cell.value[:60]!r} has unreadable bytes. {ADVICE}")
+        try:
+            return cell.value.decode(encoding or self.encoding)
+        except (UnicodeDecodeError, LookupError):
+            raise self.options.error(
+                f"cannot read {cell.value[:60]!r}. {ENCODING_ADVICE}"
+            ) from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import sys
@@ -12,8 +13,7 @@ from typing import TYPE_CHECKING
 
 from stanbdctm.errors import InputError, suggest, warn
 from stanbdctm.files.compression import unpack
-from stanbdctm.files.decoding import decode
-from stanbdctm.files.options import Options
+from stanbdctm.files.options import ENCODING_ADVICE, Options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,23 +84,24 @@ def read_table(
 
 
 def read_file(path: str | os.PathLike[str], options: Options, stated: Options) -> pd.DataFrame:
-    """Read by `options`, and warn of those that the user `stated` to no effect."""
+    """Read by `options`, and answer for those that the user `stated` to no effect."""
     try:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
+        kind, read, heeded = _format(unpack(data, options), options)
+        frame = read(options)
     except OSError as error:
         raise InputError(f"Cannot read {options.where}: {error.strerror}.") from error
-    kind, read, heeded = _format(unpack(data, options), options)
-    frame = read(options)
+    except MemoryError:
+        raise options.error("it needs more memory than there is. Save fewer columns.") from None
     for name in _SETTINGS:
         value = getattr(stated, name)
-        argument = f"{name}= (--{name.replace('_', '-').removesuffix('s')})"
-        if value and name not in heeded:
-            warn(f"{options.where}: {argument} has no effect on {kind}.")
-        elif isinstance(value, frozenset) and (absent := sorted(value - set(frame.columns))):
-            warn(
-                f"{options.where}: {argument} names {absent[0]!r}, which is not a column."
+        if isinstance(value, frozenset) and (absent := sorted(value - set(frame.columns))):
+            raise options.error(
+                f"{name}= names {absent[0]!r}, which is not a column."
                 + suggest(absent[0], frame.columns)
             )
+        if value and name not in heeded:
+            warn(f"{options.where}: {name}= is ignored, since this is {kind}.")
     return frame
 
 
@@ -148,8 +149,26 @@ def _format(
     from stanbdctm.files.delimited import read_delimited
     from stanbdctm.files.records import is_json, read_records
 
-    text, lossy = decode(data, options)
+    text = _decoded(data, options)
     textual = ("decimal", "encoding", "text_columns")
     if is_json(text):
-        return "JSON", partial(read_records, text, lossy), textual
-    return "a text table", partial(read_delimited, text, lossy), (*textual, "sep", "header_row")
+        return "JSON", partial(read_records, text), textual
+    return "a text table", partial(read_delimited, text), (*textual, "sep", "header_row")
+
+
+def _decoded(data: bytes, options: Options) -> str:
+    """The text, in the stated encoding or else in the form of Unicode that its first bytes show."""
+    try:
+        text = data.decode(options.encoding or json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise options.error(f"this is not {error.encoding} text. {ENCODING_ADVICE}", line) from None
+    except (LookupError, ValueError):
+        raise InputError(f"{options.encoding!r} is no encoding. {ENCODING_ADVICE}") from None
+    if "\0" in text:
+        raise options.error(
+            "this is not a text table, nor a JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or "
+            ".rds file. Unpack it if it is compressed other than by gzip, bzip2 or xz, or give "
+            "encoding= if it is text."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a")

@@ -1,6 +1,5 @@
 """Read Stata's .dta, SPSS's .sav, .zsav and .por, and SAS's .sas7bdat and .xpt."""
 
-import codecs
 import io
 import re
 import subprocess
@@ -20,11 +19,16 @@ from stanbdctm import limits
 from stanbdctm.files.labelled import Variable, dates, to_frame
 from stanbdctm.files.options import Options
 
-_ADVICE = "If its text is in another code page, give encoding= (--encoding)."
+_ADVICE = "If its text is in another code page, give encoding=, such as 'cp1252' or 'latin1'."
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS")
-_SAS_TIME = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[TZN]|IS8601D[TZN]|DT|NLDATM")
+# SAS's own formats, each with any width. A user's format may begin with the same letters.
+_SAS_TIME = re.compile(
+    r"(DATETIME|DATEAMPM|MDYAMPM|([BE]|IS)8601D[TZNX]|DT(DATE|MONYY|WKDATX|YEAR|YYQC)"
+    r"|NLDATM[A-Z]{0,4})[\d.]*"
+)
 _SAS_DATE = re.compile(
-    r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WEEKDAT|WORDDAT|JULIAN|NLDATE|([BE]|IS)8601DA"
+    r"(DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|MONYY|YYMON|(WEEK|WORD)DAT[EX]|JULIAN"
+    r"|NLDATE[A-Z]{0,3}|([BE]|IS)8601DA)[\d.]*"
 )
 _TRIAL = (
     "import io, sys, pyreadstat; "
@@ -90,11 +94,8 @@ def _variables(
     read: Callable[..., Any], data: bytes, options: Options, **extra: bool
 ) -> Iterator[tuple[Variable, str]]:
     """Each variable and its display format."""
-    encoding = options.encoding
-    with suppress(LookupError):  # pyreadstat does not know Python's aliases, such as latin-1.
-        encoding = encoding and codecs.lookup(encoding).name
-    if encoding:
-        read = partial(read, encoding=encoding)
+    if options.encoding:
+        read = partial(read, encoding=options.encoding)
     _, about = read(io.BytesIO(data), metadataonly=True)
     row_bytes = max(sum(max(8, width) for width in about.variable_storage_width.values()), 1)
     limits.UNPACKED_BYTES.check(row_bytes * (about.number_rows or 0), options.where)
@@ -128,9 +129,9 @@ def _spss_dates(variable: Variable, form: str) -> Variable:
 
 def _sas_dates(variable: Variable, form: str) -> Variable:
     """SAS counts seconds or days from 1960."""
-    if not (_SAS_TIME.match(form) or _SAS_DATE.match(form)):
+    if not (_SAS_TIME.fullmatch(form) or _SAS_DATE.fullmatch(form)):
         return variable
-    seconds = 1 if _SAS_TIME.match(form) else 86400
+    seconds = 1 if _SAS_TIME.fullmatch(form) else 86400
     return Variable(variable.name, dates(variable.values, "1960-01-01", seconds))
 
 

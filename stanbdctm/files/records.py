@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 
 from stanbdctm import limits
-from stanbdctm.files.columns import Column
-from stanbdctm.files.decoding import ADVICE, UNREADABLE
+from stanbdctm.errors import warn
+from stanbdctm.files.columns import QUOTED_NA, Column, read_columns
 from stanbdctm.files.options import Options
 
 _SHAPE = (
@@ -31,7 +30,7 @@ def is_json(text: str) -> bool:
     return re.match(start, text) is not None
 
 
-def read_records(text: str, lossy: bool, options: Options) -> pd.DataFrame:
+def read_records(text: str, options: Options) -> pd.DataFrame:
     with options.reading("JSON file"):
         numbered = _records(list(_documents(text, options)), options)
         lines = np.array([line for line, _ in numbered])
@@ -39,11 +38,12 @@ def read_records(text: str, lossy: bool, options: Options) -> pd.DataFrame:
         names = list(dict.fromkeys(name for row in rows for name in row))
         # Records with few keys in common make a table far larger than their file.
         limits.UNPACKED_BYTES.check(8 * len(rows) * len(names), options.where)
-        cells = (pa.array([row.get(name, "") for row in rows], pa.large_string()) for name in names)
+        cells = (pa.chunked_array([[row.get(n, "") for row in rows]], "large_utf8") for n in names)
         columns = [Column(*pair, lines, options) for pair in zip(names, cells, strict=True)]
-    marks = cache(lambda: {column.evident_mark() for column in columns} - {None})
-    values = {c.name: _dated(c.name, c.read(None, lossy, marks), options) for c in columns}
-    return pd.DataFrame(values, pd.RangeIndex(len(lines))).set_axis(pd.Index(lines, name="line"))
+    frame, notices = read_columns(columns, None)
+    for notice in notices:
+        warn(notice)
+    return pd.DataFrame({name: _dated(name, frame[name], options) for name in names})
 
 
 def _documents(text: str, options: Options) -> Iterator[tuple[int, Any]]:
@@ -55,8 +55,6 @@ def _documents(text: str, options: Options) -> Iterator[tuple[int, Any]]:
             document, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
             problem = f"this is not valid JSON ({error.msg}, at character {error.colno})."
-            # In an East Asian code page, half of a character can look like a backslash.
-            problem += f" {ADVICE}" if UNREADABLE in text else ""
             raise options.error(problem, error.lineno) from error
         yield line, document
 
@@ -81,7 +79,7 @@ def _records(documents: list[tuple[int, Any]], options: Options) -> list[tuple[i
                 raise options.error(_SHAPE)
         if isinstance(whole, list):
             documents = list(enumerate(whole, 1))
-    if not documents:
+    if all(record == {} for _, record in documents):
         raise options.error("there are no records.")
     for number, (_, record) in enumerate(documents, 1):
         if not isinstance(record, dict):
@@ -96,7 +94,7 @@ def _cells(record: dict[str, Any], prefix: str, options: Options) -> Iterator[tu
         if isinstance(value, dict):
             yield from _cells(value, name + ".", options)
         elif isinstance(value, str):
-            yield name, _tidy(value)
+            yield name, QUOTED_NA if value == "NA" else _tidy(value)
         elif isinstance(value, float):
             yield name, repr(value).replace(".", options.decimal or ".")
         else:

@@ -15,6 +15,8 @@ from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError
 
 DOCUMENT = "fit.json"
+START = rb"PK\x03\x04.{26}fit\.json"
+"""A zip file's first header ends with the name of its first member."""
 NOT_A_FIT = "it is not a saved fit. Fit.save and `stanbdctm fit --out` write those."
 
 _PLAIN_KINDS = "biufcmM"

@@ -25,10 +25,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = data.to_pandas()
         if isinstance(frame, pd.DataFrame):
             declared = getattr(getattr(data, "schema", None), "pandas_metadata", None)
-            for position, dtype in enumerate([] if declared else frame.dtypes):
-                if isinstance(dtype, pd.CategoricalDtype):
-                    frame.isetitem(position, _in_settled_order(frame.iloc[:, position]))
-            return frame
+            return frame if declared else with_sorted_levels(frame)
     if isinstance(data, Mapping):
         try:
             return pd.DataFrame(data)
@@ -37,11 +34,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise InputError(f"Expected a pandas, polars or Arrow table, not {type(data).__name__}.")
 
 
-def _in_settled_order(column: pd.Series) -> pd.Series:
+def with_sorted_levels(frame: pd.DataFrame) -> pd.DataFrame:
     """An unordered Arrow dictionary lists values as they came, which must not pick a reference."""
-    if column.cat.ordered:
-        return column
-    return column.cat.reorder_categories(column.cat.categories.sort_values())
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            column = frame.iloc[:, position]
+            frame.isetitem(position, column.cat.reorder_categories(dtype.categories.sort_values()))
+    return frame
 
 
 def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
@@ -81,7 +80,7 @@ def _plain(column: pd.Series) -> Any:
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         import pyarrow
 
-        return _plain(_in_settled_order(pyarrow.array(column).to_pandas()).rename(column.name))
+        return _plain(as_frame(pyarrow.table({str(column.name): pyarrow.array(column)})).iloc[:, 0])
     if isinstance(dtype, pd.CategoricalDtype):
         merged, categories = pd.Index(_alike(list(map(label, dtype.categories)))).factorize()
         codes = merged[column.cat.codes.to_numpy()]
@@ -279,7 +278,7 @@ def _advice(values: Any, words: Array) -> str:
     if isinstance(values, pd.Categorical) and values.ordered:
         return (
             " If they are a file's value labels, list the column in read_table's code_columns= "
-            "(--code-column) to keep its codes."
+            "to keep its codes."
         )
     if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}", str(values[words][0])):
         return " Dates must be written year first, as 2024-12-31; pd.to_datetime reads others."

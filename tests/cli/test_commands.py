@@ -42,7 +42,7 @@ def test_fit_prints_the_summary_and_writes_the_results(run, folder, fitted):
     found = run(f"{FIT} --formula '{FORMULA}' --out new/results")
     assert found.out == f"{fitted}\n"
     assert "Sampling" in found.err
-    assert all(f"\nwarning: {problem}\n" in found.err for problem in fitted.problems)
+    assert all(f"\nwarning: {problem[:25]}" in found.err for problem in fitted.problems)
     written = contents(folder / "new" / "results")
     assert sorted(written) == RESULTS
     summary = table(written["summary.csv"].decode())

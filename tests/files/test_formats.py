@@ -48,6 +48,14 @@ def test_a_transport_file_that_is_cut_or_holds_two_tables(tmp_path):
             read_table(tmp_path / "table")
 
 
+def test_only_sass_own_formats_mark_dates(tmp_path):
+    formats = {"A": "DTHCAUS.", "B": "DATEGRP8.", "C": "YYMMDD10.", "D": "DTDATE9."}
+    frame = pd.DataFrame(dict.fromkeys(formats, [2.0]))
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format=formats)
+    days = [pd.Timestamp("1960-01-03"), pd.Timestamp("1960-01-01 00:00:02")]
+    assert read_table(tmp_path / "a.xpt").iloc[0].tolist() == [2, 2, *days]
+
+
 def workbook(path, stored, kind=""):
     """Two rows whose column `double` holds formulas, with this stored value."""
     book, saved = openpyxl.Workbook(), io.BytesIO()
@@ -67,7 +75,7 @@ def workbook(path, stored, kind=""):
 def test_formulas_that_were_never_computed_are_named(tmp_path, stored):
     path = workbook(tmp_path / "a.xlsx", stored)
     with pytest.warns(BdctmWarning, match="'B2', 'B3' hold formulas that were never computed"):
-        read_table(path)
+        assert read_table(path)["double"].isna().all()
     assert read_table(path, columns=["y"])["y"].tolist() == [1, 2]
 
 
@@ -89,16 +97,16 @@ def test_computed_formulas_are_their_values(tmp_path):
 )
 def test_an_option_that_the_format_does_not_read_warns(tmp_path, writer, option):
     getattr(pd.DataFrame({"y": [1, 2]}), writer)(tmp_path / "a.xlsx")
-    with pytest.warns(BdctmWarning, match=f"{next(iter(option))}= .* has no effect on"):
+    with pytest.warns(BdctmWarning, match=f"{next(iter(option))}= is ignored, since"):
         assert read_table(tmp_path / "a.xlsx", **option)["y"].tolist() == [1, 2]
 
 
-def test_a_misspelt_text_column_warns(tmp_path):
+def test_a_misspelt_text_column_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("y,site\n1,01\n2,02\n")
-    with pytest.warns(BdctmWarning, match="names 'sites', which is not a column. Did you mean"):
+    with pytest.raises(InputError, match="names 'sites', which is not a column. Did you mean"):
         read_table(tmp_path / "a.csv", text_columns=["sites"])
 
 
-def test_a_file_flag_without_a_table_warns(tmp_path, capsys):
+def test_a_file_flag_without_a_table_is_refused(tmp_path, capsys):
     main(["predict", str(tmp_path / "absent"), "--sep", ";"])
-    assert "warning: --sep has no effect" in capsys.readouterr().err
+    assert "error: --sep is for a TABLE" in capsys.readouterr().err

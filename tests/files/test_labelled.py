@@ -11,6 +11,8 @@ import pytest
 from stanbdctm import Model, limits, read_table
 from stanbdctm.cli import main
 from stanbdctm.errors import BdctmWarning, InputError
+from stanbdctm.records import record_of
+from stanbdctm.tables import codes as codebooks
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.errors.BdctmWarning")
 
@@ -62,9 +64,8 @@ def test_a_rating_is_in_code_order_without_its_missing_codes(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SURVEYS)
 def test_numbers_with_a_few_labels_stay_numbers(name):
-    with pytest.warns(BdctmWarning, match="'age' has 99 = 'Refused'. .*--na") as caught:
-        table = read_table(SAVED / name)
-    assert len(caught) == 1
+    table = read_table(SAVED / name)
+    assert codebooks.non_answers(table, "age") == {99: "Refused"}
     assert table["age"].tolist() == [34, 99, 71, 18, 45, 52]
     assert table["left"].tolist() == [0, 3, 10, 5, 8, 2]
     for na in ("Refused", 99):
@@ -141,20 +142,42 @@ def test_which_labels_leave_numbers(coded, values, labels):
     assert coded(values, labels).tolist() == values
 
 
+@pytest.mark.parametrize("name", ["x", "renamed"])
 @pytest.mark.parametrize(
-    ("values", "labels", "message", "expected"),
+    ("values", "labels", "non_answers", "top"),
     [
-        ([18, 98, 99], {99: "Keine Angabe"}, "99 = 'Keine Angabe'", [18, 98, 99]),
-        ([0, 18, 60], {0: "Ohne"}, "0 = 'Ohne'", [0, 18, 60]),
-        ([-2, -1, 0], {-2: "entfällt", -1: "k. A."}, "-2 = 'entfällt', -1 =", [-2, -1, 0]),
-        ([1, 6], LIKERT | {6: "Don't know"}, "6 = .Don't know", [AGREE[0], "Don't know"]),
-        ([1, 2, 99], LIKERT, "99 = '99'", [*AGREE[:2], "99"]),
-        ([0, 1, 8], {8: "Eight or more"}, r"censored\(x, 8\)", [0, 1, 8]),
+        ([18, 98, 99], {99: "Keine Angabe"}, {99: "Keine Angabe"}, None),
+        ([0, 18, 60], {0: "Ohne"}, {0: "Ohne"}, None),
+        ([-2, -1, 0], {-2: "entfällt", -1: "k. A."}, {-2: "entfällt", -1: "k. A."}, None),
+        ([1, 6], LIKERT | {6: "Don't know"}, {"Don't know": "Don't know"}, None),
+        ([1, 2, 99], LIKERT, {"99": "99"}, None),
+        ([0, 1, 8], {8: "Eight or more"}, {}, (8, "Eight or more")),
     ],
 )
-def test_a_doubtful_code_warns(coded, values, labels, message, expected):
-    with pytest.warns(BdctmWarning, match=message):
-        assert coded(values, labels).tolist() == expected
+def test_the_table_carries_what_its_labels_say(tmp_path, name, values, labels, non_answers, top):
+    frame = pd.DataFrame({"x": values, "plain": values})
+    frame.to_stata(tmp_path / "a.dta", value_labels={"x": labels}, version=118)
+    table = read_table(tmp_path / "a.dta").rename(columns={"x": name})
+    assert codebooks.non_answers(table, name) == non_answers
+    assert codebooks.top_code(table, name) == top
+    assert not codebooks.non_answers(table, "plain") and not codebooks.top_code(table, "plain")
+
+
+def test_codes_outlast_a_new_name(tmp_path):
+    def scores(rows, **options):
+        return record_of(Model("days ~ 1", rows, "ordinal", **options)).design.response.scores
+
+    words, codes = ["never", "weekly", "daily"], {"q7": (0, 4, 30), "q8": (1, 2, 3)}
+    labels = {name: dict(zip(codes[name], words, strict=True)) for name in codes}
+    frame = pd.DataFrame({name: np.tile(codes[name], 20) for name in codes})
+    frame.assign(q8=frame["q8"].to_numpy()[::-1]).to_stata(tmp_path / "a.dta", value_labels=labels)
+    table = read_table(tmp_path / "a.dta")
+    assert scores(table.rename(columns={"q7": "days"})[10:]) == codes["q7"]
+    assert scores(table.assign(days=table["q8"])) == codes["q8"]
+    both = table.rename(columns={"q7": "days", "q8": "nights"})
+    with pytest.raises(InputError, match="different codes.*scores="):
+        scores(both)
+    assert scores(both, scores=codes["q7"]) == codes["q7"]
 
 
 def test_a_label_in_na_spares_the_same_number_elsewhere(coded):
@@ -209,8 +232,9 @@ def test_a_damaged_spss_file_does_not_kill_python(tmp_path):
 
 
 def test_an_old_stata_file_in_a_code_page(tmp_path):
-    pd.DataFrame({"x": ["Zürich"]}).to_stata(tmp_path / "old.dta", version=114)
-    for encoding, expected in {None: "Zürich", "latin-1": "Zürich", "cp1251": "Zьrich"}.items():
+    pd.DataFrame({"x": ["°¡"]}).to_stata(tmp_path / "old.dta", version=114)
+    for encoding in (None, "latin1", "cp1251", "EUC-KR", "EUC-JP", "macintosh"):
+        expected = b"\xb0\xa1".decode(encoding or "cp1252")
         assert read_table(tmp_path / "old.dta", encoding=encoding)["x"].tolist() == [expected]
 
 

@@ -89,14 +89,14 @@ def test_each_way_of_saving_gives_the_clean_result(read, form):
 @pytest.mark.parametrize(
     ("content", "message", "options", "expected"),
     [
-        ("x\né\n".encode("cp1252"), "line 2.*--encoding", {"encoding": "cp1252"}, ["é"]),
-        ('x,y\n5,1\n"1,234",2\n', "line 3: '1,234'.*--decimal", {"decimal": "."}, [5, 1234]),
-        ("x;y\n1.234;2\n", "line 2: '1.234'.*--decimal", {"decimal": ","}, [1234]),
-        ("x\ty\n1.234\t2,5\n", "'1.234'.*--decimal", {"decimal": "."}, [1.234]),
-        ('x,y\n1.234,1\n"1,5",2\n', "'1.234'.*--decimal", {"decimal": "."}, ["1.234", "1,5"]),
-        ("Trial\n\nx\n1\n", "line 1: 'Trial'.*--header-row", {"header_row": 3}, [1]),
-        (workbook(a=[["z"], [1]], b=[["x"], [2]]), "'a', 'b'.*--sheet", {"sheet": "b"}, [2]),
-        ('[{"x": "表x"}]'.encode("cp932"), "JSON.*--encoding", {"encoding": "cp932"}, ["表x"]),
+        ("x\né\n".encode("cp1252"), "line 2.*encoding=", {"encoding": "cp1252"}, ["é"]),
+        ('x,y\n5,1\n"1,234",2\n', "line 3: '1,234'.*decimal=", {"decimal": "."}, [5, 1234]),
+        ("x;y\n1.234;2\n", "line 2: '1.234'.*decimal=", {"decimal": ","}, [1234]),
+        ("x\ty\n1.234\t2,5\n", "'1.234'.*decimal=", {"decimal": "."}, [1.234]),
+        ('x,y\n1.234,1\n"1,5",2\n', "'1.234'.*decimal=", {"decimal": "."}, ["1.234", "1,5"]),
+        ("Trial\n\nx\n1\n", "line 1: 'Trial'.*header_row=", {"header_row": 3}, [1]),
+        (workbook(a=[["z"], [1]], b=[["x"], [2]]), "'a', 'b'.*sheet=", {"sheet": "b"}, [2]),
+        ('[{"x": "表x"}]'.encode("cp932"), "line 1.*encoding=", {"encoding": "cp932"}, ["表x"]),
     ],
     ids=range(8),
 )
@@ -117,12 +117,12 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ('x,y\n1,"a\n2,"b"\n', {}, "line 2.*quotation"),
         ("first name,b\nA B,c,d\nC D,e\n", {}, "line 2.*3 cell"),
         ("x,x\n1,2\n", {}, "columns 1 and 2 are both named 'x'"),
-        ("é,y\n1,2\n".encode("cp1252"), {"columns": ["é"]}, "line 1.*--encoding"),
+        ("é,y\n1,2\n".encode("cp1252"), {"columns": ["é"]}, "line 1.*encoding="),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "old .xls"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "not a readable compressed file"),
         (CLEAN, {"encoding": "klingon"}, "klingon"),
         (CLEAN, {"sep": "::"}, "one character"),
-        (CLEAN, {"decimal": ";"}, "--decimal"),
+        (CLEAN, {"decimal": ";"}, "decimal="),
         (CLEAN, {"header_row": 0}, "from 1"),
         (SAVED["excel"], {"sheet": "dta"}, "Did you mean 'data'"),
         ('{"x": 1}\n{"x": 2,}\n', {}, "line 2.*not valid JSON"),
@@ -168,6 +168,16 @@ def test_refusals_name_the_cause(read, content, options, message):
         ('[{"x": "2024-03-01T00:30:00+01:00"}]', [pd.Timestamp("2024-02-29 23:30")]),
         ('[{"x": "2024-13-01"}]', ["2024-13-01"]),
         ("x\n2024-03-01\n", ["2024-03-01"]),
+        ('"y","x"\n1,"f"\n2,NA\n3,"None"\n', ["f", None, "None"]),
+        ('"NA","x"\n1,"NA"\n2,"ZA"\n', ["NA", "ZA"]),
+        ('"y","x"\n"1","NA"\n"2","5"\n', [None, 5]),
+        ('[{"x": "NA"}, {"x": "ZA"}, {"x": null}]', ["NA", "ZA", None]),
+        ("y,x\n1,-\n2,+\n3,++\n", ["-", "+", "++"]),
+        ("x\nNone\n1\n2\nNA\n3+\n", ["None", "1", "2", None, "3+"]),
+        ("firm,x\nBP,30\nShell,45\nTotal,50\n", [30, 45, 50]),
+        ("y,x\nsome,1\nvery much,2\n\nvery much,\n", [1, 2, None]),
+        ("y,x\nSource: web,a\nSource: post,b\n", ["a", "b"]),
+        ("y,x\na,1\nb,1\nc,1\nd,3\n", [1, 1, 1, 3]),
     ],
 )
 def test_the_last_column_reads_as(read, content, expected):
@@ -177,18 +187,109 @@ def test_the_last_column_reads_as(read, content, expected):
 @pytest.mark.parametrize(
     ("content", "message", "expected"),
     [
-        ("y,x\n1,EU\n2,NA\n3,\n", "'NA', first on line 3.*--na", ["EU", "NA", None]),
-        ("x\nNone\n1\n2\n3+\n", "'None'.*missing", [None, "1", "2", "3+"]),
+        ("y,x\n1,EU\n2,NA\n3,\n", "'NA', first on line 3.*text_columns=", ["EU", None, None]),
+        ("y,x\n1,a\n2,null\n3,?\n4,b\n", r"'null', '\?'.*missing", ["a", None, None, "b"]),
+        ('"y","x"\n"1","f"\n"2","NA"\n', "'NA'.*missing", ["f", None]),
         ("x\n007\n7\n", "'007', '7'", ["007", "7"]),
         (f"x\n{10**20}\n{10**20 + 1}\n", "one number", [str(10**20), str(10**20 + 1)]),
-        ("x\n5%\n7.5%\n", "unit from '5%'", ["5%", "7.5%"]),
         ("x\n1\n\n2\n", "line 3: empty lines", [1, 2]),
-        ("y,x\na,1\nTotal,1\n", "line 3.*'Total'", [1, 1]),
     ],
 )
-def test_a_doubtful_reading_warns(read, content, message, expected):
+def test_a_reading_that_was_not_the_only_one_is_told(read, content, message, expected):
     with pytest.warns(BdctmWarning, match=message):
         assert listed(read(content)["x"]) == expected
+
+
+def test_text_columns_keep_a_label_that_looks_missing(read):
+    table = read("a,b,c\nNA,null,NA\nEU,present,007\n", text_columns=["a", "b", "c"])
+    assert [listed(table[c]) for c in table] == [["NA", "EU"], ["null", "present"], [None, "007"]]
+
+
+COUNTIES = [["a", 2020, 110, 3], ["b", 2021, 250, 0], ["c", 2022, 70, 8], ["d", 2023, 40, 5]]
+NAMES = ["county", "year", "people", "y"]
+
+
+def as_csv(rows):
+    return "".join(",".join("" if c is None else str(c) for c in row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("save", [as_csv, lambda rows: workbook(data=rows)], ids=["csv", "xlsx"])
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ({4: [["Total", None, 470, 16]]}, "totals on line 6 are"),
+        ({4: [[None, "Grand total:", 471, None]]}, "totals on line 6 are"),
+        ({4: [["Yhteensä", None, 470, 16]]}, "totals on line 6 are"),
+        ({0: [["All counties", None, 900, 31]]}, "totals on line 2 are"),
+        (
+            {2: [["North total", None, 360, 3]], 4: [["South total", None, 110, 13]]},
+            "lines 4, 7 .*text_columns=",
+        ),
+        ({4: [["Source: Ministry", 2024]]}, "notes from line 6"),
+        ({4: [[], ["Provisional"], ["* rounded", "see the annex"]]}, "notes from line 7"),
+        ({4: [["Figures are provisional.", None, None, None]]}, "notes from line 6"),
+        ({4: [["Total", None, 470, 16], [], ["Note: rounded"]]}, "totals on line 6|from line 8"),
+    ],
+)
+def test_totals_and_notes_are_left_out(read, save, extra, message):
+    rows = [NAMES]
+    for position in range(5):
+        rows += extra.get(position, []) + COUNTIES[position : position + 1]
+    with pytest.warns(BdctmWarning, match=message):
+        table = read(save(rows))
+    pd.testing.assert_frame_equal(
+        table.reset_index(drop=True), pd.DataFrame(COUNTIES, columns=NAMES), check_dtype=False
+    )
+
+
+def test_each_groups_total_is_left_out_unless_its_labels_are_text(read):
+    content = "sex,y\nTotal,7\nf,3\nm,4\nTotal,11\nf,5\nm,6\n"
+    with pytest.warns(BdctmWarning, match="lines 2, 5"):
+        assert read(content)["y"].tolist() == [3, 4, 5, 6]
+    assert len(read(content, text_columns=["sex"])) == 6
+
+
+def test_a_long_table_keeps_every_row_above_its_notes(read):
+    with pytest.warns(BdctmWarning, match="notes from line 6003"):
+        table = read("y,x\n" + "".join(f"{i},a\n" for i in range(5999)) + "\n\nFirst\nSecond\n")
+    assert table["y"].tolist() == list(range(5999)) and table.index[-1] == 6000
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [{"Read me": [["y", "Visits"], ["waves", 2]]}, {"Hinweise": [["Erste Welle"], ["Mai"]]}],
+)
+def test_a_sheet_of_notes_is_passed_over(read, notes):
+    with pytest.warns(BdctmWarning, match="the sheet 'data' is read"):
+        assert read(workbook(**notes, data=ROWS)).to_dict("list") == TABLE
+
+
+def test_a_formatted_cell_far_to_the_right_is_no_column(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for line, row in enumerate(ROWS, 1):
+        book.active.append(row)
+        book.active.cell(line, 16_384).number_format = "0.0"
+    book.save(file)
+    assert read(file.getvalue()).to_dict("list") == TABLE
+
+
+@pytest.mark.parametrize("write", ["write_parquet", "write_ipc"])
+def test_a_polars_categorical_has_the_levels_that_its_frame_gives(read, write):
+    frame, file = (
+        pl.DataFrame({"g": pl.Series(["z", "a", "m"], dtype=pl.Categorical)}),
+        io.BytesIO(),
+    )
+    getattr(frame, write)(file)
+    assert read(file.getvalue())["g"].cat.categories.tolist() == ["a", "m", "z"]
+    declared = pd.DataFrame({"g": pd.Categorical(["a", "z"], ["z", "a"])})
+    assert read(declared.to_parquet())["g"].cat.categories.tolist() == ["z", "a"]
+
+
+def test_a_small_file_may_not_unpack_to_a_huge_one(read, monkeypatch):
+    monkeypatch.setattr(limits, "INFLATED_BYTES", limits.Limit("inflated bytes", 50))
+    assert read(gzip.compress(CLEAN.encode())).to_dict("list") == TABLE
+    with pytest.raises(InputError, match="limit of 50 inflated bytes. To read it, unpack it"):
+        read(gzip.compress(b"y,x\n" + b"1,2\n" * 10_000))
 
 
 @pytest.mark.parametrize("form", ["to_csv", "to_parquet"])
@@ -199,7 +300,7 @@ def test_na_and_text_columns(read, form):
 
 
 def test_unused_columns_neither_raise_nor_warn(read):
-    content = "y;a;a;é;c;d\n1;1,234;NA;é;007;5%\n2;5;EU;e;7;6%\n".encode("cp1252")
+    content = "y;a;a;é;c;d\n1;1,234;NA;é;007;5%\n2;5;EU;e;7;6%\n"
     table = read(content, columns={"y", "absent"})
     assert table.shape == (2, 6)
     assert table["y"].tolist() == [1, 2]
