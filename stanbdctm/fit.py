@@ -416,7 +416,7 @@ class Fit(Holder[Fitted]):
         write_report(self._record, path, labels)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file for `stanbdctm.load`. A failed save leaves an earlier file whole."""
+        """Write one file for `stanbdctm.load`. It replaces only a saved fit, once it is whole."""
         storage.save(self._record, path)
 
 

@@ -139,10 +139,12 @@ class Model(Holder[Prepared]):
         data = table.as_frame(data)
         frame, dropped = fitted_rows(spec, data, missing)
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
-        idle.warn_of_model(design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale)
+        idle.refuse_for_family(
+            design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
+        )
         screen(design, frame)
         check_clusters(design, frame)
-        self._record = Prepared(design, frame, dropped)
+        self._record = Prepared(design, idle.without_unused_labels(design, frame), dropped)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return holding, (Model, self._record)
@@ -226,7 +228,7 @@ class Model(Holder[Prepared]):
             threads: Threads inside each chain. By default, spare cores on large tables.
             prior_only: Sample the prior, ignoring the response.
         """
-        idle.warn_of_sampler(method, prior_only, warmup, adapt_delta, threads)
+        idle.refuse_for_method(method, warmup, adapt_delta)
         found = run.sample(
             self._record.problem,
             engine,

@@ -189,11 +189,15 @@ class Fitted:
             warn(f'{given[0]} has no effect, since groups="{groups}" applies to every row.')
         elif given and (new is None or (new_groups != "fresh" and self._knows_groups(new))):
             rule = "average" if new_groups == "fresh" else new_groups
-            warn(
+            message = (
                 f"{given[0]} has no effect: it is for unseen groups in new=, and every row here "
                 f'keeps its own group. To set those aside, pass groups="{rule}" (--groups) to '
                 "predict, average, slope or contrast."
             )
+            if new is None:
+                raise InputError(message)
+            # One batch of new rows may happen to lack the unseen groups that another has.
+            warn(message)
 
     def _knows_groups(self, new: Any) -> bool:
         try:

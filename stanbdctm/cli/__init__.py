@@ -1,9 +1,11 @@
 """The `stanbdctm` command."""
 
+import re
 import sys
 from collections.abc import Sequence
 
 from stanbdctm.cli import console
+from stanbdctm.cli.wording import with_flags
 
 __all__ = ["main"]
 
@@ -17,17 +19,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         ...
         0
     """
+    flags: set[str] = set()
 
     def work() -> None:
         # These take seconds to load, so they load where Ctrl-C is handled.
         with console.interrupts_deferred():
             from stanbdctm.cli.commands import COMMANDS
-            from stanbdctm.cli.inputs import warn_of_idle_file_flags
+            from stanbdctm.cli.inputs import refuse_idle_file_flags
+            from stanbdctm.cli.outputs import spare_inputs
             from stanbdctm.cli.parser import build_parser
 
         words = sys.argv[1:] if argv is None else argv
         options = build_parser().parse_args(words or ["--help"])
-        warn_of_idle_file_flags(options)
+        flags.update(re.findall(r"--[a-z-]+", "".join(text() for text in options.helps)))
+        refuse_idle_file_flags(options)
+        spare_inputs(options)
         COMMANDS[options.command](options)
 
-    return console.run(work)
+    return console.run(work, lambda message: with_flags(message, flags))

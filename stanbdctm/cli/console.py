@@ -22,12 +22,12 @@ def say(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def run(work: Callable[[], None]) -> int:
+def run(work: Callable[[], None], reword: Callable[[str], str]) -> int:
     """Do the work, and turn each foreseeable way that it can end into an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        with _plain_warnings(), _termination_as_interrupt():
+        with _plain_warnings(reword), _termination_as_interrupt():
             try:
                 work()
             finally:
@@ -41,7 +41,7 @@ def run(work: Callable[[], None]) -> int:
         _drop_unwritable_output()
         return BROKEN_PIPE
     except BdctmError as error:
-        say(f"error: {error}")
+        say(f"error: {reword(str(error))}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except OSError as error:
         _drop_unwritable_output()
@@ -74,9 +74,9 @@ def interrupts_deferred() -> Iterator[None]:
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _plain_warnings(reword: Callable[[str], str]) -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        say("warning: " + " ".join(str(message).splitlines()))
+        say("warning: " + " ".join(reword(str(message)).splitlines()))
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", BdctmWarning)

@@ -106,6 +106,8 @@ def build_parser() -> ArgumentParser:
         add_flags(command)
         if name != "ratios":  # It reads no table.
             flags.add_file(command)
+        # A message about a saved fit may also name the arguments of its model.
+        command.set_defaults(helps=(command.format_help, commands.choices["fit"].format_help))
     return parser
 
 

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import platformdirs
 from scipy.special import logsumexp
 
 from stanbdctm.arrays import Array
@@ -29,13 +30,13 @@ def _arviz() -> ModuleType:
             return import_module("arviz")
         except OSError:
             # 0.23 notes the date of that announcement in the user's cache, which may be read-only.
-            from unittest.mock import patch
-
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                patch("platformdirs.user_cache_dir", return_value=folder),
-            ):
-                return import_module("arviz")
+            usual = platformdirs.user_cache_dir
+            with tempfile.TemporaryDirectory() as folder:
+                platformdirs.user_cache_dir = lambda *_, **__: folder
+                try:
+                    return import_module("arviz")
+                finally:
+                    platformdirs.user_cache_dir = usual
 
 
 def assemble(

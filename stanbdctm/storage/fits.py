@@ -5,7 +5,7 @@ from typing import Any
 
 from stanbdctm.arguments import as_path
 from stanbdctm.errors import InputError
-from stanbdctm.files import atomic_path
+from stanbdctm.files import atomic_path, replace_only
 from stanbdctm.imputed import Pooled
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.storage import archive, validation, values
@@ -18,7 +18,8 @@ _CONTENT = ("design", "frame", "dropped", "draws", "run")
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
-    """Write the fit, replacing any file at `path` only once the new one is whole."""
+    """Write the fit, replacing an earlier one at `path` only once the new one is whole."""
+    replace_only(as_path(path), "a saved fit", archive.START)
     encoder = values.Encoder()
     first, *others = (_content(member, encoder) for member in fit.members)
     document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__} | first

@@ -155,9 +155,7 @@ def test_a_census_poststratifies(grouped):
 @pytest.mark.parametrize(
     "ask, message",
     [
-        (lambda fit: fit.average(new_groups="zero"), 'pass groups="zero"'),
         (lambda fit: fit.predict(fit.model.data, new_groups="average"), 'pass groups="average"'),
-        (lambda fit: fit.score(new_groups="fresh"), "has no effect"),
         (lambda fit: fit.predict(groups="zero", new_groups="fresh"), "applies to every row"),
         (lambda fit: fit.average({"id": [1, 2]}, groups="zero"), "Setting 'id' has no effect"),
         (lambda fit: fit.average(level=0.5, summary=False), "level= has no effect"),
@@ -167,6 +165,12 @@ def test_a_census_poststratifies(grouped):
 def test_an_argument_without_effect_warns(grouped, ask, message):
     with pytest.warns(BdctmWarning, match=message):
         ask(grouped)
+
+
+@pytest.mark.parametrize("method", ["average", "predict", "score"])
+def test_a_rule_for_new_groups_needs_new_rows(grouped, method):
+    with pytest.raises(InputError, match='pass groups="zero"'):
+        getattr(grouped, method)(new_groups="zero")
 
 
 @pytest.mark.parametrize(
