@@ -1,4 +1,4 @@
-"""Values that are probably not data get a warning, and `missing_values=` removes them."""
+"""Values that are probably not data are refused, and `missing_values=` removes them."""
 
 import io
 import json
@@ -54,19 +54,86 @@ def dropping(formula, data, codes, **options):
         ("income", -9, 1),
         ("x", -99, 1),
         ("x", 99.9, 4),
-        ("region", "Refused", 12),
+        ("y", 99, 20),
     ],
 )
 def test_a_missing_code_is_named_and_its_remedy_works(data, column, code, rows):
     family, response = ("count", "y") if column == "y" else ("ordinal", "rating")
     formula, dirty = f"{response} ~ x + age + income + region", soiled(data, column, code, rows)
     advice = re.escape(f"missing_values={ {column: [code]} }")
-    with pytest.warns(
-        BdctmWarning, match=rf"{column} has {code!r} \({rows} of 600: rows? 0.*{advice}"
+    with pytest.raises(
+        InputError, match=rf"{column} has {code!r} \({rows} of 600: rows? 0.*{advice}"
     ):
         Model(formula, dirty, family)
+    assert len(Model(formula, dirty, family, missing_values={column: []}).data) == ROWS
     found = dropping(formula, dirty, {column: [code]}, family=family)
     assert found.stan_data == Model(formula, data[rows:], family).stan_data
+
+
+def test_a_heap_of_nines_just_past_the_other_values_is_a_code(data):
+    with pytest.raises(InputError, match=r"age has 99 \(12 of"):
+        Model("y ~ age", soiled(data.query("age < 75"), "age", 99))
+
+
+def test_one_error_names_every_column_and_a_code_that_a_list_leaves_out(data):
+    dirty = soiled(soiled(soiled(data, "y", 98, 20), "y", 99), "age", -9, 30)
+    with pytest.raises(InputError, match=r"(?s)y has 98, 99.*age has -9"):
+        Model("y ~ age", dirty)
+    with pytest.raises(InputError, match=r"y has 98 .*\{'y': \[99, 98\]\}.*blank 99"):
+        dropping("y ~ x", dirty, {"y": [99]})
+    assert len(Model("y ~ age", dirty, missing_values=[]).data) == ROWS
+
+
+def test_a_non_answer_is_a_level_of_a_factor_but_has_no_rank(data):
+    dirty = soiled(data, "region", "Refused")
+    assert "region" in Model("y ~ region", dirty).priors
+    formula = "y ~ mo(region, levels=['East', 'North', 'South', 'Refused'])"
+    with pytest.raises(InputError, match="region has 'Refused'.*missing_values="):
+        Model(formula, dirty)
+    Model(formula, dirty, missing_values={"region": []})
+
+
+def labelled(rows, labels, folder):
+    rows.astype("int32").to_stata(folder / "a.dta", value_labels=labels)
+    return read_table(folder / "a.dta")
+
+
+def test_a_files_labels_show_codes_that_the_numbers_do_not(data, tmp_path):
+    rows = labelled(soiled(data[["y", "age"]], "age", 90), {"age": {90: "Refused"}}, tmp_path)
+    with pytest.raises(InputError, match=r"age has 90 = 'Refused' \(12 of.*\{'age': \[90\]\}"):
+        Model("y ~ age", rows)
+    assert len(dropping("y ~ age", rows, {"age": [90]}).data) == ROWS - 12
+    assert len(Model("y ~ age", rows, missing_values={"age": []}).data) == ROWS
+
+
+def test_a_labelled_top_code_names_censored_which_gives_the_true_ratio(tmp_path):
+    arm = np.arange(800) % 2
+    y = np.minimum(np.random.default_rng(1).poisson(4 * 2.0**arm), 8)
+    rows = labelled(pd.DataFrame({"arm": arm, "y": y}), {"y": {8: "8 or more"}}, tmp_path)
+    with pytest.raises(InputError, match=r"y = 8 as '8 or more'.*censored\(y, 8\)"):
+        Model("y ~ arm", rows, "poisson")
+    Model("y ~ arm", rows, "poisson", missing_values={"y": []})
+    effect = quick(Model("censored(y, 8) ~ arm", rows, "poisson"), method="laplace").summary()
+    assert abs(effect.loc["arm", "mean"] - np.log(2)) < 3 * effect.loc["arm", "sd"]
+
+
+@pytest.mark.parametrize("word", ["Suppressed", "<10", "*"])
+def test_suppressed_counts_name_interval_which_gives_the_true_mean(word):
+    y = np.random.default_rng(1).poisson(12, 300)
+    with pytest.raises(InputError, match=rf"has '{re.escape(word)}'.*interval\(low, high\)"):
+        Model("y ~ 1", {"y": np.where(y < 10, word, y.astype(str))})
+    ranges = {"low": np.where(y < 10, 0, y), "high": np.where(y < 10, 9, y)}
+    mean = quick(Model("interval(low, high) ~ 1", ranges, "poisson"), method="laplace").average()
+    assert abs(mean["mean"].item() - 12) < 3 * mean["sd"].item()
+
+
+def test_words_among_counts_and_flags_name_the_way_on(data):
+    with pytest.raises(InputError, match=r"has '10\+'.*censored\(y, 10\)"):
+        Model("y ~ x", soiled(data, "y", "10+"))
+    for sides in (["none", "right", "left"], [0, 1, -1]):
+        with pytest.raises(InputError, match=r'side == "right".*interval\(low, high\)'):
+            Model("censored(y, side) ~ x", data.assign(side=np.resize(sides, ROWS)))
+    Model('censored(y, side == "right") ~ x', data.assign(side=["none", "right"] * (ROWS // 2)))
 
 
 def test_without_its_codes_a_rating_has_the_true_slope(data):
@@ -82,8 +149,9 @@ def test_a_category_that_is_no_answer_is_named_and_removed(data, word):
         return data.assign(rating=pd.Categorical.from_codes(codes - 1, levels, ordered=True))
 
     dirty = rated(soiled(data, "rating", 6)["rating"], [*WORDS, word])
-    with pytest.warns(BdctmWarning, match=f"rating has .{word}.*missing_values="):
+    with pytest.raises(InputError, match=f"rating has .{word}.*missing_values="):
         Model("rating ~ x", dirty, "ordinal")
+    Model("rating ~ x", dirty, "ordinal", missing_values={"rating": []})
     clean = Model("rating ~ x", rated(data["rating"], WORDS)[12:], "ordinal")
     assert dropping("rating ~ x", dirty, word, family="ordinal").stan_data == clean.stan_data
     unused = Model("rating ~ x", dirty[12:], "ordinal", missing_values=[word])
@@ -146,6 +214,22 @@ def test_the_flag(data, tmp_path, capsys, codes):
     assert json.loads(capsys.readouterr().out) == Model("y ~ age", data[20:]).stan_data
 
 
+@pytest.mark.parametrize(
+    ("column", "value", "formula", "way_out"),
+    [
+        ("y", 99, "y~age", "--formula y~age --missing-values y="),
+        ("region", "north", "y~region", "--formula y~I(region)"),
+    ],
+)
+def test_the_command_refuses_too_and_has_the_way_out(
+    data, tmp_path, capsys, column, value, formula, way_out
+):
+    soiled(data, column, value).to_csv(path := tmp_path / "dirty.csv")
+    assert main(["code", str(path), "--formula", formula]) != 0
+    assert repr(value) in capsys.readouterr().err
+    assert main(["code", str(path), *way_out.split()]) == 0
+
+
 def test_codes_with_value_labels_stay_numbers_in_new_rows(data, tmp_path, capsys):
     labels = {"rating": dict(enumerate(WORDS, 1))}
     data.to_stata(path := tmp_path / "new.dta", value_labels=labels)
@@ -158,11 +242,36 @@ def test_codes_with_value_labels_stay_numbers_in_new_rows(data, tmp_path, capsys
     np.testing.assert_allclose(printed["mean"], fit.predict().mean())
 
 
-@pytest.mark.parametrize("term", ["region", "C(region)", "(1 | region)"])
+@pytest.mark.parametrize("term", ["region", "C(region)", "(1 | region)", "s(x, by=region)"])
 def test_spellings_are_named(data, term):
     dirty = soiled(soiled(data, "region", "north"), "region", "north ", 5)
-    with pytest.warns(BdctmWarning, match="region has labels .*'North', 'north', 'north '"):
+    with pytest.raises(InputError, match=r"region has labels .*'North', 'north', 'north '.* I\("):
         Model(f"y ~ {term}", dirty)
+    Model("y ~ " + re.sub(r"C\(region\)|region", r"I(\g<0>)", term), dirty)
+
+
+def test_stated_levels_are_taken_as_they_are(data):
+    dirty, levels = soiled(data, "region", "north"), ["East", "North", "north", "South"]
+    assert len(Model(f"y ~ C(region, levels={levels})", dirty).data) == ROWS
+    assert len(Model("region ~ x", dirty, "ordinal", levels=levels).data) == ROWS
+
+
+def panel(people, waves):
+    random, person = np.random.default_rng(1), np.arange(people * waves) // waves
+    x = random.normal(size=len(person))
+    latent = x + random.normal(size=people)[person] + random.logistic(size=len(person))
+    return pd.DataFrame({"id": person, "x": x, "y": np.digitize(latent, [-1.5, 0, 1.5])})
+
+
+def test_a_dummy_for_each_person_in_a_short_ordinal_panel_names_a_group_term():
+    with pytest.raises(InputError, match=r"100 levels with 3 rows each.*\(1 \| id\)"):
+        Model("y ~ x + C(id)", panel(100, 3), "ordinal")
+    Model("y ~ x + C(id)", panel(100, 3), "ordinal", priors={"C(id)": "normal(0, 1)"})
+    Model("y ~ x + C(id)", panel(100, 3), "poisson")
+    Model("y ~ x + C(id)", panel(20, 12), "ordinal")
+    Model("y ~ x + C(id)", panel(20, 2).assign(n=50), "ordinal", weights="n")
+    slope = quick(Model("y ~ x + (1 | id)", panel(100, 3), "ordinal")).summary().loc["x"]
+    assert abs(slope["mean"] - 1) < 3 * slope["sd"]
 
 
 @pytest.mark.parametrize("top", [4, 5, 6, 7, 10])
@@ -188,9 +297,9 @@ def test_a_large_cross_table_is_no_survey(housing):
 
 def test_a_smooth_by_codes_suggests_a_factor(data):
     coded = data.assign(k=data["age"] % 2 + 1, treated=data["age"] % 2)
-    with pytest.warns(BdctmWarning, match=r"k holds 1, 2.*by=C\(k\)"):
+    with pytest.raises(InputError, match=r"k holds 1, 2.*by=C\(k\)"):
         Model("y ~ s(x, by=k)", coded)
-    for terms in ("C(k) + s(x, by=C(k))", "s(x, by=I(k))", "s(x, by=treated)", "s(x, by=age)"):
+    for terms in ("s(x, by=C(k))", "s(x, by=I(k))", "s(x, by=treated)", "s(x, by=age)"):
         Model(f"y ~ {terms}", coded)
 
 
@@ -205,6 +314,7 @@ def test_a_smooth_by_codes_suggests_a_factor(data):
         [0, 1, 3, 9],
         [0, 25, 50, 75, 99],
         [1997, 1998, 1999],
+        [92, 95, 99],
         ["AA", "Aa", "aa"],
         ["A+", "A-", "A", "1-2", "12"],
         ["white", "black", "unknown"],
@@ -220,7 +330,7 @@ def test_a_code_that_the_formula_deals_with_gets_no_warning(data):
     Model("censored(y, 99) ~ C(rating)", soiled(soiled(data, "y", 99), "rating", 99))
 
 
-def test_simulated_counts_seldom_get_a_warning():
+def test_simulated_counts_are_not_refused_and_seldom_get_a_warning():
     random = np.random.default_rng(0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -232,14 +342,22 @@ def test_simulated_counts_seldom_get_a_warning():
 
 @pytest.mark.parametrize(
     ("positive", "negative"),
-    [("{}", "({})"), ("{}", "{}-"), ("${}", "-${}"), ("{} %", "-{} %"), ("{} kg", "-{} kg")],
+    [("{}", "({})"), ("{}", "{}-"), ("${}", "-${}"), ("{} %", "-{} %"), ("{}kg", "-{} kg")],
 )
 def test_amounts_written_as_text_are_not_silently_a_factor(data, positive, negative):
     sizes = (data["x"] - 0.5).round(1)
     data["size"] = [(negative if size < 0 else positive).format(abs(size)) for size in sizes]
-    with pytest.warns(BdctmWarning, match=r"as text, so it is a factor .* write C\(size\)"):
+    with pytest.raises(InputError, match=r"as text, so it would be a factor .* write C\(size\)"):
         Model("y ~ size", data)
     Model("y ~ C(size)", data)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y"])
+def test_dates_in_other_spellings_are_not_silently_a_factor(data, form):
+    data["day"] = pd.to_datetime(data["age"], unit="D").dt.strftime(form)
+    with pytest.raises(InputError, match=r"day holds dates .*pd.to_datetime.* write C\(day\)"):
+        Model("y ~ day", data)
+    Model("y ~ C(day)", data)
 
 
 @pytest.mark.parametrize("form", ["{0}A", "site {0}", "{0}-{1}", "0{0}"])

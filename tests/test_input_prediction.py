@@ -11,8 +11,14 @@ from tests.fitting import quick
 
 TERMS = "arm + I(x - x.mean()):arm + s(z, k=6) + (1 | site) + offset(np.log(days))"
 MODELS = {
-    "count": {"formula": f"y ~ {TERMS}"},
-    "hurdle": {"formula": f"y ~ {TERMS}", "hurdle": "~ x", "scale": "~ arm"},
+    "count": {"formula": f"y ~ {TERMS}", "link": "logit", "effects": "link"},
+    "hurdle": {
+        "formula": f"y ~ {TERMS}",
+        "hurdle": "~ x",
+        "scale": "~ arm",
+        "link": "logit",
+        "effects": "link",
+    },
     "ordinal": {"formula": f"np.minimum(y, 3) ~ {TERMS} + cs(w)", "family": "ordinal"},
 }
 
@@ -79,10 +85,9 @@ def test_beyond_the_range_a_distribution_is_valid(fit, data, value):
     assert np.isfinite(predicted.mean()).all()
 
 
-def test_beyond_the_range_a_smooth_keeps_its_value_at_the_edge(fit, data):
-    with pytest.warns(BdctmWarning, match="smooths keep their value at the edge"):
-        beyond = fit.predict(data[:9].assign(z=50)).pmf()
-    pd.testing.assert_frame_equal(beyond, fit.predict(data[:9].assign(z=2)).pmf())
+def test_a_small_step_beyond_the_range_is_quiet(fit, data, recwarn):
+    fit.predict(data[:9].assign(z=2.05))
+    assert not recwarn.list
 
 
 @pytest.mark.parametrize("fit", ["count", "hurdle"], indirect=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from stanbdctm import BdctmWarning, InputError, Model, load, read_table
+from stanbdctm import InputError, Model, load, read_table
 from stanbdctm.cli import main
 from stanbdctm.comparison import without
 from stanbdctm.records import record_of
@@ -106,11 +106,22 @@ def test_scores_must_suit_the_response():
         Model("y ~ 1", {"y": ANSWERS}, scores=RANKS)
 
 
-def test_a_mean_of_falling_numbers_warns_unless_scores_settle_it():
-    fit = quick(Model("y ~ 1", {"y": ANSWERS}, "ordinal", levels=CODES[::-1]))
-    fit.average(of="exceedance", at=3)
+@pytest.mark.parametrize(
+    "levels", [["0", "1", "2", "5", "10+"], ["<1", "1-2", "3-9", "10-19", "20+"]]
+)
+def test_a_mean_of_levels_that_spell_amounts_needs_scores(levels):
+    rows = {"y": pd.Categorical(ANSWERS).rename_categories(levels).as_ordered()}
+    fit = quick(Model("y ~ 1", rows, "ordinal"), method="laplace")
+    fit.average(of="exceedance", at=levels[1])
     for mean in (fit.average, fit.predict().mean):
-        with pytest.warns(BdctmWarning, match="20, 10, 3, 1, 0 do not rise .* scores="):
+        with pytest.raises(InputError, match="a number for each of the levels.*scores="):
             mean()
-    outcomes({"y": ANSWERS}, levels=CODES[::-1], scores=RANKS).warn_of_mean()
-    outcomes({"y": ANSWERS}).warn_of_mean()
+    scored = quick(Model("y ~ 1", rows, "ordinal", scores=CODES), method="laplace").average()
+    assert scored["mean"].item() == pytest.approx(ANSWERS.mean(), abs=0.15)
+
+
+@pytest.mark.parametrize("levels", [WORDS, ["1 low", "2", "3", "4", "5+"], CODES[::-1]])
+def test_words_ranks_and_numbers_have_a_mean(levels):
+    fit = quick(Model("y ~ 1", {"y": levels * 20}, "ordinal", levels=levels), method="laplace")
+    expected = np.mean(CODES) if levels[0] == 20 else 3
+    assert fit.average()["mean"].item() == pytest.approx(expected, rel=0.05)

@@ -1,8 +1,11 @@
-"""Warns of values that are probably not what the user meant."""
+"""Refuses a table whose values are probably not what the model would take them for.
+
+Only a user's own model is screened. Folds, candidates and saved fits are not.
+"""
 
 import ast
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,144 +13,229 @@ import pandas as pd
 from stanbdctm.arrays import Array, factorize
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import frequencies
-from stanbdctm.errors import some, warn
+from stanbdctm.errors import InputError, some, warn
 from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
-from stanbdctm.tables import dates, suspects, table
+from stanbdctm.priors.book import PriorBook
+from stanbdctm.tables import codes, dates, suspects, table
 from stanbdctm.terms.covariates import Covariate, Factor, Numeric
+from stanbdctm.terms.kinds.monotone import Monotone
 
 _MOST_LEVELS = 12
 """Up to this many dates or amounts in a factor are taken for a study's waves or doses."""
 
 
-def screen(design: Design, frame: pd.DataFrame) -> None:
-    """Look through the training rows."""
+def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> None:
+    """Look through the training rows, and name all that is in doubt in one error.
+
+    `data` is the user's own table, which may carry a file's value labels.
+    """
     weights = frequencies(design.spec, frame)
     frame, weights = frame[weights > 0], weights[weights > 0]
     covariates = {c.expression.source: c for term in design.terms for c in term.covariates}
-    messages = [
-        *_response(design, frame, weights),
-        *_covariates(covariates.values(), frame, weights),
+    doubts = [
+        *_missing_codes(design, frame, weights, data),
+        *_top_code(design, frame, data),
+        *_text_as_factors(covariates, frame),
         *_spellings(design, frame),
         *_numbered_groups(design, covariates, frame),
-        *_population(design, frame, weights),
+        *_short_panels(design, covariates, weights),
     ]
-    for message in dict.fromkeys(messages):
-        warn(message)
+    if doubts:
+        raise InputError("\n".join(dict.fromkeys(doubts)))
+    for misfit in (*_ratings(design, frame, weights), *_population(design, frame, weights)):
+        warn(misfit)
 
 
-def _response(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
+def _missing_codes(
+    design: Design, frame: pd.DataFrame, weights: Array, data: pd.DataFrame
+) -> Iterator[str]:
+    """Codes and labels of missing answers that would count as numbers, or rank among the answers.
+
+    As a level of a plain factor they do no harm.
+    """
     response = design.response
-    first = response.expressions[0]
-    for expression in response.expressions:
-        yield from _codes(expression, frame, weights, response.top_code)
-    words = [level for level in response.levels or () if isinstance(level, str)]
-    if (found := suspects.non_answers(words, ordered=True)) and _is_column(first):
-        yield _missing(first.name, found, frame, "ranked among the answers")
-    plain = response.kind == "exact" and not response.smallest and _is_column(first)
-    if plain and not design.outcomes.ordinal:
-        values, counts = _tally(response.ranges(frame)[0], weights)
-        kept = ~np.isin(values, suspects.missing_codes(values, counts))
-        if suspects.are_ratings(values[kept], counts[kept]):
-            yield (
-                f"{first.name} runs from {values[kept][0]:g} to {values[kept][-1]:g} like a "
-                "rating, but is fitted as a count, which can also be 0 or larger. For ratings, "
-                'use family="ordinal" (--family ordinal). For counts that cannot be 0, use '
-                "truncate=1."
-            )
+    read = [(expression, response.levels or ()) for expression in response.expressions]
+    for term in design.terms:
+        for covariate in term.covariates:
+            if isinstance(covariate, Factor) and isinstance(term, Monotone):
+                read.append((covariate.expression, covariate.levels))
+            elif isinstance(covariate, Numeric) or not _plain_column(covariate.expression):
+                read.append((covariate.expression, ()))
+    for expression, ranked in read:
+        nodes = ast.walk(syntax.tree(expression.source))
+        # An expression that names a code, as np.where(x == -9, 0, x) does, deals with it.
+        named = [response.top_code, *(n.value for n in nodes if isinstance(n, ast.Constant))]
+        named += [-value for value in named if isinstance(value, int | float)]
+        for name in expression.columns:
+            if (listed := _listed(design, name)) == ():
+                continue
+            words = [w for w in ranked if isinstance(w, str) and name == expression.name]
+            doubted: dict[table.Label, str] = {w: w for w in suspects.non_answers(words, True)}
+            doubted |= {code: table.text(code) for code in _far_codes(frame[name], weights)}
+            if labelled := codes.non_answers(data, name):
+                present = {*words, *frame[name].unique()}
+                doubted |= {code: label for code, label in labelled.items() if code in present}
+            if doubted and not any(code in named for code in doubted):
+                yield _missing(name, doubted, listed or (), frame)
 
 
-def _covariates(
-    covariates: Iterable[Covariate], frame: pd.DataFrame, weights: Array
-) -> Iterator[str]:
-    """`C(g)` says that every value of g is meant as a level, so only a bare factor is doubted."""
-    for covariate in covariates:
-        expression, name = covariate.expression, covariate.expression.name
-        if not expression.source.startswith("C("):
-            yield from _codes(expression, frame, weights)
-        if not isinstance(covariate, Factor) or not _is_column(expression):
-            continue
-        words = [level for level in covariate.levels if isinstance(level, str)]
-        if found := suspects.non_answers(words, ordered=False):
-            keep = f" To keep it as a level, write C({expression.source})."
-            yield _missing(name, found, frame, "fitted as a level") + keep
-        if len(words) <= _MOST_LEVELS:
-            continue
-        source = expression.source
-        if kind := dates.kind_of(frame[name].array):
-            yield (
-                f"{name} holds {kind}s as text, so it is a factor of {len(words)} levels. For a "
-                f"trend in days, write center({source}) or s({source}). To keep the factor, write "
-                f"C({source})."
-            )
-        elif found := suspects.dressed_numbers(words):
-            yield (
-                f"{name} holds {some(found, 3)} as text, so it is a factor of {len(words)} levels. "
-                "For one slope, write those as plain numbers in the table, such as -1200.5. To "
-                f"keep the factor, write C({source})."
-            )
+def _far_codes(column: pd.Series, weights: Array) -> list[float]:
+    """The customary codes that stand apart from a column's other numbers."""
+    if column.dtype.kind in "bmM":
+        return []
+    places, labels = factorize(column.array)
+    numbers = labels if labels.dtype.kind in "iuf" else list(map(table.number, labels))
+    values, counts = _tally(np.asarray(numbers, dtype=float)[places], weights)
+    far = suspects.missing_codes(values[np.isfinite(values)], counts[np.isfinite(values)])
+    return [int(code) if code.is_integer() else code for code in far]
 
 
-def _codes(
-    expression: Expression, frame: pd.DataFrame, weights: Array, top_code: object = None
-) -> Iterator[str]:
-    """Missing codes in the columns of an expression, but for any that it deals with by name."""
-    nodes = ast.walk(syntax.tree(expression.source))
-    named = [top_code, *(node.value for node in nodes if isinstance(node, ast.Constant))]
-    for name in expression.columns:
-        if frame[name].dtype.kind in "bmM":
-            continue
-        places, labels = factorize(frame[name].array)
-        numbers = labels if labels.dtype.kind in "iuf" else list(map(table.number, labels))
-        values, counts = _tally(np.asarray(numbers, dtype=float)[places], weights)
-        if not np.isfinite(values).all():
-            values, counts = values[np.isfinite(values)], counts[np.isfinite(values)]
-        codes = suspects.missing_codes(values, counts)
-        if codes and not any(abs(code) in named for code in codes):
-            rest = values[~np.isin(values, codes)]
-            how = f"read as data, though the other values run from {rest[0]:g} to {rest[-1]:g}"
-            yield _missing(name, [int(c) if c.is_integer() else c for c in codes], frame, how)
-
-
-def _missing(name: str, codes: list, frame: pd.DataFrame, how: str) -> str:
-    found = table.codes_of(frame[name].array, codes) >= 0
-    where = f"{found.sum()} of {len(frame)}: {table.rows(frame.index, found)}"
+def _missing(
+    name: str, doubted: Mapping[table.Label, str], listed: tuple, frame: pd.DataFrame
+) -> str:
+    coded = table.codes_of(frame[name].array, list(doubted)) >= 0
+    where = f"{coded.sum()} of {len(frame)}: {table.rows(frame.index, coded)}"
+    shown = ", ".join(
+        f"{code!r} = {label!r}" if label != table.text(code) else repr(code)
+        for code, label in doubted.items()
+    )
+    blank = f"blank {some(listed)} in the table and " if listed else ""
     return (
-        f"{name} has {some(codes)} ({where if found.any() else 'in no row'}), which is {how}. "
-        f'If it means "missing", pass missing_values={ {name: codes} } and missing="drop" '
-        "(--missing-values, --missing drop)."
+        f"{name} has {shown} ({where if coded.any() else 'in no row'}), which looks like a code "
+        f"for a missing answer. If it is one, pass missing_values={ {name: [*listed, *doubted]} } "
+        f'and missing="drop". If it is a real value, {blank}pass missing_values={ {name: []} }.'
     )
 
 
+def _top_code(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> Iterator[str]:
+    """A count that its file labels as open-ended."""
+    response = design.response
+    first = response.expressions[0]
+    if response.kind != "exact" or design.outcomes.ordinal or _listed(design, first.name) == ():
+        return
+    top = codes.top_code(data, first.name)
+    if top and (response.ranges(frame)[0] == top[0]).any():
+        yield (
+            f"The file labels {first.name} = {top[0]:g} as {top[1]!r}. To read it so, write "
+            f"censored({first.source}, {top[0]:g}) ~ ... To take it as exactly {top[0]:g}, pass "
+            f"missing_values={ {first.name: []} }."
+        )
+
+
+def _listed(design: Design, name: str) -> tuple[table.Label, ...] | None:
+    """The column's codes in `missing_values=`. An empty list says that it has none."""
+    stated = design.spec.missing_values
+    return stated.get(name) if isinstance(stated, dict) else stated
+
+
+def _text_as_factors(covariates: Mapping[str, Covariate], frame: pd.DataFrame) -> Iterator[str]:
+    """Dates and amounts. `C(g)` says that each value is meant as a level."""
+    for source, covariate in covariates.items():
+        name = covariate.expression.name
+        if not isinstance(covariate, Factor) or not _is_column(covariate.expression):
+            continue
+        words = [level for level in covariate.levels if isinstance(level, str)]
+        if len(words) <= _MOST_LEVELS:
+            continue
+        if kind := dates.kind_of(frame[name].array):
+            held, cure = f"{kind}s", f"For a trend in days, write center({source}) or s({source})"
+        elif suspects.are_dates(words):
+            held = f"dates such as {words[0]!r}"
+            cure = (
+                "For a trend in days, convert them with pd.to_datetime, or write them as 2024-12-31"
+            )
+        elif amounts := suspects.dressed_numbers(words):
+            held, cure = (
+                some(amounts, 3),
+                "For one slope, write them as plain numbers, like -1200.5",
+            )
+        else:
+            continue
+        yield (
+            f"{name} holds {held} as text, so it would be a factor of {len(words)} levels. "
+            f"{cure}. If the factor is meant, write C({source})."
+        )
+
+
 def _spellings(design: Design, frame: pd.DataFrame) -> Iterator[str]:
-    for name in dict.fromkeys([*design.response.columns, *design.spec.covariate_columns()]):
-        if frame[name].dtype.kind != "O":
+    """Labels that differ only in spelling, unless `levels=`, a map or `I()` says that they do."""
+    unlisted = () if design.spec.levels else design.response.expressions
+    read = [(expression, "list both in levels=") for expression in unlisted]
+    for term in design.terms:
+        if term.known_as == "mrf()" or isinstance(term, Monotone):
+            continue
+        for expression in (*term.groupings, *(c.expression for c in term.covariates)):
+            read.append((expression, f"write I({expression.source}) in the formula"))
+    for expression, keep in read:
+        name = _plain_column(expression)
+        listed = any(
+            k.arg == "levels" for k in getattr(syntax.tree(expression.source), "keywords", ())
+        )
+        if not name or listed or frame[name].dtype.kind != "O":
             continue
         words = [label for label in frame[name].unique() if isinstance(label, str)]
-        if found := suspects.respellings([w for w in words if math.isnan(table.number(w))]):
-            shown = "; ".join(some(sorted(spellings)) for spellings in found[:3])
-            more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
+        if alike := suspects.respellings([w for w in words if math.isnan(table.number(w))]):
+            shown = "; ".join(some(sorted(spellings)) for spellings in alike[:3])
+            more = f"; and {len(alike) - 3} more" if len(alike) > 3 else ""
             yield (
-                f"{name} has labels that differ only in spelling: {shown}{more}. Each is a level "
-                "of its own. If they mean the same, spell them alike in the table."
+                f"{name} has labels that differ only in spelling: {shown}{more}. If they mean the "
+                f"same, spell them alike in the table. If they are different levels, {keep}."
             )
 
 
 def _numbered_groups(
-    design: Design, covariates: dict[str, Covariate], frame: pd.DataFrame
+    design: Design, covariates: Mapping[str, Covariate], frame: pd.DataFrame
 ) -> Iterator[str]:
     """`by=k` for the codes 1, 2, ... A column of 0 and 1 rightly gives a difference of curves."""
     for term in (t for predictor in design.spec.predictors().values() for t in predictor.special):
         by = covariates.get(term.by or "")
-        if isinstance(by, Numeric) and _is_column(by.expression):
+        if term.sizes and isinstance(by, Numeric) and _is_column(by.expression):
             values = np.unique(by.expression.numbers(frame))
             run = values[0] in (0, 1) and (np.diff(values) == 1).all()
             if run and len(values) <= 6 and values[-1] > 1:
                 yield (
-                    f"In {term.label}, {term.by} holds {some(values.astype(int), 6)}, which are "
-                    "read as numbers that multiply one curve. For a curve in each group, write "
-                    f"by=C({term.by}) and add C({term.by}). To keep numbers, write by=I({term.by})."
+                    f"In {term.label}, {term.by} holds {some(values.astype(int), 6)}, which look "
+                    f"like codes of groups. For a curve in each group, write by=C({term.by}). For "
+                    f"one curve that is multiplied by those numbers, write by=I({term.by})."
                 )
+
+
+def _short_panels(
+    design: Design, covariates: Mapping[str, Covariate], weights: Array
+) -> Iterator[str]:
+    """A dummy for each of G people with T rows each inflates the other coefficients.
+
+    The relative bias is about 1 / T (Neyman and Scott's incidental parameters), and the standard
+    error about 2 / sqrt(G T). So it matters where T is at most 10 and G at least 5 T.
+    """
+    book = PriorBook(design.spec.priors, False)
+    for source, *others in design.spec.predictors()[""].linear if design.outcomes.ordinal else ():
+        factor = covariates.get(source)
+        if others or not isinstance(factor, Factor) or book.replaced(source):
+            continue
+        each = weights.sum() / len(factor.levels)
+        if each <= 10 and len(factor.levels) >= max(15, 5 * each):
+            yield (
+                f"{source} has {len(factor.levels)} levels with {each:.2g} rows each. In an "
+                "ordinal model, a coefficient for each level makes the other effects too large. "
+                f"Write (1 | {_plain_column(factor.expression) or source}) in its place. If those "
+                f"coefficients are meant, give them a prior: priors={ {source: 'normal(0, 1)'} }."
+            )
+
+
+def _ratings(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
+    response = design.response
+    first = response.expressions[0]
+    plain = response.kind == "exact" and not response.smallest and _is_column(first)
+    if plain and not design.outcomes.ordinal:
+        values, counts = _tally(response.ranges(frame)[0], weights)
+        if suspects.are_ratings(values, counts):
+            yield (
+                f"{first.name} runs from {values[0]:g} to {values[-1]:g} like a rating, but is "
+                "fitted as a count, which can also be 0 or larger. For ratings, use "
+                'family="ordinal". For counts that cannot be 0, use truncate=1.'
+            )
 
 
 def _population(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
@@ -170,7 +258,15 @@ def _is_column(expression: Expression) -> bool:
     return expression.columns == [expression.name]
 
 
+def _plain_column(expression: Expression) -> str:
+    """The column whose values are the expression's own, as in `g` and `C(g, Sum)`, or nothing."""
+    match syntax.tree(expression.source):
+        case ast.Call(func=ast.Name(id="C"), args=[inner, *_]):
+            return _plain_column(Expression(ast.unparse(inner)))
+    return expression.name if _is_column(expression) else ""
+
+
 def _tally(values: Array, weights: Array) -> tuple[Array, Array]:
     """The distinct values in order, and their frequencies."""
-    found, number = np.unique(values, return_inverse=True)
-    return found, np.bincount(number, weights)
+    distinct, number = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(number, weights)

@@ -1,5 +1,6 @@
 """The values that a response can take, numbered from 0: counts, or ordered categories."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ import pandas as pd
 from stanbdctm import limits
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Array
-from stanbdctm.errors import InputError, some, suggest, warn
+from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.formula.expression import Expression
-from stanbdctm.tables import dates, table
+from stanbdctm.tables import dates, suspects, table
 
 Levels = tuple[table.Label, ...]
 
@@ -70,8 +71,11 @@ class Outcomes(ABC):
         """What the outcomes count as in a mean, in words, unless each counts as itself."""
         return None
 
-    def warn_of_mean(self) -> None:  # noqa: B027
-        """Called where a mean is asked for, to warn if it would mislead."""
+    def check_mean(self) -> None:  # noqa: B027
+        """Refuse a mean if it is unclear what the outcomes count as."""
+
+    def warn_of_mean(self) -> None:
+        self.check_mean()
 
     @abstractmethod
     def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
@@ -90,10 +94,8 @@ class Counts(Outcomes):
             raise InputError(f"{name} must hold counts, but has dates. Subtract a starting date.")
         try:
             counts = table.as_numbers(values, name, index)
-        except InputError as error:
-            ordinal = 'For ordered categories, use family="ordinal".'
-            factor = f"Correct those values, or write C({name}) if it is a factor."
-            raise InputError(str(error).replace(factor, ordinal)) from None
+        except InputError:
+            raise _words_among_counts(values, name, index) from None
         closed = np.where(open_end & (counts == np.inf), 0, counts)
         bad = ~np.isfinite(closed) | (closed < 0) | (closed != np.floor(closed))
         if bad.any():
@@ -173,19 +175,38 @@ class Categories(Outcomes):
             shown = [*shown[:3], "...", *shown[-2:]]
         return f"in a mean the levels count as {', '.join(shown)}"
 
-    def warn_of_mean(self) -> None:
-        if self.scores is None and (np.diff(self.values(np.arange(len(self.levels)))) < 0).any():
-            warn(
-                f"The levels {some(self.levels, 12)} do not rise in value. A mean counts each as "
-                "its own number, while effects and exceedances follow the order of the levels, so "
-                "their signs can be opposite. Say what each level counts as with scores= "
-                f"(--scores), such as the numbers from 1 to {len(self.levels)}."
+    def check_mean(self) -> None:
+        if self.scores is None and self._words and suspects.are_amounts(self.levels):
+            raise InputError(
+                f"A mean needs a number for each of the levels {some(self.levels, 12)}. Give the "
+                f"model those numbers as scores=. To count the levels as 1 to {len(self.levels)}, "
+                'give those. Probabilities and of="exceedance" need no scores.'
             )
 
     def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
         if max_count is not None:
             raise InputError('max_count= is for family="count".')
         return len(self.levels) - 1
+
+
+def _words_among_counts(values: Any, name: str, index: pd.Index) -> InputError:
+    """Dropping the rows of suppressed or top-coded counts would bias every answer."""
+    labels = np.asarray(values, dtype=object)
+    bad = np.isnan(list(map(table.number, labels)))
+    words = pd.unique(labels[bad])
+    advice = 'For ordered categories, use family="ordinal".'
+    if any(re.search(r"\d ?\+|[>≥]|\bmore\b", str(word)) for word in words):
+        advice += f' For "10 or more", write 10 in the table and censored({name}, 10) ~ ...'
+    if len(words) <= 3 or not bad.all():
+        advice += (
+            ' A count that is suppressed because it is small, as in "<5", is known to lie in a '
+            "range, and leaving it out would bias the fit. Give each row's lowest and highest "
+            "possible count in two columns, and write interval(low, high) ~ ... If a word only "
+            "means that the count is missing, list it in missing_values=."
+        )
+    return InputError(
+        f"{name} should hold numbers, but has {some(words)} ({table.rows(index, bad)}). {advice}"
+    )
 
 
 def _categories(

@@ -53,8 +53,12 @@ class Response:
         if levels is not None:
             levels = intake.declared(levels, valued[0].name, training.missing_values)
         ordered = outcomes.find_levels(valued, training.frame, levels)
-        if not training.quiet:
-            _warn_of_sum(sources[0])
+        match syntax.tree(source := sources[0]):
+            case ast.BinOp(op=ast.Add()) if outcome.kind == "exact" and len(outcome.columns()) > 1:
+                training.refuse(
+                    f"A model has one response, and {source} names several. Fit a model to each. "
+                    f"If their sum is meant, write I({source})."
+                )
         return cls(outcome.kind, expressions, ordered, top_code, smallest, scores)
 
     def __post_init__(self) -> None:
@@ -104,8 +108,15 @@ class Response:
         elif self.top_code is not None:
             low, high = np.minimum(low, self.top), np.where(low >= self.top, np.inf, high)
         elif self.kind == "censored":
-            flag = last.numbers(frame)[:, 0]
-            _refuse(~np.isin(flag, (0, 1)), f"{last.source} is not true or false", frame.index)
+            codes = np.asarray(last.labels(frame), dtype=object)
+            flag = pd.to_numeric(codes, errors="coerce").astype(float)
+            if (bad := ~np.isin(flag, (0, 1))).any():
+                raise InputError(
+                    f"{last.source} is not true or false in {table.rows(frame.index, bad)}, where "
+                    f'it has {some(pd.unique(codes[bad]))}. Give a flag that is true for "this or '
+                    f'more", as in censored(y, {last.source} == "right"). If some rows mean "this '
+                    'or less", give each row its lowest and highest value, as interval(low, high).'
+                )
             high = np.where(flag == 1, np.inf, high)
         problem = f"{first.source} is below truncate={self.smallest}"
         _refuse(low < self.smallest, problem, frame.index)
@@ -129,16 +140,6 @@ class Response:
             warn(
                 f"No row of {self.name} is {some(empty)}. The category keeps its place, "
                 "and its threshold rests on the prior."
-            )
-
-
-def _warn_of_sum(source: str) -> None:
-    """Some packages read `a + b ~ x` as two responses."""
-    match syntax.tree(source):
-        case ast.BinOp(op=ast.Add()) if len(syntax.columns_in(source)) > 1:
-            warn(
-                f"The response is the sum {source}, fitted as one outcome. For several responses, "
-                f"fit a model to each. If the sum is meant, write I({source})."
             )
 
 

@@ -18,8 +18,8 @@ def either_side(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
     """Clean rows with the column a little lower and a little higher, and the distance between.
 
-    No step crosses an end of the training range, because a smooth is flat beyond it. Dates count in
-    days.
+    No step crosses an end of the training range, beyond which a term such as sqrt(x) may have no
+    value. Dates count in days.
     """
     design = model.design
     covariates = [c for t in design.terms for c in t.covariates if name in c.expression.columns]

@@ -1,18 +1,21 @@
-"""Finds stored columns that are functions of others, as `age2` may be of `age`.
+"""Finds stored columns that are tied to others, as `age2` is to `age`, or one dummy to the next.
 
 The model takes such columns as unrelated. A slope or a setting that moves one and holds the other
 then asks about rows that cannot exist.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from stanbdctm.arrays import Array
-from stanbdctm.errors import warn
+from stanbdctm.design.weights import frequencies
+from stanbdctm.errors import InputError, some
+from stanbdctm.estimates.population import Population
 from stanbdctm.records import Prepared
 
 MOST_ROWS = 1000
@@ -44,19 +47,55 @@ class Relation:
     error: float = 0.0
 
 
-def warn_of_stored_columns(model: Prepared, moved: Iterable[object]) -> None:
-    """Warn if the columns that a question moves are tied to one that it holds."""
-    names = {str(name) for name in moved}
-    for relation in broken_relations(model, names):
+def refuse_tied_settings(
+    model: Prepared, settings: Sequence[Mapping[str, object]], population: Population
+) -> None:
+    """Refuse a setting that moves one of several tied columns, and holds another."""
+    for moved in dict.fromkeys(map(frozenset, settings)):
+        refuse_broken_relations(model, moved)
+        for dummy, others in _exclusive_dummies(model, moved).items():
+            for rows in (population.rows(s) for s in settings if s.keys() == moved):
+                ones = rows[[dummy, *others]].apply(pd.to_numeric, errors="coerce") == 1
+                if (ones[dummy] & ones[others].any(axis=1)).any():
+                    raise InputError(
+                        f"No training row has {dummy} = 1 together with a 1 in {some(others)}, as "
+                        f"if they were the dummies of one factor. This sets {dummy} and leaves "
+                        "those as they are, which gives rows that cannot exist. Set them too, as "
+                        f"{ {dummy: 1} | dict.fromkeys(others[:5], 0) }, or fit the factor itself. "
+                        "If such rows are meant, set each of those to its own column of values."
+                    )
+
+
+def refuse_broken_relations(model: Prepared, moved: Collection[str]) -> None:
+    """Refuse to move a column and hold one that is a function of it, or the other way round."""
+    for relation in broken_relations(model, set(moved)):
         tied = [relation.stored, *relation.sources]
-        moving = " and ".join(name for name in tied if name in names)
-        held = " and ".join(name for name in tied if name not in names)
-        warn(
+        moving = " and ".join(name for name in tied if name in moved)
+        held = " and ".join(name for name in tied if name not in moved)
+        raise InputError(
             f"In the training rows {relation.stored} is a function of "
-            f"{' and '.join(relation.sources)}, but this moves {moving} and holds {held} still, so "
-            f"the answer is for rows that cannot exist. Write {relation.term} in the formula in "
-            f"place of {relation.stored}, and they will move together."
+            f"{' and '.join(relation.sources)}, but this moves {moving} and holds {held} still, "
+            f"which gives rows that cannot exist. Write {relation.term} in the formula in place of "
+            f"{relation.stored}, and they will move together. Or use contrast() or average(), and "
+            f"set {held} too: to its own column of values, if holding it is meant."
         )
+
+
+def _exclusive_dummies(model: Prepared, moved: Collection[str]) -> dict[str, list[str]]:
+    """For each moved dummy, the held ones that are never 1 with it, and not by chance."""
+    frame = model.frame[model.weights > 0]
+    units = frequencies(model.design.spec, frame)
+    ones = {n: frame[n].to_numpy() == 1 for n in _numeric(model) if frame[n].isin([0, 1]).all()}
+
+    def exclusive(first: Array, second: Array) -> bool:
+        if (first & second).any():
+            return False
+        chance = stats.hypergeom.pmf(0, units.sum(), units[first].sum(), units[second].sum())
+        return bool(chance < 0.01 / len(ones))
+
+    held = [name for name in ones if name not in moved]
+    tied = {a: [b for b in held if exclusive(ones[a], ones[b])] for a in ones if a in moved}
+    return {dummy: others for dummy, others in tied.items() if others}
 
 
 def broken_relations(model: Prepared, moved: set[str]) -> list[Relation]:
@@ -66,7 +105,7 @@ def broken_relations(model: Prepared, moved: set[str]) -> list[Relation]:
         return []
     with np.errstate(all="ignore"):
         found = [*_curves(numbers, moved), *_products(numbers, moved)]
-    exposure = model.design.spec.exposure  # No term can take its place.
+    exposure = model.design.spec.exposure_column  # No term can take its place.
     found = sorted((r for r in found if r.stored != exposure), key=lambda r: r.error)
     closest = _first_of_each(found, lambda r: (r.stored, r.sources))
     # A square is the inverse of a root. The names tell which came first, or else it is the square.
@@ -86,13 +125,12 @@ def _numbers(model: Prepared) -> dict[str, Array]:
     rows = np.flatnonzero(model.weights > 0)
     if len(rows) > MOST_ROWS:
         rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
-    design, frame = model.design, model.frame.iloc[rows]
-    groups = design.only_groups
-    return {
-        name: frame[name].to_numpy(float)
-        for name in design.spec.covariate_columns()
-        if name not in groups and pd.api.types.is_numeric_dtype(frame[name])
-    }
+    return {name: model.frame[name].iloc[rows].to_numpy(float) for name in _numeric(model)}
+
+
+def _numeric(model: Prepared) -> list[str]:
+    names = [n for n in model.design.spec.covariate_columns() if n not in model.design.only_groups]
+    return [name for name in names if pd.api.types.is_numeric_dtype(model.frame[name])]
 
 
 def _curves(numbers: dict[str, Array], moved: set[str]) -> Iterator[Relation]:

@@ -17,8 +17,8 @@ LinearTerm = tuple[str, ...]
 """The expressions whose product is one of patsy's terms."""
 
 
-def signed_sum(pieces: Iterable[tuple[str, str]]) -> list[LinearTerm]:
-    """The terms of pieces that are added or subtracted in turn.
+def signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], bool]:
+    """The terms of pieces that are added or subtracted in turn, and whether the intercept stays.
 
     patsy recurses once for each +, so it is given a piece at a time.
     """
@@ -26,8 +26,12 @@ def signed_sum(pieces: Iterable[tuple[str, str]]) -> list[LinearTerm]:
         trees = [(sign, piece, parse_formula(piece)) for sign, piece in pieces]
         limits.DESIGN_COLUMNS.check(sum(_most_terms(tree) for *_, tree in trees), "The formula")
     kept: dict[frozenset[str], LinearTerm] = {}
+    intercept = True
     for sign, piece, tree in trees:
-        terms = {frozenset(term): term for term in _expand(tree)[0]}
+        expanded, keeps_intercept = _expand(tree)
+        if piece == "1" or not keeps_intercept:
+            intercept = keeps_intercept != (sign == "-")
+        terms = {frozenset(term): term for term in expanded}
         if sign != "-":
             kept |= {key: term for key, term in terms.items() if key not in kept}
         elif terms and not terms.keys() & kept.keys():
@@ -37,7 +41,7 @@ def signed_sum(pieces: Iterable[tuple[str, str]]) -> list[LinearTerm]:
             )
         else:
             kept = {key: term for key, term in kept.items() if key not in terms}
-    return list(kept.values())
+    return list(kept.values()), intercept
 
 
 def linear_terms(text: str) -> tuple[list[LinearTerm], bool]:

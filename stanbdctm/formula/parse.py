@@ -57,6 +57,7 @@ class Predictor:
 
     linear: list[LinearTerm] = field(default_factory=list)
     special: list[Special] = field(default_factory=list)
+    intercept: bool = True
 
     def columns(self) -> list[str]:
         """The table's columns that it reads."""
@@ -199,8 +200,9 @@ def _predictor(text: str, grammar: Grammar) -> Predictor:
             linear.append((sign, piece))
     terms = list(special.values())
     included = [term for found in terms for term in found.includes]
-    unique = {frozenset(term): term for term in [*signed_sum(linear), *included]}
-    predictor = Predictor(list(unique.values()), terms)
+    summed, intercept = signed_sum(linear)
+    unique = {frozenset(term): term for term in [*summed, *included]}
+    predictor = Predictor(list(unique.values()), terms, intercept)
     predictor.columns()
     return predictor
 

@@ -38,6 +38,17 @@ KEYWORDS = {
 }
 """The named arguments of the functions that have any."""
 
+IN_R = {
+    "factor": "For a factor, write C(x).",
+    "ordered": "For a factor with a monotone effect, write mo(x, levels=[...]).",
+    "relevel": 'For a reference level, write C(x, Treatment("b")).',
+    "ifelse": "Write np.where(condition, a, b).",
+    "ns": "For a natural spline, write cr(x, df=4).",
+    "Surv": "For whole periods, write censored(time + 1 - event, event == 0).",
+    "cens": 'Write censored(y, flag) for "this or more", or interval(low, high) for any range.',
+}
+"""What to write for some of R's functions."""
+
 _SWITCHES = ("raw", "center", "rescale", "include_intercept")
 _R_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
@@ -82,10 +93,9 @@ def tree(source: str) -> ast.expr:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if isinstance(error, RecursionError | MemoryError):
             limits.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
-        raise FormulaError(
-            f"Cannot read {source!r} in the formula. Write a name with spaces or symbols "
-            'as Q("the name").'
-        ) from None
+        advice = 'Write a name with spaces or symbols as Q("the name").'
+        advice = IN_R["factor"] if "as.factor(" in source else advice
+        raise FormulaError(f"Cannot read {source!r} in the formula. {advice}") from None
     if not source.isascii():
         # Python folds some letters together, and would read the column Nº as the column No.
         lines = source.encode().splitlines()
@@ -159,7 +169,10 @@ def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
 def _call_children(node: ast.Call, source: str) -> list[ast.expr]:
     name, arguments = call_parts(node)
     if name not in FUNCTIONS:
-        raise UnknownFunction(f"{source!r} calls {name}, which is not allowed in a formula.", name)
+        message = f"{source!r} calls {name}, which is not allowed in a formula."
+        if name in IN_R:
+            raise FormulaError(f"{message} {IN_R[name]}")
+        raise UnknownFunction(message, name)
     if name == "Q" or any(keyword.arg is None for keyword in node.keywords):
         raise FormulaError(f'Cannot read the arguments in {source!r}. Q takes one "name".')
     for keyword in node.keywords:

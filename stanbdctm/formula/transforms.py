@@ -13,7 +13,7 @@ SPLINES = ("bs", "cr", "cc")
 BASES = (*SPLINES, "poly")
 """The transforms that give several columns. Their second argument is their size."""
 
-BEYOND = {"bs": "keeps its value at the edge", "cr": "continues in a line", "poly": "continues"}
+BEYOND = {"bs": "continues in a line", "cr": "continues in a line", "poly": "continues"}
 """What a basis does outside its training range."""
 
 _MOST_UNITS = 5_000_000
@@ -47,9 +47,14 @@ def replay(name: str, x: Array, state: Any) -> Any:
         return np.float64(state)
     if name == "poly":
         return polynomials.replay(x, state)
+    if name == "bs":
+        # patsy refuses values beyond the bounds. They follow the chord of a tiny step inwards.
+        inside = np.clip(x, state["lower_bound"], state["upper_bound"])
+        step = 1e-7 * (state["upper_bound"] - state["lower_bound"])
+        edge, near = (patsy.bs(at, **state) for at in (inside, inside - step * np.sign(x - inside)))
+        return np.asarray(edge + (edge - near) * abs(x - inside)[:, None] / step)
     if name in SPLINES:
-        inside = x if name != "bs" else np.clip(x, state["lower_bound"], state["upper_bound"])
-        return np.asarray(getattr(patsy, name)(inside, **state))
+        return np.asarray(getattr(patsy, name)(x, **state))
     return (x - state["centre"]) / state["scale"]
 
 

@@ -54,6 +54,12 @@ FLAT = Prior("flat")
 SPIKE_AND_SLAB = Prior("spike_and_slab", (0.03, 1))
 """On a term's scale: an even mixture of half-normals with these two scales."""
 
+WIDE = "wide"
+"""In `priors=`, this stands for the default prior with its scale multiplied."""
+
+_WIDENING = {"student_t": 100, "normal": 5}
+"""The multipliers. Normal priors are on quantities that are exponentiated."""
+
 _PAPER_SCALE = Prior("variance_inv_gamma", (1, 0.001))
 _PAPER_RIDGE = Prior("normal", (0, 1000))
 
@@ -113,7 +119,7 @@ IN_THE_SCALE = {
 class PriorBook:
     """Hands out priors while a design is built, and notices labels that nothing asked for.
 
-    `remarks` are warnings about what the user gave, for when the design is whole.
+    When the design is whole, `doubts` are refused, and `remarks` tell of priors that went unused.
     """
 
     def __init__(
@@ -129,6 +135,10 @@ class PriorBook:
         self.paper = base == "paper"
         self.chosen: dict[str, Prior] = {}
         self.remarks: list[str] = []
+        self.doubts: list[str] = []
+        self._wide = {_key(label): label for label, prior in given.items() if prior == WIDE}
+        given = {label: prior for label, prior in given.items() if prior != WIDE}
+        self.stated = {"default": base, **given}
         self._given = given
         self._spellings: dict[str, list[str]] = {}
         for label in given:
@@ -156,6 +166,20 @@ class PriorBook:
         """Whether the user gave this label a prior."""
         return self._spelling(label) is not None
 
+    def is_proper(self, label: str) -> bool:
+        """Whether the user gave this label a prior that is not flat."""
+        return self.replaced(label) and self.chosen.get(label, FLAT) != FLAT
+
+    def widened(self, label: str) -> bool:
+        """Whether this label has the wide form of its default prior."""
+        return _key(label) in self._wide
+
+    def given_as_a_row(self, label: str) -> bool:
+        """Whether the user gave an intercept a prior, not flat, under its name in the summary."""
+        spelling = self._spelling(label)
+        flat = spelling is None or self._given[spelling] == "flat"
+        return not flat and "centred" not in str(spelling)
+
     def selected(self, label: str, row_priors: bool = False) -> bool:
         """Whether this term gets the spike-and-slab prior, given whether its rows have priors."""
         self._selectable.append(label)
@@ -169,13 +193,17 @@ class PriorBook:
         support, default, paper = ROLES[role]
         prior = SPIKE_AND_SLAB if selected else paper if self.paper else default
         on = on or _USUALLY_ON.get(role, "")
+        if self.widened(label) and prior.family in _WIDENING:
+            self._used.add(self._wide[_key(label)])
+            *others, scale = prior.arguments
+            prior = Prior(prior.family, (*others, scale * _WIDENING[prior.family]))
         if (spelling := self._spelling(label)) is not None:
             self._used.add(spelling)
             prior = _read(label, self._given[spelling], support)
             if support == "positive" and _centre(prior) < 0:
-                self.remarks.append(
-                    f"The prior for {label} is on {on}. That is positive, so {prior} is cut off "
-                    "at zero and only its upper tail is left. Centre it on a positive number."
+                self.doubts.append(
+                    f"The prior for {label} is on {on}. That is positive, so only the upper tail "
+                    f"of {prior} would be left. Centre it on a positive number."
                 )
         self.chosen[label] = replace(prior, on=on)
         return self.chosen[label]
@@ -197,9 +225,7 @@ class PriorBook:
             if label in self._used:
                 continue
             if label not in self._rows and self._used & set(self._spellings[_key(label)]):
-                self.remarks.append(
-                    f"priors= has two labels for one prior, so that for {label!r} has no effect."
-                )
+                self.doubts.append(f"priors= has {label!r} and another label for it. Keep one.")
             elif any(row.startswith(f"{label}[") and row in self._used for row in self._rows):
                 self.remarks.append(
                     f"The prior for {label} has no effect, because each of its rows has its own."
@@ -208,6 +234,11 @@ class PriorBook:
                 raise InputError(
                     f"priors= names {label!r}, which is no term here.{_advice(label, known)}"
                 )
+        for label in set(self._wide.values()) - self._used:
+            self.doubts.append(
+                f'"{WIDE}" widens a default normal or student_t prior, and {label!r} has none.'
+                + suggest(label, [own for own in self.chosen if own != label])
+            )
         for key in sorted(self._select.keys() - set(map(_key, self._selectable))):
             label = self._select[key]
             hint = suggest(label, self._selectable)
@@ -240,7 +271,7 @@ def _key(label: object) -> str:
 
     `sd(s(x))` is `s(x)`, `sd(1 | g)` and `1 | g` are `(1 | g)`, and `sd(x | g)` is `(0 + x | g)`.
     """
-    part, key = "", label_key(str(label))
+    part, key = "", label_key(str(label)).replace("centredintercept", "intercept")
     if key == "link:lambda":
         return "lambda"
     if prefixed := re.fullmatch(r"([a-z]+:)(.+)", key):  # A further formula's label.

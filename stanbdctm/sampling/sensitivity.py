@@ -6,12 +6,17 @@ standard errors. The likelihood is then evaluated along that step, to confirm th
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.errors import some
-from stanbdctm.priors.book import Prior, PriorBook
+from stanbdctm.design.design import Design
+from stanbdctm.design.learn import learn_design
+from stanbdctm.design.weights import row_weights
+from stanbdctm.errors import some, warn
+from stanbdctm.priors.book import WIDE, Prior, PriorBook
 from stanbdctm.priors.parameters import Parameter
 from stanbdctm.sampling.problem import Problem
 
@@ -23,7 +28,34 @@ _STEP = 1e-3
 
 
 def prior_conflicts(problem: Problem, draws: Draws) -> list[str]:
-    """A note that names the terms and the remedy, or none."""
+    """A note that names the terms and the remedy, for draws that `Model.fit` did not make."""
+    if not (labels := binding_priors(problem, draws)):
+        return []
+    return [
+        f"The default prior holds {some(labels)} clearly away from what the data alone say, so "
+        "estimates and predictions are shrunk. Nearly collinear columns are the usual cause: enter "
+        f"their difference as a term. Or pass priors={dict.fromkeys(labels, 'flat')}."
+    ]
+
+
+def widened(problem: Problem, frame: pd.DataFrame, draws: Draws) -> Design | None:
+    """The design with wider priors in place of the defaults that bind, if there are any."""
+    spec = problem.design.spec
+    given = spec.priors if isinstance(spec.priors, dict) else {"default": spec.priors or "default"}
+    book = PriorBook(spec.priors, False)
+    labels = [label for label in binding_priors(problem, draws) if not book.widened(label)]
+    if not labels:
+        return None
+    warn(
+        f"The default prior held {some(labels)} clearly away from what the data alone say. So it "
+        f"was widened, as by priors={dict.fromkeys(labels, WIDE)}, and the model fitted again."
+    )
+    spec = replace(spec, priors=given | dict.fromkeys(labels, WIDE))
+    return learn_design(spec, frame, row_weights(spec, frame), quiet=True)
+
+
+def binding_priors(problem: Problem, draws: Draws) -> list[str]:
+    """The labels of the default priors that bind, the worst first."""
     checked = _with_default_priors(problem)
     if not checked:
         return []
@@ -46,16 +78,11 @@ def prior_conflicts(problem: Problem, draws: Draws) -> list[str]:
         return []
     labels = np.array([label for parameter in parameters for label in parameter.labels])
     order = np.argsort(-distance)
-    named = list(dict.fromkeys(labels[order][distance[order] > CLEAR].tolist()))
-    return [
-        f"The default prior holds {some(named)} {distance.max():.1f} standard errors from what the "
-        "data alone say, so estimates and predictions are shrunk. Nearly collinear columns are the "
-        "usual cause: enter their difference as a term. Or widen the prior, as with "
-        f'priors={{{named[0]!r}: "flat"}}.'
-    ]
+    return list(dict.fromkeys(labels[order][distance[order] > CLEAR].tolist()))
 
 
 def _with_default_priors(problem: Problem) -> list[tuple[Parameter, Prior]]:
+    """The learned link's priors are left out, since they are there to hold its shape."""
     book = PriorBook(problem.design.spec.priors, False)
     return [
         (parameter, prior)
@@ -63,7 +90,7 @@ def _with_default_priors(problem: Problem) -> list[tuple[Parameter, Prior]]:
         if (prior := parameter.prior) is not None
         and prior.family in ("normal", "student_t")
         and parameter.size <= _MOST_ENTRIES
-        and not any(map(book.replaced, parameter.labels))
+        and not any(book.replaced(label) or label.startswith("link:") for label in parameter.labels)
     ]
 
 

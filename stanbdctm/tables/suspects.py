@@ -21,7 +21,12 @@ _NO_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _OFF_THE_SCALE = re.compile(r"unknown|missing|not (sure|known)|unsure|dk|n/?a|", re.IGNORECASE)
-_AMOUNT = re.compile(r"\W*\d+(?:[.,'\s]\d+)*\W*?(?:\s(?P<unit>[^\d\s]+))?")
+_AMOUNT = re.compile(r"\W*\d+(?:[.,'\s]\d+)*\W*?(?P<unit>\s[^\d\s]+|[a-zµ]{2,4}|[gkmK])?")
+_DATE = re.compile(
+    r"((\d\d?[-/. ]?[A-Za-z]{3,9}[-/. ]?|\d\d?[-/]\d\d?[-/]|[A-Za-z]{3,9}\.? \d\d?, )(\d\d){1,2}"
+    r"|\d\d?\.\d\d?\.\d{4}|\d{4}[/.]\d\d?[/.]\d\d?)( .*)?"
+)
+_LEADING_NUMBER = re.compile(r"\W*(\d+(?:\.\d+)?)")
 
 
 def missing_codes(values: Array, counts: Array) -> list[float]:
@@ -53,8 +58,13 @@ def _above(values: Array, counts: Array, start: int, cut: int) -> bool:
     if values[cut] < 10:
         # 8 and 9 are ordinary numbers, unless they follow a short scale that ends abruptly.
         scale = rest[0] in (0, 1) and (np.diff(rest) == 1).all()
-        return bool(scale and gap >= 3 and min(counts[cut - 1], rows) >= 5)
-    if rows > 1 and gap > span:
+        last = 5 if values[-1] > 8 else max(5, counts.sum() / 50)
+        return bool(scale and gap >= 3 and rows >= 5 and counts[cut - 1] >= last)
+    if rows > 1 and gap > max(span, 10):
+        return True
+    # Ages that stop at 70 and then heap on 99: the gap is ten of the steps before it.
+    heaped = rows >= 5 and len(rest) >= 10 and _NINES.fullmatch(f"{values[-1]:.12g}")
+    if heaped and gap >= 10 * np.median(np.diff(rest[-10:])):
         return True
     # A long tail can end on any number, so one row must be all nines and much further out.
     return bool(gap > 3 * span and _NINES.fullmatch(f"{values[cut]:.12g}"))
@@ -85,11 +95,23 @@ def non_answers(labels: Sequence[str], ordered: bool) -> list[str]:
 
 
 def dressed_numbers(labels: Sequence[str]) -> list[str]:
-    """Labels such as $1,200, 5%, (1.06) or 12 kg, if most labels are numbers with one unit."""
+    """Labels such as $1,200, 5%, (1.06) or 12kg, if most labels are numbers with one unit."""
     amounts = [found for label in labels if (found := _AMOUNT.fullmatch(label))]
     if 2 * len(amounts) <= len(labels) or len({found["unit"] for found in amounts} - {None}) > 2:
         return []
     return [found[0] for found in amounts if math.isnan(number(found[0]))]
+
+
+def are_dates(labels: Sequence[str]) -> bool:
+    """Whether most labels are dates in a spelling other than ISO's, such as 31/12/2024."""
+    return 2 * sum(bool(_DATE.fullmatch(label.strip())) for label in labels) > len(labels)
+
+
+def are_amounts(levels: Sequence[object]) -> bool:
+    """Whether most levels start with a number other than their rank, as 0, 1, 2, 5, 10+ do."""
+    starts = [_LEADING_NUMBER.match(str(level)) for level in levels]
+    as_ranks = [float(start[1]) == rank for rank, start in enumerate(starts, 1) if start]
+    return 2 * len(as_ranks) > len(levels) and not all(as_ranks)
 
 
 def respellings(labels: Sequence[str]) -> list[list[str]]:

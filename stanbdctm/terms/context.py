@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.errors import warn
+from stanbdctm.errors import InputError, warn
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Predictor
 from stanbdctm.priors.book import IN_THE_SCALE, Prior, PriorBook
@@ -28,8 +28,10 @@ class Training:
 
     In a cross-validation fold the held-out rows have weight zero. They contribute their factor
     levels and nothing else, and a column that the fold happens to leave constant is tolerated.
-    `quiet` leaves out warnings that the user has had already. `thresholds` are the labels of an
-    ordinal model's, and `anchor` numbers the threshold or the count at which a plain term acts.
+    `quiet` is for a model that was accepted before, and leaves out warnings and refusals of what
+    is in doubt. `thresholds` are the labels of an ordinal model's, and `anchor` numbers the
+    threshold or the count at which a plain term acts. `intercept` is false after `0 +` in a fixed
+    family.
     """
 
     frame: pd.DataFrame
@@ -44,11 +46,26 @@ class Training:
     names: set[str] = field(default_factory=set)
     thresholds: tuple[str, ...] = ()
     anchor: int = 0
+    intercept: bool = True
 
     def warn(self, message: str) -> None:
         """Warn, unless the user has had the warning already."""
         if not self.quiet:
             warn(message)
+
+    def refuse(self, message: str) -> None:
+        """Refuse what can be fitted but is probably not meant, unless it was accepted before."""
+        if not self.quiet:
+            raise InputError(message)
+
+    def refuse_prior_off_its_row(self, label: str, on: str, cure: str = "") -> None:
+        """An intercept's prior is on another quantity than the summary's row of that name."""
+        if self.priors.given_as_a_row(label):
+            self.refuse(
+                f"The prior for {label!r} would be on {on}, and the summary's row of that name is "
+                f"another quantity. {cure}If the prior is meant for the former, call it "
+                f"{label.replace('intercept', 'centred intercept')!r}."
+            )
 
     def expression(self, source: str) -> Expression:
         """An expression that has learned from these rows."""

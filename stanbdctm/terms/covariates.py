@@ -41,16 +41,17 @@ class Numeric:
         return {self.expression.name: self.expression.shown(points)}
 
     def inputs(self, reading: Reading) -> Array:
-        """The numbers, with a note of any beyond the training range."""
+        """The numbers, with a note of any that are over a twentieth of their range beyond it."""
         values = self.expression.numbers(reading.frame, reading.notes)
-        outside = (values[:, 0] < self.low[0]) | (values[:, 0] > self.high[0])
+        low, high = self.low[0], self.high[0]
+        outside = abs(values[:, 0] - values[:, 0].clip(low, high)) > (high - low) / 20
         if self.width == 1 and outside.any():
             source, spelt = self.expression.source, self.expression.spelt
             reading.notes.setdefault(
                 source,
-                f"{source} is outside its training range, {spelt(self.low[0])} to "
-                f"{spelt(self.high[0])}, in {table.rows(reading.frame.index, outside)}. There "
-                "linear terms continue, and smooths keep their value at the edge.",
+                f"{source} is outside its training range, {spelt(low)} to {spelt(high)}, in "
+                f"{table.rows(reading.frame.index, outside)}. The answer there assumes that the "
+                "trend at the edge of that range goes on.",
             )
         return values
 

@@ -28,6 +28,14 @@ def basis(knots: Array, x: Array, derivative: int = 0) -> Array:
     return np.asarray(splines(np.clip(x, knots[DEGREE], knots[-DEGREE - 1]), derivative))
 
 
+def continued_basis(knots: Array, x: Array) -> Array:
+    """The B-splines, each continued along its tangent beyond the knots' range, as in mgcv."""
+    beyond = x - np.clip(x, knots[DEGREE], knots[-DEGREE - 1])
+    values, outside = basis(knots, x), beyond != 0
+    values[outside] += beyond[outside, None] * basis(knots, x[outside], derivative=1)
+    return values
+
+
 def penalty_eigen(size: int, order: int) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of a random walk's penalty.
 

@@ -116,9 +116,10 @@ class Aliased:
     columns: Columns
     centre: Array
     relations: Array
+    prefix: str = ""
 
     def check(self, reading: Reading) -> None:
-        """Leave a note of such rows."""
+        """Refuse such rows."""
         inputs = self.columns.inputs(reading)
         first, number = distinct_rows(inputs)
         blocks = np.array_split(inputs[first], 1 + len(first) // 20_000)
@@ -127,9 +128,11 @@ class Aliased:
         if broken.any():
             names = [name for name, bad in zip(self.names, broken.T, strict=True) if bad.any()]
             rows = table.rows(reading.frame.index, np.asarray(broken[number].any(axis=1)))
-            reading.notes[names[0]] = (
-                f"No training row has the combination of levels in {rows}. {some(names)} "
-                "could not be estimated and counts as zero, so that prediction is an assumption."
+            raise InputError(
+                f"No training row has the combination of levels in {rows}, so {some(names)} could "
+                "not be estimated. Ask about other rows with new=, or fit the model without that "
+                "interaction. To let a prior stand in for the rows, fit it with one, as "
+                f"priors={ {self.prefix + names[0]: 'normal(0, 1)'} }."
             )
 
 
@@ -154,6 +157,7 @@ class Standardizer:
         self.ranks, self.owners = ranks(columns), columns.owners
         self.kept = ~np.isin(np.array(columns.names, dtype=object), list(omitted))
         self.mixable = ~np.isin(np.array(columns.names, dtype=object), list(fixed))
+        self.mixable &= ~np.isin(self.owners, list(fixed))
         self.inputs = columns.by_source(inputs := columns.inputs(Reading(training.frame)))
         self.values = columns.matrix(inputs)
         self.seen = training.weights > 0
@@ -252,17 +256,20 @@ class Standardizer:
                 "be told from the thresholds. Remove it from the formula."
             )
 
-    def identify(self, span: Span) -> tuple[Aliased, ...]:
+    def identify(self, span: Span, proper: Collection[str] = ()) -> tuple[Aliased, ...]:
         """Add the columns to `span`, lowest term first, and deal with those that repeat others.
 
         An interaction's column repeats others where a combination of levels has no rows. It is
-        dropped, and its relation to them is returned, to warn of new rows that break it. The
-        columns of a basis such as cr() sum to one, so its last is dropped without more ado. Any
-        other repeat is an error.
+        dropped, and its relation to them is returned, to refuse new rows that break it, unless it
+        or its term has a `proper` prior of the user's. The columns of a basis such as cr() sum to
+        one, so its last is dropped without more ado. Any other repeat is an error.
+
+        Without an intercept, the first column that completes a constant stays, and takes its place.
         """
         names = self.columns.names
         added: list[int] = []
         relations: dict[str, Array] = {}
+        ones = None
         for term, rank in self.ranks.items():
             places = np.flatnonzero((self.owners == term) & self.kept).tolist()
             at_once = len(places) > _MANY_COLUMNS and self._add_all(span, places)
@@ -273,9 +280,17 @@ class Standardizer:
                 follows_own_column = bool(added) and added[-1] in places
                 if span.add(names[place], column if varies else np.zeros_like(column)):
                     added.append(place)
+                    continue
+                relation = self._relation(place, added, span.weights_of(column))
+                constant = self.centre @ relation
+                is_constant = abs(constant) > 1e-6 * abs(self.centre) @ abs(relation)
+                if not self.training.intercept and ones is None and is_constant:
+                    ones, self.constant[place] = relation / constant, False
+                elif rank.crosses_a_factor and (term in proper or names[place] in proper):
+                    self.constant[place] = False
                 elif rank.crosses_a_factor:
                     self.kept[place] = False
-                    relations[names[place]] = self._relation(place, added, span.weights_of(column))
+                    relations[names[place]] = relation
                 elif rank.degree and follows_own_column:
                     self.kept[place] = False
                 elif not self.training.fold and not self.constant[place]:
@@ -283,7 +298,20 @@ class Standardizer:
             if places:
                 span.variables |= rank.variables
         self.refuse_constants()
-        return (self._aliased(relations),) if relations else ()
+        aliased = (self._aliased(relations),) if relations else ()
+        if not self.training.intercept:
+            self._give_back_centres(ones)
+        return aliased
+
+    def _give_back_centres(self, ones: Array | None) -> None:
+        """Leave the columns uncentred. `ones` is the combination of them that is 1 in every row.
+
+        Where there is one, the others are centred through it, so that the default prior of a
+        factor's levels is on their log means at average covariates, whatever the origins.
+        """
+        if ones is not None and self.mixable[ones != 0].all():
+            self.mixing[:, ones == 0] -= np.outer(ones, self.centre @ self.mixing[:, ones == 0])
+        self.centre = np.zeros_like(self.centre)
 
     def _add_all(self, span: Span, places: list[int]) -> bool:
         columns = self.values[:, places] / self.unit[places]
@@ -306,7 +334,9 @@ class Standardizer:
         """The dropped columns' relations, on only the terms that they involve."""
         matrix = np.column_stack(list(relations.values()))
         columns, used = self._columns_of(matrix)
-        return Aliased(tuple(relations), columns, self.centre[used], matrix[used])
+        return Aliased(
+            tuple(relations), columns, self.centre[used], matrix[used], self.training.label("")
+        )
 
     def _columns_of(self, matrix: Array) -> tuple[Columns, Array]:
         """The terms that some combinations of columns involve, and the places of their columns."""

@@ -126,8 +126,9 @@ def test_a_basis_warns_beyond_its_range(term):
         design.read({"x": [50.0]})
 
 
-def test_bs_keeps_its_value_at_the_edge():
-    beyond, edge = matrix(learned("bs(x, 4)"), pd.DataFrame({"x": [50, OLD["x"].max()]}))
-    np.testing.assert_array_equal(beyond, edge)
+def test_bs_continues_along_its_tangent():
+    x = OLD["x"].max() + np.array([-1e-4, 0, 5])
+    near, edge, beyond = matrix(learned("bs(x, 4)"), pd.DataFrame({"x": x}))
+    np.testing.assert_allclose((beyond - edge) / 5, (edge - near) / 1e-4, atol=1e-3)
     with pytest.raises(FormulaError, match="past its bounds"):
         learned("bs(x, 4, upper_bound=6)")

@@ -1,12 +1,15 @@
 """Default priors ignore the units and the origin of a covariate, and say when they bind."""
 
+import ast
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from stanbdctm import BdctmWarning, Fit, InputError, Model
+from stanbdctm import BdctmWarning, Fit, InputError, Model, load
 from stanbdctm.checks.observations import Observations
+from stanbdctm.comparison import without
 from stanbdctm.posterior.draws import Posterior
 from tests.fitting import quick
 from tests.program.cases import table
@@ -157,14 +160,19 @@ def nearly_equal_columns():
     return pd.DataFrame({"born": born, "seen": born + age, "y": y})
 
 
-def test_a_prior_that_erases_an_effect_is_named_with_its_remedy():
+def test_a_prior_that_would_erase_an_effect_is_widened(tmp_path):
     frame = nearly_equal_columns()
-    with pytest.warns(BdctmWarning, match="default prior holds '(born|seen)'.*priors="):
-        fit = quick(Model("y ~ born + seen", frame))
-    assert "default prior holds" in str(fit)
-    mended = quick(Model("y ~ born + seen", frame, priors={"born": "flat", "seen": "flat"}))
-    assert mended.summary().loc["seen", "lower"] > 0.5
-    quick(Model("y ~ born + I(seen - born)", frame))
+    with pytest.warns(BdctmWarning, match="default prior held '(born|seen)'.*fitted again"):
+        fit = quick(Model("y ~ born + seen", frame, "poisson"))
+    peer = smf.poisson("y ~ born + I(seen - born)", frame).fit(disp=0)
+    effect, (right, error) = fit.summary().loc["seen"], (peer.params.iloc[2], peer.bse.iloc[2])
+    # The Monte Carlo error is under a tenth of the standard error.
+    assert abs(effect["mean"] - right) < 0.4 * error and not fit._record.cautions
+    wide = Model("y ~ born + seen", frame, "poisson", priors={"born": "wide", "seen": "wide"})
+    assert fit.model.stan_code == wide.stan_code and fit.model.priors == wide.priors
+    fit.save(tmp_path / "fit")
+    fold = without(load(tmp_path / "fit").model._record, np.arange(40), 1)
+    assert str(fold.design.priors["seen"]) == wide.priors["seen"]
 
 
 def test_separation_is_no_conflict_with_the_prior():
@@ -173,7 +181,7 @@ def test_separation_is_no_conflict_with_the_prior():
 
 
 @pytest.mark.parametrize("empty", [("c", "q"), ("a", "p"), ("a", "q")])
-def test_an_empty_combination_is_left_out_and_its_prediction_warns(empty):
+def test_an_empty_combination_is_left_out_and_its_prediction_refused(empty):
     random = np.random.default_rng(5)
     frame = pd.DataFrame(
         {"a": random.choice(list("abc"), 900), "b": random.choice(list("pq"), 900)}
@@ -187,8 +195,17 @@ def test_an_empty_combination_is_left_out_and_its_prediction_warns(empty):
     assert len(fit.summary()) == 5 and "Left out" in str(fit)
     seen = frame.groupby(["a", "b"], as_index=False)["y"].mean()
     np.testing.assert_allclose(fit.predict(seen).mean(), seen["y"], rtol=0.02)
-    with pytest.warns(BdctmWarning, match="No training row has the combination.*row 0"):
-        fit.predict({"a": [empty[0]], "b": [empty[1]]})
+    cell = {"a": [empty[0]], "b": [empty[1]]}
+    with pytest.raises(InputError, match="No training row has the combination.*row 0") as caught:
+        fit.predict(cell)
+    with pytest.raises(InputError, match="No training row has the combination.*new="):
+        fit.average({"a": list("abc")})
+    assert len(fit.average({"a": list("abc")}, new=frame[frame.b != empty[1]])) == 3
+
+    priors = ast.literal_eval(str(caught.value).partition("priors=")[2].rstrip("."))
+    assumed = quick(Model("y ~ a * b", frame, "poisson", priors=priors), draws=500)
+    log_means = np.log(assumed.predict(cell).estimate(summary=False).to_numpy())
+    assert log_means.std() == pytest.approx(1, rel=0.2)  # That of the prior.
 
 
 def test_an_interaction_with_no_estimable_column_fits_everywhere():

@@ -53,6 +53,8 @@ def labels(model):
     return [row.label for row in reported(design, draws)]
 
 
+AT_ONE_THRESHOLD = {"arm": SCEPTICAL, "cs(arm)": "normal(0, 1)"}
+
 ROWS = {
     "factors, interactions and powers": (
         "y ~ x * f + f * arm + I(x**2) + z + I(z**2)",
@@ -122,11 +124,12 @@ def test_a_terms_prior_and_the_same_for_each_of_its_rows_are_one_model():
     np.testing.assert_allclose(np.diff(one), np.diff(other), rtol=1e-6)
 
 
-def test_a_sceptical_prior_on_a_term_warns_and_its_advice_works(trial):
+def test_a_sceptical_prior_on_a_term_is_refused_and_its_advice_works(trial):
     column = "arm[T.Streptomycin]"
-    with pytest.warns(BdctmWarning, match=r"threshold 4\|5 alone") as caught:
-        model = Model("rad_num ~ cs(arm)", trial, "ordinal", priors={"arm": SCEPTICAL})
-    assert f"priors={ {column: SCEPTICAL} }" in str(caught[0].message)
+    with pytest.raises(InputError, match=r"threshold 4\|5 alone") as caught:
+        Model("rad_num ~ cs(arm)", trial, "ordinal", priors={"arm": SCEPTICAL})
+    assert f"priors={ {column: SCEPTICAL} }" in str(caught.value)
+    model = Model("rad_num ~ cs(arm)", trial, "ordinal", priors=AT_ONE_THRESHOLD)
     assert "at threshold 4|5 alone, in your units" in repr(model)
     advised = Model("rad_num ~ cs(arm)", trial, "ordinal", priors={column: SCEPTICAL})
     rows = {f"{column}[{j}|{j + 1}]": (0, 0.35) for j in range(1, 6)}
@@ -135,8 +138,7 @@ def test_a_sceptical_prior_on_a_term_warns_and_its_advice_works(trial):
 
 @pytest.mark.slow
 def test_a_terms_prior_keeps_its_threshold(trial):
-    with pytest.warns(BdctmWarning):
-        model = Model("rad_num ~ cs(arm)", trial, "ordinal", priors={"arm": SCEPTICAL})
+    model = Model("rad_num ~ cs(arm)", trial, "ordinal", priors=AT_ONE_THRESHOLD)
     assert_has_priors(prior_of(model), {"arm[T.Streptomycin][4|5]": (0, 0.35)})
 
 
@@ -180,11 +182,12 @@ def test_priors_leave_the_summary_in_its_order(options):
 
 def test_levels_that_differ_in_spaces_keep_their_own_priors():
     rows = table().assign(f=lambda rows: rows["f"].map({"a": "a", "b": "b c", "c": "b  c"}))
-    given = {"f[T.b c]": "normal(0, 1)", "f[T.b  c]": "normal(0, 2)"}
-    with pytest.warns(BdctmWarning, match="spell"):
-        both, one = (Model("y ~ f", rows, priors=p) for p in (given, {"f[T.b c]": "normal(0, 1)"}))
+    given = {"I(f)[T.b c]": "normal(0, 1)", "I(f)[T.b  c]": "normal(0, 2)"}
+    both, one = (
+        Model("y ~ I(f)", rows, priors=p) for p in (given, {"I(f)[T.b c]": "normal(0, 1)"})
+    )
     assert given.items() <= both.priors.items()
-    assert "f[T.b  c]" not in one.priors
+    assert "I(f)[T.b  c]" not in one.priors
 
 
 @pytest.mark.parametrize(
@@ -203,14 +206,41 @@ def test_a_scale_takes_its_prior_under_the_summarys_label(formula, options, labe
 @pytest.mark.parametrize(
     "formula, options, given, words",
     [
-        ("grade ~ cs(x)", ORDINAL, ["x"], r"threshold 2\|3 alone.*'x\[1\|2\]', 'x\[2\|3\]'"),
-        ("y ~ cs(x)", {}, ["x"], r"threshold 1\|2 alone.*'cs\(x\)' a tight prior"),
-        ("y ~ x", {"zero": "~ z"}, ["zero: intercept"], "at average covariates.*center"),
-        ("y ~ x", {"hurdle": "~ z"}, ["hurdle: intercept"], "another quantity"),
+        ("grade ~ cs(x)", ORDINAL, ["x"], r"threshold 2\|3 alone.*'x\[1\|2\]': .*'x\[2\|3\]'"),
+        ("y ~ x", {"family": "poisson"}, ["intercept"], "log rate.*'centred intercept'"),
+        ("y ~ x", {"zero": "~ z"}, ["zero: intercept"], "'zero: centred intercept'"),
+        ("y ~ x", {"hurdle": "~ z"}, ["hurdle: intercept"], "'hurdle: centred intercept'"),
+        ("y ~ s(x)", {}, ["s(x)", "sd(s(x))"], "another label for it"),
+    ],
+)
+def test_a_prior_that_would_land_elsewhere_is_refused(formula, options, given, words):
+    with pytest.raises(InputError, match=words):
+        Model(formula, table(), priors=dict.fromkeys(given, "normal(0, 1)"), **options)
+
+
+@pytest.mark.parametrize("part", ["", "zero: ", "hurdle: "])
+def test_a_centred_intercept_takes_a_prior_under_that_name(part):
+    options = {part[:-2]: "~ z"} if part else {"family": "poisson"}
+    model = Model("y ~ x", table(), priors={f"{part}centred intercept": "normal(0, 3)"}, **options)
+    assert model.priors[f"{part}intercept"] == "normal(0, 3)"
+
+
+def test_a_wide_prior_is_the_default_with_a_larger_scale():
+    model = Model("y ~ x + z", table(), "poisson", priors={"x": "wide"})
+    assert (model.priors["x"], model.priors["z"]) == (
+        "student_t(7, 0, 250)",
+        "student_t(7, 0, 2.5)",
+    )
+    with pytest.raises(InputError, match="'xx' has none.*Did you mean 'x'"):
+        Model("y ~ x + z", table(), "poisson", priors={"xx": "wide"})
+
+
+@pytest.mark.parametrize(
+    "formula, options, given, words",
+    [
         ("y ~ x + s(x)", {}, ["s(x) linear"], "no effect, because another term"),
-        ("y ~ s(x)", {}, ["s(x)", "sd(s(x))"], "two labels for one prior"),
         ("y ~ f", {}, ["f", "f[T.b]", "f[T.c]"], "for f has no effect"),
-        ("y ~ f * arm", {}, ["f[T.c]:arm[T.on]"], "no effect.*left out"),
+        ("y ~ cr(x, df=3)", {}, ["cr(x, df=3)[2]"], "no effect.*left out"),
         ("binary ~ x", ORDINAL, ["baseline"], "no effect, because two categories"),
         ("y ~ x", {"heaps": True}, ["heaps"], "no heaps were found"),
         ("y ~ x", {"select": True}, ["x"], "select=True has no effect"),
@@ -218,19 +248,19 @@ def test_a_scale_takes_its_prior_under_the_summarys_label(formula, options, labe
         ("grade ~ cs(f)", ORDINAL, ["f[T.b]", *(f"f[T.b][{j}|{j + 1}]" for j in (1, 2, 3))], "own"),
     ],
 )
-def test_a_prior_that_lands_elsewhere_or_nowhere_warns(formula, options, given, words):
+def test_a_prior_that_has_nothing_to_act_on_gets_a_notice(formula, options, given, words):
     with pytest.warns(BdctmWarning, match=words):
         Model(formula, table(), priors=dict.fromkeys(given, "normal(0, 1)"), **options)
 
 
-def test_a_negative_prior_on_the_size_of_a_fall_warns():
-    with pytest.warns(BdctmWarning, match="the whole fall.*positive"):
+def test_a_negative_prior_on_the_size_of_a_fall_is_refused():
+    with pytest.raises(InputError, match="the whole fall.*positive"):
         Model("y ~ s(x, monotone='decreasing')", table(), priors={"s(x)": "normal(-1, 0.2)"})
 
 
 def test_priors_that_land_where_they_should_are_quiet():
     Model("y ~ x", table(), zero="~ center(z)", priors={"zero: intercept": "normal(0, 1)"})
-    Model("y ~ cs(x)", table(), priors={"x": "normal(0, 1)", "cs(x)": "normal(0, 0.1)"})
+    Model("y ~ cs(x)", table(), priors={"x": "normal(0, 1)"})
     Model("grade ~ cs(x)", table(), "ordinal", priors={"x": "flat"})
 
 

@@ -6,12 +6,14 @@ from typing import Self
 import numpy as np
 
 from stanbdctm.arrays import Array
-from stanbdctm.errors import warn
 from stanbdctm.formula.parse import Special
 from stanbdctm.terms import splines
 from stanbdctm.terms.bases.base import Spectrum
 from stanbdctm.terms.bases.spline import SplineBasis
 from stanbdctm.terms.context import Reading, Training
+
+_CALENDAR = (7, 12, 24, 52, 60, 365)
+"""The lengths of cycles whose steps are also numbered from 0, as the hours 0 to 23 are."""
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,14 @@ class CyclicBasis(SplineBasis):
         plain, (start, end) = super().learn(spec, training), spec.option
         (margin,) = plain.margins
         values = margin.expression.numbers(training.frame)
-        numbered = start == 1 and (values == np.round(values)).all()
-        if numbered and (margin.low[0], margin.high[0]) == (start, end) and not training.quiet:
-            warn(
+        steps = end - start + 1
+        numbered = (start == 1 or steps in _CALENDAR) and (values == np.round(values)).all()
+        if numbered and (margin.low[0], margin.high[0]) == (start, end):
+            training.refuse(
                 f"In {spec.label}, the two ends of cyclic= are one point, so {start:g} and {end:g} "
-                f"get the same effect. For {end:g} different steps, write cyclic=(0, {end:g})."
+                f"would get the same effect. For {steps:g} different steps, write "
+                f"cyclic=(0, {steps:g}). If the two are one point, write "
+                f"cyclic=({start - 1:g}, {end - 1:g}), which is the same cycle."
             )
         period = replace(margin, low=np.array([start]), high=np.array([end]))
         knots = splines.even_knots(0, 1, spec.sizes[0] + splines.DEGREE)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from stanbdctm import limits
 from stanbdctm.arrays import Array
-from stanbdctm.errors import InputError, some, suggest, warn
+from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.formula.expression import Expression
 from stanbdctm.tables import suspects, table
 from stanbdctm.terms.bases.base import Basis, Spectrum
 from stanbdctm.terms.context import Pairs, Reading, Training
@@ -41,10 +42,12 @@ class RegionBasis(Basis):
         if len(regions) < 2:
             raise InputError(f"The map of {source} has fewer than two regions.")
         places = table.codes_of(np.array(named, dtype=object), regions).reshape(-1, 2)
-        if not training.quiet:
-            _warn_of_spellings(source, regions)
-            if (places[:, 0] == places[:, 1]).all():
-                warn(f"No two regions touch in the map of {source}, so each is an island.")
+        _refuse_second_spellings(expression, regions, training)
+        if (places[:, 0] == places[:, 1]).all():
+            training.refuse(
+                f"No two regions touch in the map of {source}. Each pair in neighbours= names two "
+                f"regions that touch. If all are islands, write (1 | {source}) in place of mrf()."
+            )
         return cls(Factor(expression, regions), places)
 
     @property
@@ -117,14 +120,18 @@ def _spelt_alike(labels: list[table.Label]) -> list[table.Label]:
     return [words[at] if at >= 0 else label for label, at in zip(labels, places, strict=True)]
 
 
-def _warn_of_spellings(source: str, regions: tuple[table.Label, ...]) -> None:
+def _refuse_second_spellings(
+    column: Expression, regions: tuple[table.Label, ...], training: Training
+) -> None:
     """A region needs no rows, so a second spelling of one would silently split its neighbours."""
     words = [label for label in regions if isinstance(label, str) and np.isnan(table.number(label))]
-    found: list[list[Any]] = [*table.by_number(regions).values(), *suspects.respellings(words)]
-    if shown := [some(spellings) for spellings in found if len(spellings) > 1]:
-        warn(
-            f"The map of {source} has labels that differ only in spelling: {'; '.join(shown[:3])}. "
-            "Each is a region of its own. If they mean the same, spell them alike in the map."
+    alike: list[list[Any]] = [*table.by_number(regions).values(), *suspects.respellings(words)]
+    with_rows = set(map(table.text, table.levels_of(column.labels(training.frame))))
+    if shown := [some(s) for s in alike if len(s) > 1 and not with_rows >= set(map(table.text, s))]:
+        training.refuse(
+            f"The map of {column.source} has labels that differ only in spelling: "
+            f"{'; '.join(shown[:3])}. If they mean one region, spell them as the table does. If "
+            "they are two, give the one without rows a name of its own."
         )
 
 

@@ -75,7 +75,7 @@ class SplineBasis(Basis):
     def marginal(self, number: int, x: Array) -> Array:
         """One margin's basis functions."""
         place = _along(x, self.margins[number], self.warps[number])
-        return splines.basis(self.knots[number], place)
+        return splines.continued_basis(self.knots[number], place)
 
     def matrix(self, inputs: Array) -> Array:
         bases = [self.marginal(i, inputs[:, i]) for i in range(len(self.margins))]

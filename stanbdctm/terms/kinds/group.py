@@ -18,7 +18,6 @@ from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Hints, Parameter, Quantity
 from stanbdctm.tables import table
-from stanbdctm.terms import ignored
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.covariates import Covariate, note_spellings
@@ -88,7 +87,6 @@ class Group(Term):
         slopes, own_prior = None, training.replaced(spec.label)
         if spec.linear:
             columns = Columns.learn(spec.linear, training, spec.intercept)
-            ignored.check_references(columns, training)
             # Without an intercept to absorb it, centring would change the model.
             fixed = columns.terms if own_prior else ()
             standardizer = Standardizer(columns, training, fixed, centred=spec.intercept)
@@ -96,7 +94,12 @@ class Group(Term):
             slopes = standardizer.block(columns.terms)
         width = spec.intercept + (len(slopes.unit) if slopes else 0)
         limits.GROUP_COLUMNS.check(width, spec.label)
-        ignored.check_group(spec, width, training)
+        if spec.independent and width > 1:
+            training.refuse(
+                f"|| separates terms and not their columns, so the {width} effects of {spec.label} "
+                "would be correlated. For independent effects of a factor f in groups g, write "
+                "(1 | g) + (1 | g:f). For correlated ones, write (f | g)."
+            )
         selected = width == 1 and training.selected(spec.label)
         return cls(
             spec.label,

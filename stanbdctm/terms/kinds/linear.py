@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
-from stanbdctm.errors import some
 from stanbdctm.priors.book import SPIKE_AND_SLAB, Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
 from stanbdctm.terms.collinearity import Span
@@ -51,8 +50,10 @@ class Choice:
 
     @property
     def is_default(self) -> bool:
-        """Whether the term is not up for selection, and no coefficient has a prior of its own."""
-        return self.prior != SPIKE_AND_SLAB and not self.rows.fixed
+        """Whether the term is neither selected nor widened, and no row has a prior of its own."""
+        training = self.rows.training
+        wide = training.priors.widened(training.label(self.rows.term))
+        return self.prior != SPIKE_AND_SLAB and not self.rows.fixed and not wide
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class Linear(Term):
         both = Columns(columns.covariates + held.covariates, columns.products + held.products)
         fixed = own + [c for choice in choices.values() for c in choice.rows.fixed]
         standardizer = Standardizer(both, training, fixed, borrowed=held.terms)
-        aliased = standardizer.identify(span)
+        proper = [label for label in fixed if training.priors.is_proper(training.label(label))]
+        aliased = standardizer.identify(span, proper)
 
         plain = [term for term in choices if term not in own and choices[term].is_default]
         blocks = []
@@ -142,7 +144,7 @@ class Linear(Term):
         if len(given) == len(design.names):
             training.withdraw(rows.term, "each of its rows has its own")
         elif own:
-            _warn_of_one_threshold(rows, prior)
+            _refuse_one_threshold(rows, prior)
         if own and "poly(" in rows.term:
             # Its columns are mixed with each other, so each row must take the term's prior.
             given = dict.fromkeys(range(len(design.names)), prior) | given
@@ -247,25 +249,18 @@ def _prior_is_on(rows: RowPriors, selected: bool) -> str:
     return f"{on}, in your units" if rows.training.replaced(rows.term) else f"{on}, standardized"
 
 
-def _warn_of_one_threshold(rows: RowPriors, prior: Prior) -> None:
-    """Under `cs()`, a prior on the plain term leaves the effect at other thresholds loose."""
+def _refuse_one_threshold(rows: RowPriors, prior: Prior) -> None:
+    """Under an ordinal `cs()`, a prior on the plain term binds one of the summary's rows for it."""
     training, term = rows.training, rows.term
-    if not rows.specific or prior.family == "flat":
+    if not rows.by_threshold or prior.family == "flat" or training.replaced(f"cs({term})"):
         return
-    if not training.thresholds:
-        if training.replaced(f"cs({term})"):
-            return
-        advice = f"To hold the others near it, give {f'cs({term})'!r} a tight prior too."
-    elif rows.columns != [term]:
-        listed = ", ".join(f"{column!r}: '{prior}'" for column in rows.columns[:3])
-        more = ", ..." if len(rows.columns) > 3 else ""
-        advice = f"For that prior at each threshold, write priors={{{listed}{more}}}."
-    else:
-        labels = some(rows.labels(term), 8)
-        advice = f"For that prior at each threshold, give it to the summary's rows: {labels}."
-    training.priors.remarks.append(
-        f"With cs({term}), the prior for {term} binds its effect at {_plain_place(training)} "
-        f"alone, which was chosen from the outcomes. {advice}"
+    labels = rows.columns if rows.columns != [term] else rows.labels(term)
+    listed = ", ".join(f"{training.label(label)!r}: '{prior}'" for label in labels[:8])
+    training.priors.doubts.append(
+        f"With cs({term}), the prior for {term} would bind its effect at {_plain_place(training)} "
+        "alone, which is chosen from the outcomes. For that prior at each threshold, write "
+        f"priors={{{listed}{', ...' * (len(labels) > 8)}}}. If it is meant for that threshold, "
+        f"also give {f'cs({term})'!r} a prior, on the change from one threshold to the next."
     )
 
 

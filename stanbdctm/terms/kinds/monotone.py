@@ -153,15 +153,10 @@ def _factor(spec: Special, training: Training) -> tuple[Factor, int, Array, Arra
     values = training.expression(source).labels(training.frame)
     ordered = values.ordered if isinstance(values, pd.Categorical) else values.dtype.kind in "bif"
     stated = f", levels={spec.option}" if spec.option else ""
-    if spec.option == "None" and not ordered:
-        training.warn(
-            f"In {spec.label}, levels=None states no order, so the levels are taken as they are "
-            "sorted. List them, lowest first."
-        )
     coded = learn_covariate(f"C({source}{stated})", training)
     levels: tuple[table.Label, ...] = coded.levels if isinstance(coded, Factor) else ()
-    if not ordered and not stated:
-        raise InputError(
+    if not ordered and spec.option in (None, "None"):
+        training.refuse(
             f"The order of the levels of {source} is not stated. Write mo({source}, levels=[...]), "
             f"lowest first, or use an ordered categorical. They are {some(levels, 12)}."
         )

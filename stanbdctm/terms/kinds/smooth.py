@@ -1,6 +1,5 @@
 """Penalized smooths, on any basis."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -9,22 +8,21 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from stanbdctm.arrays import Array, Draws, distinct_rows
-from stanbdctm.errors import FormulaError, warn
+from stanbdctm.errors import FormulaError
+from stanbdctm.formula.algebra import LinearTerm
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Quantity
-from stanbdctm.terms import ignored, splines
+from stanbdctm.terms import splines
 from stanbdctm.terms.bases.base import Basis
 from stanbdctm.terms.bases.spline import SplineBasis, read_sizes
 from stanbdctm.terms.collinearity import Span
+from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
-from stanbdctm.terms.covariates import Covariate, Factor, Numeric
+from stanbdctm.terms.covariates import Covariate, Factor, Numeric, learn_covariate
 from stanbdctm.terms.kinds.base import Term, View
 from stanbdctm.terms.kinds.linear import corrections_for, line_of
 from stanbdctm.terms.standardized import Standardized
-
-_TIME = re.compile(r"(?i)t|.*(?<![a-z])(time|date|day|week|month|quarter|year|yr|period|wave)\b")
-"""Names that suggest a time."""
 
 
 @dataclass(frozen=True)
@@ -59,9 +57,6 @@ class Smooth(Term):
     @classmethod
     def on(cls, basis: Basis, label: str, stem: str, training: Training) -> Self:
         """Centre, split and scale a basis."""
-        _check_levels(basis, label, training)
-        if basis.by:
-            ignored.check_by(basis.by.expression.source, training)
         gram = basis.gram(training)[0]
         curves = np.split(np.arange(len(gram)), basis.copies)
         parts = [_split(basis, gram[np.ix_(own, own)], not training.priors.paper) for own in curves]
@@ -112,13 +107,7 @@ class Smooth(Term):
         return self.basis.covariates
 
     def inputs(self, reading: Reading) -> Array:
-        inputs = self.basis.inputs(reading)
-        for margin in self.basis.margins:
-            source, advice = margin.expression.source, " To forecast, with intervals that widen"
-            is_time = margin.expression.is_date or _TIME.fullmatch(margin.expression.name)
-            if is_time and advice not in reading.notes.get(source, advice):
-                reading.notes[source] += f"{advice}, use ar({source}) in place of the smooth."
-        return inputs
+        return self.basis.inputs(reading)
 
     def prepare(self, draws: Draws) -> Draws:
         names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
@@ -173,19 +162,26 @@ def read_smooth(kind: type[Term], call: Call, *allowed: str) -> Special:
     return Special(kind, label, tuple(arguments), by, sizes)
 
 
-def _check_levels(basis: Basis, label: str, training: Training) -> None:
-    """Warn where nothing in the formula lets the levels of `by` differ on average."""
-    if training.quiet or not isinstance(basis.by, Factor):
-        return
-    sources = [source for term in training.predictor.linear for source in term]
-    sources += [
-        s for other in training.predictor.special if not other.sizes for s in other.expressions
-    ]
-    if not any(basis.by.expression.columns[0] in training.expression(s).columns for s in sources):
-        warn(
-            f"{label} centres each level's curve, so the levels get the same average. "
-            f"Add {basis.by.expression.source} to the formula to let them differ."
-        )
+def absent_factors(training: Training) -> list[str]:
+    """The factors in `by=` whose levels nothing else in the formula lets differ on average.
+
+    Each level's curve is centred, so such a factor belongs in the formula.
+    """
+    special, frame = training.predictor.special, training.frame
+    levelled = [s.expressions for s in special if not s.sizes and (s.intercept or not s.linear)]
+    absent: list[LinearTerm] = []
+    for source in dict.fromkeys(term.by for term in special if term.sizes and term.by):
+        by, terms = learn_covariate(source, training), [*training.predictor.linear, *absent]
+        if not isinstance(by, Factor) or (source,) in [*terms, *levelled]:
+            continue
+        # Other columns may tell its levels apart already, as a dummy for each person does an arm's.
+        columns, span = Columns.learn(terms, training), Span(training.weights)
+        for column in columns.matrix(columns.inputs(Reading(frame))).T:
+            span.add("", column - training.mean(column))
+        dummies = by.inputs(Reading(frame)) == np.arange(1, len(by.levels))
+        if all(span.add(source, dummy) for dummy in dummies.T):
+            absent.append((source,))
+    return [source for (source,) in absent]
 
 
 def _split(basis: Basis, gram: Array, scaled: bool) -> tuple[Array, Array, Array | None]:

@@ -99,8 +99,13 @@ class SpecificSmooth(Specific):
             "multipliers": np.exp(flat).reshape(len(flat), self.gaps, -1).transpose(2, 0, 1).copy()
         }
 
+    def _positive_basis(self, inputs: Array) -> Array:
+        """Beyond the rows x is held at the edge, since a tangent would take a gap below zero."""
+        (margin,) = self.basis.margins
+        return self.basis.matrix(inputs.clip(margin.low, margin.high))
+
     def value(self, inputs: Array, draws: Draws) -> Array:
-        return np.tensordot(self.basis.matrix(inputs), draws["multipliers"], axes=1)
+        return np.tensordot(self._positive_basis(inputs), draws["multipliers"], axes=1)
 
     def narrowing(self, effect: Array, gaps: Array) -> Array:
         return gaps * (1 - effect)
@@ -112,7 +117,7 @@ class SpecificSmooth(Specific):
         return [free] * (self.free > 0) + self.penalty.parameters()
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_basis": self.basis.matrix(inputs)}
+        return {f"{self.name}_basis": self._positive_basis(inputs)}
 
     def stan_data(self) -> dict[str, Any]:
         return {
