@@ -41,3 +41,8 @@ def row_products(left: Array, right: Array) -> Array:
     """The Kronecker product of each pair of rows; `right`'s columns vary fastest."""
     products = left[:, :, None] * right[:, None, :]
     return products.reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def count_of(draws: Draws) -> int:
+    """How many draws there are of each parameter."""
+    return len(next(iter(draws.values())))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from stanbdctm.program.plain import STYLES, PlainOutline, Program
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
 from stanbdctm.sampling.finish import finished
+from stanbdctm.sampling.sensitivity import widened
 from stanbdctm.tables import codes, table
 
 
@@ -55,6 +57,7 @@ class Model(Holder[Prepared]):
         baseline_k: The most B-splines in a count's baseline. By default 8.
         baseline_scale: By default "log", for a baseline in log(y + 1); "identity" is for one in y.
         missing_values: Codes that mean "missing", as `{"y": [98, 99]}`, or a list for all columns.
+            An empty list, as in `{"y": []}`, says that the column's 99s and the like are meant.
         effects: "link", or "mean" for terms that act on the log of a count's mean.
         exposure: A column to which the mean is proportional. It implies ``effects="mean"``.
         zero: A formula for the log odds of a count above zero. The rest describes those counts.
@@ -142,7 +145,7 @@ class Model(Holder[Prepared]):
         idle.refuse_for_family(
             design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
         )
-        screen(design, frame)
+        screen(design, frame, data)
         check_clusters(design, frame)
         self._record = Prepared(design, idle.without_unused_labels(design, frame), dropped)
 
@@ -229,11 +232,11 @@ class Model(Holder[Prepared]):
             prior_only: Sample the prior, ignoring the response.
         """
         idle.refuse_for_method(method, warmup, adapt_delta)
-        found = run.sample(
-            self._record.problem,
-            engine,
-            progress,
-            method,
+        sample = partial(
+            run.sample,
+            engine=engine,
+            progress=progress,
+            method=method,
             seed=seed,
             chains=chains,
             draws=draws,
@@ -242,9 +245,12 @@ class Model(Holder[Prepared]):
             threads=threads,
             prior_only=prior_only,
         )
-        return self._announced(
-            Fit(self, *finished(self._record.problem, self._record.frame, *found))
-        )
+        model, (values, made) = self._record, sample(self._record.problem)
+        while not prior_only and (wider := widened(model.problem, model.frame, values)):
+            model = replace(model, design=wider)
+            values, made = sample(model.problem, seed=made.seed)
+        owner = self if model is self._record else holding(Model, model)
+        return self._announced(Fit(owner, *finished(model.problem, model.frame, values, made)))
 
     def export(
         self,

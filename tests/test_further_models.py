@@ -212,12 +212,6 @@ def test_a_cyclic_smooth_finds_its_curve_and_its_ends_meet():
     np.testing.assert_allclose(means[::2], means[1::2], atol=1e-3)
 
 
-def test_months_that_make_december_january_get_a_warning():
-    frame = table().assign(month=lambda t: t.index % 12 + 1)
-    with pytest.warns(BdctmWarning, match=r"cyclic=\(0, 12\)"):
-        Model("y ~ s(month, cyclic=(1, 12))", frame)
-
-
 @pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])
 def test_a_monotone_smooth_finds_a_step_and_never_turns(direction, sign):
     random = np.random.default_rng(7)

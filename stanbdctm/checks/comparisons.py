@@ -103,6 +103,14 @@ def overall(evidence: Evidence) -> Iterator[Comparison]:
         yield from _means(evidence, fitted, FITTED_MEAN, *thirds)
 
 
+def overdispersed(evidence: Evidence) -> bool:
+    """Whether a Poisson's residuals spread too widely, with no survey design to allow for that."""
+    if evidence.design.family.name != "poisson" or evidence.design.spec.survey_columns():
+        return False
+    squares = evidence.averages(evidence.expectations.spread, np.zeros(len(evidence.rows), int))
+    return bool(squares.observed[0] >= _SPREAD_RATIO**2)
+
+
 def pile_at_the_top(evidence: Evidence) -> float:
     """The largest count if one unit in a hundred has it, and otherwise infinity."""
     rows, largest = evidence.rows, evidence.rows.high.max()

@@ -38,6 +38,7 @@ class Checked:
     comparisons: list[Comparison]
     remedies: dict[Comparison, Remedy]
     note: str = ""
+    overdispersed: bool = False
 
     @classmethod
     def of(cls, evidence: Evidence, by: Any = None, time: Any = None) -> "Checked":
@@ -58,7 +59,13 @@ class Checked:
             found += comparisons.along(evidence, values, len(values) if name in labelled else few)
         found = comparisons.beyond_chance(found)
         adviser = Adviser(evidence, [row for row in found if row.flagged], columns, grouping)
-        return cls(design.response, found, adviser.remedies(), evidence.note)
+        return cls(
+            design.response,
+            found,
+            adviser.remedies(),
+            evidence.note,
+            comparisons.overdispersed(evidence),
+        )
 
     def table(self) -> pd.DataFrame:
         """A row for each comparison."""
@@ -101,7 +108,10 @@ class Checked:
     def finding(self, miss: Comparison) -> str:
         """What is missed and where, both numbers, what that affects, and what to try."""
         remedy = self.remedies[miss]
-        return f"{self.fact(miss)} This affects {_AFFECTED[miss.check]}. {remedy.text}"
+        effect = f"This affects {_AFFECTED[miss.check]}."
+        if self.overdispersed and miss.check in ("frequencies", "zeros", "spread"):
+            effect = "The counts vary more than a Poisson's, so the intervals are too narrow."
+        return f"{self.fact(miss)} {effect} {remedy.text}"
 
     def fact(self, miss: Comparison) -> str:
         """What is missed and where, with both numbers."""

@@ -1,6 +1,7 @@
 """Builds a design from a specification and a clean table."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.kinds.base import Term
 from stanbdctm.terms.kinds.linear import Linear
 from stanbdctm.terms.kinds.offset import Exposure, quoted
+from stanbdctm.terms.kinds.smooth import absent_factors
 from stanbdctm.terms.kinds.specific import Specific
 from stanbdctm.terms.standardized import Aliased, Standardized
 
@@ -42,6 +44,7 @@ def learn_design(
     if spec.zero is not None and spec.exposure_column is not None and not fold:
         spec = _with_exposure_in_zero_part(spec, frame, weights)
     book, predictors = PriorBook(spec.priors, spec.select), spec.predictors()
+    has_thresholds = spec.family_class.learns_shape or not spec.family_class.on_mean
     training = Training(
         frame,
         weights,
@@ -51,7 +54,10 @@ def learn_design(
         predictor=predictors[MAIN],
         neighbours=spec.neighbours or {},
         missing_values=spec.missing_values,
+        intercept=has_thresholds or predictors[MAIN].intercept,
     )
+    if not training.quiet and (whole := _with_factors_of_smooths(spec, training)) != spec:
+        return learn_design(whole, frame, weights)
     response, family = _distribution(spec, training)
     if isinstance(family, Transformation):
         cuts = [] if family.continuous else family.reported_cuts.tolist()
@@ -61,7 +67,10 @@ def learn_design(
     shift, linear, aliased = _additive(training)
     further: dict[str, tuple[Term, ...]] = dict.fromkeys(FURTHER_FORMULAS, ())
     for name in spec.further_formulas():
-        further[name], _, more = _additive(replace(training, name=name, predictor=predictors[name]))
+        if name in ("zero", "inflation") and not predictors[name].intercept:
+            training.refuse(f"{name}= always has an intercept. Leave out 0 + and - 1 there.")
+        part_training = replace(training, name=name, predictor=predictors[name], intercept=True)
+        further[name], _, more = _additive(part_training)
         aliased += more
     shape = _specific(linear, family, training) if isinstance(family, Transformation) else ()
     book.check_all_used()
@@ -70,8 +79,9 @@ def learn_design(
     )
     _check_maps(design, training)
     formulas = [predictor.formula for predictor in design.predictors.values()]
-    repeated = [remark for formula in formulas for remark in ignored.repeated_arguments(formula)]
-    for remark in dict.fromkeys([*repeated, *book.remarks]):
+    for doubt in (*(d for f in formulas for d in ignored.repeated_arguments(f)), *book.doubts):
+        training.refuse(doubt)
+    for remark in dict.fromkeys(book.remarks):
         training.warn(remark)
     for part in design.parts:
         part.warn(training)
@@ -102,6 +112,16 @@ def _with_exposure_in_zero_part(
     for values in matrix[:, columns.owners != source].T:
         span.add("", values)
     return extended if span.add(source, matrix[:, columns.owners == source][:, 0]) else spec
+
+
+def _with_factors_of_smooths(spec: Specification, training: Training) -> Specification:
+    """The formulas with the factor g added where `s(x, by=g)` needs it, as the user then sees."""
+    for name, predictor in spec.predictors().items():
+        for source in absent_factors(replace(training, predictor=predictor)):
+            argument = name or "formula"
+            longer: dict[str, Any] = {argument: f"{getattr(spec, argument)} + {source}"}
+            spec = replace(spec, **longer)
+    return spec
 
 
 def _check_maps(design: Design, training: Training) -> None:
@@ -139,8 +159,13 @@ def _additive(
     training: Training,
 ) -> tuple[tuple[Term, ...], dict[str, Standardized], tuple[Aliased, ...]]:
     """The terms that add up to one predictor, its linear blocks, and the columns left out."""
-    columns = Columns.learn(training.predictor.linear, training)
-    ignored.check_references(columns, training)
+    columns = Columns.learn(training.predictor.linear, training, training.intercept)
+    groups = any(spec.kind.known_as == "group terms" for spec in training.predictor.special)
+    if not (training.intercept or columns.products or groups):
+        raise FormulaError(
+            "Smooths and their like are centred, so without an intercept nothing here would set "
+            "the level of the counts. Leave out 0 + and - 1, or add a factor."
+        )
     priors = Linear.choose_priors(columns, training)
     others: list[Term] = [
         spec.kind.learn(spec, training)

@@ -202,6 +202,13 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
             f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
             'and yes, use family="ordinal".'
         )
+    if str(given["family"]).lower() in ("multinomial", "categorical"):
+        raise InputError(
+            f"family cannot be {given['family']!r}: every model here needs outcomes that have an "
+            'order. If yours have one, use family="ordinal" with levels=, and cs(x) for an effect '
+            "that differs by category. If not, compare one category with the rest, as in "
+            'I(y == "a") ~ x with family="ordinal".'
+        )
     family, effects, exposed = given["family"], given["effects"], given["exposure"] is not None
     if family is not None:
         one_of(family, FAMILIES, "family")

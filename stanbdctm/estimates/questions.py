@@ -14,7 +14,7 @@ from stanbdctm.errors import InputError, warn
 from stanbdctm.estimates.population import Population, combinations, seen_levels
 from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.estimates.steps import either_side
-from stanbdctm.estimates.stored import warn_of_stored_columns
+from stanbdctm.estimates.stored import refuse_broken_relations, refuse_tied_settings
 from stanbdctm.estimates.sums import Sums
 from stanbdctm.posterior import answers
 from stanbdctm.posterior.quantities import Measure
@@ -92,7 +92,7 @@ def slope(
     """The average derivative of the quantity in a column. A ratio is for one unit of it."""
     question = _Question(fitted, of, at, **options)
     question.sums[0].population.check_used(column)
-    warn_of_stored_columns(fitted.model, [column])
+    refuse_broken_relations(fitted.model, [column])
     if of == "quantile":
         raise InputError(
             "A quantile moves in steps from one outcome to the next, so it has no slope. "
@@ -189,7 +189,7 @@ class _Question:
         for sums, own in self.parts(found):
             sums.add_under(own, settings)
         moved = {name for setting in settings for name in setting}
-        warn_of_stored_columns(self.model, moved)
+        refuse_tied_settings(self.model, settings, self.sums[0].population)
         if idle := sorted(self.idle & moved):
             warn(f"Setting {idle[0]!r} has no effect, since groups= sets every row's group aside.")
         return found

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbdctm.arrays import Array, Draws
+from stanbdctm.arrays import Array, Draws, count_of
 from stanbdctm.caching import cached_property
 from stanbdctm.design.design import Design, Inputs, take
 from stanbdctm.distributions.base import MAIN, Probabilities, Values
@@ -29,7 +29,7 @@ class Posterior:
     @property
     def size(self) -> int:
         """How many draws there are."""
-        return len(self.draws["intercept"])
+        return count_of(self.draws)
 
     def thinned(self, most: int | None) -> "Posterior":
         """At most `most` evenly spaced draws."""

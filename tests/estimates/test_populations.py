@@ -197,5 +197,5 @@ def test_a_seed_in_predict_repeats_its_samples(grouped):
 def test_a_stored_square_is_named(grouped):
     rows = grouped.model.data.assign(age=lambda d: 40 + 9 * d["x"], age2=lambda d: d["age"] ** 2)
     fit = quick(Model("y ~ age + age2", rows, "ordinal"), draws=10)
-    with pytest.warns(BdctmWarning, match=r"I\(age\*\*2\)"):
+    with pytest.raises(InputError, match=r"I\(age\*\*2\)"):
         fit.slope("age")

@@ -140,13 +140,16 @@ def test_a_slope_follows_the_chain_rule_in_every_row(formula, column, derivative
     np.testing.assert_allclose(np.log(found), expected, rtol=2e-3, atol=1e-4 * abs(draws).min())
 
 
-def test_beyond_its_range_a_smooth_has_no_slope():
-    fit = small_fit("offset and weights")
+def test_beyond_its_range_a_smooth_keeps_the_slope_of_its_edge():
+    fit = quick(Model("y ~ s(x, k=6)", DATA, link="logit"), draws=10)
     rows = DATA[:2].assign(x=[DATA["x"].min() - 1e-9, DATA["x"].max() + 1])
     with pytest.warns(BdctmWarning, match="range") as caught:
-        found = fit.slope("x", by="x", new=rows, **DRAWS)
+        found = fit.slope("x", "odds_ratio", by="x", new=rows, **DRAWS)
     assert len(caught) == 1
-    np.testing.assert_allclose(found, 0, atol=1e-9)
+    edges = rows.assign(x=[DATA["x"].min(), DATA["x"].max()])
+    np.testing.assert_allclose(
+        found, fit.slope("x", "odds_ratio", by="x", new=edges, **DRAWS), 1e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")

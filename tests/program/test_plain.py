@@ -33,7 +33,7 @@ def sampled(outline, count=4):
 def log_density(program, parameters, draws):
     """On the constrained scale, where the two programs differ by a linear map at most."""
     found = []
-    for i in range(len(draws["intercept"])):
+    for i in range(len(draws[parameters[0].name])):
         values = {own.name: draws[own.name][i] for own in parameters}
         point = program.unconstrain(plain(values))
         found.append(program.log_prob_grad(point)[0])

@@ -146,11 +146,7 @@ class OnTheMean(Family):
                 )
             return training.prior("log rate", "coefficient", on="the summary's intercept")
         on = "the log mean at average covariates, less log(mean y)"
-        if training.replaced("intercept"):
-            training.warn(
-                f'The prior for "intercept" is on {on}, so it belongs near 0. It is not on the '
-                'summary\'s intercept. For that, write priors={"log rate": ...}.'
-            )
+        training.refuse_prior_off_its_row("intercept", on, 'For that row, call it "log rate". ')
         return training.prior("intercept", "coefficient", on=on)
 
     @property
@@ -159,7 +155,7 @@ class OnTheMean(Family):
 
     def log_means(self, draws: Draws, shift: Array | float) -> Array:
         """For each row and draw, given the sum of the main formula's terms."""
-        return np.asarray(self.log_mean + draws["intercept"] + shift)
+        return np.asarray(self.log_mean + draws.get("intercept", 0) + shift)
 
     def means(self, draws: Draws, shift: Array) -> Array:
         """The same as means, small enough that their squares are finite."""

@@ -13,7 +13,7 @@ from stanbdctm.distributions.families.base import UNREAD, OnTheMean
 from stanbdctm.distributions.families.masses import NegativeBinomialCounts, PoissonCounts
 from stanbdctm.distributions.heaps import learn_heaps
 from stanbdctm.distributions.outcomes import Counts, Outcomes
-from stanbdctm.priors.book import Prior
+from stanbdctm.priors.book import FLAT, Prior
 from stanbdctm.priors.parameters import Parameter, Quantity
 from stanbdctm.terms.context import Training
 
@@ -46,6 +46,7 @@ class Poisson(OnTheMean):
     _: KW_ONLY
     prior_on_rate: bool = False
     heaps: tuple[int, ...] = ()
+    has_intercept: bool = True
 
     @classmethod
     def learn(cls, sample: Sample, training: Training) -> Self:
@@ -56,13 +57,15 @@ class Poisson(OnTheMean):
         )
         advice = 'family="count" takes censored and truncated counts of any size.'
         limits.SUMMED_COUNTS.check(summed, f"The ranges of {sample.response.name}", advice)
-        priors = cls.learn_intercept_prior(training), *cls._more_priors(training)
+        intercept_prior = cls.learn_intercept_prior(training) if training.intercept else FLAT
         return cls(
             int(max(low.max(), high[np.isfinite(high)].max(initial=0))),
-            sample.log_mean,
-            *priors,
+            sample.log_mean if training.intercept else 0.0,
+            intercept_prior,
+            *cls._more_priors(training),
             prior_on_rate=training.replaced("log rate"),
             heaps=learn_heaps(sample, smallest, training, "heap factor")[0],
+            has_intercept=training.intercept,
         )
 
     @classmethod
@@ -76,7 +79,7 @@ class Poisson(OnTheMean):
         return 1.5 * np.sqrt(counts)
 
     def parameters(self, setting: Setting) -> list[Parameter]:
-        return [self.intercept]
+        return [self.intercept] if self.has_intercept else []
 
     def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
         return self._kind(low, high, setting.lowest)
@@ -106,7 +109,7 @@ class Poisson(OnTheMean):
         return data
 
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
-        return [self.log_rate(setting, draws)]
+        return [self.log_rate(setting, draws)] if self.has_intercept else []
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,8 @@ class NegativeBinomial(Poisson):
         return np.asarray(1.5 * np.arcsinh(least * np.sqrt(counts)) / least)
 
     def parameters(self, setting: Setting) -> list[Parameter]:
-        return [self.intercept, Parameter.positive("dispersion", "dispersion", start=-0.5)]
+        dispersion = Parameter.positive("dispersion", "dispersion", start=-0.5)
+        return [*super().parameters(setting), dispersion]
 
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Quantity]) -> list[Quantity]:
         dispersion = Quantity("dispersion", "dispersion", "none", draws["dispersion"])

@@ -258,10 +258,5 @@ def _median(sample: Sample) -> int:
 
 
 def _learn_hurdle_prior(training: Training) -> None:
-    label = "hurdle: intercept"
-    if training.prior(label, "hurdle gap").family != "flat" and training.replaced(label):
-        training.warn(
-            "The prior for hurdle: intercept is on the gap h(1) - h(0) at average covariates. The "
-            "summary's row of that name is another quantity. To see what the prior implies for "
-            "that row, use fit(prior_only=True)."
-        )
+    training.prior("hurdle: intercept", "hurdle gap")
+    training.refuse_prior_off_its_row("hurdle: intercept", "h(1) - h(0) at average covariates")

@@ -124,10 +124,9 @@ class Regression(Part):
         terms = self.predictor.terms
         ones = {p.name: np.ones((1, *p.shape)) for term in terms for p in term.parameters()}
         if not all(np.allclose(term.origin(ones), 0) for term in terms):
-            training.warn(
-                f"The prior for {label} is on the log odds of {self.event} at average covariates. "
-                "The summary's row of that name is where the covariates are zero, so it does not "
-                "have that prior. The two agree if each covariate is centred, as by center(x)."
+            on = f"the log odds of {self.event} at average covariates"
+            training.refuse_prior_off_its_row(
+                label, on, "They agree if each covariate is centred. "
             )
 
     def log_odds(self, draws: Draws, values: Values) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import Array, Draws
+from stanbdctm.arrays import Array, Draws, count_of
 from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import Call, Special
@@ -41,11 +41,12 @@ class Offset(Term):
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
-        """Learn the centre. In the scale nothing could give it back, so it is left in."""
+        """Learn the centre. Without an intercept nothing could give it back, so it is left in."""
         covariate = Numeric.learn(training.expression(spec.expressions[0]), training, single=True)
         centre = training.mean(covariate.expression.numbers(training.frame))[0]
         name = training.identifier("offset", covariate.expression.columns[0])
-        return cls(spec.label, name, covariate, float(centre) * (training.name != "scale"))
+        centred = training.intercept and training.name != "scale"
+        return cls(spec.label, name, covariate, float(centre) if centred else 0.0)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -63,7 +64,7 @@ class Offset(Term):
         return np.asarray((values > high + np.log(FAR)) | (values < low - np.log(FAR)))
 
     def value(self, inputs: Array, draws: Draws) -> Array:
-        return np.broadcast_to(inputs - self.centre, (len(inputs), len(draws["intercept"])))
+        return np.broadcast_to(inputs - self.centre, (len(inputs), count_of(draws)))
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return {f"{self.name}_value": inputs[:, 0] - self.centre}
@@ -100,7 +101,7 @@ class Exposure(Offset):
         term = super().learn(spec, training)
         logs = term.inputs(Reading(training.frame))
         centre = float(np.log(training.mean(np.exp(logs))[0]))
-        return replace(term, centre=centre)
+        return replace(term, centre=centre if training.intercept else 0.0)
 
     def inputs(self, reading: Reading) -> Array:
         values = super().inputs(reading)
