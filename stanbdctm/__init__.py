@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from stanbdctm.datasets import load_dataset
     from stanbdctm.files import read_table
     from stanbdctm.fit import Fit
-    from stanbdctm.loading import load
+    from stanbdctm.loading import load, read_bundle
     from stanbdctm.model import Model
     from stanbdctm.pooling import pool
     from stanbdctm.posterior.predictive import Predictive
@@ -50,6 +50,7 @@ __all__ = [
     "load",
     "load_dataset",
     "pool",
+    "read_bundle",
     "read_table",
 ]
 
@@ -66,6 +67,7 @@ _MODULES = {
     "Predictive": "posterior.predictive",
     "Program": "program.plain",
     "load": "loading",
+    "read_bundle": "loading",
     "pool": "pooling",
     "Search": "search",
     "auto": "search",

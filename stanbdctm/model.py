@@ -22,9 +22,9 @@ from stanbdctm.errors import InputError
 from stanbdctm.export import bundle
 from stanbdctm.export import plain as plain_bundle
 from stanbdctm.export.folder import check_room
-from stanbdctm.export.reading import read_run
+from stanbdctm.export.reading import fit_from_draws
 from stanbdctm.export.rows import RowQuantities
-from stanbdctm.fit import Fit
+from stanbdctm.fit import Fit, fit_around
 from stanbdctm.program.data import plain
 from stanbdctm.program.plain import STYLES, PlainOutline, Program
 from stanbdctm.records import Holder, Prepared, holding, record_of
@@ -327,7 +327,7 @@ class Model(Holder[Prepared]):
 
         Draws from another program, other priors or other data are refused. `edited=True` accepts
         those of a `model.stan` whose priors you changed, and the fit says so. Predictions still
-        follow this model's likelihood.
+        follow this model's likelihood. `read_bundle` does the same with no model at hand.
 
         Examples:
             >>> from tempfile import TemporaryDirectory
@@ -338,9 +338,7 @@ class Model(Holder[Prepared]):
             Traceback (most recent call last):
             stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
         """
-        model = self._record
-        draws, made = read_run(paths, model, bool(edited))
-        return self._announced(Fit(self, *finished(model.problem, model.frame, draws, made)))
+        return self._announced(fit_around(self, fit_from_draws(self._record, paths, bool(edited))))
 
     @staticmethod
     def _announced(fit: Fit) -> Fit:

@@ -37,9 +37,9 @@ LAYERS = [
         "sampling",
         "records",
         "imputed",
-        "export",
+        "storage",
     ),
-    *("storage", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
+    *("export", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
     *("comparison", "pooling", "pooling", "search", "", "cli", "__main__"),
 ]
 """From the bottom up. "" is the package's own `__init__`."""

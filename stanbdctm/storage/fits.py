@@ -1,7 +1,9 @@
-"""Saves a fit, and opens one."""
+"""Saves a fit or a model, and opens one."""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
 
 from stanbdctm.arguments import as_path
 from stanbdctm.errors import InputError
@@ -16,6 +18,8 @@ FORMAT = "stanbdctm fit"
 
 _CONTENT = ("design", "frame", "dropped", "draws", "run")
 
+T = TypeVar("T")
+
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit, replacing an earlier one at `path` only once the new one is whole."""
@@ -29,6 +33,14 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
         archive.write(temporary, document, encoder.arrays)
 
 
+def save_model(model: Prepared, path: Path) -> None:
+    """Write a fit's format without its draws and its run, as a bundle holds it."""
+    encoder = values.Encoder()
+    content = map(encoder.encode, (model.design, model.frame, model.dropped))
+    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
+    archive.write(path, document | dict(zip(_CONTENT, content, strict=False)), encoder.arrays)
+
+
 def _content(fit: Fitted, encoder: values.Encoder) -> dict[str, Any]:
     model = fit.model
     parts = (model.design, model.frame, model.dropped, dict(fit.posterior.draws), fit.run)
@@ -37,14 +49,23 @@ def _content(fit: Fitted, encoder: values.Encoder) -> dict[str, Any]:
 
 def read(path: str | os.PathLike[str]) -> Fitted:
     """Open a saved fit."""
-    path = as_path(path)
+    return _opened(as_path(path), _fit)
+
+
+def read_model(path: Path) -> Prepared:
+    """Open what `save_model` wrote."""
+    return _opened(path, _model)
+
+
+def _opened(path: Path, content: Callable[[dict[str, Any], values.Decoder], T]) -> T:
     try:
         file = path.open("rb")
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     try:
         with file:
-            return _fit(archive.Reader(file))
+            reader = archive.Reader(file)
+            return content(_current(reader.document()), values.Decoder(reader.array))
     except InputError as error:
         raise type(error)(f"Cannot load {path}: {error}") from None
     except MemoryError:
@@ -56,8 +77,16 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         ) from error
 
 
-def _fit(reader: archive.Reader) -> Fitted:
-    document, decoder = _current(reader.document()), values.Decoder(reader.array)
+def _model(document: dict[str, Any], decoder: values.Decoder) -> Prepared:
+    model = Prepared(*(decoder.decode(document[name]) for name in _CONTENT[:3]))
+    validation.check_model(model.design, model.frame, model.dropped)
+    model.problem.unhinted_data()  # Parts that do not fit each other fail here, and not in use.
+    return model
+
+
+def _fit(document: dict[str, Any], decoder: values.Decoder) -> Fitted:
+    if "run" not in document:
+        raise InputError("it is a bundle's design. Give its folder to stanbdctm.read_bundle.")
     fits = [_member(own, decoder) for own in (document, *document.get("pooled_with", ()))]
     return Pooled.joining(fits) if len(fits) > 1 else fits[0]
 

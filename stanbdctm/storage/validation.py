@@ -30,18 +30,22 @@ _STAN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,99}")
 
 def check(design: Any, frame: Any, dropped: Any, draws: Any, run: Any) -> None:
     """Raise an error unless these make a fit."""
-    kinds = zip(
-        (design, frame, dropped, draws, run), (Design, pd.DataFrame, int, dict, Run), strict=True
-    )
-    _require(all(isinstance(value, kind) for value, kind in kinds), "its parts are out of place")
+    check_model(design, frame, dropped)
+    _require(isinstance(draws, dict) and isinstance(run, Run), "its parts are out of place")
+    _check_run(run)
+    _check_draws(design, draws, run.chains * run.draws)
+    _rehearse(Posterior(design, draws).thinned(1), frame)
+
+
+def check_model(design: Any, frame: Any, dropped: Any) -> None:
+    """Raise an error unless these make a model."""
+    kinds = map(isinstance, (design, frame, dropped), (Design, pd.DataFrame, int))
+    _require(all(kinds), "its parts are out of place")
     columns = Specification.checked(**asdict(design.spec)).columns()
     for record in _records(design):
         _check_record(record)
     _require(set(columns) <= set(frame.columns), "the table lacks a column of the formula")
     _check_outcomes(design)
-    _check_run(run)
-    _check_draws(design, draws, run.chains * run.draws)
-    _rehearse(Posterior(design, draws).thinned(1), frame)
 
 
 def _require(condition: Any, problem: str) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,15 +16,14 @@ from stanbdctm.terms.standardized import Standardized
 
 @dataclass(frozen=True)
 class Statement:
-    """A prior on the entries `first` to `last` of a vector, numbered from 1.
+    """A prior on one `entry` of a vector, numbered from 1.
 
-    Without a `block`, that vector is beta. A `scaled` prior's scale is divided by the columns'.
+    Without a `block`, that vector is beta. A `scaled` prior's scale is divided by the column's.
     """
 
     label: str
     prior: Prior
-    first: int
-    last: int
+    entry: int
     scaled: bool = False
     block: str = ""
 
@@ -91,31 +89,20 @@ class Coefficients(Linear):
         }
 
     def statements(self) -> Iterator[Statement]:
-        """The priors in the formula's order, with one for adjacent columns of a term."""
-        for _, run in groupby(self._each_prior(), lambda own: (own.label, own.prior, own.block)):
-            adjacent = groupby(enumerate(run), lambda pair: pair[1].first - pair[0])
-            for _, pairs in adjacent:
-                first, *rest = (own for _, own in pairs)
-                last = (rest or [first])[-1].last
-                yield Statement(
-                    first.label, first.prior, first.first, last, first.scaled, first.block
-                )
-
-    def _each_prior(self) -> Iterator[Statement]:
+        """Each column's prior, in the formula's order."""
         homes = {name: (b, k) for b in self.blocks for k, name in enumerate(b.design.names)}
-        owners = self.design.owners
         for row, column in enumerate(self.design.names):
             if column not in homes or homes[column][0].penalty:
                 continue
             block, k = homes[column]
             if k in dict(block.row_priors):
                 if own := dict(block.row_priors)[k]:
-                    yield Statement(column, own, row + 1, row + 1)
+                    yield Statement(column, own, row + 1)
             elif np.count_nonzero(self.to_units[row]) == 1:
                 scaled = not block.in_user_units and block.prior != FLAT
-                yield Statement(owners[row], block.prior, row + 1, row + 1, scaled)
+                yield Statement(column, block.prior, row + 1, scaled)
             else:
-                yield Statement(owners[row], block.prior, k + 1, k + 1, block=block.name)
+                yield Statement(column, block.prior, k + 1, block=block.name)
 
 
 def standardizing(design: Standardized) -> Array:
