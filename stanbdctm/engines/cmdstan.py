@@ -1,6 +1,7 @@
 """The CmdStan engine: finds an installation, checks it, and runs programs on it."""
 
 import os
+import platform
 import re
 import shutil
 from dataclasses import dataclass
@@ -78,8 +79,6 @@ class CmdStan:
                 f"{engine.version} is too old: with cmdstanpy {interface} it must be "
                 f"{needed[0]}.{needed[1]} or later.{other}"
             )
-        if not shutil.which(os.environ.get("MAKE", "make")) and not shutil.which("mingw32-make"):
-            raise Unusable("CmdStan needs make and a C++ compiler.")
         return engine
 
     @property
@@ -94,8 +93,10 @@ class CmdStan:
         """
         if lacking := [part.rstrip("*") for part in _PARTS if not any(self.folder.glob(part))]:
             return f"CmdStan in {self.folder} is half installed: it lacks {', '.join(lacking)}."
-        if not os.environ.get("CXX") and not any(map(shutil.which, ("g++", "clang++"))):
-            return "CmdStan needs a C++ compiler, and none is on the path."
+        make = shutil.which(os.environ.get("MAKE", "make"))
+        compiler = os.environ.get("CXX") or shutil.which("g++") or shutil.which("clang++")
+        if not (make and compiler) and platform.system() != "Windows":  # cmdstanpy finds RTools.
+            return "CmdStan needs make and a C++ compiler on the path."
         return None
 
     def sample(

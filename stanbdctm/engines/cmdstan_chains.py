@@ -10,14 +10,15 @@ import re
 import subprocess
 import tempfile
 import threading
-from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arrays import Array
 from stanbdctm.engines.base import (
     IF_IT_STOPS,
     KEEPS_METRIC,
@@ -29,7 +30,10 @@ from stanbdctm.engines.base import (
     Settings,
 )
 from stanbdctm.engines.embedded import as_json
-from stanbdctm.errors import EngineError
+from stanbdctm.errors import EngineError, InputError
+
+_SETTING = re.compile(r"#\s*(\w+) ?= ?(.*?)(?: \(Default\))?\s*$")
+_FOR_EACH_ROW = ("log_lik", "y_rep", "new_prob")
 
 
 def arguments(settings: Settings, chain: int, output: str) -> list[str]:
@@ -62,16 +66,76 @@ def write_inputs(folder: Path, data: dict[str, Any], settings: Settings) -> None
         (folder / f"{name}.json").write_text(as_json(content) + "\n")
 
 
-def read_samples(paths: Sequence[Path]) -> Samples:
-    """The draws in CmdStan's CSV files, one file for each chain."""
+@dataclass(frozen=True)
+class Chain:
+    """One CSV file's draws after warm-up, and the settings in its comments."""
+
+    path: Path
+    settings: dict[str, str]
+    draws: dict[str, Array]
+    statistics: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.statistics["lp"])
+
+
+def read_chain(path: Path) -> Chain:
+    """Read all but the quantities for each row. A file that is not whole is refused."""
     import stanio
 
-    tables = [pd.read_csv(path, comment="#", dtype=float) for path in paths]
-    values, names = np.stack([table.to_numpy() for table in tables]), tables[0].columns
-    variables = stanio.parse_header(",".join(names))
-    found = {name: variable.extract_reshape(values) for name, variable in variables.items()}
-    statistics = {name: found.pop(f"{name}__") for name in STATISTICS}
-    return Samples(found, statistics)
+    settings, header, lines = _scan_csv(path)
+    if settings.get("method") != "sample" or settings.get("engine") != "nuts":
+        raise InputError(f"{path} does not hold the draws of CmdStan's `sample` method with NUTS.")
+    try:
+        thin, kept = int(settings["thin"]), int(settings["num_samples"])
+        saved = int(settings["num_warmup"]) * (settings["save_warmup"] in ("1", "true"))
+        skipped, expected = -(-saved // thin), -(-kept // thin)
+    except (KeyError, ValueError, ZeroDivisionError):
+        raise InputError(f"{path} is damaged: its comments do not give the settings.") from None
+    if lines != skipped + expected:
+        raise InputError(
+            f"{path} is {'cut short' if lines < skipped + expected else 'damaged'}: it has "
+            f"{lines:,} whole draws, and its settings promise {skipped + expected:,}. "
+            "Run that chain again, or leave the file out."
+        )
+    if not expected:
+        raise InputError(f"{path} has no draws after warm-up.")
+    names = [name for name in header if name.partition(".")[0] not in _FOR_EACH_ROW]
+    try:
+        table = pd.read_csv(
+            path, comment="#", usecols=names, dtype=float, encoding_errors="replace"
+        )
+        variables = stanio.parse_header(",".join(names))
+        draws = stanio.stan_variables(variables, table.to_numpy()[skipped:])
+        statistics = {name: draws.pop(f"{name}__") for name in STATISTICS}
+    except (ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
+    return Chain(path, settings, draws, statistics)
+
+
+def _scan_csv(path: Path) -> tuple[dict[str, str], list[str], int]:
+    """The settings, the column names, and how many lines of draws are whole."""
+    settings: dict[str, str] = {}
+    header: list[str] = []
+    lines = 0
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if line.startswith("#") or not line.strip():
+                if not header and (setting := _SETTING.match(line)):
+                    settings.setdefault(setting[1], setting[2])
+            elif not settings:
+                raise InputError(f"{path} is not CmdStan's output, which starts with # comments.")
+            elif not line.endswith("\n"):
+                break
+            elif not header:
+                header = line.strip().split(",")
+            elif line.count(",") == len(header) - 1:
+                lines += 1
+            else:
+                raise InputError(f"{path} is cut short or damaged at line {number}.")
+    if not header:
+        raise InputError(f"{path} is cut short: it has no draws. Run that chain again.")
+    return settings, header, lines
 
 
 def environment(installation: Path, threads: int) -> dict[str, str]:
@@ -107,27 +171,23 @@ def run(
                         future.result()
                 finally:
                     runner.stop()
-            return _complete([folder / f"chain_{chain}.csv" for chain in chains], settings)
+            return _complete([folder / f"chain_{chain}.csv" for chain in chains])
     except OSError as error:
         raise EngineError(f"CmdStan could not run: {error}\n{WITHOUT_CMDSTAN}") from None
 
 
-def _complete(paths: list[Path], settings: Settings) -> Samples:
+def _complete(paths: list[Path]) -> Samples:
     """CmdStan exits cleanly even when the disk fills up under it."""
     try:
-        samples = read_samples(paths)
-        if samples.statistics["energy"].shape[1] == settings.draws and all(map(_closed, paths)):
-            return samples
-    except (ValueError, KeyError):
-        pass
-    raise EngineError(f"CmdStan's output is incomplete. Is the disk of {paths[0].parent} full?")
-
-
-def _closed(path: Path) -> bool:
-    """Whether the file ends with the timings, so that no number of its last draw is cut short."""
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 1000))
-        return b"(Total)" in file.read()
+        chains = list(map(read_chain, paths))
+    except InputError:
+        raise EngineError(
+            f"CmdStan's output is incomplete. Is the disk of {paths[0].parent} full?"
+        ) from None
+    return Samples(
+        {name: np.stack([chain.draws[name] for chain in chains]) for name in chains[0].draws},
+        {name: np.stack([chain.statistics[name] for chain in chains]) for name in STATISTICS},
+    )
 
 
 class _Runner:

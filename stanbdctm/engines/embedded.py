@@ -32,6 +32,7 @@ class Embedded:
     @property
     def version(self) -> str:
         """The software and its version."""
+        load()  # It says what to do where stanli is missing.
         return f"stanli {metadata.version('stanli')}"
 
     def model(self, code: str, data: dict[str, Any], threads: int) -> Any:

@@ -17,10 +17,13 @@ from stanbdctm.export.instructions import instructions
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.files import write_csv
 from stanbdctm.program.render import render
+from stanbdctm.records import Prepared
 from stanbdctm.sampling.problem import Problem
+from stanbdctm.storage.fits import save_model
 from stanbdctm.version import __version__
 
-ALWAYS = ("README.md", "model.stan", "data.json", "settings.json", "labels.csv")
+DESIGN = "design.bdctm"
+ALWAYS = ("README.md", "model.stan", "data.json", "settings.json", "labels.csv", DESIGN)
 SOMETIMES = re.compile(
     r"(init_\d+|metric|new)\.json|(rows|new_rows|outcomes|columns|table)\.csv"
     r"|predict\.stan|with_rows\.(R|py)"
@@ -37,22 +40,27 @@ def write_bundle(
     with staged(folder, overwrite) as stage:
         write_inputs(stage, data, settings)
         files = sorted({*ALWAYS, *tables, *(path.name for path in stage.iterdir())})
-        record = {"stanbdctm": __version__, **sampler_record(settings), "files": files}
+        record = {"stanbdctm": __version__, "prior_only": bool(problem.prior_only)}
+        record |= {**sampler_record(settings), "files": files}
         texts = {
             "model.stan": code,
             "settings.json": json.dumps(record, indent=2) + "\n",
             "README.md": instructions(outline, settings, record),
         }
-        write_files(stage, texts, tables)
+        write_files(stage, rows.model, texts, tables)
 
 
 def staged(folder: Path, overwrite: bool) -> AbstractContextManager[Path]:
     """An empty folder, whose files then take the place of any earlier bundle in `folder`."""
-    return folders.staged(folder, overwrite, _earlier_files(folder))
+    obsolete = list(filter(SOMETIMES.fullmatch, folders.earlier_files(folder)))
+    return folders.staged(folder, overwrite, obsolete)
 
 
-def write_files(stage: Path, texts: dict[str, str], tables: dict[str, pd.DataFrame]) -> None:
-    """Write each under its name."""
+def write_files(
+    stage: Path, model: Prepared, texts: dict[str, str], tables: dict[str, pd.DataFrame]
+) -> None:
+    """Write the design, and each text and table under its name."""
+    save_model(replace(model, frame=model.frame[model.weights > 0]), stage / DESIGN)
     for name, table in tables.items():
         write_csv(table, stage / name, index=False)
     for name, text in texts.items():
@@ -85,12 +93,3 @@ def sampler_record(settings: Settings) -> dict[str, Any]:
         "metric": settings.metric,
         "sig_figs": int(given["sig_figs"]),
     }
-
-
-def _earlier_files(folder: Path) -> list[str]:
-    """The files of an earlier bundle that a new one might not replace."""
-    try:
-        listed = json.loads((folder / "settings.json").read_bytes())["files"]
-        return [name for name in listed if SOMETIMES.fullmatch(name)]
-    except (OSError, ValueError, LookupError, TypeError):
-        return []

@@ -1,20 +1,42 @@
 """Puts a set of files into a folder, all of them or none."""
 
+import json
 import os
 import secrets
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from stanbdctm.errors import InputError, some
 
 
+def stored_json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file, or an empty one if the file is missing or damaged."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def earlier_files(folder: Path) -> list[str]:
+    """The names of the files of any bundle that is in the folder."""
+    listed = stored_json(folder / "settings.json").get("files")
+    return list(map(str, listed)) if isinstance(listed, list) else []
+
+
 def check_room(folder: Path, names: Collection[str], overwrite: bool) -> None:
-    """Refuse a folder in which these files would replace others unasked."""
+    """Refuse a folder in which these files would replace a user's own, or a bundle's unasked."""
     if os.path.lexists(folder) and not folder.is_dir():
         raise InputError(f"Cannot export to {folder}: it is a file, not a folder.")
     taken = sorted(name for name in names if os.path.lexists(folder / name))
+    if foreign := sorted({*taken} - {*earlier_files(folder)}):
+        raise InputError(
+            f"{folder} already has {some(foreign)}, which no earlier bundle wrote. Choose another "
+            "folder, or move that away."
+        )
     if taken and not overwrite:
         raise InputError(
             f"{folder} already has {some(taken)}. Choose another folder, or pass "
@@ -43,6 +65,9 @@ def staged(folder: Path, overwrite: bool, obsolete: Collection[str]) -> Iterator
             _swap(stage, folder, names, obsolete)
         else:
             stage.rename(folder)
+    except OSError as error:
+        error.filename = str(folder)  # A full disk names no file, or one that the user never sees.
+        raise
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 

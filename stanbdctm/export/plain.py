@@ -10,6 +10,7 @@ import pandas as pd
 
 from stanbdctm.arguments import probability, seed_of, whole_number
 from stanbdctm.design.plain import cells
+from stanbdctm.design.plain.wave import wave_legend
 from stanbdctm.engines.embedded import as_json
 from stanbdctm.export import bundle
 from stanbdctm.export.rows import numbered
@@ -45,15 +46,15 @@ def write_bundle(
     overwrite: bool,
 ) -> None:
     """Write the files, all of them or none. One `data.json` serves both programs."""
-    design, plain, own = model.design, model.plain, model.plain.cells()
+    design, plain = model.design, model.plain
     smallest = design.response.smallest
     largest = min(model.problem.rows.largest, smallest + MOST_OUTCOMES)
     last = design.outcomes.last_listed(max_count, largest, smallest)
     predicting = replace(outline, outcomes=last + 1, log_likelihood=False, replicates=True)
     tables = {
         "labels.csv": bundle.labels(model.problem).replace({"stan": plain.renamed()}),
-        "columns.csv": cells.as_legend(own),
-        "table.csv": cells.as_table(own),
+        "columns.csv": wave_legend(plain),
+        "table.csv": cells.as_table(plain.cells()),
         "outcomes.csv": numbered(pd.Index(design.outcomes.labels(range(last + 1)))),
     }
     texts = {
@@ -67,16 +68,17 @@ def write_bundle(
         rows = {"N": len(frame), **cells.items(plain.covariates(frame))}
         texts["new.json"] = as_json(predicting.data() | rows)
         tables["new_rows.csv"] = numbered(frame.index)
-    files = sorted([*texts, *tables, "README.md", "settings.json"])
-    record = {"stanbdctm": __version__, "style": "plain", **sampler, "files": files}
+    files = sorted({*texts, *tables, *bundle.ALWAYS})
+    record = {"stanbdctm": __version__, "style": "plain", "prior_only": bool(outline.prior_only)}
+    record |= {**sampler, "files": files}
     texts["settings.json"] = json.dumps(record, indent=2) + "\n"
-    texts["README.md"] = _instructions(outline, texts, record, any(cell.learned for cell in own))
+    texts["README.md"] = _instructions(outline, texts, record, tables["columns.csv"])
     with bundle.staged(folder, overwrite) as stage:
-        bundle.write_files(stage, texts, tables)
+        bundle.write_files(stage, model, texts, tables)
 
 
 def _instructions(
-    outline: PlainOutline, texts: dict[str, str], record: dict[str, Any], learned: bool
+    outline: PlainOutline, texts: dict[str, str], record: dict[str, Any], legend: pd.DataFrame
 ) -> str:
     """The README, with the first curve and the first coefficient as its examples."""
     curves = re.findall(r"vector\[N\] (\w+)_curve", texts["predict.stan"])
@@ -84,4 +86,5 @@ def _instructions(
     priors = re.findall(r"^  (beta\[[\d:]+\]) ~", texts["model.stan"], re.MULTILINE)
     priors += re.findall(r"^  (\w+_sd) ~", texts["model.stan"], re.MULTILINE)
     examples = {"smooth": next(iter(smooths), ""), "edited": next(iter(priors), "")}
-    return document(outline, "bundle.md", s=record, learned=learned, **examples)
+    learned, grouped = any(legend["learned"]), legend["role"].isin(["group", "time"]).any()
+    return document(outline, "bundle.md", s=record, learned=learned, grouped=grouped, **examples)

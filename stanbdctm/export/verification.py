@@ -1,59 +1,42 @@
 """Whether draws are from a program and its data, judged by recomputing their log density."""
 
-import json
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain as chained
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.plain.design import Plain
+from stanbdctm.engines.cmdstan_chains import Chain
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.errors import InputError
-from stanbdctm.export.chains import Chain
+from stanbdctm.export.folder import stored_json
 from stanbdctm.priors.parameters import Hints, Parameter
 from stanbdctm.program.plain import PlainOutline
 from stanbdctm.sampling.problem import Problem
-from stanbdctm.sampling.space import Space, prior_precision
+from stanbdctm.sampling.space import Space
 
 CHECKED_DRAWS = 10
 """Of each chain."""
 
 FEWEST_DIGITS = 6
 _TRIALS = 8
-_HINT_ERROR = 0.01
-"""How far, relatively, another machine's pilot may put a hint from this one's."""
 
 Point = dict[str, Array]
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A program that the draws may be from. lp__ includes a Jacobian that follows any hints."""
+class _Recount:
+    """The log density of a program that the draws may be from, and that program's parameters."""
 
-    code: str
-    data: dict[str, Any]
-    prior_only: bool
-    space: Space
-    hint_error: float = 0
+    density: Density
+    parameters: list[Parameter]
 
-    @classmethod
-    def of(cls, problem: Problem, space: Space, hint_error: float) -> "Candidate":
-        """The fast program, with the hints of a space."""
-        data = problem.unhinted_data() | space.stan_data()
-        return cls(problem.code(), data, problem.prior_only, space, hint_error)
-
-    def first_misfit(self, chains: Sequence[Chain]) -> Chain | None:
-        """The first chain with a draw whose lp__ is not this problem's."""
-        density = Density(self.code, as_json(self.data))
-        return next((chain for chain in chains if not self._fits(density, chain)), None)
-
-    def _fits(self, density: Density, chain: Chain) -> bool:
+    def fits(self, chain: Chain) -> bool:
+        """Whether the chain's lp__ is this density, to the digits that its file has."""
         checked = np.unique(np.linspace(0, len(chain) - 1, CHECKED_DRAWS).astype(int))
-        points = [{name: values[i] for name, values in chain.draws.items()} for i in checked]
+        points = [{p.name: chain.draws[p.name][i] for p in self.parameters} for i in checked]
         stated = chain.statistics["lp"][checked]
         digits = _digits(np.hstack([stated, *(np.ravel(v) for p in points for v in p.values())]))
         if digits < FEWEST_DIGITS:
@@ -61,22 +44,21 @@ class Candidate:
                 f"{chain.path} has too few digits to be checked. Sample with sig_figs=12."
             )
         try:
-            found, noise = np.transpose([self._recomputed(density, p, digits) for p in points])
+            density, noise = np.transpose([self._recomputed(p, digits) for p in points])
         except (RuntimeError, ValueError):  # Stan refuses a value outside its constraints.
             return False
         allowed = _rounding(stated, digits) + 5 * np.maximum(noise, np.median(noise))
-        allowed += 1e-6 + 1e-9 * abs(stated) + np.array([self._slack(p) for p in points])
-        return bool((abs(found - stated) <= allowed).all())
+        allowed += 1e-6 + 1e-9 * abs(stated)
+        return bool((abs(density - stated) <= allowed).all())
 
-    def _recomputed(self, density: Density, point: Point, digits: int) -> tuple[float, float]:
+    def _recomputed(self, point: Point, digits: int) -> tuple[float, float]:
         """The log density, and how much it typically moves when the last digits are rounded."""
 
         def free(values: Point) -> Array:
-            exact = with_unit_rows(values, self.space.parameters)
-            return density.unconstrain(exact)
+            return self.density.unconstrain(with_unit_rows(values, self.parameters))
 
         centre, random = free(point), np.random.default_rng(0)
-        value, gradient = density(centre)
+        value, gradient = self.density(centre)
         moves = []
         for _ in range(_TRIALS):
             nudged = {
@@ -86,58 +68,42 @@ class Candidate:
             moves.append(gradient @ (free(nudged) - centre))
         return value, float(np.sqrt(np.mean(np.square(moves))))
 
-    def _slack(self, point: Point) -> float:
-        """What slightly different hints would change in the log Jacobian."""
-        draw, total = {name: values[None] for name, values in point.items()}, 0.0
-        for parameter in self.space.parameters:
-            if self.hint_error and parameter.kind == "shrunk":
-                precision = self.space.evidence(parameter, draw)[0]
-                total += np.sum((precision / (precision + prior_precision(parameter, draw))) ** 2)
-        return float(self.hint_error / 2 * np.sqrt(total))
 
-
-def is_of_prior(chains: Sequence[Chain], posterior: Problem, plain: Plain | None) -> bool:
+def is_of_prior(
+    chains: Sequence[Chain], posterior: Problem, plain: Plain | None, folder: Path
+) -> bool:
     """Whether the chains sampled the prior, and not `posterior`. Anything else is refused."""
-    misfits = []
-    for candidate in _candidates(posterior, plain, chains[0]):
-        if (misfit := candidate.first_misfit(chains)) is None:
-            return candidate.prior_only
-        misfits.append(misfit)
-    furthest = next(c for c in reversed(chains) if any(c is misfit for misfit in misfits))
+    design, parameters, misfits = posterior.design, posterior.outline.parameters, []
+    problems = [posterior]
+    if all(prior.family != "flat" for prior in design.priors.values()):
+        problems.append(replace(posterior, prior_only=True))
+    hints = _stored_hints(folder, parameters)
+    for problem in problems:
+        if plain:
+            outline = PlainOutline.of(plain, prior_only=problem.prior_only)
+            code, data = outline.code(), outline.data()
+        else:
+            space = Space(parameters, hints) if hints else problem.pilot.space
+            code, data = problem.code(), problem.unhinted_data() | space.stan_data()
+        recount = _Recount(
+            Density(code, as_json(data)), plain.parameters() if plain else parameters
+        )
+        misfits.append(next((k for k, chain in enumerate(chains) if not recount.fits(chain)), -1))
+        if misfits[-1] < 0:
+            return problem.prior_only
     raise InputError(
-        f"{furthest.path} is from another program, other priors or other data: its lp__ is not "
-        "this model's log density at its draws. Build the model as it was at export, and keep "
-        "the bundle's data.json, unedited, beside the draws. If you changed priors in "
-        "model.stan, pass edited=True (--edited)."
+        f"{chains[max(misfits)].path} is from another program, other priors or other data: its "
+        "lp__ is not this model's log density at its draws. If you changed priors in the "
+        "program, pass edited=True."
     )
 
 
-def _candidates(posterior: Problem, plain: Plain | None, chain: Chain) -> Iterator[Candidate]:
-    """The bundle's hints if they can be found, which spares the pilot, and then our own."""
-    design, parameters = posterior.design, posterior.outline.parameters
-    problems = [posterior]
-    if all(prior.family != "flat" for prior in design.priors.values()):
-        problems.append(Problem(design, posterior.rows, prior_only=True))
-    if plain:
-        outlines = [PlainOutline.of(plain, prior_only=p.prior_only) for p in problems]
-        return (
-            Candidate(own.code(), own.data(), own.prior_only, Space(parameters, {}))
-            for own in outlines
-        )
-    folder = chain.path.absolute().parent
-    hints = _stored_hints(folder, parameters) or _stored_hints(folder.parent, parameters)
-    stored = [Candidate.of(p, Space(parameters, hints), 0) for p in problems if hints]
-    own = (Candidate.of(p, p.pilot.space, 0 if hints else _HINT_ERROR) for p in problems)
-    return chained(stored, own)
-
-
 def _stored_hints(folder: Path, parameters: list[Parameter]) -> Hints:
-    """Hints leave the posterior as it is, so any that have the right shape can be trusted."""
-    shrunk = [parameter for parameter in parameters if parameter.kind == "shrunk"]
+    """The fast program's lp__ follows its hints. They leave the posterior as it is."""
+    data, shrunk = stored_json(folder / "data.json"), [p for p in parameters if p.kind == "shrunk"]
     try:
-        data: Any = json.loads((folder / "data.json").read_bytes()) if shrunk else {}
         return {p.name: np.array(data[f"{p.name}_hint"], float).reshape(2, p.size) for p in shrunk}
-    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+    except (ValueError, LookupError, TypeError):
         return {}
 
 

@@ -48,7 +48,8 @@ def make_does(folder, script):
 
 def test_without_cmdstan_auto_says_nothing_and_cmdstan_says_how(monkeypatch, tmp_path, capsys):
     monkeypatch.delenv("CMDSTAN", raising=False)
-    monkeypatch.setenv("HOME", str(tmp_path))
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
     assert choose_engine("auto", progress=True).name == "embedded"
     assert capsys.readouterr().err == ""
     with pytest.raises(EngineError, match="not installed.*install_cmdstan"):
@@ -58,7 +59,8 @@ def test_without_cmdstan_auto_says_nothing_and_cmdstan_says_how(monkeypatch, tmp
 def test_the_installation_is_the_one_that_cmdstanpy_finds(monkeypatch, tmp_path):
     from cmdstanpy import cmdstan_path
 
-    monkeypatch.setenv("HOME", str(tmp_path))
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
     for release in ("2.9.0", "2.36.0-rc1", "2.35.0", "2.36.0", "2.37.0-rc2"):
         monkeypatch.setenv("CMDSTAN", "")
         folder = tmp_path / ".cmdstan" / f"cmdstan-{release}"
@@ -73,6 +75,14 @@ def test_an_old_cmdstan_is_refused_before_compiling(release, interface, installe
     monkeypatch.setattr(cmdstan_module.metadata, "version", lambda _: interface)
     with pytest.raises(EngineError, match=f"CmdStan {release} is too old"):
         choose_engine("cmdstan")
+
+
+@pytest.mark.parametrize("system", ["Linux", "Windows"])
+def test_make_may_be_off_the_path_on_windows(system, installed, monkeypatch):
+    monkeypatch.setenv("MAKE", "no-such-make")
+    monkeypatch.setattr(platform, "system", lambda: system)
+    flaw = choose_engine("cmdstan").flaw()
+    assert flaw is None if system == "Windows" else "needs make" in flaw
 
 
 @posix
@@ -180,13 +190,13 @@ def test_fits_from_several_threads(party, cmdstan):
 
 @pytest.mark.slow
 def test_a_last_number_cut_short_is_noticed(party, cmdstan, monkeypatch):
-    read = cmdstan_chains.read_samples
+    read = cmdstan_chains.read_chain
 
-    def after_the_disk_filled(paths):
-        text = paths[0].read_text()
-        paths[0].write_text(text[: text.index("\n# \n#  Elapsed") - 3])
-        return read(paths)
+    def after_the_disk_filled(path):
+        text = path.read_text()
+        path.write_text(text[: text.index("\n# \n#  Elapsed") - 3])
+        return read(path)
 
-    monkeypatch.setattr(cmdstan_chains, "read_samples", after_the_disk_filled)
+    monkeypatch.setattr(cmdstan_chains, "read_chain", after_the_disk_filled)
     with pytest.raises(EngineError, match="incomplete"):
         quick(party, engine="cmdstan")

@@ -49,7 +49,9 @@ def test_no_warm_up_means_no_adaptation(party, engine):
 @pytest.mark.slow
 def test_without_stanli_a_fit_says_what_to_do():
     code = f"""import sys
+from importlib import metadata
 sys.modules["stanli"] = None
+metadata.version = lambda name, version=metadata.version: version(name.replace("stanli", "absent"))
 try:
     {PARTY}.fit()
 except EngineError as error:

@@ -2,11 +2,13 @@
 
 import json
 import re
+import runpy
 import warnings
 
 import numpy as np
 import pandas as pd
 import stanli
+from numpy.testing import assert_allclose
 
 from stanbdctm.posterior import convergence
 from tests.storage.models import table
@@ -22,6 +24,19 @@ def new_rows():
 
 def read_json(folder, name):
     return json.loads((folder / f"{name}.json").read_text())
+
+
+def assert_same_data(folder, name, other="data"):
+    found, expected = read_json(folder, name), read_json(folder, other)
+    assert found.keys() == expected.keys()
+    for item, values in expected.items():
+        assert np.shape(found[item]) == np.shape(values), item
+        assert_allclose(found[item], values, 1e-13, err_msg=item)
+
+
+def with_rows(*arguments, **options):
+    """The function of the bundle that is the working directory."""
+    return runpy.run_path("with_rows.py")["with_rows"](*arguments, **options)
 
 
 def sample(folder, edit=lambda code: code, **changes):
@@ -71,7 +86,7 @@ def labelled(folder, found, kind="summary"):
     return {label: found[name] for label, name in zip(labels["label"], names, strict=True)}
 
 
-def write_chains(folder, found, digits=12, thin=1, saved_warmup=0, flag="true"):
+def write_chains(folder, found, digits=12, thin=1, saved_warmup=0, flag="true", data="data.json"):
     """The columns in the layout of CmdStan's files. The first draws pass for saved warm-up."""
     paths = []
     for chain in range(len(found["lp__"])):
@@ -87,6 +102,7 @@ def write_chains(folder, found, digits=12, thin=1, saved_warmup=0, flag="true"):
             "  thin": thin,
             "    delta": 0.9,
             "    engine": "nuts (Default)",
+            "  file": data,
             "  seed": 11,
         }
         options = {"index": False, "float_format": f"%.{digits}g", "lineterminator": "\n"}

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 
 @pytest.fixture(scope="module")
 def model():
-    return Model("count ~ x + (1 | site)", models.table())
+    return Model("count ~ x + (1 | site)", models.table(), link="logit")
 
 
 def contents(folder):
@@ -25,7 +25,9 @@ def contents(folder):
 
 @pytest.mark.parametrize("family, response", [("count", "count"), ("ordinal", "grade")])
 def test_the_embedded_engine_gives_the_packages_posterior(family, response, tmp_path):
-    model = Model(f"{response} ~ x + kind + s(z, k=5) + (1 | site)", models.table(), family)
+    model = Model(
+        f"{response} ~ x + kind + s(z, k=5) + (1 | site)", models.table(), family, "logit"
+    )
     model.export(tmp_path, seed=2, chains=2, draws=400)
     found = bundles.labelled(tmp_path, bundles.columns(bundles.sample(tmp_path)))
     bundles.assert_same_posterior(found, quick(model, draws=400).summary())
@@ -47,10 +49,10 @@ def test_one_seed_gives_one_bundle_in_a_new_nested_folder(model, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["README.md", "data.json", "init_2.json", "rows.csv"])
-def test_nothing_is_overwritten_unasked(model, tmp_path, name):
+def test_a_users_own_file_is_never_overwritten(model, tmp_path, name):
     (tmp_path / name).write_text("mine")
-    with pytest.raises(InputError, match=f"{name}.*overwrite=True"):
-        model.export(tmp_path, log_likelihood=True)
+    with pytest.raises(InputError, match=f"{name}.*no earlier bundle wrote"):
+        model.export(tmp_path, log_likelihood=True, overwrite=True)
     assert contents(tmp_path) == {name: b"mine"}
 
 
@@ -59,6 +61,8 @@ def test_overwriting_removes_the_earlier_bundle_and_nothing_else(model, tmp_path
     mine = {"chain_1.csv": b"draws", "new_rows.csv": b"my own"}
     for name, content in mine.items():
         (folder / name).write_bytes(content)
+    with pytest.raises(InputError, match="overwrite=True"):
+        model.export(folder)
     model.export(folder, seed=1, chains=1, overwrite=True)
     assert contents(folder) == contents(model.export(tmp_path / "new", seed=1, chains=1)) | mine
 
@@ -68,7 +72,7 @@ def test_a_full_disk_leaves_nothing(model, tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(bundle, "write_csv", full)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match="No space.*bundle'$"):
         model.export(tmp_path / "bundle")
     assert not contents(tmp_path)
 

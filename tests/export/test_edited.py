@@ -50,7 +50,7 @@ def test_the_command_takes_them_with_its_flag(bundle, tmp_path, capsys):
     table().to_csv(tmp_path / "table.csv", index=False)
     line = ["fit", str(tmp_path / "table.csv"), "--formula", FORMULA]
     assert main([*line, "--from-csv", str(bundle[0])]) == 2
-    assert "--edited" in capsys.readouterr().err
+    assert "you changed priors" in capsys.readouterr().err
     assert main([*line, "--from-csv", str(bundle[0]), "--edited"]) == 0
     assert "edited by hand" in capsys.readouterr().out
     assert main([*line, "--edited"]) == 2

@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 import shutil
 import subprocess
 
@@ -26,8 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 def exported(model, folder, monkeypatch, **options):
     """The bundle's own function, and its table."""
     monkeypatch.chdir(model.export(folder, style="plain", seed=1, **options))
-    with_rows = runpy.run_path("with_rows.py")["with_rows"]
-    return with_rows, pd.read_csv("table.csv", keep_default_na=False)
+    return bundles.with_rows, pd.read_csv("table.csv", keep_default_na=False)
 
 
 def stan(folder, data="data.json", program="model.stan", edit=str):
@@ -39,19 +37,11 @@ def sampled(model, draws=100, warmup=150):
     return bundles.columns(model.sample(chains=2, seed=1, warmup=warmup, samples=draws, refresh=0))
 
 
-def assert_same_data(folder, name):
-    found, expected = (bundles.read_json(folder, own) for own in (name, "data"))
-    assert found.keys() == expected.keys()
-    for item, values in expected.items():
-        assert np.shape(found[item]) == np.shape(values), item
-        assert_allclose(found[item], values, 1e-13, err_msg=item)
-
-
 @pytest.mark.parametrize("name", some_quick(CASES, 30))
 def test_the_table_and_the_legend_give_the_data(name, tmp_path, monkeypatch):
     with_rows, rows = exported(case(name), tmp_path, monkeypatch)
     with_rows(rows, "again.json")
-    assert_same_data(tmp_path, "again")
+    bundles.assert_same_data(tmp_path, "again")
     # Nothing else depends on the rows.
     stan(tmp_path, with_rows(rows[-1:], "one.json"))
 
@@ -67,14 +57,14 @@ def test_r_gives_the_same_data(name, tmp_path, monkeypatch):
         absent("r", "R with jsonlite is not installed")
     exported(case(name), tmp_path, monkeypatch)
     subprocess.run(["Rscript", "-e", script], check=True)
-    assert_same_data(tmp_path, "again")
+    bundles.assert_same_data(tmp_path, "again")
     stan(tmp_path, "one.json")
 
 
 def test_rows_that_do_not_fit_are_refused(tmp_path, monkeypatch):
     with_rows, rows = exported(Model("y ~ x + f + (1 | g)", table()), tmp_path, monkeypatch)
     for bad, message in [
-        (rows.assign(g="elsewhere"), "g is elsewhere in row 1, which is not a level"),
+        (rows.assign(g="elsewhere"), "g is elsewhere in row 1, which is not a known group"),
         (rows.assign(f="d"), "f is d in row 1"),
         (rows.assign(x=np.nan), "x is nan in row 1, which is not a number"),
         (rows.drop(columns="y"), "no column y"),
@@ -89,7 +79,7 @@ def test_a_new_wave_may_go_beyond_the_first(tmp_path, monkeypatch):
     model = Model("y ~ u + s(x, k=5)", table())
     with_rows, rows = exported(model, tmp_path, monkeypatch, log_likelihood=True)
     wave = rows[:3].assign(y=[0, 40, 400], x=[-50, 3.21, 50])
-    found = sampled(stan(tmp_path, with_rows(wave, "wave.json")), 2, 0)
+    found = sampled(stan(tmp_path, with_rows(wave, "wave.json", extrapolate=True)), 2, 0)
     stated = np.array([found[f"log_lik.{i}"].ravel() for i in (1, 2, 3)])
     draws = {
         own.name: np.stack([v.ravel() for n, v in found.items() if n.split(".")[0] == own.name], 1)
@@ -118,6 +108,7 @@ def test_coefficients_have_the_formulas_order_and_an_edited_prior_the_datas_unit
     with pytest.raises(InputError, match="edited=True"):
         model.read_draws(tmp_path)
     fit = model.read_draws(tmp_path, edited=True)
+    assert "/ X_scale[3]);  // f[T.c]" in (tmp_path / "model.stan").read_text()
     assert fit.summary().loc["z", "sd"] == pytest.approx(found["beta.1"].std(), rel=1e-3)
 
 

@@ -85,15 +85,15 @@ def test_draws_of_the_prior_are_known_as_such(model, tmp_path):
     assert "from the prior alone" in repr(model.read_draws(tmp_path))
 
 
-@pytest.mark.parametrize("factor, data_is_there", [(1.002, False), (3, True)])
-def test_hints_may_differ_between_machines(model, tmp_path, factor, data_is_there):
+def test_hints_may_differ_between_machines(model, tmp_path):
     def other_hints(data):
-        data |= {k: (factor * np.array(v)).tolist() for k, v in data.items() if k.endswith("_hint")}
+        data |= {k: (3 * np.array(v)).tolist() for k, v in data.items() if k.endswith("_hint")}
 
     bundles.write_chains(tmp_path, sampled(model, tmp_path, other_hints))
-    if not data_is_there:
-        (tmp_path / "data.json").unlink()
     assert "from the prior alone" not in repr(model.read_draws(tmp_path))
+    (tmp_path / "data.json").unlink()
+    with pytest.raises(InputError, match="keep the bundle's data.json beside the draws"):
+        model.read_draws(tmp_path)
 
 
 def with_one_other_grade():
@@ -155,7 +155,7 @@ def test_a_file_cut_anywhere_is_refused(model, found, tmp_path):
         ("seed = 11", "", "damaged"),
         (r"terminated\n[^,]*", "terminated\nword", "damaged"),
         (r"terminated\n[^,]*", "terminated\nnan", "not a number"),
-        (r"terminated\n[^,]*,", "terminated\n", "line 14"),
+        (r"terminated\n[^,]*,", "terminated\n", "line 15"),
         ("(?m)^#.*\n", "", "not CmdStan's output"),
     ],
 )
