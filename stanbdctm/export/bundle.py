@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from stanbdctm.design.idle import without_unused_labels
 from stanbdctm.design.reported import generated, reported
 from stanbdctm.engines.base import MAX_TREEDEPTH, Settings
 from stanbdctm.engines.cmdstan_chains import arguments, write_inputs
@@ -60,7 +61,8 @@ def write_files(
     stage: Path, model: Prepared, texts: dict[str, str], tables: dict[str, pd.DataFrame]
 ) -> None:
     """Write the design, and each text and table under its name."""
-    save_model(replace(model, frame=model.frame[model.weights > 0]), stage / DESIGN)
+    frame = without_unused_labels(model.design, model.frame[model.weights > 0])
+    save_model(replace(model, frame=frame), stage / DESIGN)
     for name, table in tables.items():
         write_csv(table, stage / name, index=False)
     for name, text in texts.items():

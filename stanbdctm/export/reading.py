@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.arrays import Array
+from stanbdctm.design.idle import without_unused_labels
 from stanbdctm.design.plain.design import Plain
 from stanbdctm.design.plain.wave import for_wave
+from stanbdctm.design.survey import fitted_rows
 from stanbdctm.engines.base import STATISTICS
 from stanbdctm.engines.cmdstan_chains import Chain
 from stanbdctm.errors import InputError, some, warn
@@ -22,7 +24,7 @@ from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.sampling.finish import finished
 from stanbdctm.storage.fits import read_model
-from stanbdctm.tables import intake
+from stanbdctm.tables.table import as_frame
 from stanbdctm.version import __version__
 
 _UPGRADES = {
@@ -86,10 +88,10 @@ def _styles(model: Prepared, folder: Path) -> list[Plain | None]:
 
 def _waves(first: Prepared, table: Any) -> list[Prepared]:
     """The model of a wave with its own groups, and with the first table's if it has no others."""
-    spec = first.design.spec
-    frame = intake.new_rows(table, spec.columns(), spec.missing_values)
+    frame = fitted_rows(first.design.spec, as_frame(table), "error")[0]
     if not len(frame := frame[Prepared(first.design, frame).weights > 0]):
         raise InputError("The table has no rows with a weight.")
+    frame = without_unused_labels(first.design, frame)
     waves = [Prepared(for_wave(first.design, frame, new), frame) for new in (True, False)]
     with suppress(InputError):
         waves[1].design.read(frame, quiet=True)

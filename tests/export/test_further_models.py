@@ -100,7 +100,7 @@ def test_the_generated_rows_rebuild_the_zero_part_and_a_monotone_change(tmp_path
     assert found["mo(grade)"].item() == pytest.approx(change.item())
 
 
-WIDE = {"intercept": "normal(0, 100)", "x": "normal(0, 30)"}
+WIDE = {"centred intercept": "normal(0, 100)", "x": "normal(0, 30)"}
 EXTREME = {
     "counts": ("censored(y, flag) ~ x", {"priors": WIDE | {"baseline rise": "normal(0, 8)"}}),
     "categories": (

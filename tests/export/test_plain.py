@@ -76,7 +76,7 @@ def test_rows_that_do_not_fit_are_refused(tmp_path, monkeypatch):
 
 
 def test_a_new_wave_may_go_beyond_the_first(tmp_path, monkeypatch):
-    model = Model("y ~ u + s(x, k=5)", table())
+    model = Model("y ~ u + s(x, k=5)", table().eval("y = y + 5"))
     with_rows, rows = exported(model, tmp_path, monkeypatch, log_likelihood=True)
     wave = rows[:3].assign(y=[0, 40, 400], x=[-50, 3.21, 50])
     found = sampled(stan(tmp_path, with_rows(wave, "wave.json", extrapolate=True)), 2, 0)

@@ -194,6 +194,19 @@ def test_a_damaged_bundle_is_refused(bundle):
             read_bundle(folder)
 
 
+@pytest.mark.parametrize("style", ["plain", "fast"])
+def test_a_bundle_holds_no_row_or_label_that_the_fit_does_not_use(style, tmp_path):
+    rows = table().assign(note="withdrawn").set_axis([f"person {k}" for k in range(52)])
+    rows.loc["withdrawn person"] = rows.iloc[0].to_dict() | {"g": "withdrawn site", "w": 0}
+    rows["g"] = pd.Categorical(rows["g"]).add_categories("withdrawn long ago")
+    model = Model("y ~ x + (1 | g)", rows, "poisson", weights="w")
+    model.export(tmp_path, style=style, log_likelihood=True)
+    with zipfile.ZipFile(tmp_path / "design.bdctm") as design:
+        held = b"".join([design.read("fit.json"), *map(Path.read_bytes, tmp_path.iterdir())])
+    assert b"person 51" in held and b"withdrawn" not in held
+    assert b"The bundle holds the rows" in held
+
+
 def in_r(script):
     check = ["Rscript", "-e", "library(jsonlite)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
