@@ -45,6 +45,8 @@ class Numeric:
         values = self.expression.numbers(reading.frame, reading.notes)
         low, high = self.low[0], self.high[0]
         outside = abs(values[:, 0] - values[:, 0].clip(low, high)) > (high - low) / 20
+        if self.expression.is_date:
+            dates.refuse_day_numbers(reading.frame[self.expression.name], outside)
         if self.width == 1 and outside.any():
             source, spelt = self.expression.source, self.expression.spelt
             reading.notes.setdefault(
