@@ -163,6 +163,7 @@ class Fit(Holder[Fitted]):
         summary: bool = True,
         groups: str = "own",
         weights: Any = None,
+        correct: bool | None = None,
     ) -> pd.DataFrame:
         """Give every row each setting in turn, and average a quantity over the rows.
 
@@ -192,6 +193,9 @@ class Fit(Holder[Fitted]):
             groups: For every row: its "own" group's effect, "zero", or the "average" over groups.
             weights: A column or a number for each row, such as a census's counts, in place of the
                 model's own weights.
+            correct: By default, a mean, total, rate, probability or exceedance is corrected from
+                the residuals if the training rows contradict it, with a notice. True always
+                corrects it, and False gives the model's own answer.
         """
         return estimates.average(
             self._record,
@@ -206,6 +210,7 @@ class Fit(Holder[Fitted]):
             summary=summary,
             groups=groups,
             weights=weights,
+            correct=correct,
         )
 
     def slope(
@@ -222,6 +227,7 @@ class Fit(Holder[Fitted]):
         summary: bool = True,
         groups: str = "own",
         weights: Any = None,
+        correct: bool | None = None,
     ) -> pd.DataFrame:
         """The derivative of a quantity in one column, averaged over the rows.
 
@@ -241,6 +247,7 @@ class Fit(Holder[Fitted]):
             summary=summary,
             groups=groups,
             weights=weights,
+            correct=correct,
         )
 
     def contrast(
@@ -258,6 +265,7 @@ class Fit(Holder[Fitted]):
         summary: bool = True,
         groups: str = "own",
         weights: Any = None,
+        correct: bool | None = None,
     ) -> pd.DataFrame:
         """The average change in a quantity when every row goes from one setting to another.
 
@@ -279,6 +287,7 @@ class Fit(Holder[Fitted]):
             summary=summary,
             groups=groups,
             weights=weights,
+            correct=correct,
         )
 
     def pairs(
@@ -295,6 +304,7 @@ class Fit(Holder[Fitted]):
         summary: bool = True,
         groups: str = "own",
         weights: Any = None,
+        correct: bool | None = None,
     ) -> pd.DataFrame:
         """The contrast of each pair of a column's levels, such as the arms of a trial.
 
@@ -315,6 +325,7 @@ class Fit(Holder[Fitted]):
             summary=summary,
             groups=groups,
             weights=weights,
+            correct=correct,
         )
 
     def check(

@@ -1,7 +1,7 @@
 """The plain records behind `Model` and `Fit`, which every layer above the sampler is handed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
@@ -127,7 +127,19 @@ class Fitted:
     @cached_property
     def checked(self) -> Checked:
         """The check that every fit runs, on the training rows or on a sample of them."""
-        return Checked.of(Evidence.of_training(self.posterior, self.model.frame))
+        return Checked.of(self.training_evidence)
+
+    @cached_property
+    def training_evidence(self) -> Evidence:
+        """The training rows, or a sample of them, set against a few draws."""
+        return Evidence.of_training(self.posterior, self.model.frame)
+
+    @cached_property
+    def answers_evidence(self) -> Evidence:
+        """The same with more draws, for the finer check of an answer."""
+        evidence = self.training_evidence
+        draws = int(np.clip(2_000_000 // len(evidence.rows), 100, 200))
+        return replace(evidence, posterior=self.posterior.thinned(draws))
 
     @cached_property
     def misfits(self) -> list[str]:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,22 @@ from stanbdctm import limits
 from stanbdctm.checks.comparisons import (
     Comparison,
     factor_columns,
+    overdispersed,
     pile_at_the_top,
     shifting_columns,
 )
 from stanbdctm.checks.evidence import Evidence
+from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
+from stanbdctm.distributions.base import MAIN
 from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
+from stanbdctm.formula.parse import Call, Special
+from stanbdctm.formula.syntax import columns_in
+from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.kinds import GRAMMAR
+from stanbdctm.terms.kinds.offset import quoted
+from stanbdctm.terms.kinds.smooth import Smooth
 
 _CLEAR_DRIFT = 3
 _FEW_VALUES = 15
@@ -58,10 +66,6 @@ class Adviser:
     def _spec(self) -> Specification:
         return self.evidence.design.spec
 
-    @property
-    def _fixed_family(self) -> bool:
-        return not self.evidence.design.family.learns_shape
-
     def remedies(self) -> dict[Comparison, Remedy]:
         """The remedy for each miss."""
         causes: dict[Callable[[list[Comparison]], Remedy | None], list[Comparison]] = {}
@@ -78,7 +82,7 @@ class Adviser:
         """The method that advises on this miss."""
         if miss.check == "serial":
             return self._dependence
-        if any(m.column == self._spec.exposure and self._shifted(m) for m in self.misses):
+        if any(m.column == self._spec.exposure_column and self._shifted(m) for m in self.misses):
             return self._exposure  # A wrong exposure distorts every other comparison.
         zeros = {other.column for other in self.misses if other.check == "zeros"}
         with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
@@ -95,13 +99,18 @@ class Adviser:
             return self._ceiling
         if self._too_stiff(miss):
             return self._finer_curves
-        shape = any(other.check == "frequencies" for other in self.misses)
-        # A fixed family that lacks the overall shape misses the zeros and the spread everywhere.
-        if miss.check == "frequencies" or (shape and miss.check != "mean" and self._fixed_family):
-            return self._frequencies
         if self.evidence.design.outcomes.ordinal:
-            return self._unequal_odds
-        return {"mean": self._means, "zeros": self._zeros, "spread": self._spread}[miss.check]
+            return self._frequencies if miss.check == "frequencies" else self._unequal_odds
+        checks = {other.check for other in self.misses}
+        # A Poisson that lacks the overall shape misses the zeros and the spread everywhere.
+        if "frequencies" in checks and miss.check != "mean" and self._spec.family == "poisson":
+            return self._frequencies
+        # Zeros or a spread that differ between rows also displace their means and frequencies.
+        if zeros and miss.check != "spread":
+            return self._zeros
+        if "spread" in checks and miss.check != "frequencies":
+            return self._spread
+        return self._means if miss.check == "mean" else self._frequencies
 
     def _shifted(self, miss: Comparison) -> bool:
         """Whether whole distributions are displaced along the column, for want of a term."""
@@ -109,7 +118,8 @@ class Adviser:
 
     def _too_stiff(self, miss: Comparison) -> bool:
         """Whether they are displaced although the formula has a plain smooth of the column."""
-        return _displaced(miss) and f"s({_quoted(miss.column)})" in self._spec.formula
+        terms = self._spec.predictors()[MAIN].special
+        return _displaced(miss) and any(_smooths(term, miss.column) for term in terms)
 
     # The remedies
 
@@ -118,18 +128,24 @@ class Adviser:
         return self._adding(" + ".join(filter(None, map(self._missing_term, columns))))
 
     def _exposure(self, misses: list[Comparison]) -> Remedy | None:
-        name = str(self._spec.exposure)
-        found = self._adding(f"np.log({_quoted(name)})")
+        name = str(self._spec.exposure_column)
+        found = self._adding(f"np.log({quoted(name)})")
         cause = f"The counts are not proportional to {name}."
         return found and Remedy(f"{cause} {found.text}", found.change)
 
-    def _finer_curves(self, misses: list[Comparison]) -> Remedy:
-        formula = self._spec.formula
-        sources = dict.fromkeys(_quoted(miss.column) for miss in misses if self._too_stiff(miss))
-        for source in sources:
-            formula = formula.replace(f"s({source})", f"s({source}, k=30)")
-        finer = " and ".join(f"s({source}, k=30)" for source in sources)
-        return Remedy(f"Try {finer}, which can bend more sharply.", {"formula": formula})
+    def _finer_curves(self, misses: list[Comparison]) -> Remedy | None:
+        columns = {miss.column for miss in misses if self._too_stiff(miss)}
+        formula, finer = self._spec.formula.split("~")[0] + "~", []
+        for sign, piece, special in _pieces(self._spec.formula):
+            for term in special:
+                if any(_smooths(term, column) for column in columns):
+                    piece = f"{term.label[:-1]}, k={3 * term.sizes[0]})"
+                    finer.append(piece)
+            formula += f" {sign} {piece}" if sign else f" {piece}"
+        remedy = Remedy(
+            f"Try {' and '.join(finer)}, which can bend more sharply.", {"formula": formula}
+        )
+        return remedy if self._allows(remedy.change) else None
 
     def _ceiling(self, misses: list[Comparison]) -> Remedy | None:
         top, response = pile_at_the_top(self.evidence), self.evidence.design.response
@@ -150,21 +166,14 @@ class Adviser:
         )
 
     def _means(self, misses: list[Comparison]) -> Remedy | None:
-        """A link can misjudge a difference between means, but it does not invent one."""
-        rows = self.evidence.rows
-        usual = np.average(rows.low, weights=rows.weights)
-        differ = any(abs(m.observed - usual) > abs(m.observed - m.expected) for m in misses)
-        links = [_LEARNED_LINK] if differ else []
-        found = self._first(*links, {"effects": "mean"}, _NEGATIVE_BINOMIAL, _LEARNED_SHAPE)
-        if found and "family" not in found.change and self._allows(_NEGATIVE_BINOMIAL):
-            return Remedy(f"{found.text[:-1]}, or {_arguments(_NEGATIVE_BINOMIAL)}.", found.change)
-        return found
+        """A fixed link can misjudge a difference between means. Otherwise a term is missing."""
+        return None if self.evidence.design.family.on_mean else self._first(_LEARNED_LINK)
 
     def _zeros(self, misses: list[Comparison]) -> Remedy | None:
         """A model of the zeros is extended. Where `zero=` cannot be had, `inflation=` adds some."""
         zero = {"zero": self._extended("zero", misses), "hurdle": None}
         inflation = {"inflation": self._extended("inflation", misses)}
-        if self._spec.exposure is None:
+        if self._spec.exposure_column is None:
             return self._first(zero, inflation)
         # A rate is most simply that of the units at risk, but inflation cannot take zeros away.
         excess = any(miss.z > 0 for miss in misses if miss.check == "zeros")
@@ -195,6 +204,8 @@ class Adviser:
         # In a fixed family, single outcomes in excess are far likelier its shape than heaps.
         ordinal = self.evidence.design.outcomes.ordinal
         changes: list[dict[str, Any]] = [] if ordinal else [_LEARNED_SHAPE]
+        if spec.exposure_column is not None and overdispersed(self.evidence):
+            changes.insert(0, _NEGATIVE_BINOMIAL)
         if heaps:
             found = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
             changes.append({"heaps": True if found else sorted({*baseline.heaps, *heaps})})
@@ -208,10 +219,11 @@ class Adviser:
     def _dependence(self, misses: list[Comparison]) -> Remedy | None:
         time, within = misses[0].column, ""
         if len(self.series) == 1:
-            within = f", by={_quoted(self.series[0])}"
+            within = f", by={quoted(self.series[0])}"
         has_distances = not isinstance(self.columns[time].dtype, pd.CategoricalDtype)
-        term = f"ar({_quoted(time)}{within})"
-        if has_distances and misses[0].z > 0 and term not in self._spec.formula:
+        term = f"ar({quoted(time)}{within})"
+        has_series = any(own.known_as == "ar()" for own in self.evidence.design.shift)
+        if has_distances and misses[0].z > 0 and not has_series:
             return self._adding(term) or self._first(*({"clusters": s} for s in self.series))
         return self._first(*({"clusters": name} for name in self.series))
 
@@ -219,10 +231,10 @@ class Adviser:
 
     def _missing_term(self, name: str) -> str | None:
         """The term that would follow the column more freely than the formula does."""
-        design, values, source = self.evidence.design, self.columns[name], _quoted(name)
+        design, values, source = self.evidence.design, self.columns[name], quoted(name)
         distinct = values.nunique()
         if name not in shifting_columns(design):
-            if name == self._spec.exposure:
+            if name == self._spec.exposure_column:
                 return f"np.log({source})"
             if self._measured(name) and distinct > _MOST_LEVELS:
                 return f"s({source})"
@@ -248,21 +260,27 @@ class Adviser:
             for covariate in term.covariates
             if len(covariate.expression.columns) == 1
         }
-        if (exposure := self._spec.exposure) is not None:
-            written[exposure] = f"np.log({_quoted(exposure)})"
+        if (exposure := self._spec.exposure_column) is not None:
+            written[exposure] = f"np.log({quoted(exposure)})"
         names = dict.fromkeys(miss.column for miss in misses if miss.column in self.columns)
-        return [written.get(name, _quoted(name)) for name in names]
+        return [written.get(name, quoted(name)) for name in names]
 
     def _extended(self, part: str, misses: list[Comparison]) -> str:
-        """A further formula with the misses' columns: as curves, if it has them already."""
+        """A further formula with the main one's terms and the misses' columns.
+
+        A column that it has already becomes a curve.
+        """
         formula = getattr(self._spec, part)
-        held = self._spec.predictors()[part].columns() if formula else []
-        terms = self._sources([miss for miss in misses if miss.column not in held])
-        for name in dict.fromkeys(miss.column for miss in misses if miss.column in held):
-            curve = f"s({_quoted(name)})"
-            if self._measured(name) and self.columns[name].nunique() > 3 and curve not in formula:
-                terms.append(curve)
-        return " + ".join([formula, *terms]) if formula else f"~ {' + '.join(terms) or 1}"
+        if formula is None:
+            plain = " + ".join(plain_terms(self.evidence.design)) or "1"
+            formula = f"~ {plain if part == 'scale' else main_terms(self._spec)}"
+        held = Call("", "", formula.split("~", 1)[-1].strip(), GRAMMAR).terms()
+        terms = self._sources([miss for miss in misses if miss.column not in held.columns()])
+        for name in dict.fromkeys(miss.column for miss in misses if getattr(self._spec, part)):
+            smooth = any(_smooths(term, name) for term in held.special)
+            if name in held.columns() and not smooth and self._measured(name):
+                terms += [f"s({quoted(name)})"] if self.columns[name].nunique() > 3 else []
+        return " + ".join([formula, *terms]).replace("~ 1 + ", "~ ")
 
     def _adding(self, terms: str) -> Remedy | None:
         change = {"formula": f"{self._spec.formula} + {terms}"}
@@ -304,5 +322,36 @@ def _arguments(change: Mapping[str, Any]) -> str:
     )
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+def plain_terms(design: Design) -> list[str]:
+    """The main formula's covariates, each once, but for factors that would drown the rest."""
+    covariates = [c for term in design.shift if term.parameters() for c in term.covariates]
+    few = [c for c in covariates if not (isinstance(c, Factor) and len(c.levels) > _MOST_LEVELS)]
+    return list(dict.fromkeys(covariate.expression.source for covariate in few))
+
+
+def main_terms(spec: Specification) -> str:
+    """The main formula's terms as a formula for the zeros takes them.
+
+    Such a model takes the zeros from every one of those terms, so it needs them all again. It has
+    an intercept, `cs(x)` is x there, and offsets and series are left out.
+    """
+    pieces = []
+    for sign, piece, special in _pieces(spec.formula):
+        kinds = {term.kind.known_as for term in special}
+        if "cs()" in kinds:
+            piece = piece[piece.index("(") + 1 : -1].strip()
+        if not kinds & {"offset()", "ar()"} and piece not in ("0", "1"):
+            pieces.append(f"{sign or '+'} {piece}")
+    return " ".join(pieces).removeprefix("+ ") or "1"
+
+
+def _pieces(formula: str) -> list[tuple[str, str, list[Special]]]:
+    """The pieces of the right-hand side: each one's sign, its text and its special terms."""
+    right = Call("", "", formula, {}).split("~")[-1][1]
+    pieces = [(sign, piece) for sign, piece in Call("", "", right, {}).split("+", "-") if piece]
+    return [(sign, piece, Call("", "", piece, GRAMMAR).terms().special) for sign, piece in pieces]
+
+
+def _smooths(term: Special, column: str) -> bool:
+    """Whether the term is an ordinary `s()` of this column alone."""
+    return term.kind is Smooth and [*map(columns_in, term.expressions)] == [[column]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stanbdctm.arrays import Array
+from stanbdctm.arrays import Array, summing
 from stanbdctm.caching import cached_property
 from stanbdctm.checks.expectations import Expectation, Expectations
 from stanbdctm.checks.observations import Observations
@@ -94,6 +94,44 @@ class Evidence:
     def _survey(self) -> Survey:
         return Survey.of(self.design.spec, self.whole[self.kept])
 
+    @cached_property
+    def _log_likelihood(self) -> Array:
+        """Each row's weighted log likelihood: rows by draws."""
+        rows, number = self.rows.collapsed()
+        log = np.vstack([block for _, block in rows.log_likelihood(self.posterior)])
+        log = np.maximum(log, -1e4)
+        log -= log.mean(axis=1, keepdims=True)
+        return np.asarray(self.rows.weights[:, None] * log[number], dtype=np.float32)
+
+    def variance_of_misses(self, residuals: Array, fitted: Array) -> Array:
+        """The sampling variance of sums of a_i (y_i - m_i), by the infinitesimal jackknife.
+
+        `residuals` are those terms, as rows by sums. `fitted` are the sums of a_i m_i, by draw. A
+        row's influence is its term, less the part that the fit absorbed, which is the posterior
+        covariance of its log likelihood with the fitted sum (Giordano and Broderick, arXiv
+        2305.06466). Each half of the draws estimates that, so their noise is not squared.
+        """
+        influences, log = [], self._log_likelihood
+        for half in np.array_split(np.arange(self.posterior.size), 2):
+            centred = fitted[:, half] - fitted[:, half].mean(axis=1, keepdims=True)
+            absorbed = log[:, half] @ centred.T.astype(np.float32) / (len(half) - 1)
+            influences.append(self._survey.deviations(residuals - absorbed))
+        parameters = np.sum(log.var(axis=1) / self.rows.weights)
+        noise = fitted.var(axis=1) * (1 + 2 * np.sqrt(parameters)) / self.posterior.size
+        return np.asarray(np.maximum(np.sum(np.multiply(*influences), axis=0), 0) + noise)
+
+    def _unabsorbed(self, quantity: Expectation, by_draw: Array, part: Array) -> Array:
+        """That variance for each part's total, a few parts at a time."""
+        weights, numbers = self.rows.weights, np.arange(part.max() + 1)
+        misses = (weights * (quantity.observed - quantity.expected))[:, None]
+        fitted = summing(part) @ (weights[:, None] * by_draw)
+        return np.concatenate(
+            [
+                self.variance_of_misses(misses * (part[:, None] == few), fitted[few])
+                for few in np.array_split(numbers, 1 + len(numbers) // 50)
+            ]
+        )
+
     def column(self, key: Any, argument: str, finite: bool = True) -> pd.Series:
         """The clean values of a column that the user gave as this argument.
 
@@ -130,6 +168,9 @@ class Evidence:
                 squares = np.fmax(by_model, design_effect * np.bincount(part, weights * variance))
             else:
                 squares = np.maximum(by_rows, _LEAST_OF_MODEL * by_model)
+            if quantity.by_draw is not None and self.training and self.posterior.size >= _DRAWS:
+                # What the rows do not show of the variance, the fit cannot have absorbed.
+                squares += self._unabsorbed(quantity, quantity.by_draw, part) - by_rows
             error = np.sqrt(self.widening * squares) / total
             z = (observed - expected) / error
             if quantity.variance is None:

@@ -24,12 +24,14 @@ _FARTHEST = 1e-6
 class Expectation:
     """For one unit of each row: a quantity's value, and its mean and variance under the model.
 
-    A quantity with no `variance` is a yes or a no, and `expected` is its probability.
+    A quantity with no `variance` is a yes or a no, and `expected` is its probability. `by_draw`
+    has the expectation in each draw, which shows how much of a miss the fit would have absorbed.
     """
 
     observed: Array
     expected: Array
     variance: Array | None = None
+    by_draw: Array | None = None
 
     @classmethod
     def about(cls, observed: Array, expected: float, weights: Array) -> "Expectation":
@@ -69,21 +71,22 @@ class Expectations:
 
         seen, chance = np.empty((2, len(rows), len(ranges)), dtype=np.float32)
         residuals = np.empty((len(rows), posterior.size), dtype=np.float32)
-        squares, mean, drawn, variance = np.zeros((4, len(rows)))
+        means = np.zeros((len(rows), posterior.size))
+        squares, variance = np.zeros((2, len(rows)))
         for at, block in posterior.blocks(rows.inputs, len(rows)):
             low, high = rows.low[at], rows.high[at]
             seen[at], chance[at] = range_shares(block, low, high, starts, ends)
             residuals[at], squared = _residual_moments(block, low, high)
             squares[at] = squared.mean(axis=1)
             if exact:
-                means, variances = mean_and_variance(block, summation)
-                mean[at], variance[at] = means.mean(axis=1), variances.mean(axis=1)
-                drawn[at] = means[np.arange(len(means)), own_draw[at]]
+                means[at], variances = mean_and_variance(block, summation)
+                variance[at] = variances.mean(axis=1)
 
         values, variance = design.outcomes.values(observations.low), variance[number]
+        drawn, means = means[np.arange(len(means)), own_draw], means[number]
         events = {r: Expectation(seen[number, i], chance[number, i]) for i, r in enumerate(ranges)}
         return cls(
-            Expectation(values, mean[number], variance) if exact else None,
+            Expectation(values, means.mean(axis=1), variance, means) if exact else None,
             Expectation(values, drawn[number], variance) if exact else None,
             None if design.outcomes.ordinal else events.get((0, 0)),
             Expectation.about(squares[number], 1, observations.weights),

@@ -1,7 +1,12 @@
 """The subcommands, their help and their examples."""
 
 import textwrap
-from argparse import ArgumentParser, RawDescriptionHelpFormatter, _ArgumentGroup
+from argparse import (
+    ArgumentParser,
+    BooleanOptionalAction,
+    RawDescriptionHelpFormatter,
+    _ArgumentGroup,
+)
 from typing import Any, NoReturn
 
 from stanbdctm.cli import flags
@@ -201,6 +206,11 @@ def _add_question(parser: ArgumentParser) -> None:
         "--by", nargs="+", action="extend", metavar="COLUMN", help="average within these groups"
     )
     how.add_argument("--weights", metavar="COLUMN", help="weigh the rows by this, as for a census")
+    how.add_argument(
+        "--correct",
+        action=BooleanOptionalAction,
+        help="correct the answer from the residuals; default: where the rows contradict it",
+    )
     _add_estimate(how)
     _add_output(parser, "FILE", "write here instead of to standard output")
 

@@ -218,7 +218,7 @@ class Design:
         frame = intake.new_rows(data, columns, self.spec.missing_values)
         reading = Reading(frame, new_groups, seed, groups=groups)
         inputs = self.inputs(reading)
-        if self.spec.zero is not None and not response:
+        if self.setting.lowest and not response:
             self._refuse_a_unit_exposure(reading.frame)
         for note in [] if quiet else reading.notes.values():
             warn(note)

@@ -12,8 +12,8 @@ import pandas as pd
 from stanbdctm.arrays import Array
 from stanbdctm.design import grouping
 from stanbdctm.design.survey import Survey
-from stanbdctm.design.weights import checked_weights, stated_weights
-from stanbdctm.errors import InputError, suggest, warn
+from stanbdctm.design.weights import checked_weights, frequencies, stated_weights
+from stanbdctm.errors import InputError, suggest
 from stanbdctm.limits import Limit
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.tables import table
@@ -31,16 +31,19 @@ class Population:
 
     `index` is that of the whole table, and `kept` marks these rows in it. `weights` are rows by
     replicates. There is one replicate, unless the rows are a survey's own: then the draws take
-    them in turn, and so carry the error of having sampled these covariates.
+    them in turn, and so carry the error of having sampled these covariates. `outside` names a
+    column of `by` that the model lacks, if the rows have their response.
     """
 
     frame: pd.DataFrame
     index: pd.Index
     kept: Array
     weights: Array
+    units: Array
     group: Array
     labels: pd.Index | None
     settable: list[str]
+    outside: str | None
 
     @classmethod
     def of(cls, fit: Fitted, new: Any, by: Any, weights: Any) -> "Population":
@@ -56,21 +59,37 @@ class Population:
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
         keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
         group, labels = grouping.groups(keys, kept.sum())
-        replicated = own[:, None].astype(float)
-        if new is not None and (survey := Survey.of_new(spec, frame, fit.model.frame)):
-            replicated = replicated * _replicates(fit, survey, stated_weights(spec, frame) > 0)
-        if new is None and spec.survey_columns():
-            sampled = fit.model.weights > 0
-            replicated = replicated * _replicates(fit, Survey.of(spec, frame[sampled]), sampled)
-            if absent := [key.name for key in keys if key.name not in spec.covariate_columns()]:
-                warn(
-                    f"{absent[0]!r} is not in the model, so these averages differ only by the "
-                    "domains' covariates. For the domains' own values, add it to the formula."
-                )
-        rows = frame if kept.all() else frame[kept]
+        survey, sampled = None, stated_weights(spec, frame) > 0
+        if new is not None:
+            survey = Survey.of_new(spec, frame, fit.model.frame)
+        elif spec.survey_columns():
+            survey = Survey.of(spec, frame[sampled])
+        factors = np.ones((len(frame), 1))
+        if survey:
+            of_sample = replicate_factors(fit, survey)
+            factors = np.ones((len(frame), of_sample.shape[1]))
+            factors[sampled] = of_sample
+        settable, names = spec.covariate_columns(), set(map(str, frame.columns))
+        outside = [repr(key.name) for key in keys if key.name not in settable]
         return cls(
-            rows, frame.index, kept, replicated[kept], group, labels, spec.covariate_columns()
+            frame if kept.all() else frame[kept],
+            frame.index,
+            kept,
+            (own[:, None] * factors)[kept],
+            (frequencies(spec, frame) if weights is None else np.ones(len(frame), int))[kept],
+            group,
+            labels,
+            settable,
+            outside[0] if outside and {*fit.design.response.columns} <= names else None,
         )
+
+    def bootstrapped(self, fit: Fitted) -> "Population":
+        """With replicate weights: a survey's own, or else those of independent units."""
+        if self.weights.shape[1] > 1:
+            return self
+        rows = np.arange(len(self.frame))
+        factors = replicate_factors(fit, Survey(rows, np.zeros_like(rows), self.units))
+        return replace(self, weights=self.weights * factors)
 
     @property
     def groups(self) -> int:
@@ -118,12 +137,10 @@ def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
     return checked_weights(column.to_frame(str(column.name)), "weights", str(column.name))
 
 
-def _replicates(fit: Fitted, survey: Survey, sampled: Array) -> Array:
-    """Factors for the weights of a survey's rows. They are the same in every answer of a fit."""
-    count = int(np.clip(_REPLICATE_CELLS // len(sampled), *_REPLICATES))
-    factors = np.ones((len(sampled), count))
-    factors[sampled] = survey.replicates(count, np.random.default_rng([fit.run.seed, 4]))
-    return factors
+def replicate_factors(fit: Fitted, survey: Survey) -> Array:
+    """Factors for the weights of a sample's rows. They are the same in every answer of a fit."""
+    count = int(np.clip(_REPLICATE_CELLS // len(survey.cluster), *_REPLICATES))
+    return survey.replicates(count, np.random.default_rng([fit.run.seed, 4]))
 
 
 def seen_levels(model: Prepared, name: str) -> pd.Series:

@@ -1,6 +1,7 @@
 """Averages, slopes and contrasts: the user's arguments, and the tables that answer them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations as each_pair
 from typing import Any
 
@@ -11,6 +12,7 @@ from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief
 from stanbdctm.errors import InputError, warn
+from stanbdctm.estimates.correction import FEWEST_DRAWS, WITH_RESIDUALS, Correction
 from stanbdctm.estimates.population import Population, combinations, seen_levels
 from stanbdctm.estimates.quantities import QUANTITIES
 from stanbdctm.estimates.steps import either_side
@@ -50,11 +52,11 @@ def contrast(
 ) -> pd.DataFrame:
     """The quantity under two settings, and their difference or ratio."""
     question = _Question(fitted, of, at, **options)
-    quantity, sides = question.quantity, question.under([before, after], spare=1)
+    quantity, sides = question.quantity, question.under([before, after])
     found, words = quantity.compared(sides[0], sides[1])[None], [of]
     if quantity.shows_sides:
-        sides[2] = found[0]
-        found, words = sides, ["before", "after", "ratio" if quantity.ratio else "difference"]
+        found = np.concatenate([sides, found])
+        words = ["before", "after", "ratio" if quantity.ratio else "difference"]
     alone = question.groups is None and question.outcomes is None
     index = pd.Index(words, name=None if alone else "contrast")
     return question.answer(found, index, of, compared=slice(-1, None), sides=quantity.shows_sides)
@@ -77,7 +79,7 @@ def pairs(
         )
     levels = [", ".join(table.text(table.label(v)) for v in one.values()) for one in each]
     quantity, places = question.quantity, list(each_pair(range(len(each)), 2))
-    question.room(0 if quantity.ranks else len(places))  # Refuses a table that would not fit.
+    question.check_size(0 if quantity.ranks else len(places))
     sides = question.under(each)
     compared = np.stack([quantity.compared(sides[a], sides[b]) for a, b in places])
     named = {levels[b] + quantity.sign + levels[a]: [levels[b], levels[a]] for a, b in places}
@@ -101,17 +103,20 @@ def slope(
     if question.quantity.ranks or (of == "rate" and column == fitted.design.spec.exposure_column):
         raise InputError(f'of="{of}" has no slope in {column}. Use contrast().')
     ratio = question.quantity.ratio
-    found = question.room(2 if ratio and ratio.slope else 1)
-    for member, (sums, own) in zip(fitted.members, question.parts(found), strict=True):
+    with_level = bool(ratio and ratio.slope)
+    rooms = question.rooms(1 + with_level)
+    for member, sums, room in zip(fitted.members, question.sums, rooms, strict=True):
         frame = sums.read(sums.population.rows({}))[0]
         if column not in frame:
             raise InputError(f"{column} names groups, so it has no slope.")
         lower, higher, distance = either_side(member.model, frame, column)
-        sums.add(own[0], higher, 1 / distance, quiet=True)
-        sums.add(own[0], lower, -1 / distance, quiet=True)
-        if ratio and ratio.slope:
-            sums.add(own[1], frame, quiet=True)
-            own[0] *= ratio.slope(own[1])
+        sums.add(room[0], higher, 1 / distance, quiet=True)
+        sums.add(room[0], lower, -1 / distance, quiet=True)
+        if with_level:
+            sums.add(room[1], frame, quiet=True)
+    found = question.checked(rooms, of_levels=False)
+    if ratio and ratio.slope:
+        found[0] *= ratio.slope(found[1])
     slopes = np.exp(found[:1]) if ratio else found
     return question.answer(slopes, None, column, compared=slice(None), slope=column)
 
@@ -133,24 +138,41 @@ class _Question:
         summary: bool = True,
         groups: str = "own",
         weights: Any = None,
+        correct: bool | None = None,
     ) -> None:
         answers.check_options(level, summary)
         one_of(of, QUANTITIES, "of")
+        if not isinstance(correct, bool | None):
+            raise InputError(f"correct= is True, False or None, not {correct!r}.")
         self.level, self.summary, self.quantity = level, summary, QUANTITIES[of]
+        self.fitted, self.correct = fitted, correct
         if self.quantity.per == "exposure" and fitted.design.spec.exposure_column is None:
             raise InputError('of="rate" needs a model with exposure=. Use of="mean".')
         largest = fitted.model.problem.rows.largest
         measure = Measure.of(fitted.thinned(draws), self.quantity.measure, at, largest, of)
+        self.is_exhaustive = of == "probability" and at is None and fitted.design.outcomes.bounded
+        self.corrections = [Correction(one, self.quantity, measure) for one in fitted.members]
+        possible = correct is not False and all(one.has_residuals() for one in self.corrections)
+        if correct and not possible:
+            raise InputError(
+                f'correct=True needs each row\'s residual, and there is none for of="{of}" here. '
+                "Means, totals, rates, probabilities and exceedances have one, unless censoring "
+                "hides it or the fit is of the prior alone."
+            )
+        checkable = fitted.posterior.size >= FEWEST_DRAWS and not fitted.run.edited
         self.sums = [
             Sums(
                 self.quantity,
                 measure,
                 posterior,
-                Population.of(member, new, by, weights),
+                Population.of(correction.fitted, new, by, weights),
                 new_groups,
                 groups,
+                correction if possible and (correct or checkable) else None,
             )
-            for member, posterior in zip(fitted.members, fitted.each_thinned(draws), strict=True)
+            for correction, posterior in zip(
+                self.corrections, fitted.each_thinned(draws), strict=True
+            )
         ]
         fitted.warn_of_idle_groups(new, new_groups, groups)
         self.model = fitted.model
@@ -167,32 +189,135 @@ class _Question:
                 "few values, which every table has."
             )
 
-    def room(self, settings: int) -> Array:
-        """Zeros: settings by groups by outcomes by draws."""
+    def check_size(self, settings: int) -> None:
+        """Refuse an answer whose draws would not fit in memory."""
         first, draws = self.sums[0], sum(sums.posterior.size for sums in self.sums)
         rows = settings * first.population.groups * len(first.measure)
         answers.HELD_CELLS.check(
             rows * max(draws, len(answers.COLUMNS)),
             f"{rows:,} estimates of {draws:,} draws",
-            "Keep fewer draws with draws= (--draws), or ask for fewer settings, groups in by= "
-            "or outcomes in at=.",
+            "Keep fewer draws with draws=, or ask for fewer settings, groups in by= or outcomes "
+            "in at=.",
         )
-        return np.zeros((settings, first.population.groups, len(first.measure), draws))
 
-    def parts(self, found: Array) -> Iterator[tuple[Sums, Array]]:
-        """Each table's sums, and its draws' share of the room."""
-        return zip(self.sums, np.split(found, len(self.sums), axis=-1), strict=True)
+    def rooms(self, settings: int) -> list[Array]:
+        """Zeros for each table's sums: settings by groups by outcomes by draws and directions."""
+        self.check_size(settings)
+        shape = (settings, self.sums[0].population.groups, len(self.sums[0].measure))
+        return [
+            np.zeros(
+                (*shape, sums.posterior.size + (sums.correction.width if sums.correction else 0))
+            )
+            for sums in self.sums
+        ]
 
-    def under(self, settings: list[Any], spare: int = 0) -> Array:
-        """The sums under each setting, with room for `spare` more."""
-        found = self.room(len(settings) + spare)
-        for sums, own in self.parts(found):
-            sums.add_under(own, settings)
+    def under(self, settings: list[Any]) -> Array:
+        """The sums under each setting: settings by groups by outcomes by draws."""
+        if self.quantity.ranks and not self.fitted.design.outcomes.bounded:
+            self._extend_ranks(settings)
+        rooms = self.rooms(len(settings))
+        for sums, room in zip(self.sums, rooms, strict=True):
+            sums.add_under(room, settings)
         moved = {name for setting in settings for name in setting}
         refuse_tied_settings(self.model, settings, self.sums[0].population)
         if idle := sorted(self.idle & moved):
-            warn(f"Setting {idle[0]!r} has no effect, since groups= sets every row's group aside.")
-        return found
+            raise InputError(
+                f"Setting {idle[0]!r} would have no effect, since groups= sets every row's group "
+                "aside. Leave out one or the other."
+            )
+        outside = self.sums[0].population.outside if self.correct is not False else None
+        if outside and not moved and (averages := self._of_the_groups(rooms)) is not None:
+            return averages
+        if outside:
+            warn(
+                f"{outside} is not in the model, so these answers differ between its groups only "
+                "as their covariates do. For the groups' own values, add it to the formula."
+            )
+        return self.checked(rooms)
+
+    def _extend_ranks(self, settings: list[Any]) -> None:
+        """Rows with means far above the training counts need thresholds up there too."""
+        sums, few = self.sums[0], self.fitted.thinned(4)
+        mean, largest = Measure.of(few, "mean", None, 0, "mean"), 0.0
+        for rows in map(sums.population.rows, settings):
+            for _, block in few.blocks(sums.read(rows, quiet=True)[1], len(rows)):
+                largest = max(largest, next(mean.values(block)).max())
+        if largest > self.model.problem.rows.largest:
+            measure = Measure.of(sums.posterior, "survival", None, int(2 * largest), "")
+            self.sums = [replace(one, measure=measure) for one in self.sums]
+
+    def _of_the_groups(self, rooms: list[Array]) -> Array | None:
+        """Each group's own average, where `by` is outside the formula and the rows show it."""
+        if self.quantity.measure not in WITH_RESIDUALS or self.fitted.run.prior_only:
+            return None
+        tables = []
+        for sums, correction, room in zip(self.sums, self.corrections, rooms, strict=True):
+            population, draws = sums.population.bootstrapped(correction.fitted), sums.posterior.size
+            shares = replace(sums, population=population).shares(population.frame)
+            if (averages := correction.group_averages(population, shares, draws)) is None:
+                return None
+            tables.append(self._possible(averages, room[..., :draws]))
+        return np.concatenate(tables, axis=-1)
+
+    def checked(self, rooms: list[Array], of_levels: bool = True) -> Array:
+        """All the tables' draws, corrected if the rows of any table contradict them.
+
+        Sums that are `of_levels`, and not slopes, are also checked in their comparisons.
+        """
+        size = self.sums[0].posterior.size
+        draws, directions = [r[..., :size] for r in rooms], [r[..., size:] for r in rooms]
+        modelled = draws[0] if len(draws) == 1 else np.concatenate(draws, axis=-1)
+        parts = list(zip(self.corrections, self.sums, draws, directions, strict=True))
+        contradicted = (
+            correction.is_contradicted(*self._with_comparisons(answer, b, of_levels))
+            for correction, _, answer, b in parts
+        )
+        if self.sums[0].correction is None or not (self.correct or any(contradicted)):
+            return modelled
+        tables = [one.corrected(sums.posterior, answer, b) for one, sums, answer, b in parts]
+        corrected = np.concatenate(tables, axis=-1)
+        if not self.correct:
+            self._announce(modelled.mean(axis=-1), corrected, of_levels)
+        return self._possible(corrected, modelled) if of_levels else corrected
+
+    def _with_comparisons(self, draws: Array, b: Array, of_levels: bool) -> tuple[Array, Array]:
+        """Also each setting's difference from the first, which for a ratio is linearized."""
+        if not of_levels or len(draws) == 1:
+            return draws, b
+        ratio, means = self.quantity.ratio, draws.mean(axis=-1, keepdims=True)
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(ratio.slope(means), posinf=0) if ratio and ratio.slope else 1.0
+        scaled = slopes * draws, slopes * b
+        return (
+            np.concatenate([draws, scaled[0][1:] - scaled[0][0]]),
+            np.concatenate([b, scaled[1][1:] - scaled[1][0]]),
+        )
+
+    def _possible(self, corrected: Array, modelled: Array) -> Array:
+        """Within the measure's range, and with the probabilities of all outcomes summing to 1."""
+        support = self.corrections[0].support
+        if self.quantity.per == "unit" or support.high == np.inf:
+            corrected = support.confine(corrected, modelled)
+        return (
+            corrected / corrected.sum(axis=-2, keepdims=True) if self.is_exhaustive else corrected
+        )
+
+    def _announce(self, modelled: Array, corrected: Array, of_levels: bool) -> None:
+        """Say that the answer is corrected, with the model's own numbers where it moved most."""
+        means = corrected.mean(axis=-1)
+        moves = abs(means - modelled) / (corrected.std(axis=-1) + 1e-300)
+        setting, *cell = np.unravel_index(np.argmax(moves), moves.shape)
+        shown = [0] if not of_levels else [setting] if len(means) > 2 else range(len(means))
+        before, after = (
+            " and ".join(brief(float(values[(i, *cell)])) for i in shown)
+            for values in (modelled, means)
+        )
+        warn(
+            f"The rows contradict the model's own answer, so it was corrected from their "
+            f"residuals: {'the slope ' * (not of_levels)}{before} became {after}. Predictions for "
+            "single rows remain the model's. See fit.check() for a better model, or pass "
+            "correct=False for this one's answer."
+        )
 
     def answer(
         self,

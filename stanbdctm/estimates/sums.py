@@ -11,6 +11,7 @@ from stanbdctm.arrays import Array, distinct_rows, summing
 from stanbdctm.design.design import take
 from stanbdctm.engines.threads import in_threads
 from stanbdctm.errors import InputError
+from stanbdctm.estimates.correction import Correction
 from stanbdctm.estimates.population import Population
 from stanbdctm.estimates.quantities import Quantity
 from stanbdctm.posterior.draws import Posterior
@@ -20,6 +21,8 @@ from stanbdctm.tables import intake, table
 _ROWS_TOGETHER = 2000
 """Reading a table costs milliseconds however small it is, so small ones are stacked to this."""
 
+_DRAWS_FOR_MEANS = 100
+
 _ROWS_ALONE, _SPARE_CELLS = 1000, 10_000_000
 """Threads share the rows in tasks. Each task needs its own grid of means and its own copy of the
 totals, so four times the rows get only twice the tasks, and the copies have a limit."""
@@ -27,7 +30,10 @@ totals, so four times the rows get only twice the tasks, and the copies have a l
 
 @dataclass(frozen=True)
 class Sums:
-    """A quantity of one population under one posterior."""
+    """A quantity of one population under one posterior.
+
+    With a `correction`, the draws in an array of totals are followed by its direction b.
+    """
 
     quantity: Quantity
     measure: Measure
@@ -35,6 +41,7 @@ class Sums:
     population: Population
     new_groups: str
     groups: str
+    correction: Correction | None = None
 
     def read(
         self, rows: pd.DataFrame, quiet: bool = False
@@ -53,11 +60,14 @@ class Sums:
         first, number = distinct_rows(np.zeros(len(rows)), *inputs.values())
         cells, cell = np.unique(number * self.population.groups + group, return_inverse=True)
         numbers, groups = np.divmod(cells, self.population.groups)
-        shares = summing(cell) @ (self._shares(rows) * np.reshape(factor, (-1, 1)))
+        shares = summing(cell) @ (self.shares(rows) * np.reshape(factor, (-1, 1)))
         replicate = np.arange(self.posterior.size if shares.shape[1] > 1 else 1) % shares.shape[1]
         tasks = max(1, min(isqrt(len(first) // _ROWS_ALONE), _SPARE_CELLS // totals.size))
         ends = np.arange(tasks + 1) * len(first) // tasks
+        totals, directions = np.split(totals, [self.posterior.size], axis=-1)
         sums = [totals, *np.zeros((tasks - 1, *totals.shape))]
+        means = np.zeros((len(self.measure), len(first) if self.correction else 0), np.float32)
+        every = max(1, self.posterior.size // _DRAWS_FOR_MEANS)
 
         def fill(task: int) -> None:
             some, places = first[ends[task] : ends[task + 1]], numbers - ends[task]
@@ -67,10 +77,17 @@ class Sums:
                 adding, weights = summing(within), shares[own][:, replicate]
                 for i, values in enumerate(self.measure.values(block)):
                     sums[task][reached, i] += adding @ (weights * values[places[own] - at.start])
+                    if self.correction:
+                        means[i, ends[task] :][at] = values[:, ::every].mean(axis=1)
 
         in_threads(fill, range(tasks))
         for further in sums[1:]:
             totals += further
+        if self.correction:
+            columns = self.correction.columns(take(inputs, first), len(first))[numbers]
+            for i, variances in enumerate(self.correction.support.variance(means)):
+                weighted = shares.mean(axis=1) * variances[numbers]
+                directions[:, i] += summing(groups) @ (weighted[:, None] * columns)
 
     def add_under(self, totals: Array, settings: list[Any]) -> None:
         """Add the quantity under each setting, to settings by groups by outcomes by draws."""
@@ -92,7 +109,7 @@ class Sums:
         totals += found.reshape(totals.shape)
         return True
 
-    def _shares(self, rows: pd.DataFrame) -> Array:
+    def shares(self, rows: pd.DataFrame) -> Array:
         """Each row's weight in its group's sum, for each replicate."""
         weights, group = self.population.weights, self.population.group
         if self.quantity.per is None:

@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 
 from stanbdctm.caching import cached_property
+from stanbdctm.checks.advice import main_terms, plain_terms
 from stanbdctm.design.specification import Specification
 from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
-from stanbdctm.formula.parse import Call
 from stanbdctm.records import Prepared
-from stanbdctm.terms.covariates import Factor
 
 _PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
 _COUNT_FAMILIES = _PARAMETRIC | {"count": "learned shape"}
-
-_MOST_LEVELS = 20
-"""A larger factor stays out of `scale=` and `cs()`, as so many effects would drown the rest."""
 
 _MOST_CATEGORIES = 12
 _FEWEST_ZEROS = 5
@@ -196,7 +192,7 @@ class Choices:
             if distinct > k / 2
         ]
         even = Change("baseline_scale", "identity", "even knots", "knots evenly spaced in y")
-        terms = f"~ {self._all_terms or ' + '.join(self._covariates) or 1}"
+        terms = f"~ {main_terms(design.spec)}"
         zero = Change("zero", terms, "zero part", "a regression of its own for the zeros", 1)
         inflation = Change("inflation", terms, "inflation", "a share that is not at risk", 1)
         enough_zeros = weights[high == 0].sum() >= _FEWEST_ZEROS and low.max() > 1
@@ -216,9 +212,10 @@ class Choices:
         if design.family.last < 1:
             return []
         lines = Change("scale", f"~ {' + '.join(self._covariates)}", "scale", meaning, 1)
-        whole = replace(lines, value=f"~ {self._all_terms}", name="full scale", size=2)
-        special = design.spec.predictors()[""].special
-        return [lines] * bool(self._covariates) + [whole] * bool(special and self._all_terms)
+        whole = replace(lines, value=f"~ {main_terms(design.spec)}", name="full scale", size=2)
+        kinds = {term.kind.known_as for term in design.spec.predictors()[""].special}
+        has_more = bool(kinds) and not kinds & {"cs()", "offset()", "ar()"}
+        return [lines] * bool(self._covariates) + [whole] * has_more
 
     def _specific(self) -> list[Change]:
         """`cs()` includes the plain term, so it takes only lines that the formula has already."""
@@ -236,20 +233,4 @@ class Choices:
 
     @cached_property
     def _covariates(self) -> list[str]:
-        """The covariates whose effects are estimated, each once."""
-        return list(
-            dict.fromkeys(
-                covariate.expression.source
-                for term in self.model.design.shift
-                if term.parameters()
-                for covariate in term.covariates
-                if not (isinstance(covariate, Factor) and len(covariate.levels) > _MOST_LEVELS)
-            )
-        )
-
-    @cached_property
-    def _all_terms(self) -> str:
-        """The formula's right-hand side, unless it has terms that suit no other part."""
-        design = self.model.design
-        suits = not design.shape and all(term.parameters() for term in design.shift)
-        return Call("", "", design.spec.formula, {}).split("~")[-1][1] if suits else ""
+        return plain_terms(self.model.design)
