@@ -45,7 +45,7 @@ def errors(random: np.random.Generator, design: str, process: str, rate: float) 
     for link in LINKS:
         model = Model(formula, frame, link=link, weights="rows")
         fit = model.fit(1, method="laplace", chains=1, draws=40, progress=False)
-        ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio").loc["ratio", "mean"]
+        ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", correct=False)["mean"]["ratio"]
         found[link] = 100 * (ratio / truth - 1)
     return found
 

@@ -20,7 +20,7 @@ REPLICATIONS = 200
 TRUTH = pd.Series({"arm": 0.4, "x": 0.3})
 LARGE, SMALL = 400_000, 100
 SIZES = {"Poisson": np.inf, "negative binomial, size 5": 5, "negative binomial, size 0.7": 0.7}
-LINKS = ("cloglog", "learned", "probit", "logit", "loglog", "aranda-ordaz")
+LINKS = ("learned", "cloglog", "probit", "logit", "loglog", "aranda-ordaz")
 
 
 def simulate(rows: int, rate: float, size: float, random: np.random.Generator) -> pd.DataFrame:

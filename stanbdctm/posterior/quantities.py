@@ -54,7 +54,11 @@ class Measure:
         if at is not None and of in _WITHOUT_AT:
             raise InputError(f'at= has no meaning with of="{asked}".')
         if of == "survival":
-            cuts = np.unique(np.floor(_finer_summation(posterior).outcomes))
+            # Past the training counts these are a fifth of a Poisson's sd apart, up to a limit.
+            low, high = np.sqrt([design.family.last, largest_count])
+            steps = 0 if design.outcomes.bounded else int(np.clip(10 * (high - low), 0, 3000))
+            far = np.linspace(low, high, steps) ** 2
+            cuts = np.unique(np.floor([*_finer_summation(posterior).outcomes, *far]))
             return cls(partial(_survival, cuts), pd.Index(cuts))
         if of == "probability" and at is None:
             last = design.outcomes.last_listed(None, largest_count)
