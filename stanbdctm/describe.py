@@ -1,17 +1,25 @@
 """Models and fits as text for people."""
 
+import re
 import textwrap
+from collections.abc import Mapping
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stanbdctm.checks.ranges import brief
+from stanbdctm.design.design import Design
 from stanbdctm.design.weights import frequencies
 from stanbdctm.distributions.outcomes import Outcomes
+from stanbdctm.errors import InputError
+from stanbdctm.estimates.coefficients import ratio_advice
 from stanbdctm.posterior.run import Run
 from stanbdctm.posterior.searched import search_text
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.tables import table
+from stanbdctm.terms.covariates import Factor
 
 _LONGEST_WHOLE, _SHORTENED = 36, 24
 """A summary of more rows than the first is printed in no more than the second."""
@@ -168,6 +176,8 @@ def shown_summary(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
     more = [f"summary() has all {len(summary):,} rows."] * (len(shown) < len(summary))
     if "missing_share" in summary:
         more.append("missing_share is the share of a row's variance that is due to missing values.")
+    if fit.design.ratio_name() is None and not fit.design.outcomes.ordinal:
+        return shown, [*more, READING, *filter(None, [ratio_advice(fit)])]
     return shown, [*more, READING]
 
 
@@ -183,3 +193,75 @@ def fit_text(fit: Fitted) -> str:
 def _aligned(facts: dict[str, str], colon: str = ":") -> str:
     width = max(map(len, facts)) + 2
     return "\n".join(f"{name + colon:<{width}}{text}" for name, text in facts.items())
+
+
+def setting_text(column: Any, value: Any) -> str:
+    """A column with one of its values: "arm: drug", or "time 3"."""
+    joint = ": " if isinstance(value, str | bool | np.bool_) else " "
+    return f"{column}{joint}{brief(value)}" if column else brief(value)
+
+
+class Wording:
+    """Names for a reader, and in their place any that the user's `labels=` gives.
+
+    A key of `labels` is a column, a level, a row of the summary, or a pair (column, level).
+    """
+
+    def __init__(self, design: Design, labels: Mapping[Any, str] | None = None) -> None:
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping) or not all(
+            isinstance(key, str) or (isinstance(key, tuple) and len(key) == 2) for key in labels
+        ):
+            raise InputError(
+                'labels= is a dict from names to the words to show, such as {"trt": "Treatment"}. '
+                'A level that is not text goes with its column, as in {("trt", 1): "Drug"}.'
+            )
+        self.design = design
+        self._given = {
+            key if isinstance(key, str) else (key[0], table.text(table.label(key[1]))): str(words)
+            for key, words in labels.items()
+        }
+        self._pieces: dict[str, str] = {}
+        for covariate in (covariate for term in design.terms for covariate in term.covariates):
+            source, column = covariate.expression.source, covariate.expression.name
+            for name in covariate.expression.columns[:1]:
+                coded = rf"C\((Q\(.)?{re.escape(name)}(.\))? *[,)]"
+                column = name if re.match(coded, source) else column
+            self._pieces[source] = self.name(column)
+            for level in covariate.levels if isinstance(covariate, Factor) else ():
+                words = setting_text(self.name(column), self._replaced(column, level))
+                self._pieces |= {f"{source}[T.{level}]": words, f"{source}[{level}]": words}
+        longest_first = "|".join(map(re.escape, sorted(self._pieces, key=len, reverse=True)))
+        self._piece = re.compile(rf"({longest_first or '(?!)'})(?::(?! )|(?=\[|$))")
+
+    def name(self, name: str) -> str:
+        """A column's name."""
+        return self._given.get(name, name)
+
+    def _replaced(self, column: Any, value: Any) -> Any:
+        return self._given.get(
+            (column, table.text(table.label(value))), self._given.get(value, value)
+        )
+
+    def level(self, column: Any, value: Any) -> str:
+        """One of a column's values."""
+        return brief(self._replaced(column, value))
+
+    def column(self, values: pd.Series, keep_values: bool = False) -> pd.Series:
+        """A column of labels, with its name."""
+        if self._given and not keep_values:
+            shown = [self._replaced(values.name, value) for value in values]
+            if shown != list(values):
+                values = pd.Series(shown, values.index, object, values.name)
+        return values.rename(self.name(str(values.name)))
+
+    def coefficient(self, label: str) -> str:
+        """A row of the summary: "arm: drug × time 3" for arm[T.drug]:C(time)[T.3]."""
+        prefix = max(filter(label.startswith, self.design.terms_by_prefix), key=len)
+        pieces, end = [], len(prefix)
+        while piece := self._piece.match(label, end):
+            pieces.append(self._pieces[piece[1]])
+            end = piece.end()
+        rest = re.sub(r"^\[(.*\|.*)\]$", r" at \1", label[end:])
+        plain = label[end - 1 : end] == ":" or not pieces
+        return self._given.get(label, label if plain else prefix + " × ".join(pieces) + rest)

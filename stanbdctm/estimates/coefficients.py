@@ -34,7 +34,7 @@ def exponentiated(draws: Array, sign: int) -> Array:
 
 def ratios(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     """A row for each coefficient that is a log ratio."""
-    design, kinds, draws = fit.design, {}, []
+    design, kinds, draws = fit.design, dict[str, str](), []
     for prefix, rows in coefficients_by_prefix(fit).items():
         if ratio := design.ratio_name(prefix):
             kinds |= {label: ratio[0] + _where_it_holds(design, label) for label in rows}
@@ -72,12 +72,12 @@ def ratio_advice(fit: Fitted) -> str:
     column = min(columns, key=lambda column: column not in labelled)
     seen = seen_levels(fit.model, column)
     places = [0, -1] if column in labelled else [len(seen) // 4, 3 * len(seen) // 4]
+    if column not in labelled and seen.dtype.kind == "f" and len(seen) > 4:
+        seen = seen.round(2 - int(np.log10(np.ptp(seen.iloc[places]))))
     values = [table.label(value) for value in seen.iloc[places]]
     sides = (f"{{{_as_typed(column)}: {_as_typed(value)}}}" for value in values)
     return f'For {name}, use a call such as fit.contrast({", ".join(sides)}, "{of}").'
 
 
 def _as_typed(value: table.Label) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    return repr(float(f"{value:.6g}") if isinstance(value, float) and abs(value) < 1e3 else value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)

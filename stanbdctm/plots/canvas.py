@@ -1,8 +1,9 @@
 """What all figures share: their axes, colours, marks, and the user's text kept as text."""
 
 import re
-import textwrap
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from os.path import commonprefix
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief
@@ -24,9 +25,11 @@ BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"
 PALETTE = (BLUE, "#56b4e9", "#009e73", "#888888", "#e69f00", "#cc79a7", RED, "#000000")
 """Okabe and Ito's colours, which readers with any common colour blindness can tell apart."""
 
-MOST_LABELS = 30
+MOST_LABELS, MOST_SIDE_BY_SIDE = 30, 10
 _LONGEST_LABEL = 34
-_MOST_SIDE_BY_SIDE = 10
+_WORD = re.compile(r"(?=.)[^ _:/(\[]{0,40}[ _:/(\[]*")
+"""A word with the separators that follow it. A longer run of characters is no word."""
+
 _TEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}"}
 _TEX |= {c: f"${c}$" for c in "<>|"} | {c: "\\" + c for c in "#$%&_{}"}
 
@@ -55,13 +58,13 @@ def panel_grid(count: int) -> tuple[int, int]:
     return -(-count // columns), columns
 
 
-def panels(ax: Axes, count: int) -> list[Axes]:
-    """So many axes in the place of `ax`, which shrinks to be the first."""
+def panels(ax: Axes, count: int, heights: Sequence[float] | None = None) -> list[Axes]:
+    """So many axes in the place of `ax`, which shrinks to be the first. `heights` make a column."""
     if count == 1:
         return [ax]
     if (place := ax.get_subplotspec()) is None:
-        raise InputError("With by=, ax= must be a subplot, so that it can be divided.")
-    grid = place.subgridspec(*panel_grid(count))
+        raise InputError("This figure has several panels, so ax= must be a subplot, to be divided.")
+    grid = place.subgridspec(*((count, 1) if heights else panel_grid(count)), height_ratios=heights)
     ax.set_subplotspec(grid[0])
     others = [ax.figure.add_subplot(grid[i]) for i in range(1, count)]
     for other in others:
@@ -73,22 +76,41 @@ def panels(ax: Axes, count: int) -> list[Axes]:
 def literal(label: Any, width: int = 0, lines: int = 3, others: Iterable[Any] = ()) -> str:
     """A label that matplotlib shows as it is, wrapped at `width`.
 
-    One that is too long is cut, keeping the place where it starts to differ from the `others`.
+    One that is too long loses whole words, but not the one in which it differs from the `others`.
     """
     text = _plain(label)
     longest = width * lines * 6 // 7 if width else _LONGEST_LABEL
+    words = _WORD.findall(text)
     if len(text) > longest:
         rivals = set(map(_plain, others)) - {text}
         shared = max((len(commonprefix([text, rival])) for rival in rivals), default=0)
-        if shared > longest - 10:
-            head = longest // 3
-            text = f"{text[:head]}…{text[min(shared - 3, len(text) - longest + head + 1) :]}"
-        text = f"{text[: longest - 1]}…" if len(text) > longest else text
-    if width:
-        text = textwrap.fill(text, width)
+        words = _shortened(words, longest, min(shared, len(text) - 1))
+    text = _wrapped(words, width or longest * 3)
     if mpl.rcParams["text.usetex"]:
         return text.translate(str.maketrans(_TEX))
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+
+
+def _shortened(words: list[str], longest: int, telling: int) -> list[str]:
+    """About `longest` characters: the first words, and those around the character at `telling`."""
+    ends = list(accumulate(map(len, words)))
+    needed, head, resume = bisect_right(ends, telling), 0, 0
+    if ends[needed] >= longest:
+        head = bisect_right(ends, longest // 3)
+        resume = max(head, min(needed, bisect_right(ends, ends[-1] - 2 * longest // 3) + 1))
+    lost = ends[resume - 1] - sum(map(len, words[:head])) if resume else 0
+    stop = max(needed + 1, bisect_right(ends, longest - 2 + lost))
+    gap, tail = (["… "] if resume > head else []), (["…"] if stop < len(words) else [])
+    return [*words[:head], *gap, *words[resume:stop], *tail]
+
+
+def _wrapped(words: list[str], width: int) -> str:
+    lines = [""]
+    for word in words:
+        if lines[-1] and word != "…" and len(lines[-1] + word.rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _plain(label: Any) -> str:
@@ -103,8 +125,8 @@ def characters(ax: Axes, points: float) -> int:
 
 def name_axes(ax: Axes, x: str, y: str) -> None:
     """Label both axes."""
-    ax.set_xlabel(literal(x, 45))
-    ax.set_ylabel(literal(y, 36))
+    ax.set_xlabel(literal(x, 52, 4))
+    ax.set_ylabel(literal(y, 32, 4))
 
 
 def remark(ax: Axes, *notes: str) -> None:
@@ -135,25 +157,50 @@ def positions(ax: Axes, values: Any, along: str = "x") -> Array:
     return np.asarray(dates.date2num(index.tz_localize(None).to_numpy()))
 
 
-def categories(ax: Axes, labels: Iterable[Any], along: str = "x", most: int = MOST_LABELS) -> None:
-    """Name the positions 0, 1, 2, ... of one axis, or as many of them as fit."""
-    names = list(map(_plain, labels))
-    at = range(0, len(names), -(-len(names) // most))
-    kept = [names[i] for i in at]
-    shown = [literal(name, others=kept) for name in kept]
-    style: dict[str, Any] = {"fontsize": "x-small"} if len(shown) > 18 else {}
+def room_for_labels(labels: Iterable[Any]) -> float:
+    """The inches in which `categories` shows all of these labels, one under the other."""
+    lengths = [len(_plain(label)) for label in labels]
+    lines = min(4, -(-max(lengths) // (_LONGEST_LABEL - 6)))
+    return len(lengths) * (0.1 + 0.16 * lines) + 0.04 * min(len(lengths), 12)
+
+
+def categories(ax: Axes, labels: Iterable[Any], along: str = "x", most: int = 0) -> Array:
+    """Name places on one axis, or as many as fit, and return them.
+
+    They are 0, 1, 2, ..., except that along x a few rising numbers keep their spacing.
+    """
+    values = pd.Index(list(labels), tupleize_cols=False)
+    names, places = list(map(_plain, values)), np.arange(len(values))
+    height = ax.bbox.height / ax.figure.dpi * 72 if along == "y" else 0
+    if along == "x" and values.dtype.kind in "iuf" and len(values) > 2:
+        steps = np.diff(values.to_numpy(float))
+        if 25 * steps.min() >= steps.sum() > 0:
+            places = np.append(0, steps.cumsum()) / steps.min()
+    every = -(-len(names) // (most or max(MOST_LABELS, int(height / 9))))
+    kept, style = names[::every], dict[str, Any]()
     if along == "y":
-        if max(map(len, kept)) > 22:
-            style = {"fontsize": "small"} | style
-            shown = [literal(name, 28, 2, kept) for name in kept] if len(at) <= 10 else shown
-        ax.set_yticks(at, shown, **style)
+        room = height / len(kept)
+        if room < 14 or max(map(len, kept)) > 22:
+            style = {"fontsize": "small" if room >= 10 else "x-small"}
+        lines = int(np.clip(room // 12, 1, 4))
+        shown = [literal(name, _LONGEST_LABEL * (lines > 1), lines, kept) for name in kept]
+        ax.set_yticks(places[::every], shown, **style)
         ax.set_ylim(len(names) - 0.5, -0.5)
-        return
+        return places
+    shown = [literal(name, others=kept) for name in kept]
+    style = {"fontsize": "x-small"} if len(shown) > 18 else {}
     if len(shown) * (max(map(len, shown)) + 0.5) > (76 if style else 44):
         style |= {"rotation": 90 if style else 35, "ha": "right", "rotation_mode": "anchor"}
         style |= {"va": "center"} if "fontsize" in style else {"fontsize": "small"}
-    ax.set_xticks(at, shown, **style)
-    ax.set_xlim(-0.5, len(names) - 0.5)
+    ax.set_xticks(places[::every], shown, **style)
+    ax.set_xlim(-0.5, places[-1] + 0.5)
+    return places
+
+
+def side_by_side(x: pd.Series) -> bool:
+    """Whether these labels are few and short enough for the horizontal axis."""
+    labels = x.unique()
+    return len(labels) <= MOST_SIDE_BY_SIDE and max(len(brief(label)) for label in labels) <= 14
 
 
 def colours(count: int) -> list[Any]:
@@ -214,13 +261,12 @@ def curves(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame) -> st
 
 def dots(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame, along: str = "x") -> None:
     """For each value of `by`, a dot and an interval at each label in `x`."""
-    (codes, names), (places, labels) = pd.factorize(by), pd.factorize(x)
-    handles = []
+    (codes, names), (numbers, labels) = pd.factorize(by), pd.factorize(x)
+    places, handles = categories(ax, labels, along)[numbers], []
     for i, colour in enumerate(colours(len(names))):
-        at = places[codes == i] + 0.6 * ((i + 0.5) / len(names) - 0.5)
+        at = places[codes == i] + min(0.6, 0.15 * len(names)) * ((i + 0.5) / len(names) - 0.5)
         handles.append(points(ax, at, estimates[codes == i], colour, along))
         ax.plot(*handles[-1].get_data(), color=colour, lw=0.8, alpha=0.3)
-    categories(ax, labels, along)
     legend(ax, handles, list(names), str(by.name))
 
 
@@ -237,12 +283,9 @@ def series(
     elif smooth:
         note = curves(ax, x, by, estimates)
     else:
-        labels = x.unique()
-        if len(labels) > _MOST_SIDE_BY_SIDE or max(len(brief(label)) for label in labels) > 14:
-            along = "y"
+        along = "x" if side_by_side(x) else "y"
         if by is None:
-            points(ax, np.arange(len(x)), estimates, BLUE, along)
-            categories(ax, x, along)
+            points(ax, categories(ax, x, along), estimates, BLUE, along)
         else:
             dots(ax, x, by, estimates, along)
     if smooth:
@@ -254,6 +297,21 @@ def series(
 def zero_line(ax: Axes, along: str = "x", at: float = 0) -> None:
     """The line of no effect."""
     (ax.axhline if along == "x" else ax.axvline)(at, color=GREY, lw=0.7, ls="--", zorder=1)
+
+
+def ratio_axis(ax: Axes, along: str) -> None:
+    """A log scale with plain numbers, as few as a narrow axis has room for."""
+    ax.set(**{f"{along}scale": "log"})
+    ax.autoscale_view(scalex=along == "x", scaley=along == "y")
+    axis = getattr(ax, f"{along}axis")
+    low, high = axis.get_view_interval()
+    if high < 5 * low:
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    else:
+        subs = (1, 2, 5) if high < 30 * low else (1, 3) if high < 300 * low else (1,)
+        axis.set_major_locator(LogLocator(subs=subs, numticks=5 if len(subs) == 1 else 99))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.8g}"))
+    axis.set_minor_locator(NullLocator())
 
 
 def distinct_places(*coordinates: Array, cells: int) -> Array:

@@ -87,7 +87,7 @@ def draw(ax: Axes, found: pd.DataFrame) -> Axes:
     x = found.index.to_series()
     along = canvas.series(ax, x, None, fitted, about["smooth"], about["quantity"])[0]
     line = ax.lines[-1]
-    at = canvas.positions(ax, x) if about["smooth"] else np.arange(len(found))
+    at = np.asarray(line.get_xdata() if along == "x" else line.get_ydata())
     outside = ~found["observed"].between(found["lower"], found["upper"]).to_numpy()
     size = float(np.clip(300 / len(found), 2.5, 5.5))
     if not about["smooth"]:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import quantiles
+from stanbdctm.checks.ranges import parts, quantiles
 from stanbdctm.errors import InputError, suggest
+from stanbdctm.estimates.population import seen_levels
 from stanbdctm.plots import canvas
 from stanbdctm.records import Prepared
 from stanbdctm.tables import dates, table
@@ -46,6 +47,8 @@ class Column:
             days = dates.days(values.to_numpy(), dates.DATE)
             values = pd.Series(dates.as_dates(days), values.index, name=name)
         labelled = coded or name in design.group_columns or not is_measured(values)
+        if labelled:
+            values = values.astype("category").cat.set_categories(list(seen_levels(model, name)))
         return cls(values if labelled else _ordered(values), model.weights[kept], labelled)
 
     def quantiles(self, levels: list[float]) -> list[Any]:
@@ -63,6 +66,15 @@ class Column:
         kept = np.sort(np.argsort(-np.bincount(codes, self.weights), kind="stable")[:most])
         note = f"the {most} commonest of {len(seen):,} levels" if most < len(seen) else ""
         return pd.Index(list(seen[kept])), note
+
+    def few(self) -> tuple[Array, list[Any]]:
+        """Each row's place among a few values: the levels, or the median of each third."""
+        places, seen = pd.factorize(self.values, sort=True)
+        if self.labelled or len(seen) <= len(canvas.PALETTE):
+            return places, list(seen)
+        third = parts(self.values, self.weights, 3)[0]
+        middles = [quantiles(places[third == k], self.weights[third == k], 0.5) for k in set(third)]
+        return third, list(seen[sorted(middles)])
 
     def grid(self, given: Any, points: int) -> tuple[pd.Index, str]:
         """The user's `values=`, or else the range or the levels, with a note on any left out."""

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.spatial import KDTree
 
+from stanbdctm import describe
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
 from stanbdctm.design.weights import row_weights
@@ -97,16 +98,24 @@ class Effect:
         return replace(self, grid=self.grid[kept], estimates=self.estimates[kept])
 
 
-def draw(ax: Axes, effect: Effect, design: Design, frame: pd.DataFrame) -> Axes:
+def draw(ax: Axes, effect: Effect, frame: pd.DataFrame, wording: describe.Wording) -> Axes:
     """Draw the effect, with the training rows' places where it has numeric covariates."""
+    design = wording.design
+    places = _places(effect, frame[row_weights(design.spec, frame) > 0]) if effect.margins else None
+    grid = [
+        column.map(wording.coefficient)
+        if name == "coefficient"
+        else wording.column(column, keep_values=i < len(effect.margins))
+        for i, (name, column) in enumerate(effect.grid.items())
+    ]
+    effect = replace(effect, label=wording.coefficient(effect.label), grid=pd.concat(grid, axis=1))
     if effect.term is None:
         _baseline(ax, effect, design)
     elif effect.view.style == "groups":
         _groups(ax, effect)
-    elif not effect.margins:
+    elif places is None:
         _levels(ax, effect)
     else:
-        places = _places(effect, frame[row_weights(design.spec, frame) > 0])
         (_curves if len(effect.margins) == 1 else _surface)(ax, effect, places)
     return ax
 

@@ -4,18 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
-from stanbdctm import estimates
+from stanbdctm import describe, estimates
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.checks.ranges import brief, parts
 from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.estimates.quantities import QUANTITIES
-from stanbdctm.plots import canvas, thinning
+from stanbdctm.plots import answer, canvas, thinning
 from stanbdctm.plots.columns import Column
-from stanbdctm.posterior.answers import COLUMNS
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.tables import intake, table
 
@@ -29,122 +27,115 @@ def numbers(
     at: Any = None,
     *,
     by: str | None = None,
+    within: str | None = None,
     values: Any = None,
     new: Any = None,
-    level: float = 0.95,
     new_groups: str = "error",
     draws: int | None = DRAWS,
     groups: str = "own",
+    level: float = 0.95,
+    correct: bool | None = None,
     most_rows: int | None = None,
 ) -> pd.DataFrame:
-    """A row for each of the covariate's points, and each part of `by` or outcome of `at`."""
+    """A row for each of the covariate's points and each curve."""
     one_of(of, QUANTITIES, "of")
-    column, quantity = Column.of(fit.model, covariate), QUANTITIES[of]
+    column, split = Column.of(fit.model, covariate), within if by is None else by
     grid, levels_note = column.grid(values, POINTS)
-    several = pd.api.types.is_list_like(at) or (quantity.measure == "probability" and at is None)
-    if several and by is not None:
-        raise InputError(
-            "The curves are either the parts of by= or several outcomes. Give one at=."
-        )
+    if by is not None and within is not None:
+        raise InputError("by= sets a column and within= keeps each level's own rows. Give one.")
+    if split is not None and (not isinstance(split, str) or split == covariate):
+        raise InputError(f"by= and within= take the name of one column other than {covariate!r}.")
+    if by not in fit.design.spec.covariate_columns():
+        by, within = None, split  # Setting a column that the model does not use changes nothing.
+    settings = [{}] if by is None else [{by: value} for value in Column.of(fit.model, by).few()[1]]
     frame = fit.model.frame if new is None else table.as_frame(new)
     weights = fit.model.weights if new is None else row_weights(fit.design.spec, frame)
     frame, weights = frame[weights > 0], weights[weights > 0]
     if not len(frame):
         raise InputError("The table has no rows with weight, so there is nothing to average.")
-    part, names = _parts(fit.model, frame, weights, by, covariate)
+    part, names = _parts(fit.model, frame, weights, within)
+    if (curves := max(len(names), len(settings))) > canvas.MOST_LABELS:
+        raise InputError(
+            f"{split} has {curves:,} levels, and at most {canvas.MOST_LABELS} can be drawn. "
+            "Pass the rows of some as new=, and the column as within=."
+        )
 
-    start = frame.assign(**{covariate: grid[len(grid) // 2]})
+    start = frame.assign(**{covariate: grid[len(grid) // 2]}, **settings[0])
     most = (
         len(frame) if draws is None else thinning.stand_ins(fit.design, most_rows or MOST_ROWS, of)
     )
     rows, kept = thinning.standing_in(fit, start, weights, most, part, new_groups, groups)
-    key = (
-        None if by is None else pd.Series(pd.Categorical.from_codes(part[kept], names), rows.index)
-    )
-    found = estimates.average(
-        fit,
-        {covariate: list(grid)},
-        of,
-        at,
-        by=key,
-        new=rows,
-        level=level,
-        new_groups=new_groups,
-        draws=draws,
-        groups=groups,
-    )
-    titles = [covariate, by or found.index.names[-1]][: found.index.nlevels]
-    found.index = found.index.set_names([f"{t} (covariate)" if t in COLUMNS else t for t in titles])
-    found = found.reset_index()
-    found.attrs = {
-        "quantity": _quantity(fit.design.response.name, of, at, f"{covariate} = {brief(grid[0])}"),
-        "ratio": quantity.ratio is not None,
-        "no change": 0.5 if quantity.ranks else 1 if quantity.ratio else None,
+    options: dict[str, Any] = {"new_groups": new_groups, "draws": draws, "groups": groups}
+    options |= {"level": level} | ({} if correct is None else {"correct": correct})
+    # Only the training rows themselves carry a survey's design.
+    options["new"] = None if new is None and len(rows) == len(frame) else rows
+    if within is not None:
+        options["by"] = pd.Series(pd.Categorical.from_codes(part[kept], names), rows.index)
+    # A ratio is against the first setting, so each curve is a question of its own.
+    each = [
+        estimates.average(fit, {covariate: list(grid), **s}, of, at, **options) for s in settings
+    ]
+    order = np.arange(len(each) * len(each[0])).reshape(len(each), -1).T.ravel()
+    averages = pd.concat(each).iloc[order]
+    if averages.index.nlevels > 2 and len(averages.index.unique(-1)) == 1:
+        averages = averages.droplevel(-1)
+    if averages.index.nlevels > 2:
+        raise InputError(
+            f"The curves are either for {split} or for several outcomes. Give one at=."
+        )
+    titles = [covariate, split or averages.index.names[-1]][: averages.index.nlevels]
+    titles = [f"{title} (covariate)" if title in averages else title for title in titles]
+    averages = averages.rename_axis(titles).reset_index()
+    averages.attrs = each[0].attrs | {
         "smooth": not column.labelled and len(grid) > 2,
-        "others": _others(fit, frame, len(rows), covariate, by),
+        "others": _others(fit, frame, len(rows), [covariate, by], within),
         "levels": levels_note,
         "rows": f"{len(rows):,} of {len(frame):,} rows" if len(rows) < len(frame) else "",
         "draws": thinning.thinned(fit.posterior, draws or fit.posterior.size)[1],
     }
-    return found
+    return averages
 
 
-def draw(ax: Axes, found: pd.DataFrame) -> Axes:
+def panel(averages: pd.DataFrame, wording: describe.Wording) -> answer.Panel:
     """A curve with its band, or a dot with its interval at each level."""
-    x, about = found.iloc[:, 0], found.attrs
-    split = found.iloc[:, 1] if found.shape[1] > 1 + len(COLUMNS) else None
-    along, note = canvas.series(ax, x, split, found, about["smooth"], about["quantity"])
-    if about["no change"] is not None:
-        canvas.zero_line(ax, along, about["no change"])
-    canvas.remark(ax, about["others"], about["levels"], note)
-    return ax
+    about, quantity = averages.attrs, QUANTITIES[averages.attrs["of"]]
+    x, second = (averages.iloc[:, i] for i in (0, 1))
+    name = answer.axis_name(about, wording)
+    if quantity.compares:
+        name += f", against {wording.name(str(x.name))} = {wording.level(x.name, x.iloc[0])}"
+    return answer.Panel(
+        name,
+        averages.assign(mean=averages["median"]) if quantity.ratio else averages,
+        wording.column(x, keep_values=about["smooth"]),
+        None if second.name == "mean" else wording.column(second),
+        quantity.no_change if quantity.compares else None,
+        smooth=about["smooth"],
+        notes=[about["others"], about["levels"]],
+    )
 
 
 def _parts(
-    model: Prepared, frame: pd.DataFrame, weights: Array, by: Any, covariate: str
+    model: Prepared, frame: pd.DataFrame, weights: Array, within: str | None
 ) -> tuple[Array, list[str]]:
-    if by is None:
+    if within is None:
         return np.zeros(len(frame), dtype=int), []
-    if not isinstance(by, str) or by == covariate:
-        raise InputError(f"by= is the name of one column other than {covariate!r}.")
-    if by not in map(str, frame.columns):
+    if within not in map(str, frame.columns):
         raise InputError(
-            f"The rows have no column {by!r}. A fit keeps only those that it uses, so pass a "
-            f"table that has it as new=.{suggest(by, frame.columns)}"
+            f"The rows have no column {within!r}. A fit keeps only those that it uses, so pass a "
+            f"table that has it as new=.{suggest(within, frame.columns)}"
         )
-    column = intake.new_rows(frame, [by], model.design.spec.missing_values)[by]
-    part, names = parts(column, weights, 3)
-    if len(names) > canvas.MOST_LABELS:
-        raise InputError(
-            f"by={by!r} has {len(names):,} levels, and at most {canvas.MOST_LABELS} can be drawn. "
-            "Pass the rows of some as new=."
-        )
-    return part, names
+    column = intake.new_rows(frame, [within], model.design.spec.missing_values)[within]
+    return parts(column, weights, 3)
 
 
-def _quantity(response: str, of: str, at: Any, first: str) -> str:
-    one = at is not None and not pd.api.types.is_list_like(at)
-    response = response if len(response) <= 30 else f"{response[:29]}…"
-    place = brief(at) if one else "each value"
-    if QUANTITIES[of].compares:
-        return f"{of.replace('_', ' ').capitalize()}, against {first}"
-    return {
-        "mean": f"Mean of {response}",
-        "total": f"Total of {response}",
-        "rate": f"Rate of {response}",
-        "sd": f"Standard deviation of {response}",
-        "quantile": f"{place} quantile of {response}" if one else f"Quantile of {response}",
-        "probability": f"P({response} = {place})" if one else "Probability",
-        "exceedance": f"P({response} > {place})",
-    }[of]
-
-
-def _others(fit: Fitted, frame: pd.DataFrame, used: int, covariate: str, by: Any) -> str:
+def _others(fit: Fitted, frame: pd.DataFrame, used: int, moved: list[Any], within: Any) -> str:
     """What became of the other covariates."""
-    others = [c for c in fit.design.spec.covariate_columns() if c != covariate and c in frame]
+    others = [c for c in fit.design.spec.covariate_columns() if c not in moved and c in frame]
     if len(frame) == 1 and others:
         return "at " + ", ".join(f"{name} = {brief(frame[name].iloc[0])}" for name in others)
     if not others:
         return ""
-    rows = f"{used:,} rows that stand for " * (used < len(frame)) + f"all {len(frame):,} rows"
-    return f"other covariates averaged over {rows}" + (f", within {by}" if by else "")
+    if within:
+        return f"each curve is for the rows with that {within}, which may differ in other ways"
+    rows = f"{used:,} rows that stand for " if used < len(frame) else ""
+    return f"other covariates averaged over {rows}all {len(frame):,} rows"

@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from stanbdctm.describe import Wording
 from stanbdctm.plots import (
+    answer,
     canvas,
     check,
     effects,
@@ -16,9 +18,12 @@ from stanbdctm.plots import (
     probabilities,
     qq,
     rootogram,
+    stacked,
 )
 from stanbdctm.plots.estimate import DRAWS
 from stanbdctm.records import Fitted
+
+Labels = Mapping[Any, str] | None
 
 
 class Plots:
@@ -36,7 +41,10 @@ class Plots:
         >>> fit.plot.rootogram(left).get_xlabel(), fit.plot.effect("age", right).get_xlabel()
         ('party', 'age')
         >>> list(fit.plot.probabilities_table("age"))
-        ['age', 'party', 'mean', 'sd', 'lower', 'upper']
+        ['age', 'party', 'mean', 'sd', 'lower', 'upper', 'median']
+        >>> change = fit.pairs({"age": [20, 70]}, "exceedance_ratio")
+        >>> fit.plot.answer(change, Figure().subplots()).get_xscale()
+        'log'
     """
 
     def __init__(self, fit: Fitted) -> None:
@@ -44,9 +52,62 @@ class Plots:
 
     def __repr__(self) -> str:
         return (
-            "Plots: coefficients(), estimate(covariate), probabilities(covariate), effect(term), "
-            "baseline(), link(), check(column), rootogram() and qq()."
+            "Plots: answer(table), stacked(covariate), coefficients(), estimate(covariate), "
+            "probabilities(covariate), effect(term), baseline(), link(), check(column), "
+            "rootogram() and qq()."
         )
+
+    def answer(self, table: pd.DataFrame, ax: Axes | None = None, *, labels: Labels = None) -> Axes:
+        """A table from `Fit.average`, `contrast`, `slope`, `pairs` or `ratios`, or part of one.
+
+        A dot is the mean, or for a ratio the median, on a log axis. Rows on different scales, such
+        as a contrast and its two sides, get a panel each, and the first is returned.
+
+        Args:
+            table: The table.
+            ax: Where to draw.
+            labels: The words to show for columns, levels or rows of the summary, as in
+                ``{"trt": "Treatment", "b": "Drug", ("sex", 1): "Men"}``.
+        """
+        panels = answer.panels(table, Wording(self._fit.design, labels))
+        return answer.draw(canvas.axes(ax, answer.size(panels)), panels)
+
+    def stacked(
+        self,
+        covariate: str,
+        ax: Axes | None = None,
+        *,
+        by: str | None = None,
+        cuts: Sequence[Any] | None = None,
+        labels: Labels = None,
+        **options: Any,
+    ) -> Axes:
+        """The outcomes' shares if every row had each level, as bars beside the observed shares.
+
+        Args:
+            covariate: A column that the model uses. Many numbers give the median of each third.
+            ax: Where to draw.
+            by: A second column, which is set in the same way and groups the bars.
+            cuts: The highest outcome of each range. By default up to 60 categories stay apart.
+            labels: As in `answer`.
+            options: `new`, `new_groups`, `groups`, `weights`, `draws` or `correct`, as in
+                `Fit.average`.
+        """
+        wording = Wording(self._fit.design, labels)
+        table = self.stacked_table(covariate, by=by, cuts=cuts, **options)
+        return stacked.draw(canvas.axes(ax, stacked.size(table)), table, wording)
+
+    def stacked_table(
+        self,
+        covariate: str,
+        *,
+        by: str | None = None,
+        cuts: Sequence[Any] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The numbers of `stacked`: the columns of `Fit.average`, and the `observed` share."""
+        return stacked.numbers(self._fit, covariate, by, cuts, level, **options)
 
     def coefficients(
         self,
@@ -56,6 +117,7 @@ class Plots:
         only: Any = None,
         ratios: bool = True,
         level: float = 0.95,
+        labels: Labels = None,
     ) -> Axes:
         """A forest plot of the coefficients, as odds, hazard or rate ratios where they are such.
 
@@ -65,9 +127,11 @@ class Plots:
             only: Labels of the summary's rows. A factor's name stands for all its levels.
             ratios: False keeps the scale of the summary.
             level: The intervals' probability.
+            labels: As in `answer`.
         """
-        found = self.coefficients_table(part=part, only=only, ratios=ratios, level=level)
-        return forest.draw(canvas.axes(ax, (7, forest.height(found))), found)
+        table = self.coefficients_table(part=part, only=only, ratios=ratios, level=level)
+        panels = [forest.panel(table, Wording(self._fit.design, labels))]
+        return answer.draw(canvas.axes(ax, answer.size(panels)), panels)
 
     def coefficients_table(
         self, *, part: str | None = None, only: Any = None, ratios: bool = True, level: float = 0.95
@@ -83,12 +147,11 @@ class Plots:
         of: str = "mean",
         at: Any = None,
         by: str | None = None,
+        within: str | None = None,
         values: Sequence[Any] | None = None,
-        new: Any = None,
-        level: float = 0.95,
-        new_groups: str = "error",
         draws: int | None = DRAWS,
-        groups: str = "own",
+        labels: Labels = None,
+        **options: Any,
     ) -> Axes:
         """A quantity on the outcome's scale along one column: `Fit.average` at each point.
 
@@ -97,56 +160,24 @@ class Plots:
             ax: Where to draw.
             of: The quantity, as in `Fit.average`.
             at: Its outcome or level. A list gives a curve for each.
-            by: A column whose levels each get a curve, or whose thirds do if it holds numbers.
+            by: A column that is set to each of its levels in every row, for a curve each. Many
+                numbers give the median of each third.
+            within: A column whose levels, or thirds, each get a curve for their own rows.
             values: The covariate's points. By default its training range, or its levels.
-            new: The rows to average over. One row holds the other columns still.
-            level: The intervals' probability.
-            new_groups: As in `Fit.predict`.
             draws: The most draws to use. None uses every draw, and every row too.
-            groups: As in `Fit.predict`.
+            labels: As in `answer`.
+            options: `new`, `level`, `new_groups`, `groups` or `correct`, as in `Fit.average`. One
+                row in `new` holds the other columns still.
         """
-        found = self.estimate_table(
-            covariate,
-            of=of,
-            at=at,
-            by=by,
-            values=values,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            groups=groups,
+        wording = Wording(self._fit.design, labels)
+        table = self.estimate_table(
+            covariate, of=of, at=at, by=by, within=within, values=values, draws=draws, **options
         )
-        return estimate.draw(canvas.axes(ax), found)
+        return answer.draw(canvas.axes(ax), [estimate.panel(table, wording)])
 
-    def estimate_table(
-        self,
-        covariate: str,
-        *,
-        of: str = "mean",
-        at: Any = None,
-        by: str | None = None,
-        values: Sequence[Any] | None = None,
-        new: Any = None,
-        level: float = 0.95,
-        new_groups: str = "error",
-        draws: int | None = DRAWS,
-        groups: str = "own",
-    ) -> pd.DataFrame:
-        """The numbers of `estimate`. Of many rows, some stand for all: see `attrs["rows"]`."""
-        return estimate.numbers(
-            self._fit,
-            covariate,
-            of,
-            at,
-            by=by,
-            values=values,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            groups=groups,
-        )
+    def estimate_table(self, covariate: str, **options: Any) -> pd.DataFrame:
+        """The numbers of `estimate`, which has the same arguments. See also `attrs["rows"]`."""
+        return estimate.numbers(self._fit, covariate, **options)
 
     def check(
         self,
@@ -240,16 +271,22 @@ class Plots:
         return qq.numbers(fit.posterior, fit.observed(new, new_groups), level, fit.seed(seed))
 
     def effect(
-        self, term: str, ax: Axes | None = None, *, level: float = 0.95, only: Any = None
+        self,
+        term: str,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        only: Any = None,
+        labels: Labels = None,
     ) -> Axes:
         """One of `Fit.terms`, on the link's scale. `Fit.effect` has the numbers.
 
         `only` picks `by` levels, thresholds, or a group term's coefficient. Surfaces and group
-        coefficients are drawn one at a time, by default the first.
+        coefficients are drawn one at a time, by default the first. `labels` is as in `answer`.
         """
-        model = self._fit.model
+        wording = Wording(self._fit.design, labels)
         found = effects.Effect.of(self._fit.posterior, term, level).only(only)
-        return effects.draw(canvas.axes(ax), found, model.design, model.frame)
+        return effects.draw(canvas.axes(ax), found, self._fit.model.frame, wording)
 
     def baseline(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """h at average covariates. `Fit.effect("baseline")` has the numbers."""
@@ -272,6 +309,7 @@ class Plots:
         values: Sequence[Any] | None = None,
         cuts: Sequence[Any] | None = None,
         level: float = 0.95,
+        labels: Labels = None,
     ) -> Axes:
         """The outcomes' probabilities along one column, with intervals.
 
@@ -283,9 +321,11 @@ class Plots:
             values: The covariate's points. By default its training range, or its levels.
             cuts: The highest outcome of each range: `[0, 3]` gives 0, 1–3 and 4+.
             level: The intervals' probability.
+            labels: As in `answer`.
         """
+        wording = Wording(self._fit.design, labels)
         found = self.probabilities_table(covariate, at=at, values=values, cuts=cuts, level=level)
-        return probabilities.draw(canvas.axes(ax), found)
+        return probabilities.draw(canvas.axes(ax), found, wording)
 
     def probabilities_table(
         self,

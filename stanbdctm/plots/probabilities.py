@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stanbdctm import limits
+from stanbdctm import describe, limits
 from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import brief, quantiles, range_labels, range_probabilities
+from stanbdctm.checks.ranges import quantiles, range_labels, range_probabilities
 from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, some
 from stanbdctm.plots import canvas
@@ -26,7 +26,7 @@ def numbers(
     """A row for each range of outcomes and each value of the covariate."""
     design, posterior, model = fit.design, fit.posterior, fit.model
     column, given = Column.of(model, covariate), _checked(fit, covariate, at)
-    frame, weights = model.frame[model.weights > 0], column.weights
+    frame = model.frame[model.weights > 0]
     absent = design.only_groups - {covariate, *given}
     held = {
         name: given[name] if name in given else Column.of(model, name).typical()
@@ -38,11 +38,11 @@ def numbers(
     rows, inputs = design.read(rows, "zero", quiet=values is None and not given)
     _check_groups(design, frame, rows, {covariate, *given})
 
-    cuts = _default_cuts(design, frame, weights) if cuts is None else _given_cuts(design, cuts)
+    cuts = chosen_cuts(fit, cuts, len(canvas.PALETTE))
     limits.TABLE_CELLS.check(len(rows) * len(cuts) * posterior.size, "probabilities()")
     labels = range_labels(design.response, cuts)
     blocks = [
-        summary.describe(range_probabilities(block, cuts), level)
+        summary.describe(range_probabilities(block, cuts), level, median=True)
         for _, block in posterior.blocks(inputs, len(rows))
     ]
     estimates = {name: np.hstack([block[name] for block in blocks]).ravel() for name in blocks[0]}
@@ -61,12 +61,13 @@ def numbers(
     return found
 
 
-def draw(ax: Axes, found: pd.DataFrame) -> Axes:
+def draw(ax: Axes, found: pd.DataFrame, wording: describe.Wording) -> Axes:
     """A curve, or a row of dots, for each range of outcomes."""
-    x, outcome, about = found.iloc[:, 0], found.iloc[:, 1], found.attrs
+    about, outcome = found.attrs, wording.column(found.iloc[:, 1])
+    x = wording.column(found.iloc[:, 0], keep_values=about["smooth"])
     along, note = canvas.series(ax, x, outcome, found.iloc[:, 2:], about["smooth"], "Probability")
     (ax.set_ylim if along == "x" else ax.set_xlim)(0, min(1.02, 1.05 * found["upper"].max()))
-    held = ", ".join(f"{name} = {brief(value)}" for name, value in about["at"].items())
+    held = ", ".join(f"{wording.name(c)} = {wording.level(c, v)}" for c, v in about["at"].items())
     canvas.remark(ax, held and f"at {held}", about["groups"], about["rows"], note)
     return ax
 
@@ -100,12 +101,14 @@ def _check_groups(
                 raise InputError(f"{source} has no group {some(unseen)} in the model.")
 
 
-def _default_cuts(design: Design, frame: pd.DataFrame, weights: Array) -> Array:
-    """Every outcome apart if they are few, and otherwise ranges of about equal frequency."""
-    response = design.response
-    if design.outcomes.highest < len(canvas.PALETTE):
-        return np.arange(design.outcomes.highest)
-    low = response.ranges(frame)[0]
+def chosen_cuts(fit: Fitted, cuts: Any, most: int) -> Array:
+    """The user's `cuts=`, or up to `most` outcomes apart, or ranges of about equal frequency."""
+    design, response, kept = fit.design, fit.design.response, fit.model.weights > 0
+    if cuts is not None:
+        return _given_cuts(design, cuts)
+    if design.outcomes.highest < most:
+        return np.arange(response.smallest, design.outcomes.highest)
+    low, weights = response.ranges(fit.model.frame[kept])[0], fit.model.weights[kept]
     cuts = quantiles(low, weights, [0.25, 0.5, 0.75, 0.95])
     if not design.outcomes.ordinal and weights[low == 0].sum() > 0.05 * weights.sum():
         cuts = np.append(cuts, 0)

@@ -1,6 +1,7 @@
 """Fewer rows and draws, so that a figure's cost has a bound."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,6 +86,14 @@ def standing_in(
         kept.append(own[_of_each_slice(means, weights[own], max(most // len(numbers), most // 4))])
     places = np.concatenate(kept)
     return frame.iloc[places].reset_index(drop=True), places
+
+
+def training_stand_ins(fit: Fitted, most: int, setting: dict[str, Any]) -> pd.DataFrame | None:
+    """`new=` for an average of the training rows near this setting, or None if all will do."""
+    kept = fit.model.weights > 0
+    frame = fit.model.frame[kept].assign(**setting)
+    rows = standing_in(fit, frame, fit.model.weights[kept], most)[0]
+    return rows if len(rows) < len(frame) else None
 
 
 def _of_each_slice(values: Array, weights: Array, slices: int) -> Array:

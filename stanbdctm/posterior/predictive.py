@@ -105,7 +105,7 @@ class Predictive:
 
     def mean(self) -> pd.Series:
         """The mean. Categories count as their scores, their labels if numbers, or 1, 2, ..."""
-        self._posterior.design.outcomes.warn_of_mean()
+        self._posterior.design.outcomes.check_mean()
         summation = Summation.of(self._posterior)
         means = self._by_distinct_row(lambda block: mean_of(block, summation).mean(axis=1))
         return pd.Series(means, self._index, name="mean")

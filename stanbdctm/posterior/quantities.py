@@ -136,7 +136,7 @@ def _finer_summation(posterior: Posterior) -> Summation:
 def _compute(posterior: Posterior, of: str, at: Any, asked: str) -> Compute:
     design = posterior.design
     if of in ("mean", "positive mean", "sd"):
-        design.outcomes.warn_of_mean()
+        design.outcomes.check_mean()
         every = np.arange(design.outcomes.highest + 1 if design.outcomes.bounded else 1)
         if of == "positive mean" and design.outcomes.values(every).min() < 0:
             raise InputError(

@@ -14,9 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stanbdctm.checks.evidence import Evidence
+from stanbdctm.describe import Wording
 from stanbdctm.distributions.links import LINKS
 from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.plots import (
+    answer,
     canvas,
     check,
     effects,
@@ -26,8 +28,10 @@ from stanbdctm.plots import (
     probabilities,
     qq,
     rootogram,
+    stacked,
 )
-from stanbdctm.plots.thinning import for_means, joined
+from stanbdctm.plots.columns import Column
+from stanbdctm.plots.thinning import for_means, joined, stand_ins, thinned, training_stand_ins
 from stanbdctm.posterior.effects import available
 from stanbdctm.records import Fitted
 
@@ -54,6 +58,7 @@ class Picture:
 class Gallery:
     """The pictures by section, and the names of what there was no room for."""
 
+    opening: list[Picture]
     estimates: list[Picture]
     checks: list[Picture]
     coefficients: list[Picture]
@@ -63,20 +68,23 @@ class Gallery:
     more_covariates: list[str]
 
 
-def gallery(fit: Fitted, of: str, at: Any) -> Gallery:
+def gallery(fit: Fitted, of: str, at: Any, wording: Wording) -> Gallery:
     """Every figure, in matplotlib's default style. Estimates show the quantity `of` and `at`."""
     labels, columns = _labels(fit), fit.design.estimated_columns
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         # The page's table marks the covariates whose settings go beyond the data.
         warnings.simplefilter("ignore", BdctmWarning)
-        terms = [picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label)]
+        terms = [
+            picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label, wording)
+        ]
         return Gallery(
-            [_estimate(fit, name, of, at) for name in columns[:MOST_COVARIATES]],
+            [_stacked(fit, columns, wording)] if columns and fit.design.outcomes.ordinal else [],
+            [_estimate(fit, name, of, at, wording) for name in columns[:MOST_COVARIATES]],
             [*_misses(fit), *_checks(fit)],
-            [_coefficients(fit, part) for part in forest.by_part(fit)],
+            [_coefficients(fit, part, wording) for part in forest.by_part(fit)],
             [*terms, *_link(fit)],
-            [_probabilities(fit, name) for name in columns[:MOST_COVARIATES]],
+            [_probabilities(fit, name, wording) for name in columns[:MOST_COVARIATES]],
             labels[MOST_EFFECTS:],
             columns[MOST_COVARIATES:],
         )
@@ -110,8 +118,28 @@ def _picture(
     return Picture(title, caption, base64.b64encode(file.getvalue()).decode())
 
 
-def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
-    title = f"If every row had the same {name}"
+def _stacked(fit: Fitted, columns: list[str], wording: Wording) -> Picture:
+    """By the first covariate that has a few levels, as a trial's arm has, or else by the first."""
+    name = min(columns, key=lambda name: fit.model.frame[name].nunique() > len(canvas.PALETTE))
+    title = f"{wording.name(fit.design.response.name)} by {wording.name(name)}"
+    try:
+        setting = {name: Column.of(fit.model, name).typical()}
+        rows = training_stand_ins(fit, stand_ins(fit.design, 300, "mean"), setting)
+        table = stacked.numbers(fit, name, None, None, 0.95, new=rows, draws=estimate.DRAWS)
+    except InputError as error:
+        return Picture(title, f"Not drawn: {error}")
+    return _picture(
+        title,
+        "The model's bars keep the other covariates the same, and the observed ones do not.",
+        partial(stacked.draw, table=table, wording=wording),
+        "" if rows is None else f"{len(rows):,} rows that stand for all",
+        thinned(fit.posterior, estimate.DRAWS)[1],
+        size=stacked.size(table),
+    )
+
+
+def _estimate(fit: Fitted, name: str, of: str, at: Any, wording: Wording) -> Picture:
+    title = f"If every row had the same {wording.name(name)}"
     try:
         draws = for_means(fit, estimate.DRAWS)
         found = estimate.numbers(fit, name, of, at, draws=draws, most_rows=60)
@@ -120,21 +148,22 @@ def _estimate(fit: Fitted, name: str, of: str, at: Any) -> Picture:
     return _picture(
         title,
         "The other covariates stay as they are.",
-        partial(estimate.draw, found=found),
+        partial(answer.draw, all_panels=[estimate.panel(found, wording)]),
         size=(6, 3.3),
     )
 
 
-def _coefficients(fit: Fitted, part: str) -> Picture:
+def _coefficients(fit: Fitted, part: str, wording: Wording) -> Picture:
     found = forest.numbers(fit, part, None, True, 0.95)
     found.attrs["other parts"] = []
     title = (f"{part}: " * (part != forest.MAIN) + found.attrs["scale"]).capitalize()
     caption = (
         "Medians: for one unit of a number, against a factor's reference level, or over the whole "
-        "range of a monotone term. A ratio's mean is a little above its median."
+        "range of a monotone term."
     )
+    panels = [forest.panel(found, wording)]
     return _picture(
-        title, caption, partial(forest.draw, found=found), size=(8, forest.height(found))
+        title, caption, partial(answer.draw, all_panels=panels), size=answer.size(panels)
     )
 
 
@@ -169,14 +198,14 @@ def _checks(fit: Fitted) -> Iterator[Picture]:
     )
 
 
-def _effect(fit: Fitted, label: str) -> Iterator[Picture]:
-    effect, model = effects.Effect.of(fit.posterior, label, 0.95), fit.model
+def _effect(fit: Fitted, label: str, wording: Wording) -> Iterator[Picture]:
+    effect = effects.Effect.of(fit.posterior, label, 0.95)
     caption = _caption(effect)
     if len(effect.panels) > MOST_PANELS:
         caption += f" The first {MOST_PANELS} of {len(effect.panels)} parts are shown."
     for panel in islice(effect.panels or [None], MOST_PANELS):
         shown = effect.only(panel)
-        draw = partial(effects.draw, effect=shown, design=model.design, frame=model.frame)
+        draw = partial(effects.draw, effect=shown, frame=fit.model.frame, wording=wording)
         yield _picture(label, caption, draw, effect.draws_note)
 
 
@@ -199,9 +228,10 @@ def _caption(effect: effects.Effect) -> str:
     return specific + ("Ticks mark the data." if effect.margins else "")
 
 
-def _probabilities(fit: Fitted, name: str) -> Picture:
+def _probabilities(fit: Fitted, name: str, wording: Wording) -> Picture:
+    title = wording.name(name)
     try:
         found = probabilities.numbers(fit, name, None, None, None, 0.95)
     except InputError as error:
-        return Picture(name, f"Not drawn: {error}")
-    return _picture(name, "", partial(probabilities.draw, found=found))
+        return Picture(title, f"Not drawn: {error}")
+    return _picture(title, "", partial(probabilities.draw, found=found, wording=wording))

@@ -142,7 +142,7 @@ def test_two_part_quantities_follow_from_the_coefficients(design):
         tables = [DATA.assign(x=DATA["x"].mask(DATA["flag"], guess)) for guess in (2, 4)]
         with pytest.warns(BdctmWarning):
             fit = pool(fitted("y ~ x + f", rows, **options) for rows in tables)
-    rows, draws = DATA[:5], fit.draws()
+    rows, draws = DATA[:5].drop(columns="pair"), fit.draws()
     weights = rows["survey"] if design == "survey" else None
     chance = expit(
         draws[["inflation: intercept", "inflation: z"]] @ np.vander(rows["z"], 2, True).T

@@ -34,19 +34,25 @@ def fitted(formula, frame=None, **options):
 
 @cache
 def plain():
-    return fitted("y ~ x + f + (1 | g)")
+    return fitted("y ~ x + f + (1 | g)", link="logit")
 
 
 @cache
 def counts():
     formula = "y ~ f + s(x, by=f, k=5) + cs(z) + (1 + z | g) + offset(u / 10)"
-    return fitted(formula, hurdle="~ s(u, k=5)", scale="~ f")
+    return fitted(formula, hurdle="~ s(u, k=5)", scale="~ f", link="logit", effects="link")
 
 
 @cache
 def ordinal():
     formula = "grade ~ cs(s(x, k=5)) + cs(f) + te(z, u, k=4)"
     return fitted(formula, family="ordinal", select=["te(z, u)"])
+
+
+@cache
+def trial():
+    frame = table().assign(arm=np.resize(list("abc"), 240), time=np.repeat([1, 3, 7], 80))
+    return fitted("grade ~ arm * C(time) + f + x", frame, family="ordinal")
 
 
 @cache

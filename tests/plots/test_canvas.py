@@ -53,7 +53,21 @@ def test_long_labels_keep_what_tells_them_apart():
     ax = fits.axes()
     canvas.categories(ax, [start + word + end for word in ("Married", "Widowed")], "y")
     married, widowed = (label.get_text() for label in ax.get_yticklabels())
-    assert "Married" in married and "Widowed" in widowed and len(married) < 56
+    assert "Married" in married and "Widowed" in widowed
+
+
+@pytest.mark.parametrize("width, lines", [(0, 3), (22, 2), (34, 1), (8, 1)])
+def test_no_word_is_cut_and_the_one_that_differs_stays(width, lines):
+    question = "How satisfied_are the respondents with 1,234.5 kilograms of their accommodation"
+    words = question.split()
+    for place in range(len(words)):
+        label, rival = (
+            " ".join([*words[:place], w, *words[place:]]) for w in ("Married", "Widowed")
+        )
+        shown = canvas.literal(label, width, lines, [rival])
+        kept = set(shown.replace("…", " ").replace("_", " ").split())
+        assert "Married" in kept and kept <= set(label.replace("_", " ").split())
+        assert "…" in shown and len(shown) <= 42
 
 
 @pytest.mark.parametrize("zone", [None, pytest.param("Europe/Berlin", marks=pytest.mark.slow)])

@@ -7,12 +7,13 @@ from stanbdctm.plots import estimate
 from tests.plots import fits
 
 
-def test_a_curve_is_the_average_prediction_of_its_own_rows():
+@pytest.mark.parametrize("argument", ["by", "within"])
+def test_a_curve_sets_its_level_in_every_row_or_keeps_its_own_rows(argument):
     fit = fits.plain()
-    found, data = fit.plot.estimate_table("x", by="f", values=[3, 1]), fit.model.data
+    found, data = fit.plot.estimate_table("x", values=[3, 1], **{argument: "f"}), fit.model.data
     assert list(found["x"]) == [1, 1, 3, 3] and list(found["f"]) == list("abab")
     for row in found.itertuples():
-        rows = data[data["f"] == row.f].assign(x=row.x)
+        rows = (data if argument == "by" else data[data["f"] == row.f]).assign(x=row.x, f=row.f)
         assert row.mean == pytest.approx(fit.predict(rows).mean().mean())
 
 
@@ -26,6 +27,21 @@ def test_the_figure_shows_the_table_and_says_what_it_averages():
     assert ax.get_ylabel() == "P(grade > 2)" and "averaged over" in ax.get_title("left")
 
 
+def test_each_curve_of_ratios_is_its_median_against_its_own_first_point():
+    fit, values = fits.plain(), [1, 2, 3]
+    ax = fit.plot.estimate("x", fits.axes(), of="mean_ratio", by="f", values=values)
+    for line, level in zip(ax.lines, "ab", strict=False):
+        expected = fit.average({"x": values, "f": level}, "mean_ratio")["median"]
+        np.testing.assert_allclose(line.get_ydata(), expected)
+    assert ax.get_yscale() == "log"
+
+
+def test_a_column_outside_the_model_keeps_its_own_rows():
+    plot, rows = fits.plain().plot, fits.table()
+    by, within = (plot.estimate_table("f", new=rows, **{name: "z"}) for name in ("by", "within"))
+    pd.testing.assert_frame_equal(by, within)
+
+
 def test_one_new_row_holds_the_others_still():
     fit, new = fits.plain(), {"x": [2.5], "g": [3]}
     ax = fit.plot.estimate("f", fits.axes(), new=new)
@@ -34,12 +50,13 @@ def test_one_new_row_holds_the_others_still():
     assert ax.get_title("left") == "at x = 2.5, g = 3"
 
 
-def test_a_number_in_by_is_cut_into_thirds():
+def test_a_number_is_cut_into_thirds():
     fit = fits.plain()
-    found, data = fit.plot.estimate_table("f", by="x"), fit.model.data
+    found, data = fit.plot.estimate_table("f", within="x"), fit.model.data
     assert found["x"].nunique() == 3
     lowest = data.nsmallest(80, "x").assign(f="a")
     assert found["mean"][0] == pytest.approx(fit.predict(lowest).mean().mean())
+    assert list(fit.plot.estimate_table("f", by="x")["x"][:3]) == sorted(data["x"])[39::80]
 
 
 def test_several_outcomes_get_a_curve_each():
@@ -50,10 +67,10 @@ def test_several_outcomes_get_a_curve_each():
 
 def test_a_few_rows_stand_for_many_weighted_ones(monkeypatch):
     frame = fits.table().assign(n=lambda d: np.where(d["z"] > 3, 9, 1))
-    plot = fits.fitted("y ~ x + z + f + (1 | g)", frame, weights="n").plot
+    plot = fits.fitted("y ~ x + z + f + (1 | g)", frame, weights="n", link="logit").plot
     monkeypatch.setattr(estimate, "MOST_ROWS", 12)
-    exact = plot.estimate_table("x", values=[0.5, 3.5], by="f", draws=None)
-    found = plot.estimate_table("x", values=[0.5, 3.5], by="f")
+    exact = plot.estimate_table("x", values=[0.5, 3.5], within="f", draws=None)
+    found = plot.estimate_table("x", values=[0.5, 3.5], within="f")
     assert (exact.attrs["rows"], found.attrs["rows"]) == ("", "60 of 240 rows")
     assert (np.abs(found["mean"] - exact["mean"]) < 0.2 * exact["sd"]).all()
 
@@ -64,6 +81,7 @@ def test_a_few_rows_stand_for_many_weighted_ones(monkeypatch):
         ("xx", {}, "Did you mean 'x'"),
         ("x", {"by": "z"}, "new="),
         ("x", {"by": "x"}, "other than 'x'"),
+        ("x", {"by": "f", "within": "g"}, "Give one"),
         ("x", {"by": "f", "of": "probability"}, "one at="),
         ("x", {"of": "exceedance"}, "pass at="),
         ("x", {"by": "k", "new": {"f": "a", "g": 1, "k": ["p", None]}}, "missing"),

@@ -10,7 +10,7 @@ def test_ratios_are_those_of_a_contrast(link, of):
     fit = fits.fitted("grade ~ z + f", family="ordinal", link=link)
     found = fit.plot.coefficients_table(level=0.8)
     expected = fit.contrast({"f": "a"}, {"f": "b"}, of, level=0.8).iloc[0]
-    np.testing.assert_allclose(found.loc["f[T.b]", expected.index], expected)
+    np.testing.assert_allclose(found.loc["f[T.b]"], expected[found.columns])
     assert set(found.index) == {"z", "f[T.b]"} and found.attrs["scale"] == of.replace("_", " ")
 
     ax = fit.plot.coefficients(fits.axes(), level=0.8)

@@ -40,7 +40,7 @@ def test_intervals_agree_with_a_contrast_on_one_row():
     fit, at = fits.ordinal(), {"z": 1.0, "u": 2.0, "f": "b"}
     found = fit.plot.probabilities_table("x", at=at, values=[1.5], level=0.8).set_index("grade")
     row = {"x": [1.5], **at}
-    expected = fit.contrast({}, {}, "probability", 2, new=row, level=0.8).loc["before"]
+    expected = fit.contrast({}, {}, "probability", 2, new=row, level=0.8).loc["before", :"median"]
     np.testing.assert_allclose(found.loc["2", expected.index].astype(float), expected)
 
 

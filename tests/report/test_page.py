@@ -13,6 +13,7 @@ import pytest
 
 from stanbdctm import InputError, describe
 from stanbdctm.plots import thinning
+from stanbdctm.records import record_of
 from stanbdctm.report import figures
 from tests.fitting import absent, quick
 from tests.plots import fits
@@ -37,8 +38,8 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-def report(fit, folder):
-    fit.report(folder / "report.html")
+def report(fit, folder, **options):
+    fit.report(folder / "report.html", **options)
     return Page((folder / "report.html").read_text("utf-8"))
 
 
@@ -48,8 +49,9 @@ def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):
     assert fit.problems
     for text in [fit.model.formula, fit.model.stan_code, *fit.problems, *fit.model.priors.values()]:
         assert text in page.text
+    wording = describe.Wording(record_of(fit).design)
     for label, row in describe.formatted(fit.summary()).iterrows():
-        assert label + "".join(row) in page.text
+        assert wording.coefficient(label) + "".join(row) in page.text
     assert "te(z, u)" + "".join(f"{p:.2f}" for p in fit.omega()["te(z, u)"]) in page.text
     assert f"te(z, u){fit.inclusion().iloc[0, 0]:.2f}\n" in page.text
     titles = [
@@ -61,12 +63,23 @@ def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):
         "te(z, u)",
     ]
     titles += ["Odds ratio", *"xfzu", *(f"If every row had the same {name}" for name in "xfzu")]
-    assert set(page.pictures) == {f"Plot: {title}" for title in titles}
+    assert set(page.pictures) == {f"Plot: {title}" for title in [*titles, "grade by f"]}
+    assert next(iter(page.pictures)) == "Plot: grade by f"
     order = [attributes["id"] for tag, attributes in page.tags if tag == "h2"]
     assert order[:2] == ["findings", "checks"] and order[-1] == "program"
     for _, attributes in page.tags:
         assert attributes.get("src", "data:").startswith("data:")
         assert attributes.get("href", "#model")[1:] in page.ids
+
+
+def test_counts_open_with_ratios_of_means_in_the_users_words(tmp_path):
+    fit = fits.fitted("y ~ f")
+    page = report(fit, tmp_path, labels={"f": "<b>Arm", "b": "drug", "y": "visits"})
+    ratio = fit.contrast({"f": "a"}, {"f": "b"}, "mean_ratio").loc["ratio", "median"]
+    opening = page.text.partition("Checks\n")[0]
+    assert all(words in opening for words in ("Ratio of means", "mean of visits", "a → drug"))
+    assert f"{ratio:.2f}" in opening and "<b>Arm: drug" in page.text
+    assert 'fit.contrast({"f": "a"}, {"f": "b"}, "mean_ratio")' in " ".join(repr(fit).split())
 
 
 def test_markup_stays_text(tmp_path):
@@ -120,11 +133,15 @@ def test_the_callers_style_is_neither_used_nor_changed(tmp_path):
 
 def test_a_failure_leaves_the_earlier_page(tmp_path, monkeypatch):
     path = tmp_path / "report.html"
-    path.write_text("earlier")
+    fits.plain().report(path)
+    earlier = path.read_bytes()
     monkeypatch.setattr(figures.qq, "numbers", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fits.plain().report(path)
-    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
+    path.write_text("y,x\n1,2\n")
+    with pytest.raises(InputError, match="exists and is not a fit's report"):
+        fits.plain().report(path)
     with pytest.raises(InputError, match="Cannot write"):
         fits.plain().report(tmp_path / "absent" / "report.html")
 
@@ -170,8 +187,12 @@ def test_a_browser_shows_the_markup_as_text(tmp_path):
 @pytest.mark.parametrize(
     "formula, options, pictures",
     [
-        ("y ~ f + s(x, cyclic=(0, 4))", {"exposure": "u"}, {"Rate ratio", "s(x)", "baseline"}),
-        ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Zero: odds ratio", "baseline"}),
+        (
+            "y ~ f + s(x, cyclic=(0, 4))",
+            {"family": "count", "exposure": "u"},
+            {"Rate ratio", "s(x)", "baseline"},
+        ),
+        ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Coefficient", "Zero: odds ratio", "baseline"}),
         ("y ~ f", {"family": "poisson", "survey_weights": "u"}, {"Ratio of means"}),
     ],
 )
