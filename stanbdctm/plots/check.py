@@ -66,7 +66,7 @@ def _parts(
     if not measured:
         return parts(values, weights, 1, few=len(values))
     steps = np.diff(np.sort(values.unique()))
-    regular = values.value_counts().nunique() == 1 and steps.max() < 1.2 * steps.min()
+    regular = values.value_counts().nunique() == 1 and np.mean(steps < 1.2 * steps.min()) > 0.8
     if values.dtype.kind == "M" or regular:
         return parts(values, weights, _MOST_TIMES // 2, few=_MOST_TIMES)
     return parts(values, weights, int(np.clip(units // _ROWS_IN_A_BIN, 3, _MOST_BINS)), _MOST_BINS)

@@ -47,31 +47,35 @@ def numbers(
         raise InputError(f"by= and within= take the name of one column other than {covariate!r}.")
     if by not in fit.design.spec.covariate_columns():
         by, within = None, split  # Setting a column that the model does not use changes nothing.
-    settings = [{}] if by is None else [{by: value} for value in Column.of(fit.model, by).few()[1]]
+    levels = [] if by is None else Column.of(fit.model, by).few()[1]
     frame = fit.model.frame if new is None else table.as_frame(new)
     weights = fit.model.weights if new is None else row_weights(fit.design.spec, frame)
     frame, weights = frame[weights > 0], weights[weights > 0]
     if not len(frame):
         raise InputError("The table has no rows with weight, so there is nothing to average.")
     part, names = _parts(fit.model, frame, weights, within)
-    if (curves := max(len(names), len(settings))) > canvas.MOST_LABELS:
+    if (curves := max(len(names), len(levels))) > canvas.MOST_LABELS:
         raise InputError(
             f"{split} has {curves:,} levels, and at most {canvas.MOST_LABELS} can be drawn. "
             "Pass the rows of some as new=, and the column as within=."
         )
 
-    start = frame.assign(**{covariate: grid[len(grid) // 2]}, **settings[0])
+    start = frame.assign(**{covariate: grid[len(grid) // 2]}, **({by: levels[0]} if by else {}))
     most = (
         len(frame) if draws is None else thinning.stand_ins(fit.design, most_rows or MOST_ROWS, of)
     )
     rows, kept = thinning.standing_in(fit, start, weights, most, part, new_groups, groups)
     options: dict[str, Any] = {"new_groups": new_groups, "draws": draws, "groups": groups}
-    options |= {"level": level} | ({} if correct is None else {"correct": correct})
+    options |= {"level": level, "correct": correct}
     # Only the training rows themselves carry a survey's design.
     options["new"] = None if new is None and len(rows) == len(frame) else rows
     if within is not None:
-        options["by"] = pd.Series(pd.Categorical.from_codes(part[kept], names), rows.index)
-    # A ratio is against the first setting, so each curve is a question of its own.
+        options["by"] = pd.Series(
+            pd.Categorical.from_codes(part[kept], names), rows.index, name=within
+        )
+    settings = [{by: levels} if by else {}]
+    if by and QUANTITIES[of].compares:  # Each curve is against its own first point.
+        settings = [{by: value} for value in levels]
     each = [
         estimates.average(fit, {covariate: list(grid), **s}, of, at, **options) for s in settings
     ]

@@ -11,6 +11,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas
 from stanbdctm.posterior import summary
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import members
 
 FIXED = {"logit": "-", "probit": "--", "cloglog": "-.", "loglog": ":"}
 """With the style of each one's line."""
@@ -25,8 +26,8 @@ def numbers(posterior: Posterior, level: float) -> pd.DataFrame:
     if len(posterior.design.family.links) < 2:
         raise InputError(f"A {posterior.design.family.title} always has the log link.")
     z = np.linspace(-_REACH, _REACH, 141)
-    own = _matched(LINKS[name].of(posterior.draws), z) + np.zeros(posterior.size)
-    found = pd.DataFrame({"z": z, **summary.describe(own, probability(level, "level"))})
+    odds = [_matched(LINKS[name].of(t.draws), z) + np.zeros(t.size) for t in members(posterior)]
+    found = pd.DataFrame({"z": z, **summary.describe(np.hstack(odds), probability(level, "level"))})
     found = found.assign(**{other: _matched(LINKS[other](), z)[:, 0] for other in FIXED})
     found.attrs = {"link": name}
     return found

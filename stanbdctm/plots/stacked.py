@@ -34,11 +34,17 @@ def numbers(
         raise InputError(f"The figure would have {bars:,} bars, and at most {MOST_BARS} fit.")
     response, cuts = fit.design.response, probabilities.chosen_cuts(fit, cuts, MOST_SEGMENTS)
     settings, at = dict(zip(names, values, strict=True)), response.outcomes.labels(cuts)
-    above = estimates.average(fit, settings, "exceedance", at, summary=False, **options)
-    shares = -np.diff(above.to_numpy().T.reshape(bars, len(cuts), -1), axis=1, prepend=1, append=0)
+    if len(cuts) == response.outcomes.highest:
+        draws = estimates.average(fit, settings, "probability", summary=False, **options)
+        shares = draws.to_numpy().T
+    else:
+        draws = estimates.average(fit, settings, "exceedance", at, summary=False, **options)
+        # Corrected exceedances can cross.
+        above = np.minimum.accumulate(draws.to_numpy().T.reshape(bars, len(cuts), -1), axis=1)
+        shares = -np.diff(above, axis=1, prepend=1, append=0)
     ranges = pd.Index(range_labels(response, cuts), name=response.name)
     index = answers.crossed([*(pd.Index(settings[name], name=name) for name in names), ranges])
-    table = answers.tabulated(shares.reshape(-1, len(above)), index, level)
+    table = answers.tabulated(shares.reshape(-1, len(draws)), index, level)
     bar = np.asarray(np.ravel_multi_index(places, counts))
     table["observed"] = _observed(fit, bar, bars, cuts).ravel()
     table.attrs = {"of": "probability", "at": "", "response": response.name, "level": level}

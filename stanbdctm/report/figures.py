@@ -34,6 +34,7 @@ from stanbdctm.plots.columns import Column
 from stanbdctm.plots.thinning import for_means, joined, stand_ins, thinned, training_stand_ins
 from stanbdctm.posterior.effects import available
 from stanbdctm.records import Fitted
+from stanbdctm.report.findings import is_correction
 
 MOST_EFFECTS, MOST_PANELS, MOST_COVARIATES = 24, 6, 6
 
@@ -66,15 +67,16 @@ class Gallery:
     probabilities: list[Picture]
     more_effects: list[str]
     more_covariates: list[str]
+    corrected: bool
 
 
 def gallery(fit: Fitted, of: str, at: Any, wording: Wording) -> Gallery:
     """Every figure, in matplotlib's default style. Estimates show the quantity `of` and `at`."""
     labels, columns = _labels(fit), fit.design.estimated_columns
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
+    with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        # The page's table marks the covariates whose settings go beyond the data.
-        warnings.simplefilter("ignore", BdctmWarning)
+        # The page itself says what goes beyond the data, and what was corrected.
+        warnings.simplefilter("always", BdctmWarning)
         terms = [
             picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label, wording)
         ]
@@ -87,6 +89,7 @@ def gallery(fit: Fitted, of: str, at: Any, wording: Wording) -> Gallery:
             [_probabilities(fit, name, wording) for name in columns[:MOST_COVARIATES]],
             labels[MOST_EFFECTS:],
             columns[MOST_COVARIATES:],
+            any(map(is_correction, caught)),
         )
 
 

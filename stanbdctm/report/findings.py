@@ -3,17 +3,16 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stanbdctm import describe, estimates
-from stanbdctm.arrays import Array
 from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.plots import thinning
 from stanbdctm.plots.columns import Column
-from stanbdctm.posterior import summary
 from stanbdctm.records import Fitted
 
 MOST_COVARIATES, MOST_LEVELS = 20, 8
@@ -33,6 +32,7 @@ class Finding:
     numbers: tuple[str, ...] = ()
     clear: bool = False
     beyond_data: bool = False
+    corrected: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,11 @@ def findings(fit: Fitted, wording: describe.Wording) -> Findings:
     )
     more, doubts = columns[MOST_COVARIATES:], _doubts(fit, shown)
     return Findings(of, at, quantity, comparison, rows, more, thinned, doubts)
+
+
+def is_correction(notice: warnings.WarningMessage) -> bool:
+    """Whether it says that an answer was corrected from the rows."""
+    return "correct=False" in str(notice.message)
 
 
 def _doubts(fit: Fitted, names: list[str]) -> dict[str, str]:
@@ -109,35 +114,38 @@ def _rows(
         (first, *others), note = column.quantiles([0.25, 0.75]), ""
         if first == others[0]:
             first, others = column.values.min(), [column.values.max()]
-    asked = "mean_ratio" if ratio and of == "mean" else of
     rows = cache(lambda: thinning.training_stand_ins(fit, most, {name: first}))
     for value in others:
         change = f"{wording.level(name, first)} → {wording.level(name, value)}"
+        ask = partial(estimates.contrast, fit, {name: first}, {name: value}, at=at, draws=draws)
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                options = {"new": rows(), "draws": draws, "summary": False}
-                sides = estimates.contrast(fit, {name: first}, {name: value}, asked, at, **options)
+                contrast = ask("mean_ratio" if ratio else of, new=rows())
+                sides = ask(of, new=rows()) if of == "rate" else contrast
         except InputError as error:  # A formula may be undefined where one column moves alone.
             yield Finding(name, f"{change}. Not computed: {error}")
             continue
-        beyond = any(issubclass(warning.category, BdctmWarning) for warning in caught)
-        yield Finding(name, change, *_compared(sides.to_numpy(), ratio), beyond)
+        notices = [is_correction(one) for one in caught if issubclass(one.category, BdctmWarning)]
+        yield Finding(
+            name,
+            change,
+            *_compared(sides, contrast.iloc[-1], ratio),
+            not all(notices),
+            any(notices),
+        )
     if note:
         yield Finding(name, f"These are {note}.")
 
 
-def _compared(sides: Array, ratio: bool) -> tuple[tuple[str, ...], bool]:
+def _compared(sides: pd.DataFrame, change: pd.Series, ratio: bool) -> tuple[tuple[str, ...], bool]:
     """Both means, their median ratio or mean difference with its interval, and if that is clear."""
-    before, after = sides.T[:2]
-    change = summary.describe(after / before if ratio else after - before, 0.95, median=True)
-    middle, lower, upper = (
-        float(change[c]) for c in ("median" if ratio else "mean", "lower", "upper")
-    )
-    plain = describe.number_style(before.mean(), 2 * (after - before).std(), least=0)
-    style = describe.number_style(middle, (upper - lower) / 2) if ratio else plain
+    middle, lower, upper = change[["median" if ratio else "mean", "lower", "upper"]]
+    style = describe.number_style(middle, 2 * change["sd"], least=2 if ratio else 0)
+    means = sides["mean"].iloc[:2]
+    plain = describe.number_style(means.max(), 2 * sides["sd"].iloc[0], least=0) if ratio else style
     numbers = (
-        *(format(side.mean(), plain) for side in (before, after)),
+        *(format(mean, plain) for mean in means),
         format(middle, style if ratio else f"+{style}"),
         f"{lower:{style}} to {upper:{style}}",
     )

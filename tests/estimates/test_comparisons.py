@@ -60,7 +60,7 @@ def test_what_compares_nothing_has_a_median_and_no_direction():
     ("of", "sign", "word"), [("mean", "-", "difference"), ("mean_ratio", "/", "ratio")]
 )
 def test_pairs_are_contrasts_in_the_models_order_of_levels(of, sign, word):
-    fit, options = ordinal(), {"by": "flag", "new": DATA, "level": 0.8}
+    fit, options = ordinal(), {"by": "flag", "new": DATA, "level": 0.8, "correct": False}
     pairs = fit.pairs("f", of, **options)
     assert pairs.index.names == ["f", "flag"]
     assert list(pairs.index.unique("f")) == [f"a {sign} c", f"b {sign} c", f"b {sign} a"]

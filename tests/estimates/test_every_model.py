@@ -85,7 +85,9 @@ def test_rows_averages_and_contrasts(name):
     free = [column for column in plain.columns if column not in plain.design.group_columns]
     setting = {column: plain.data[column][7] for column in free[:2]}
     as_seen, as_set = plain.by_row(rows), plain.by_row(rows.assign(**setting))
-    options = {"by": "half", "new": rows, "summary": False}
+    # Rows with their response would be a survey's sample, whose weights vary from draw to draw.
+    new = rows.drop(columns=list(plain.design.response.columns))
+    options = {"by": "half", "new": new, "summary": False, "correct": False}
     for of, at in plain.asked.items():
         before, after = plain.by_half(as_seen[of], rows), plain.by_half(as_set[of], rows)
         check(fit.predict(rows).estimate(of, at, summary=False), as_seen[of])
@@ -94,7 +96,7 @@ def test_rows_averages_and_contrasts(name):
         found = fit.contrast({}, setting, of, at, **options)
         check(found, [*before, *after, *(after - before)], atol=1e-5 * abs(before).max())
         if setting and of == "exceedance":
-            column, values = free[0], plain.data[free[0]].drop_duplicates()[:2]
+            column, values = free[-1], plain.data[free[-1]].drop_duplicates()[:2]
             sides = [plain.by_row(rows.assign(**{column: value}))[of] for value in values]
             first, second = (plain.by_half(side, rows) for side in sides)
             found = fit.pairs({column: list(values)}, of, at, **options)

@@ -131,3 +131,9 @@ def test_many_categories_share_bars():
     frame = fits.table(150).assign(grade=np.arange(150) / 7)
     found = fits.fitted("grade ~ x", frame, family="ordinal").plot.rootogram_table()
     assert list(found["observed"]) == [10] * 15 and found.index[0] == "0 to 1.286"
+
+
+def test_a_series_with_a_missing_month_keeps_a_dot_for_each():
+    frame = fits.table(132).assign(month=np.arange(132)).drop(index=40)
+    table = fits.fitted("y ~ month", frame, family="poisson").plot.check_table("month")
+    assert list(table.index) == list(frame["month"])

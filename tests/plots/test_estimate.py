@@ -7,6 +7,7 @@ from stanbdctm.plots import estimate
 from tests.plots import fits
 
 
+@pytest.mark.filterwarnings("error:.* is not in the model")
 @pytest.mark.parametrize("argument", ["by", "within"])
 def test_a_curve_sets_its_level_in_every_row_or_keeps_its_own_rows(argument):
     fit = fits.plain()
@@ -37,7 +38,7 @@ def test_each_curve_of_ratios_is_its_median_against_its_own_first_point():
 
 
 def test_a_column_outside_the_model_keeps_its_own_rows():
-    plot, rows = fits.plain().plot, fits.table()
+    plot, rows = fits.plain().plot, fits.table().drop(columns="y")
     by, within = (plot.estimate_table("f", new=rows, **{name: "z"}) for name in ("by", "within"))
     pd.testing.assert_frame_equal(by, within)
 
@@ -69,8 +70,8 @@ def test_a_few_rows_stand_for_many_weighted_ones(monkeypatch):
     frame = fits.table().assign(n=lambda d: np.where(d["z"] > 3, 9, 1))
     plot = fits.fitted("y ~ x + z + f + (1 | g)", frame, weights="n", link="logit").plot
     monkeypatch.setattr(estimate, "MOST_ROWS", 12)
-    exact = plot.estimate_table("x", values=[0.5, 3.5], within="f", draws=None)
-    found = plot.estimate_table("x", values=[0.5, 3.5], within="f")
+    exact = plot.estimate_table("x", values=[0.5, 3.5], within="f", draws=None, correct=False)
+    found = plot.estimate_table("x", values=[0.5, 3.5], within="f", correct=False)
     assert (exact.attrs["rows"], found.attrs["rows"]) == ("", "60 of 240 rows")
     assert (np.abs(found["mean"] - exact["mean"]) < 0.2 * exact["sd"]).all()
 

@@ -67,3 +67,10 @@ def test_a_change_that_goes_beyond_the_data_is_marked():
         "z": True,
         "f": False,
     }
+
+
+def test_rates_change_by_their_ratio():
+    fit = fits.fitted("y ~ f", family="poisson", exposure="z")
+    (row,), draws = findings(record_of(fit)).rows, fit.draws()
+    assert_shown(row.numbers[0], fit.predict({"f": ["a"], "z": [1]}).mean().item())
+    assert_shown(row.numbers[2], np.exp(draws["f[T.b]"]).median())

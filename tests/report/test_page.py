@@ -9,9 +9,11 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import matplotlib as mpl
+import numpy as np
+import pandas as pd
 import pytest
 
-from stanbdctm import InputError, describe
+from stanbdctm import BdctmWarning, InputError, describe
 from stanbdctm.plots import thinning
 from stanbdctm.records import record_of
 from stanbdctm.report import figures
@@ -80,6 +82,22 @@ def test_counts_open_with_ratios_of_means_in_the_users_words(tmp_path):
     assert all(words in opening for words in ("Ratio of means", "mean of visits", "a → drug"))
     assert f"{ratio:.2f}" in opening and "<b>Arm: drug" in page.text
     assert 'fit.contrast({"f": "a"}, {"f": "b"}, "mean_ratio")' in " ".join(repr(fit).split())
+
+
+def test_a_corrected_answer_is_the_same_in_the_table_the_figure_and_the_page(tmp_path):
+    random, arm = np.random.default_rng(3), np.repeat(["a", "b"], 300)
+    counts = np.where(arm == "a", random.poisson(4, 600), 12 * random.binomial(1, 0.4, 600))
+    fit = fits.fitted("y ~ arm", pd.DataFrame({"arm": arm, "y": counts}), link="logit")
+    with pytest.warns(BdctmWarning, match="corrected"):
+        contrast = fit.contrast({"arm": "a"}, {"arm": "b"}, "mean_ratio")
+    with pytest.warns(BdctmWarning, match="corrected"):
+        drawn = fit.plot.estimate("arm", fits.axes()).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, contrast["mean"][:2])
+    modelled = fit.plot.estimate_table("arm", correct=False)["mean"]
+    np.testing.assert_allclose(modelled, fit.predict({"arm": ["a", "b"]}).mean())
+    text = report(fit, tmp_path).text
+    assert f"{contrast.loc['ratio', 'median']:.2f}" in text and "a → b ‡" in text
+    assert text.count("corrected from their residuals") == 1 and "†" not in text
 
 
 def test_markup_stays_text(tmp_path):
