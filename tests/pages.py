@@ -18,7 +18,13 @@ SHOWING = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("idea", "tutorial-counts", "tutorial-ordinal", "tutorial-rates")
+        for name in (
+            "idea",
+            "tutorial-counts",
+            "tutorial-ordinal",
+            "tutorial-rates",
+            "tutorial-trial",
+        )
     ),
 ]
 """The pages that show their output and draw their own pictures."""

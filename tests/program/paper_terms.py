@@ -45,6 +45,8 @@ def column(name, row, data=None):
             value *= row[power[1]] ** int(power[2])
         elif centred := re.fullmatch(r"I\(center\((\w+)\)\)", factor):
             value *= row[centred[1]] - data[centred[1]].mean()
+        elif logged := re.fullmatch(r"np\.log\((\w+)\)", factor):
+            value *= np.log(row[logged[1]])
         else:
             value *= row[factor]
     return value
