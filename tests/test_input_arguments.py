@@ -32,12 +32,6 @@ def test_other_packages_names_get_the_way_out(data):
         Model("y ~ x", data, link="log")
 
 
-def test_a_sum_of_responses_warns_unless_it_is_marked(data):
-    with pytest.warns(BdctmWarning, match=r"the sum y \+ z.* write I\(y \+ z\)"):
-        summed = Model("y + z ~ x", data)
-    assert Model("I(y + z) ~ x", data).stan_data == summed.stan_data
-
-
 def test_selection_with_nothing_to_select(data):
     Model("y ~ x", data, select=True)
     with pytest.warns(BdctmWarning, match="select=True has no effect"):

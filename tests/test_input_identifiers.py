@@ -70,7 +70,7 @@ def test_a_map_with_a_further_column_or_an_empty_one():
     with pytest.raises(InputError, match="two columns of regions, but this has 'a', 'b', 'weight'"):
         commanded("--neighbours", "r=map.csv")
     pd.DataFrame({"a": CODES, "b": None}).to_csv("map.csv", index=False)
-    with pytest.warns(BdctmWarning, match="No two regions touch"):
+    with pytest.raises(InputError, match="No two regions touch"):
         commanded("--neighbours", "r=map.csv")
 
 
@@ -83,10 +83,11 @@ def test_a_map_with_row_names_in_the_tables_code_page():
 
 
 @pytest.mark.parametrize("second", ["2", "2A "])
-def test_a_second_spelling_in_a_map_warns(second):
+def test_a_second_spelling_in_a_map_is_refused_unless_both_have_rows(second):
     pairs = [*PAIRS.itertuples(index=False), ("05", second)]
-    with pytest.warns(BdctmWarning, match="differ only in spelling"):
+    with pytest.raises(InputError, match="differ only in spelling"):
         Model("y ~ mrf(r)", rows_of(CODES), neighbours={"r": pairs})
+    Model("y ~ mrf(r)", rows_of([*CODES, second]), neighbours={"r": pairs})
 
 
 @pytest.mark.parametrize("formula", ["y ~ (1 | r)", "y ~ C(r)"])
@@ -118,7 +119,7 @@ def test_a_prediction_names_a_near_miss():
 
 
 def test_a_final_full_stop_is_another_spelling():
-    with pytest.warns(BdctmWarning, match="only in spelling: 'north', 'north.'"):
+    with pytest.raises(InputError, match="only in spelling: 'north', 'north.'"):
         Model("y ~ r", rows_of(["north", "north.", "south"]))
 
 

@@ -104,7 +104,7 @@ def test_cross_validation_leaves_out_units(tallied):
 @pytest.mark.parametrize("family", ["count", "ordinal"])
 def test_stan_and_numpy_agree_far_in_the_tails(link, family):
     rows = pd.DataFrame({"y": [0, 1, 2, 3] * 3, "push": np.repeat([0.0, 1, -1], 4)})
-    fit = quick(Model("y ~ offset(push)", rows, family=family, link=link), chains=1, draws=10)
+    fit = quick(Model("y ~ offset(push)", rows, family, link, effects="link"), chains=1, draws=10)
     model = fit.model
     name = next(name for name in model.stan_data if name.endswith("_value"))
     found = {}

@@ -42,7 +42,8 @@ class Column:
     ) -> None:
         self.name, self.lines, self.options, self.notices = name, lines, options, list[str]()
         encoded = cells.dictionary_encode().combine_chunks()
-        self.spellings, self.codes = encoded.dictionary, encoded.indices.to_numpy()
+        self.spellings = encoded.dictionary.cast(pa.large_string())
+        self.codes = encoded.indices.to_numpy()
         self.values = pc.replace_substring(self.spellings, QUOTED_NA, "NA")
         self.declared = self._among(self.values, ["", *options.na])
         self.missing = self.declared | self._among(pc.utf8_lower(self.values), list(MISSING))
@@ -97,7 +98,7 @@ class Column:
             sure = self.values.filter(self.fits[best] & ~either)
             if present == {best} or _matches(sure, f"[{_OTHER[best]}]").any():
                 return best
-        elif present == {"."} and (sep in (",", None) or (sep != ";" and "," not in marks())):
+        elif present == {"."} and (sep == "," or (sep != ";" and "," not in marks())):
             return "."
         elif len(present) == 1 and marks() == present:
             return present.pop()

@@ -1,6 +1,7 @@
 """Lay rows of text out as a table, less the titles, notes and totals around it."""
 
 import unicodedata
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import islice, tee, zip_longest
 
@@ -24,7 +25,7 @@ from stanbdctm.files.header import (
 from stanbdctm.files.options import Options
 from stanbdctm.tables import table
 
-_BATCH_ROWS = 2_000
+_BATCH_ROWS = 300
 _TOTAL = r"(?i)\b((sub-?)?total[est]?|totaal|sum(me)?|(ins)?gesamt|all|overall)\b"
 
 
@@ -75,7 +76,7 @@ def _trimmed(cells: Sequence[str]) -> pa.Array:
     # macOS may spell an accent as a second character, which would split a category.
     if not unicodedata.is_normalized("NFC", " ".join(cells)):
         cells = [unicodedata.normalize("NFC", cell) for cell in cells]
-    return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+    return pc.utf8_trim_whitespace(pa.array(cells, pa.string()))
 
 
 def _header(rows: Iterator[Row], options: Options, row_names: bool) -> Row:
@@ -125,7 +126,7 @@ def _transposed(
     rows: Iterator[Row], header: list[str], sep: str | None, options: Options
 ) -> tuple[np.ndarray, dict[int, pa.ChunkedArray]]:
     """The rows' lines, and each column's cells, since Python's own strings are slow and large."""
-    lines, chunks = [np.empty(0, np.int64)], [list[pa.Array]() for _ in header]
+    lines, chunks = array("q"), [list[pa.Array]() for _ in header]
     batch, named = list(islice(rows, _BATCH_ROWS)), extent(header)
     while batch:
         following = list(islice(rows, _BATCH_ROWS))
@@ -142,14 +143,14 @@ def _transposed(
                     "line, or give sep= or header_row=.",
                     line,
                 )
-        lines.append(np.array([line for line, _ in batch]))
+        lines.extend([line for line, _ in batch])
         # The header gives the batch its width.
         columns = zip_longest(header, *(cells for _, cells in batch), fillvalue="")
         for pieces, column in zip(chunks, columns, strict=False):
             pieces.append(_trimmed(column[1:]))
         batch = following
-    arrays = (pa.chunked_array(pieces, pa.large_string()) for pieces in chunks)
-    return np.concatenate(lines), dict(enumerate(arrays))
+    arrays = (pa.chunked_array(pieces, pa.string()) for pieces in chunks)
+    return np.asarray(lines), dict(enumerate(arrays))
 
 
 def _totals(frame: pd.DataFrame, labelled: np.ndarray) -> np.ndarray:
@@ -161,6 +162,8 @@ def _totals(frame: pd.DataFrame, labelled: np.ndarray) -> np.ndarray:
     totals, odds = np.zeros(len(frame), bool), {0: 1.0, len(frame) - 1: 1.0}
     for _, column in frame.items():
         if column.dtype.kind not in "if" or not 0 <= column.min() <= column.max() < 1e15:
+            continue
+        if not (labelled.any() or np.isclose(2 * column.max(), column.sum())):
             continue
         values = np.nan_to_num(column.to_numpy(float))
         subtotals = _subtotals(values, np.flatnonzero(labelled))

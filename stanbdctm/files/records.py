@@ -38,7 +38,7 @@ def read_records(text: str, options: Options) -> pd.DataFrame:
         names = list(dict.fromkeys(name for row in rows for name in row))
         # Records with few keys in common make a table far larger than their file.
         limits.UNPACKED_BYTES.check(8 * len(rows) * len(names), options.where)
-        cells = (pa.chunked_array([[row.get(n, "") for row in rows]], "large_utf8") for n in names)
+        cells = (pa.chunked_array([[row.get(n, "") for row in rows]], pa.string()) for n in names)
         columns = [Column(*pair, lines, options) for pair in zip(names, cells, strict=True)]
     frame, notices = read_columns(columns, None)
     for notice in notices:

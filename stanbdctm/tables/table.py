@@ -280,6 +280,6 @@ def _advice(values: Any, words: Array) -> str:
             " If they are a file's value labels, list the column in read_table's code_columns= "
             "to keep its codes."
         )
-    if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}", str(values[words][0])):
+    if re.match(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}", str(values[words][0])):
         return " Dates must be written year first, as 2024-12-31; pd.to_datetime reads others."
     return ""

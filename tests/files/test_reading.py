@@ -94,11 +94,12 @@ def test_each_way_of_saving_gives_the_clean_result(read, form):
         ("x;y\n1.234;2\n", "line 2: '1.234'.*decimal=", {"decimal": ","}, [1234]),
         ("x\ty\n1.234\t2,5\n", "'1.234'.*decimal=", {"decimal": "."}, [1.234]),
         ('x,y\n1.234,1\n"1,5",2\n', "'1.234'.*decimal=", {"decimal": "."}, ["1.234", "1,5"]),
+        (workbook(a=[["x", "y"], ["1.234", "2,5"]]), "'1.234'.*decimal=", {"decimal": ","}, [1234]),
         ("Trial\n\nx\n1\n", "line 1: 'Trial'.*header_row=", {"header_row": 3}, [1]),
         (workbook(a=[["z"], [1]], b=[["x"], [2]]), "'a', 'b'.*sheet=", {"sheet": "b"}, [2]),
         ('[{"x": "表x"}]'.encode("cp932"), "line 1.*encoding=", {"encoding": "cp932"}, ["表x"]),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, options, expected):
     with pytest.raises(InputError, match=message):
