@@ -1,23 +1,30 @@
 """The record behind a pooled fit: one fit for each imputed table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arrays import distinct_rows
 from stanbdctm.caching import cached_property
 from stanbdctm.checks.elpd import Elpd
+from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
+from stanbdctm.checks.observations import Observations
+from stanbdctm.design import grouping
 from stanbdctm.design.design import Inputs
 from stanbdctm.design.reported import reported
 from stanbdctm.errors import InputError, some
 from stanbdctm.posterior.health import Trouble
-from stanbdctm.posterior.pooled import PooledPosterior, joined_inputs
+from stanbdctm.posterior.pooled import PooledPosterior, joined_inputs, members, rubins_variances
+from stanbdctm.priors.book import PriorBook
 from stanbdctm.records import Fitted
+from stanbdctm.terms.covariates import Factor
 
-_ENOUGH_TABLES, _NOTICEABLE_SHARE = 10, 0.1
+NUMBERING = (".imp", "_mi_m", "Imputation_")
+"""The column that numbers the tables in the long formats of mice, Stata and SPSS."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +39,7 @@ class Pooled(Fitted):
         first, facts = each[0], _facts(each[0])
         for number, other in enumerate(each[1:], 2):
             if differing := [name for name, own in _facts(other).items() if own != facts[name]]:
+                _refuse_rare_levels(first, other, number)
                 raise InputError(
                     f"Fits 1 and {number} differ in {some(differing)}. pool takes fits of one "
                     "model, sampled alike, to completed copies of one table."
@@ -73,32 +81,68 @@ class Pooled(Fitted):
 
     @cached_property
     def checked(self) -> Checked:
-        """Of the first table and its own fit."""
-        return self.each[0].checked
+        """That of the table whose own fit misses it most."""
+        return _worst([own.checked for own in self.each])
+
+    def check(self, new: Any, by: Any, time: Any, new_groups: str) -> Checked:
+        """The same along further columns, or on other rows."""
+        keys = (self.by_table(k) if new is None else [k] * len(self.each) for k in (by, time))
+        each = zip(self.each, *keys, strict=True)
+        return _worst([own.check(new, by, time, new_groups) for own, by, time in each])
 
     @cached_property
     def cautions(self) -> list[str]:
-        """Those of the first table that has any, and one if the tables are too few."""
-        found = next((own.cautions for own in self.each if own.cautions), [])
-        share = self._missing_share.max()
-        if len(self.each) >= _ENOUGH_TABLES or share < _NOTICEABLE_SHARE:
-            return found
-        return [
-            *found,
-            f"Up to {share:.0%} of the variance is due to missing values, and {len(self.each)} "
-            "imputed tables are too few to show it, so intervals tend to be too narrow. Use 20.",
-        ]
-
-    @cached_property
-    def _missing_share(self) -> pd.Series:
-        """Rubin's (1 + 1/m) B / T, where B is the variance between m tables and T the total."""
-        count = len(self.each)
-        draws = np.array(list(self.reported.values())).reshape(len(self.reported), count, -1)
-        between = (1 + 1 / count) * draws.mean(axis=2).var(axis=1, ddof=1)
-        return pd.Series(between / (between + draws.var(axis=2).mean(axis=1)), list(self.reported))
+        """Those of the first table that has any."""
+        return next((own.cautions for own in self.each if own.cautions), [])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        return super().summary(level).assign(missing_share=self._missing_share)
+        draws = np.array(list(self.reported.values()))
+        share = rubins_variances(draws, members(self.posterior))[1]
+        return super().summary(level).assign(missing_share=share)
+
+    def by_table(self, given: Any) -> list[Any]:
+        """What was made from one table's imputed column is made from each table's own."""
+        if isinstance(given, Mapping):
+            each = {name: self._by_table(values, name) for name, values in given.items()}
+            return [{name: own[k] for name, own in each.items()} for k in range(len(self.each))]
+        if isinstance(given, list | tuple):
+            return [[*keys] for keys in zip(*map(self._by_table, given), strict=True)] or [
+                []
+            ] * len(self.each)
+        return self._by_table(given)
+
+    def _by_table(self, values: Any, setting: str | None = None) -> list[Any]:
+        frames = [own.model.frame for own in self.each]
+        if not pd.api.types.is_list_like(values):
+            return [values] * len(frames)
+        # A Series may have the index of any of the tables.
+        known = values.index if isinstance(values, pd.Series) else []
+        index = next((f.index for f in frames if f.index.isin(known).all()), frames[0].index)
+        rows = grouping.for_each_row(values, setting or "by=", index, np.full(len(index), True))
+        each = [rows] * len(frames)
+        for name in frames[0].columns.intersection([setting]) if setting else frames[0]:
+            columns = [frame[name].reset_index(drop=True) for frame in frames if name in frame]
+            if not all(map(columns[0].equals, columns)):
+                each = _carried(pd.Series(rows), columns, setting) or each
+        label = getattr(values, "name", None)
+        return [pd.Series(own, f.index, name=label) for own, f in zip(each, frames, strict=True)]
+
+    @cached_property
+    def _interleaved(self) -> pd.DataFrame:
+        """The training rows, taken from the tables in turn."""
+        first, stacked = self.model.frame, pd.concat([own.model.frame for own in self.each])
+        row = np.arange(len(first))
+        return stacked.iloc[row % len(self.each) * len(first) + row].set_axis(first.index)
+
+    def observed(self, new: Any = None, new_groups: str = "error") -> Observations:
+        """A table that lacks one of the imputed groups gives it no effect."""
+        if new is not None:
+            return super().observed(new, new_groups)
+        return Observations.read(self.design, self._interleaved, "zero", quiet=True)
+
+    def evidence(self, new: Any = None, new_groups: str = "error") -> Evidence:
+        evidence = super().evidence(new, new_groups)
+        return replace(evidence, whole=self._interleaved) if new is None else evidence
 
     def own_rows(
         self, read: Callable[..., tuple[pd.DataFrame, Inputs]]
@@ -119,11 +163,87 @@ class Pooled(Fitted):
         )
 
 
+def refuse_long_format(data: pd.DataFrame) -> None:
+    """Stacked imputations, fitted as one table, would count each row many times."""
+    for name in NUMBERING:
+        if name in data and (count := len(np.unique(data[name].astype(str)))) > 1:
+            raise InputError(
+                f"The column {name!r} numbers {count} tables of an imputation. Fit each completed "
+                f'one and join them with pool(), as the command does with imputations="{name}". '
+                "To fit the rows as they stand, remove that column."
+            )
+
+
+def _worst(each: list[Checked]) -> Checked:
+    """The tables' check that has the clearest flag, or else the first."""
+    sizes = [max((abs(miss.z) for miss in own.remedies), default=0) for own in each]
+    worst, flagged = int(np.argmax(sizes)), np.count_nonzero(sizes)
+    note = f"This is imputed table {worst + 1}, and {flagged} of the {len(each)} are flagged."
+    return replace(each[worst], note=f"{each[worst].note} {note}".strip())
+
+
+def _carried(values: pd.Series, columns: list[pd.Series], setting: str | None) -> list[Any] | None:
+    """Values that are a function of one table's column, as that function of each table's.
+
+    For a `setting` of a column of numbers, it is a monotone one, which is interpolated. Otherwise
+    it forms bands or merges levels, and a row gets the value of the nearest one in that table.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    joined, codes = pd.concat(columns), pd.factorize(values)[0]
+    measured = joined.dtype.kind in "iuf"
+    places = joined.to_numpy(float) if measured else pd.factorize(joined, sort=True)[0]
+    places = places.reshape(len(columns), -1)
+    for source in places:
+        known, first = np.unique(source, return_index=True)
+        if len(distinct_rows(source, codes)[0]) > len(known) or len(known) < 2:
+            continue
+        if setting and measured and values.dtype.kind in "iuf":
+            if (
+                values.iloc[first].is_monotonic_increasing
+                or values.iloc[first].is_monotonic_decreasing
+            ):
+                return list(make_interp_spline(known, values.iloc[first], k=1)(places))
+            continue
+        runs = 1 + np.count_nonzero(np.diff(codes[first]))
+        if 2 * (runs if runs == len(set(codes)) else len(known)) <= len(source):
+            nearest = np.searchsorted((known[1:] + known[:-1]) / 2, places)
+            return [values.array[first[own]] for own in nearest]
+    if setting:
+        raise InputError(
+            f"{setting} was imputed, and the values for it are no simple function of any table's "
+            f"{setting}, so they cannot follow each table's own. Ask each table's fit. If they are "
+            "meant for all tables as they stand, pass the rows as new=."
+        )
+    return None
+
+
+def _refuse_rare_levels(first: Fitted, other: Fitted, number: int) -> None:
+    """Name a factor's level, or a category of the response, that only one of two tables has."""
+
+    def levels(fit: Fitted) -> set[tuple[str, Any]]:
+        design = fit.design
+        factors = [c for term in design.terms for c in term.covariates if isinstance(c, Factor)]
+        of_response = {(design.response.name, level) for level in design.response.levels or ()}
+        return of_response | {(c.expression.source, own) for c in factors for own in c.levels}
+
+    same_model = first.design.spec.formula == other.design.spec.formula
+    if same_model and (rare := levels(first) ^ levels(other)):
+        name, level = min(rare, key=str)
+        raise InputError(
+            f"{name} has the level {level!r} in only one of tables 1 and {number}, so they cannot "
+            "be pooled. Merge it with another level in every table. For the response, list all "
+            "categories in levels=."
+        )
+
+
 def _facts(fit: Fitted) -> dict[str, Any]:
     """What the fits of all tables must share."""
     design, run = fit.design, fit.run
     rows = reported(design, fit.posterior.thinned(1).draws)
     return {field.name: getattr(design.spec, field.name) for field in fields(design.spec)} | {
+        # A default may have been widened for some tables only.
+        "priors": PriorBook(design.spec.priors, False).stated,
         "their coefficients": [row.label for row in rows if row.coefficient],
         "their categories": design.response.levels,
         "their number of rows": len(fit.model.frame),

@@ -13,7 +13,7 @@ def pool(fits: Iterable[Fit]) -> Fit:
 
     The result has the draws of all, and answers as any fit does. Its summary judges convergence
     within each table, and `missing_share` is the share of each row's variance that is due to the
-    missing values. Its `model`, and its checks, are those of the first table.
+    missing values. Intervals follow Rubin's rules. Its `model` is that of the first table.
 
     Examples:
         >>> from stanbdctm import Model, load_dataset

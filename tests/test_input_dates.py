@@ -110,11 +110,12 @@ def test_a_date_is_one_level_in_any_form(data, term):
 
 
 @pytest.mark.parametrize("storage", ["text", "objects"])
-def test_bare_text_stays_a_factor_and_warns_if_it_has_many_dates(data, storage):
+def test_bare_text_stays_a_factor_but_is_refused_if_it_has_many_dates(data, storage):
     few, many = (TEXT[storage](data.assign(day=np.resize(data["day"][:n], 180))) for n in (4, 30))
     assert Model("y ~ day", few).stan_data == Model("y ~ C(day)", few).stan_data
-    with pytest.warns(BdctmWarning, match=r"factor of 30 levels.*center\(day\) or s\(day\)"):
-        assert Model("y ~ day", many).stan_data == Model("y ~ C(day)", many).stan_data
+    with pytest.raises(InputError, match=r"factor of 30 levels.*center\(day\) or s\(day\)"):
+        Model("y ~ day", many)
+    assert "C(day)" in Model("y ~ C(day)", many).priors
 
 
 @pytest.mark.parametrize("bad", ["2020-02-30", "soon", "17"])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
+from stanbdctm.design import grouping
 from stanbdctm.errors import InputError, suggest
 
 
@@ -25,18 +26,20 @@ def assign(
 
 
 def labels_of(frame: pd.DataFrame, by: Any) -> Array:
-    """The user's `by=` as a label for each row."""
-    if isinstance(by, str) and by not in frame:
-        raise InputError(
-            f"by={by!r} is not a column that the model uses.{suggest(by, frame.columns)} "
-            "For another column, pass its values."
-        )
-    labels = frame[by] if isinstance(by, str) else by
-    if isinstance(labels, pd.Series) and not labels.index.equals(frame.index):
-        labels = labels.reindex(frame.index) if labels.index.is_unique else None
-    if np.shape(labels) != (len(frame),) or pd.isna(np.asarray(labels)).any():
+    """Each row's group by the user's `by=`: a column, its values, or a list of those."""
+    keys = grouping.listed(by)
+    if len(keys) == len(frame) and all(map(pd.api.types.is_scalar, keys)):
+        keys = [np.asarray(keys)]
+    for key in keys:
+        if isinstance(key, str) and key not in frame:
+            raise InputError(
+                f"by={key!r} is not a column that the model uses.{suggest(key, frame.columns)} "
+                "For another column, pass its values."
+            )
+    columns = [grouping.column(key, "by", frame, np.full(len(frame), True), True) for key in keys]
+    if not columns or any(column.isna().any() for column in columns):
         raise InputError(f"by= needs a label for each of the model's {len(frame)} rows.")
-    return np.asarray(labels)
+    return grouping.groups(columns, len(frame))[0]
 
 
 def _by_unit(weights: Array, folds: int, random: np.random.Generator) -> list[tuple[Array, Array]]:

@@ -10,7 +10,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design, take
 from stanbdctm.design.log_priors import log_priors
-from stanbdctm.errors import warn
+from stanbdctm.errors import InputError, warn
 from stanbdctm.posterior import arviz_bridge
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.predictive import simulate
@@ -32,6 +32,11 @@ def inference_data(
 ) -> Any:
     """The summary's rows, group effects, sampler statistics and what else is asked for."""
     design = posterior.design
+    if log_likelihood and design.spec.survey_weights is not None:
+        raise InputError(
+            "ArviZ counts every row once, so its loo would describe the sample and not the "
+            "population. Use fit.loo(), which is weighted, or leave log_likelihood= out."
+        )
 
     def by_chain(values: Array) -> Array:
         return np.moveaxis(values, -1, 0).reshape(run.chains, run.draws, *values.shape[:-1])
@@ -62,6 +67,8 @@ def inference_data(
     if total <= limits.TABLE_CELLS.most // 10:
         units = np.repeat(np.arange(len(rows)), rows.units)
         index = rows.index[units]
+        if isinstance(index, pd.DatetimeIndex) and index.tz:
+            index = index.tz_convert(None)  # NetCDF has no time zones, so these are in UTC.
         plain = index.is_unique and not isinstance(index, pd.MultiIndex)
         coords["row"], dims[response] = index.to_numpy() if plain else np.arange(total), ["row"]
 
@@ -69,11 +76,6 @@ def inference_data(
         if design.spec.survey_weights is not None:
             groups["constant_data"] = {_WEIGHT: (rows.weights / rows.units)[units]}
             dims[_WEIGHT] = ["row"]
-            warn(
-                "ArviZ counts every row once, so its loo and its predictive checks describe the "
-                "sample and not the population. The survey's weights are in constant_data. "
-                "fit.loo() and fit.check() use them."
-            )
         if log_likelihood:
             log = np.vstack([log for _, log in rows.log_likelihood(posterior)])
             groups["log_likelihood"] = {response: by_chain(log[units])}

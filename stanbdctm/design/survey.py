@@ -5,7 +5,6 @@ rows that were given make the design, since how many clusters miss a domain is a
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -158,11 +157,8 @@ def fitted_rows(spec: Specification, data: pd.DataFrame, missing: str) -> tuple[
         raise InputError(f"subset={spec.subset!r} is true for no row that has weight.")
     rows = data.assign(**{SAMPLED: _sampled(spec, data)})[inside]
     frame, dropped = intake.training_rows(rows, [*columns, SAMPLED], missing, spec.missing_values)
-    if len(frame) < len(data):
-        frame = _without_unused_labels(frame, parse.parse_outcome(spec.formula).columns())
-    plain = frame.drop(columns=SAMPLED)
     is_domain = spec.survey_columns() and len(frame) and np.any(Survey.of(spec, frame).empty)
-    return frame if is_domain else plain, dropped
+    return frame if is_domain else frame.drop(columns=SAMPLED), dropped
 
 
 def _sampled(spec: Specification, data: pd.DataFrame) -> Array:
@@ -175,20 +171,6 @@ def _sampled(spec: Specification, data: pd.DataFrame) -> Array:
     if placed.any():
         sampled[placed] = Survey.of(spec, design[placed]).sampled
     return sampled
-
-
-def _without_unused_labels(frame: pd.DataFrame, response: list[str]) -> pd.DataFrame:
-    """pandas keeps the labels of rows that are gone. Only the response's categories are meant."""
-
-    def pruned(values: Any) -> Any:
-        if isinstance(values, pd.MultiIndex):
-            levels = [pruned(values.get_level_values(k)) for k in range(values.nlevels)]
-            return pd.MultiIndex.from_arrays(levels)
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        return values.remove_unused_categories() if categorical else values
-
-    columns = {str(name): pruned(frame[name].array) for name in frame if name not in response}
-    return frame.assign(**columns).set_axis(pruned(frame.index))
 
 
 def check_clusters(design: Design, frame: pd.DataFrame) -> None:

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array, factorize
 from stanbdctm.design.design import Design, Inputs, take
 from stanbdctm.errors import InputError
@@ -25,6 +27,46 @@ def members(posterior: Posterior) -> tuple[Posterior, ...]:
     if isinstance(posterior, PooledPosterior):
         return tuple(own for own in posterior.each if own.size)
     return (posterior,)
+
+
+def by_rubins_rules(
+    values: Array, tables: Sequence[Posterior], level: float, log: bool = False
+) -> Array:
+    """The draws of some `tables` in turn, on the last axis, stretched to give Rubin's interval.
+
+    With m tables, a variance W within them and B between their means, the total is
+    T = W + (1 + 1/m) B. The interval is that of a t distribution with (m - 1) / share^2 degrees of
+    freedom, where the share is 1 - W / T. Positive draws that pile up at one end, as an sd does at
+    zero, are taken to be at a bound, and stay within it. Ratios are stretched on the `log` scale.
+    """
+    if len(tables) < 2 or min(table.size for table in tables) < 2:
+        return values
+    if log and (values > 0).all():
+        return np.exp(by_rubins_rules(np.log(values), tables, level))
+    within, share = rubins_variances(values, tables)
+    with np.errstate(all="ignore"):
+        upper = (1 + probability(level, "level")) / 2
+        t = special.stdtrit((len(tables) - 1) / share**2, upper) / special.ndtri(upper)
+        factor = np.nan_to_num(t * np.sqrt(within / (1 - share) / values.var(axis=-1)), nan=1)
+        centre = values.mean(axis=-1, keepdims=True)
+        stretched = centre + np.maximum(factor, 1)[..., None] * (values - centre)
+        least, low, high, most = np.quantile(values, [0, 0.025, 0.975, 1], axis=-1)
+        near = np.sqrt(within) / 3 * (least >= 0)
+        floor = np.where(low - least < near, least, -np.inf)
+        ceiling = np.where(most - high < near, most, np.inf)
+    return np.where(
+        np.isfinite(centre), stretched.clip(floor[..., None], ceiling[..., None]), values
+    )
+
+
+def rubins_variances(values: Array, tables: Sequence[Posterior]) -> tuple[Array, Array]:
+    """The variance within the tables, and the share of the total that is due to missing values."""
+    parts = np.split(values, np.cumsum([table.size for table in tables])[:-1], axis=-1)
+    with np.errstate(all="ignore"):
+        within = np.mean([part.var(axis=-1) for part in parts], axis=0)
+        means = [part.mean(axis=-1) for part in parts]
+        between = (1 + 1 / len(parts)) * np.var(means, axis=0, ddof=1)
+        return within, between / (between + within)
 
 
 def joined_inputs(each: Sequence[Inputs]) -> Inputs:

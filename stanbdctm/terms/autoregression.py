@@ -1,6 +1,7 @@
 """The stationary first-order process: its waves, and its course where it was not observed.
 
-Distances are in steps. At a distance d the correlation is exp(-d / memory).
+Distances are in steps. At a distance d the correlation is exp(-d / memory), or where all
+distances are whole, rho^d with rho = tanh(memory), which may be negative.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,28 @@ FAR = 2.0**40
 
 _FINEST = 1 / 8
 """New times that are closer than this are drawn independently, given the course around them."""
+
+
+def usual_step(gaps: Array) -> float:
+    """The median gap, less those within bursts: under a tenth of the mean gap.
+
+    In that mean the four longest count as the fifth, so that a few breaks make no bursts.
+    """
+    mean = np.minimum(gaps, np.sort(gaps)[-5:][0]).mean()
+    return float(np.quantile(gaps[gaps >= mean / 10], 0.5, method="lower"))
+
+
+def regular_period(times: Array, step: float) -> float:
+    """The spacing of a grid that has all the times to within a tenth of it, or else 0.
+
+    Months and years are such a grid, although their lengths in days vary.
+    """
+    elapsed = np.unique(times) - times.min()
+    counts = np.round(np.diff(elapsed) / step)
+    if not len(counts) or not counts.all():
+        return 0.0
+    period = elapsed[-1] / counts.sum()
+    return float(period) if np.all(abs(elapsed[1:] / period - counts.cumsum()) < 0.1) else 0.0
 
 
 @dataclass(frozen=True)
@@ -73,10 +96,14 @@ class Waves:
         own, mirrored = (sparse.diags_array(part(self.angle)) for part in (np.cos, np.sin))
         return own @ blocks + mirrored @ blocks[self.mirror]
 
-    def precisions(self, memory: Array) -> Array:
+    def precisions(self, memory: Array, whole_steps: bool) -> Array:
         """Each coefficient's prior precision given the rest, at an sd of one: draws by waves."""
-        decay = self.lags / memory[:, None]
-        parts = np.hstack([np.exp(-decay) / -np.expm1(-2 * decay), np.tanh(decay / 2)])
+        if whole_steps:
+            rho = np.tanh(memory[:, None]) ** self.lags
+            parts = np.hstack([rho / (1 - rho**2), (1 - rho) / (1 + rho)])
+        else:
+            decay = self.lags / memory[:, None]
+            parts = np.hstack([np.exp(-decay) / -np.expm1(-2 * decay), np.tanh(decay / 2)])
         return np.asarray(parts @ self.loadings.T)
 
 

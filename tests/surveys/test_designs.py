@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from stanbdctm import BdctmWarning, InputError, Model, auto, compare, cross_validate
+from stanbdctm import InputError, Model, auto, compare, cross_validate
 from stanbdctm.design.survey import Survey
 from stanbdctm.records import record_of
 from tests.fitting import quick
@@ -155,10 +155,10 @@ def test_folds_of_groups_have_errors_over_the_groups():
         compare(folds | {"y ~ z": cross_validate(models["y ~ z"], **options)})
 
 
-def test_a_domain_that_the_model_lacks_gets_a_warning():
-    fit = quick(model("stratified", "band ~ meals"))
-    with pytest.warns(BdctmWarning, match="'type' is not in the model"):
-        fit.average(by="type")
+def test_a_domain_that_the_model_lacks_has_its_own_mean():
+    rows, fit = SCHOOLS["stratified"], quick(model("stratified", "band ~ meals"))
+    means, bands = fit.average(by="type"), rows.groupby("type")["band"]
+    assert (abs(means["mean"] - bands.mean()) < bands.sem() / 3).all()
 
 
 def test_too_few_clusters_get_a_way_out():

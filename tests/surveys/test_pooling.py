@@ -4,17 +4,20 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
+from scipy import stats
 
 import stanbdctm
 from stanbdctm import BdctmWarning, InputError, Model, pool
 from stanbdctm.cli import main
+from stanbdctm.records import record_of
 from tests.fitting import quick
 
 FORMULA = "y ~ x + g + s(z, k=5)"
 pytestmark = [
     pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning"),
-    pytest.mark.filterwarnings("ignore:Up to .* too few", "ignore:. is outside its training"),
+    pytest.mark.filterwarnings("ignore:. is outside its training"),
 ]
 
 
@@ -31,7 +34,7 @@ def tables():
         guess = {
             "x": random.normal(size=200),
             "z": random.normal(0, 1.3, 200),
-            "g": rows["g"][::-1].array,
+            "g": random.choice(["a", "b"], 200),
         }
         return rows.assign(**{name: np.where(lost, guess[name], rows[name]) for name in guess})
 
@@ -45,8 +48,7 @@ def fits(tables):
 
 @pytest.fixture(scope="module")
 def pooled(fits):
-    with pytest.warns(BdctmWarning, match="3 imputed tables are too few"):
-        return pool(fits)
+    return pool(fits)
 
 
 def test_the_summary_follows_rubins_rules(pooled, fits):
@@ -54,8 +56,12 @@ def test_the_summary_follows_rubins_rules(pooled, fits):
     within, between = np.mean(each["sd"] ** 2) * 79 / 80, each["mean"].var()
     row = pooled.summary().loc["x"]
     assert row["mean"] == pytest.approx(each["mean"].mean())
-    assert row["sd"] ** 2 * 239 / 240 == pytest.approx(within + between * 2 / 3)
-    assert row["missing_share"] == pytest.approx(4 / 3 * between / (within + 4 / 3 * between))
+    total = within + 4 / 3 * between
+    half = stats.t.ppf(0.975, 2 * (1 + within / (4 / 3 * between)) ** 2) * np.sqrt(total)
+    assert 1.96 * row["sd"] == pytest.approx(half, rel=0.003)
+    assert row["upper"] - row["lower"] == pytest.approx(2 * half, rel=0.15)
+    assert row["missing_share"] == pytest.approx(1 - within / total)
+    assert pooled.summary().filter(like="sd(", axis=0)["lower"].min() > 0
     assert (row["r_hat"], row["ess_bulk"]) == pytest.approx(
         (each["r_hat"].max(), each["ess_bulk"].sum())
     )
@@ -97,10 +103,79 @@ def test_a_curve_is_pooled_at_the_same_points(pooled, fits):
     each = [np.interp(found["z"], *fit.effect("s(z)")[["z", "mean"]].to_numpy().T) for fit in fits]
     assert fits[0].effect("s(z)")["z"].max() != fits[1].effect("s(z)")["z"].max()
     np.testing.assert_allclose(found["mean"], np.mean(each, axis=0))
-    assert (
-        pooled.plot.coefficients_table(ratios=False).loc["x", "sd"]
-        == pooled.summary().loc["x", "sd"]
-    )
+
+
+def test_an_answer_follows_rubins_rules(pooled, fits):
+    each = pd.concat([fit.slope("x") for fit in fits])
+    within, between = np.mean(each["sd"] ** 2) * 79 / 80, 4 / 3 * each["mean"].var()
+    half = stats.t.ppf(0.975, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
+    assert 1.96 * pooled.slope("x")["sd"].item() == pytest.approx(half, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit, rows: fit.average(by=rows["z"].round().clip(-1, 1), summary=False),
+        lambda fit, rows: fit.average(by=[rows["g"].str.upper()], summary=False),
+        lambda fit, rows: fit.contrast({}, {"x": rows["x"] + 0.1}, summary=False),
+    ],
+)
+def test_what_is_made_from_an_imputed_column_follows_each_table(pooled, fits, tables, ask):
+    """The edge of a band is known only to the gap between two rows."""
+    each = pd.concat(map(ask, fits, tables))
+    np.testing.assert_allclose(ask(pooled, tables[1]), each, rtol=0.02)
+    assert not np.allclose(pd.concat(ask(fit, tables[1]) for fit in fits), each, rtol=0.02)
+
+
+def test_other_values_for_an_imputed_column_are_refused(pooled, tables):
+    with pytest.raises(InputError, match="x was imputed.*new="):
+        pooled.contrast({}, {"x": tables[0]["x"] + tables[0]["z"]})
+    assert len(pooled.average(by=tables[0].index.to_numpy() % 2)) == 2
+
+
+def test_the_check_covers_every_table():
+    random = np.random.default_rng(1)
+    rows = pd.DataFrame({"x": random.normal(size=300), "y": random.poisson(4, 300)})
+    bent = rows.assign(y=rows["y"] + 6 * (rows["x"].abs() < 0.4))
+    first = quick(Model("y ~ x", rows, "poisson"), draws=50)
+    with pytest.warns(BdctmWarning, match="The model misses"):
+        second = quick(Model("y ~ x", bent.set_axis(rows.index + 300), "poisson"), draws=50)
+    with pytest.warns(BdctmWarning, match="imputed table 2, and 1 of the 2"):
+        both = pool([first, second])
+    assert both.check(by=rows["x"] > 0)["flagged"].any()
+    counted = both.frequencies(max_count=20)["observed"] @ np.arange(21)
+    assert counted == rows["y"][::2].sum() + bent["y"][1::2].sum()
+
+
+def test_a_level_of_one_table_alone_is_named(fits, tables):
+    rare = tables[1].assign(g=tables[1]["g"].mask(tables[1].index < 2, "c"))
+    with pytest.raises(InputError, match="g has the level 'c' in only one of tables 1 and 2"):
+        pool([fits[0], quick(Model(FORMULA, rare), draws=40)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("style", ["mice", "flong", "mlong", "spss"])
+def test_long_formats_give_the_completed_tables(style, tables, tmp_path):
+    lost = tables[0]["g"] != tables[1]["g"]
+    each = [tables[0].assign(g=tables[0]["g"].mask(lost, g)) for g in (None, "a", "b")]
+    parts = [each[0], *(rows[lost] if style == "mlong" else rows for rows in each[1:])]
+    names = {"mice": [".imp", ".id"], "spss": ["Imputation_", "id"]}.get(style, ["_mi_m", "_mi_id"])
+    long = pd.concat(parts, keys=range(3), names=names).reset_index()
+    path = tmp_path / {"mice": "a.csv", "spss": "a.sav"}.get(style, "a.dta")
+    if style == "spss":
+        pyreadstat.write_sav(long, path, variable_value_labels={names[0]: {0: "Original data"}})
+    elif style == "mice":
+        long.to_csv(path, na_rep="NA")
+    else:
+        long.to_stata(path, write_index=False)
+    flags = "--formula y~x+g --family poisson --method laplace --draws 20 --seed 1 --out"
+    words = ["fit", str(path), *flags.split(), str(tmp_path / "out")]
+    assert main(words) == 2
+    with pytest.raises(InputError, match="numbers 3 tables.*pool"):
+        Model("y ~ x", long)
+    assert not main([*words, "--imputations", names[0]])
+    saved = record_of(stanbdctm.load(tmp_path / "out" / "fit.bdctm"))
+    assert [list(own.model.frame["g"]) for own in saved.members] == [list(t["g"]) for t in each[1:]]
 
 
 def test_it_saves_and_pickles_whole(pooled, tmp_path):

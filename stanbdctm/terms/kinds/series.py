@@ -12,8 +12,8 @@ from stanbdctm.formula.expression import Coded, Expression
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Quantity
-from stanbdctm.tables import table
-from stanbdctm.terms.autoregression import FAR, Waves, filled_in
+from stanbdctm.tables import dates, table
+from stanbdctm.terms.autoregression import FAR, Waves, filled_in, regular_period, usual_step
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.covariates import Covariate, Factor, Numeric
 from stanbdctm.terms.kinds.base import Term, View
@@ -26,6 +26,10 @@ class Series(Term):
 
     It has a value at each of the training `times`, which are sorted within the groups that
     `owners` number. A `step` is the usual distance between them. `by` only reads the rows' groups.
+
+    Times on a regular grid have a `period`, the exact length of a step. The process then moves in
+    whole steps, so its correlation may be negative, and `memory_prior` is on atanh(rho). Otherwise
+    it runs in continuous time, and that prior is on the memory.
     """
 
     template: ClassVar[str] = "series"
@@ -40,6 +44,7 @@ class Series(Term):
     waves: Waves
     prior: Prior
     memory_prior: Prior
+    period: float = 0.0
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
@@ -70,10 +75,12 @@ class Series(Term):
                 f"{label} needs a series with at least two times, but {time.expression.source} has "
                 f"one value{f' in each group of {spec.by}' if by else ''}. Remove the term."
             )
-        step = float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1.0
-        waves = Waves.over(_gaps(owners, times) / step)
-        memory_prior = training.prior(f"memory({label})", "memory")
-        return cls(label, name, time, by, owners, times, step, waves, prior, memory_prior)
+        step, memory = usual_step(gaps) if len(gaps) else 1.0, f"memory({label})"
+        period = 0.0 if training.replaced(memory) else regular_period(times, step)
+        steps = _steps(times - times.min(), step, period)
+        on_rho = (f"atanh(rho({label}))", "autocorrelation") if period else (memory, "memory")
+        priors, waves = (prior, training.prior(*on_rho)), Waves.over(_gaps(owners, steps))
+        return cls(label, name, time, by, owners, times, step, waves, *priors, period)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -85,35 +92,54 @@ class Series(Term):
 
     def inputs(self, reading: Reading) -> Array:
         """Each row's series, with a group term's codes for new ones, and its time."""
+        if self.time.expression.is_date:
+            times = reading.frame[self.time.expression.name]
+            dates.refuse_day_numbers(times, np.full(len(times), True))
         return _places(self.time, self.by, reading)
 
+    def _in_steps(self, times: Array) -> Array:
+        return _steps(times - self.time.low[0], self.step, self.period)
+
+    def _rho(self, draws: Draws) -> Array:
+        """The correlation at a distance of one step."""
+        memory = draws[f"{self.name}_memory"]
+        return np.asarray(np.tanh(memory) if self.period else np.exp(-1 / memory))
+
     def _neighbours(self, inputs: Array) -> tuple[Array, Array]:
-        """For each row, the nearest known times of its series, and their places: 2 by rows.
+        """For each row, its series' nearest known times in steps, and their places: 2 by rows.
 
         The first is at the row's time or before it, and the second after it.
         """
-        after = np.searchsorted(self.owners + 1j * self.times, inputs @ [1, 1j], side="right")
+        known, wanted = self._in_steps(self.times), self._in_steps(inputs[:, 1])
+        after = np.searchsorted(self.owners + 1j * known, inputs[:, 0] + 1j * wanted, side="right")
         places = np.array([after - 1, after])
         exists = (places >= 0) & (places < len(self.times))
         places = np.where(exists, places, 0)
         exists &= self.owners[places] == inputs[:, 0]
-        return np.where(exists, self.times[places], [[-np.inf], [np.inf]]), places
+        return np.where(exists, known[places], [[-np.inf], [np.inf]]), places
 
     def prepare(self, draws: Draws) -> Draws:
         return {**draws, "course": self.waves.matrix() @ draws[f"{self.name}_coef"].T}
 
     def value(self, inputs: Array, draws: Draws) -> Array:
-        (series, times), (ends, places) = inputs.T, self._neighbours(inputs)
+        series, times = inputs[:, 0], self._in_steps(inputs[:, 1])
+        ends, places = self._neighbours(inputs)
         values, absent = draws["course"][places[0]], np.isin(series, [NO_EFFECT, AVERAGED])
         values[absent] = 0
-        new = (ends[0] != times) & ~absent
-        values[new] = filled_in(
+        new, rho = (ends[0] != times) & ~absent, self._rho(draws)
+        memory = -1 / np.log(abs(rho)) if self.period else draws[f"{self.name}_memory"]
+
+        def flip(steps: Array) -> Array:
+            """A negative rho is a positive one with every other value's sign turned."""
+            return np.asarray(np.where(rho < 0, -1.0, 1.0) ** steps[..., None])
+
+        values[new] = flip(times[new]) * filled_in(
             series[new],
-            (times[new] - self.time.low[0]) / self.step,
-            (ends[:, new] - self.time.low[0]) / self.step,
-            draws["course"][places[:, new]],
+            times[new],
+            ends[:, new],
+            flip(ends[:, new]) * draws["course"][places[:, new]],
             draws[f"{self.name}_sd"],
-            draws[f"{self.name}_memory"],
+            memory,
         )
         return np.asarray(values)
 
@@ -123,7 +149,7 @@ class Series(Term):
 
     def parameters(self) -> list[Parameter]:
         def width(draws: Draws) -> Array:
-            precisions = self.waves.precisions(draws[f"{self.name}_memory"])
+            precisions = self.waves.precisions(draws[f"{self.name}_memory"], bool(self.period))
             return draws[f"{self.name}_sd"][:, None] / np.sqrt(precisions)
 
         # A wave overlaps those of its own block, and across a cut those of the next.
@@ -131,7 +157,9 @@ class Series(Term):
         apart = np.concatenate([turns * np.arange(n) + b % turns for b, n in enumerate(lengths)])
         return [
             Parameter.scale(f"{self.name}_sd"),
-            Parameter(f"{self.name}_memory", kind="positive", hyper=True, start=0.5),
+            Parameter(
+                f"{self.name}_memory", (), "real" if self.period else "positive", True, start=0.5
+            ),
             Parameter(f"{self.name}_coef", apart.shape, "shrunk", False, width, True, apart=apart),
         ]
 
@@ -140,8 +168,9 @@ class Series(Term):
 
     def new_row_data(self, inputs: Array) -> dict[str, Any]:
         """Stan appends a zero to the known times, and then draws the new ones in order."""
-        cells, cell = np.unique(inputs, axis=0, return_inverse=True)
-        (series, times), (ends, places) = cells.T, self._neighbours(cells)
+        in_steps = np.column_stack([inputs[:, 0], self._in_steps(inputs[:, 1])])
+        cells, first, cell = np.unique(in_steps, True, True, axis=0)
+        (series, times), (ends, places) = cells.T, self._neighbours(inputs[first])
         new = (ends[0] != times) & (series != NO_EFFECT)
         at = np.where(series == NO_EFFECT, len(self.times), places[0])
         at[new] = len(self.times) + 1 + np.arange(new.sum())
@@ -150,7 +179,7 @@ class Series(Term):
         distances[0, follows], places[0, follows] = since[follows], at[follows - 1]
         # Stan gets one new time at least, which no row need read.
         sides = np.column_stack([places[:, new], [0, 0]]) + 1
-        steps = np.column_stack([distances[:, new] / self.step, [FAR, FAR]]).clip(max=FAR)
+        steps = np.column_stack([distances[:, new], [FAR, FAR]]).clip(max=FAR)
         return {
             f"{self.name}_U": sides.shape[1],
             f"{self.name}_sides": sides.T,
@@ -159,7 +188,7 @@ class Series(Term):
         }
 
     def stan_data(self) -> dict[str, Any]:
-        gaps = _gaps(self.owners, self.times) / self.step
+        gaps = _gaps(self.owners, self._in_steps(self.times))
         data = {
             "K": len(gaps),
             "gap": gaps.clip(max=FAR),
@@ -180,10 +209,9 @@ class Series(Term):
         name, lag = self.name, "" if self.step == 1 else f"[{self.step:g}]"
         if any(key.startswith("time:") for key in self.time.expression.learned):
             lag = "[1 day]" if self.step == 1 else f"[{self.step:g} days]"
-        rho = np.exp(-1 / draws[f"{name}_memory"])
         return [
             Quantity(f"sd({self.label})", f"{name}_sd", unit, draws[f"{name}_sd"]),
-            Quantity(f"rho({self.label}){lag}", f"{name}_rho", "none", rho),
+            Quantity(f"rho({self.label}){lag}", f"{name}_rho", "none", self._rho(draws)),
         ]
 
     def generated(self, unit: str) -> list[Quantity]:
@@ -214,8 +242,8 @@ class Series(Term):
         return View((self.time,), by)
 
     def under_priors(self, draws: Draws) -> dict[str, Array]:
-        memory = {f"memory({self.label})": draws[f"{self.name}_memory"]}
-        return super().under_priors(draws) | memory
+        label = f"atanh(rho({self.label}))" if self.period else f"memory({self.label})"
+        return super().under_priors(draws) | {label: draws[f"{self.name}_memory"]}
 
     def scale_prior(self) -> Prior:
         return self.prior
@@ -224,12 +252,26 @@ class Series(Term):
 def _learn_time(spec: Special, training: Training) -> Numeric:
     expression = training.expression(spec.expressions[0])
     values = expression.evaluate(training.frame)
-    if isinstance(values, Coded) or not table.looks_numeric(values):
-        found = some(pd.unique(np.asarray(expression.labels(training.frame), dtype=object)))
+    if isinstance(values, Coded) or not (table.looks_numeric(values) or dates.kind_of(values)):
+        labels = some(pd.unique(np.asarray(expression.labels(training.frame), dtype=object)))
         raise InputError(
             f"{spec.label} needs times that can be put in order and subtracted, but "
-            f"{expression.source} holds the labels {found}. Give it numbers such as 1, 2, 3, or "
-            "dates such as 2024-01-31. For an ordered categorical, take its .cat.codes."
+            f"{expression.source} holds the labels {labels}. Give it numbers such as 1, 2, 3, or "
+            "dates such as 2024-01-31, which pd.to_datetime makes of other spellings. For an "
+            "ordered categorical, take its .cat.codes."
+        )
+    source, times = expression.source, np.unique(expression.numbers(training.frame))
+    if expression.columns == [expression.name] and (code := dates.calendar_code(times)):
+        period, year = code
+        way = "Make dates of them with pd.to_datetime and its format="
+        if count := {"month": 12, "quarter": 4}.get(period):
+            base = 10 if count == 4 else 100
+            whole = source if year > 1 else f"np.round({base} * {source})"
+            way = f"Write ar({count} * ({whole} // {base}) + {whole} % {base})"
+        raise InputError(
+            f"{source} runs from {times[0]:.10g} to {times[-1]:.10g}, which look like codes of a "
+            f"year and a {period}. As numbers they jump at each new year. {way}. If they are "
+            f"plain numbers, write ar(I({source}))."
         )
     return Numeric.learn(expression, training, single=True)
 
@@ -237,6 +279,11 @@ def _learn_time(spec: Special, training: Training) -> Numeric:
 def _places(time: Numeric, by: Group | None, reading: Reading) -> Array:
     times = time.expression.numbers(reading.frame, reading.notes)
     return np.hstack([by.inputs(reading) if by else np.zeros_like(times), times])
+
+
+def _steps(elapsed: Array, step: float, period: float) -> Array:
+    """Some lengths of time in steps, which on a regular grid are whole."""
+    return np.round(elapsed / period) if period else elapsed / step
 
 
 def _gaps(series: Array, times: Array) -> Array:
