@@ -11,9 +11,9 @@ from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Draws
 from stanbdctm.checks import elpd, residuals, scores
 from stanbdctm.checks.inference_data import inference_data
-from stanbdctm.checks.misfit import Checked
 from stanbdctm.errors import InputError
 from stanbdctm.posterior import effects, summary
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Holder, holding, record_of
@@ -119,6 +119,7 @@ class Fit(Holder[Fitted]):
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """One term on the link's scale: a grid, then the mean, sd and interval on it."""
         grid, values = effects.effect(self._record.posterior, term)
+        values = by_rubins_rules(values, members(self._record.posterior), level)
         found = pd.DataFrame(summary.describe(values, level))
         grid = grid.rename(columns={name: f"{name} (covariate)" for name in found})
         return pd.concat([grid, found], axis=1)
@@ -334,9 +335,9 @@ class Fit(Holder[Fitted]):
         """Compare the rows with what the model expects, along each covariate. Every fit runs it.
 
         The index is the `check`, the `column` and its `level`. The checks are "frequencies",
-        "mean", "zeros", "spread", "thresholds" and "serial". `z` is the distance from `expected`
-        to `observed` in standard errors. A miss that is both clear and large is `flagged`, and has
-        `advice`.
+        "mean", "zeros", "spread", "thresholds", "serial" and "clustering". `z` is the distance from
+        `expected` to `observed` in standard errors. A miss that is both clear and large is
+        `flagged`, and has `advice`.
 
         Args:
             new: The rows. A fit keeps only the columns that it uses, so pass its table for others.
@@ -346,7 +347,7 @@ class Fit(Holder[Fitted]):
         """
         if new is None and by is None and time is None and new_groups == "error":
             return self._record.checked.table()
-        return Checked.of(self._record.evidence(new, new_groups), by, time).table()
+        return self._record.check(new, by, time, new_groups).table()
 
     def score(
         self, new: Any = None, *, new_groups: str = "error", draws: int | None = None

@@ -25,6 +25,7 @@ from stanbdctm.export.folder import check_room
 from stanbdctm.export.reading import fit_from_draws
 from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit, fit_around
+from stanbdctm.imputed import refuse_long_format
 from stanbdctm.program.data import plain
 from stanbdctm.program.plain import STYLES, PlainOutline, Program
 from stanbdctm.records import Holder, Prepared, holding, record_of
@@ -140,6 +141,7 @@ class Model(Holder[Prepared]):
             subset=subset,
         )
         data = table.as_frame(data)
+        refuse_long_format(data)
         frame, dropped = fitted_rows(spec, data, missing)
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
         idle.refuse_for_family(

@@ -22,6 +22,7 @@ from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.posterior import health, summary
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.posterior.run import Run
 from stanbdctm.program.data import Collapsed
@@ -167,7 +168,10 @@ class Fitted:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, threshold and scale."""
-        estimates = summary.describe(np.array(list(self.reported.values())), level)
+        draws = by_rubins_rules(
+            np.array(list(self.reported.values())), members(self.posterior), level
+        )
+        estimates = summary.describe(draws, level)
         return pd.DataFrame(estimates, list(self.reported)).join(self.mixing)
 
     def seed(self, seed: int | None) -> int:
@@ -182,6 +186,10 @@ class Fitted:
     def members(self) -> tuple["Fitted", ...]:
         """The fit of each imputed table, or else this one alone."""
         return (self,)
+
+    def by_table(self, given: Any) -> list[Any]:
+        """The user's `by=`, `weights=` or setting of the training rows, for each member."""
+        return [given]
 
     def each_thinned(self, draws: int | None) -> list[Posterior]:
         """Each member's posterior, with an equal share of the user's `draws=`."""
@@ -250,6 +258,10 @@ class Fitted:
         seen = rows.fingerprint() == known.fingerprint()
         widening = 1 if seen else 1 + rows.units.sum() / known.units.sum()
         return Evidence.of(self.posterior, new, rows, training=False, widening=widening)
+
+    def check(self, new: Any, by: Any, time: Any, new_groups: str) -> Checked:
+        """The check of those rows, also along the user's `by` and `time`."""
+        return Checked.of(self.evidence(new, new_groups), by, time)
 
     def elpd(self, method: str) -> elpd.Elpd:
         """LOO or WAIC."""

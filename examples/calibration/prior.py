@@ -99,9 +99,11 @@ def _penalized(penalty: Penalty, random: np.random.Generator) -> Values:
 
 
 def _series(term: Any, random: np.random.Generator) -> Values:
-    sd, memory = (_real(prior, random, positive=True) for prior in (term.prior, term.memory_prior))
+    sd = _real(term.prior, random, positive=True)
+    memory = _real(term.memory_prior, random, positive=not term.period)
+    rho = np.tanh(memory) if term.period else np.exp(-1 / memory)
     steps = abs(term.times - term.times[:, None]) / term.step
-    correlation = np.exp(-steps / memory) * (term.owners == term.owners[:, None])
+    correlation = rho**steps * (term.owners == term.owners[:, None])
     course = sd * np.linalg.cholesky(correlation) @ random.normal(size=len(steps))
     coef = np.linalg.solve(term.waves.matrix().toarray(), course)
     return {f"{term.name}_sd": sd, f"{term.name}_memory": memory, f"{term.name}_coef": coef}

@@ -82,6 +82,8 @@ class Adviser:
         """The method that advises on this miss."""
         if miss.check == "serial":
             return self._dependence
+        if miss.check == "clustering":
+            return self._clusters
         if any(m.column == self._spec.exposure_column and self._shifted(m) for m in self.misses):
             return self._exposure  # A wrong exposure distorts every other comparison.
         zeros = {other.column for other in self.misses if other.check == "zeros"}
@@ -226,6 +228,14 @@ class Adviser:
         if has_distances and misses[0].z > 0 and not has_series:
             return self._adding(term) or self._first(*({"clusters": s} for s in self.series))
         return self._first(*({"clusters": name} for name in self.series))
+
+    def _clusters(self, misses: list[Comparison]) -> Remedy:
+        name = max(misses, key=lambda miss: miss.observed / miss.expected).column
+        return self._first({"clusters": name}) or Remedy(
+            f"Try {_arguments({'clusters': name})} in place of group terms and ar(). Add "
+            f"C({quoted(name)}) for effects within each, if no covariate is constant there.",
+            {},
+        )
 
     # Their pieces
 

@@ -20,7 +20,7 @@ from stanbdctm.checks.ranges import parts, range_text
 from stanbdctm.design.design import Design
 from stanbdctm.terms.covariates import Factor
 
-CHECKS = ("frequencies", "mean", "zeros", "spread", "thresholds", "serial")
+CHECKS = ("frequencies", "mean", "zeros", "spread", "thresholds", "serial", "clustering")
 ALL_ROWS, FITTED_MEAN = "(all rows)", "(fitted mean)"
 """What stands for the column, where a mean is not compared along one."""
 

@@ -53,6 +53,7 @@ class Evidence:
     """
 
     posterior: Posterior
+    unthinned: Posterior
     rows: Observations
     whole: pd.DataFrame
     kept: Array
@@ -65,7 +66,7 @@ class Evidence:
         """`rows` were read from `data`."""
         whole = table.as_frame(data)
         kept = row_weights(posterior.design.spec, whole) > 0
-        return cls(posterior.thinned(_DRAWS), rows, whole, kept, **more)
+        return cls(posterior.thinned(_DRAWS), posterior, rows, whole, kept, **more)
 
     @classmethod
     def of_training(cls, posterior: Posterior, frame: pd.DataFrame) -> "Evidence":

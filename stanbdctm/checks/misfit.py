@@ -12,7 +12,7 @@ from stanbdctm.checks.advice import Adviser, Remedy
 from stanbdctm.checks.comparisons import ALL_ROWS, FITTED_MEAN, Comparison
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.ranges import FEW_IN_BY, range_text
-from stanbdctm.checks.serial import serial
+from stanbdctm.checks.serial import clustering, serial, series_of
 from stanbdctm.distributions.response import Response
 
 MOST_FINDINGS = 3
@@ -27,6 +27,7 @@ _AFFECTED = {
     "spread": "quantiles, tail probabilities and prediction intervals",
     "thresholds": "odds ratios and the categories' probabilities",
     "serial": "the width of intervals",
+    "clustering": "the width of intervals",
 }
 
 
@@ -50,7 +51,9 @@ class Checked:
         columns = {name: evidence.column(name, "new", finite=False) for name in names}
         columns |= {str(values.name): values for values in (*times, *series)}
 
-        found = [serial(evidence, values, series) for values in times]
+        within = series or [units for values in times for units in series_of(evidence, values)]
+        found = [serial(evidence, values, within) for values in times]
+        found += clustering(evidence, series)
         found += comparisons.overall(evidence)
         grouping = [str(values.name) for values in series]
         labelled = design.group_columns | comparisons.factor_columns(design)
@@ -58,7 +61,8 @@ class Checked:
             few = FEW_IN_BY if name in grouping else _FEW_NUMBERS
             found += comparisons.along(evidence, values, len(values) if name in labelled else few)
         found = comparisons.beyond_chance(found)
-        adviser = Adviser(evidence, [row for row in found if row.flagged], columns, grouping)
+        units = [str(values.name) for values in within]
+        adviser = Adviser(evidence, [row for row in found if row.flagged], columns, units)
         return cls(
             design.response,
             found,
@@ -121,6 +125,11 @@ class Checked:
         if miss.check == "serial":
             numbers = f"{seen:.2f} observed and 0 expected"
             return f"The model misses a serial correlation along {miss.column}: {numbers}."
+        if miss.check == "clustering":
+            return (
+                f"The model misses that rows with the same {miss.column} depend on each other: the "
+                f"sd of {miss.part} is {expected:.2g}, and {seen:.2g} if that is allowed for."
+            )
         what, style = f"the mean of {name}", _style(seen, expected)
         if miss.check == "zeros":
             what, style = f"the share of zeros in {name}", ".0%"

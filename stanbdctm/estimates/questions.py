@@ -19,6 +19,7 @@ from stanbdctm.estimates.steps import either_side
 from stanbdctm.estimates.stored import refuse_broken_relations, refuse_tied_settings
 from stanbdctm.estimates.sums import Sums
 from stanbdctm.posterior import answers
+from stanbdctm.posterior.pooled import by_rubins_rules
 from stanbdctm.posterior.quantities import Measure
 from stanbdctm.records import Fitted
 from stanbdctm.tables import table
@@ -160,6 +161,8 @@ class _Question:
                 "hides it or the fit is of the prior alone."
             )
         checkable = fitted.posterior.size >= FEWEST_DRAWS and not fitted.run.edited
+        self.by_table = fitted.by_table if new is None else lambda own: [own] * len(fitted.members)
+        keys = self.by_table(by), self.by_table(weights)
         self.sums = [
             Sums(
                 self.quantity,
@@ -170,8 +173,8 @@ class _Question:
                 groups,
                 correction if possible and (correct or checkable) else None,
             )
-            for correction, posterior in zip(
-                self.corrections, fitted.each_thinned(draws), strict=True
+            for correction, posterior, by, weights in zip(
+                self.corrections, fitted.each_thinned(draws), *keys, strict=True
             )
         ]
         fitted.warn_of_idle_groups(new, new_groups, groups)
@@ -216,8 +219,9 @@ class _Question:
         if self.quantity.ranks and not self.fitted.design.outcomes.bounded:
             self._extend_ranks(settings)
         rooms = self.rooms(len(settings))
-        for sums, room in zip(self.sums, rooms, strict=True):
-            sums.add_under(room, settings)
+        each = zip(*map(self.by_table, settings), strict=True)
+        for sums, room, own_settings in zip(self.sums, rooms, each, strict=True):
+            sums.add_under(room, list(own_settings))
         moved = {name for setting in settings for name in setting}
         refuse_tied_settings(self.model, settings, self.sums[0].population)
         if idle := sorted(self.idle & moved):
@@ -346,6 +350,8 @@ class _Question:
         if compared is not None:
             no_change = np.full(found.shape[:-1], np.nan)
             no_change[compared] = self.quantity.no_change
+        tables = [sums.posterior for sums in self.sums]
+        values = by_rubins_rules(values, tables, self.level, bool(self.quantity.ratio))
         answer = answers.tabulated(values, index, self.level, no_change)
         answer.attrs = {**self.about, "level": self.level, "compares": bool(compared), **about}
         return answer

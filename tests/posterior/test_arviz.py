@@ -157,8 +157,9 @@ def test_replicates_are_censored_as_the_rows_are(visits):
 
 
 def test_survey_weights_are_kept_and_named(visits):
-    with pytest.warns(BdctmWarning, match="ArviZ counts every row once"):
-        data = _arviz_of("y ~ 1", visits, survey_weights="w")[1]
+    fit, data = _arviz_of("y ~ 1", visits, survey_weights="w")
+    with pytest.raises(ValueError, match="ArviZ counts every row once"):
+        fit.to_arviz(log_likelihood=True)
     np.testing.assert_allclose(
         data["constant_data"]["survey weight"], visits["w"] / visits["w"].mean()
     )

@@ -213,7 +213,8 @@ def _series_prior(paper, term):
     series, times = map(np.array, zip(*values, strict=True))
     step = statistics.median_low(np.diff(times)[series[1:] == series[:-1]])
     distances = abs(times - times[:, None]) / step
-    covariance = sd**2 * np.exp(-1 / memory) ** distances * (series == series[:, None])
+    rho = np.tanh(memory) if term.period else np.exp(-1 / memory)
+    covariance = sd**2 * rho**distances * (series == series[:, None])
     log = stats.multivariate_normal(cov=covariance).logpdf(list(values.values()))
     return log + log_density(term.prior, sd) + log_density(term.memory_prior, memory)
 

@@ -132,7 +132,8 @@ def _series(term: Series, inputs: Array) -> Supply:
     if term.by:
         column = factor_name(term.by.factors[0])
         cells.append(numbered(f"{name}_by", column, inputs[:, 0], term.by.group_labels))
-    data = {"time": term.times, "series": term.owners.astype(int) + 1, "step": term.step}
+    step = term.period or term.step
+    data = {"time": term.times, "series": term.owners.astype(int) + 1, "step": step}
     return Supply(
         cells,
         {f"{name}_{key}": values for key, values in data.items()},
