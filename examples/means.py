@@ -22,7 +22,7 @@ from stanbdctm import Model
 
 REPLICATIONS = 200
 ARMS, RATIO = ({"arm": 0}, {"arm": 1}), 3
-SHARES = {200: 0.5, 600: 1, 5000: 0.25}
+SHARES = {200: 0.25, 600: 1, 5000: 0.25}
 """For each number of rows, its share of the replications."""
 
 Generator, Array = np.random.Generator, np.ndarray
@@ -53,7 +53,7 @@ CUTS = np.array([-1.5, 0, 1, 2.5])
 
 def simulate(process: str, rows: int, rate: bool, random: Generator) -> tuple[pd.DataFrame, float]:
     """A table, and the true ratio of the arms' means over its rows."""
-    x, group = np.round(2 * random.normal(size=rows)) / 2, np.arange(rows) // 10
+    x, group = np.round(2 * random.normal(size=rows)) / 2, np.arange(rows) % 40
     arm = 1 * (random.random(rows) < special.expit(x)) if process == "confounded" else group % 2
     table = pd.DataFrame({"arm": arm, "x": x, "group": group})
     if process == "ordinal":  # The second arm's latent spread is twice the first's.
@@ -87,7 +87,8 @@ def tasks(options: Namespace) -> list[Task]:
                 arguments = (process, rows, rate, options.engine)
                 listed.append(Task(f"{i}-{rows}-{n}", ratio, arguments))
         process = ("negative binomial", "ordinal", "groups", "Poisson")[n % 4]
-        listed.append(Task(f"own-{n}", needless, (process, options.engine)))
+        if n < options.replications / 2:
+            listed.append(Task(f"own-{n}", needless, (process, options.engine)))
     return listed
 
 
@@ -146,7 +147,7 @@ def report(results: list[Result], options: Namespace) -> list[str]:
         paragraphs += [
             f"{str(answer).capitalize()}, by rows: bias, coverage, and the share of tables in "
             "which the contrast was corrected.",
-            markdown.table(shown.unstack("rows").reindex(shown.index.unique(0)).reset_index()),
+            markdown.table(shown.unstack().loc[shown.index.unique(0), list(SHARES)].reset_index()),
         ]
         if answer in ("ratio of means", "rate ratio"):
             large = own.query("rows >= 600")

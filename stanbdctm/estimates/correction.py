@@ -44,6 +44,9 @@ FEWEST_DRAWS = 48
 """With fewer in the fit, Monte Carlo error would swamp the check."""
 
 _LEAST_Z, _FALSE_ALARMS = 2.5, 0.03
+_Z_OF_A_MISFIT = 1.0
+"""Once the fit's check has shown the model wrong along a column, an answer needs less evidence."""
+
 _LEAST_MISS = 0.5
 """In posterior sds of the answer. A smaller miss hardly changes an interval's coverage."""
 
@@ -223,6 +226,8 @@ class Correction:
         rows, tests = evidence.rows, answers[..., 0].size
         columns, observed, means, totals = self._residual_totals(evidence.posterior, rows)
         least_z = max(_LEAST_Z, -special.ndtri(_FALSE_ALARMS / 2 / tests))
+        if any(miss.along_a_column for miss in self.fitted.checked.remedies):
+            least_z = _Z_OF_A_MISFIT
         for k, total in enumerate(totals):
             fit = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
             coefficients = directions[:, :, k].reshape(-1, self.width) @ fit.inverse

@@ -43,7 +43,9 @@ class CountMean(OnTheMean, Count):
 
     name: ClassVar[str] = "count_mean"
     links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", "cloglog", *LINKS]))
-    asked_as: ClassVar[str] = 'effects="mean", which an exposure or an offset implies,'
+    asked_as: ClassVar[str] = (
+        'effects="mean", which an exposure implies, as does an offset unless effects="link",'
+    )
     refused: ClassVar[Mapping[str, str]] = {
         "cs()": f'{_ONE_MEAN}. For a spread that differs, use family="negbinomial" with scale=',
         "scale=": f'{_ONE_MEAN}. family="negbinomial" takes scale=',
