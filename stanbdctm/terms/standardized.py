@@ -161,6 +161,7 @@ class Standardizer:
         self.inputs = columns.by_source(inputs := columns.inputs(Reading(training.frame)))
         self.values = columns.matrix(inputs)
         self.seen = training.weights > 0
+        self.intercepts: list[str] = []
         self.size = abs(self.values).max(axis=0)
         self.constant = np.ptp(self.values[self.seen], axis=0) <= _ROUNDING * self.size
         self.centre = training.mean(self.values) * centred
@@ -286,6 +287,7 @@ class Standardizer:
                 is_constant = abs(constant) > 1e-6 * abs(self.centre) @ abs(relation)
                 if not self.training.intercept and ones is None and is_constant:
                     ones, self.constant[place] = relation / constant, False
+                    self.intercepts = [names[k] for k in np.flatnonzero(ones)]
                 elif rank.crosses_a_factor and (term in proper or names[place] in proper):
                     self.constant[place] = False
                 elif rank.crosses_a_factor:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 from stanbdctm import BdctmWarning, InputError, Model, load
+from stanbdctm.design.log_priors import log_priors
 from stanbdctm.program.data import plain
 from stanbdctm.program.plain import PlainOutline
 from stanbdctm.records import holding, record_of
@@ -76,6 +78,14 @@ def test_without_an_intercept_a_prior_is_on_each_levels_log_mean(family, tmp_pat
     assert list(fit.summary().index[:2]) == ["g[a]", "g[b]"]
     assert "intercept" not in fit.summary().index
     np.testing.assert_allclose(fit.average({"g": ["a", "b"]})["mean"], np.exp(2), rtol=0.02)
+
+
+def test_the_log_means_of_levels_are_not_reported_as_ratios(rows):
+    model = Model("y ~ 0 + g + year", rows, "poisson", priors={"g[b]": "normal(2, 0.5)"})
+    fit = quick(model, method="laplace")
+    assert list(fit.ratios().index) == ["year"]
+    densities = log_priors(record_of(fit).design, record_of(fit).posterior.draws)
+    np.testing.assert_allclose(densities["g[b]"], stats.norm.logpdf(fit.draws()["g[b]"], 2, 0.5))
 
 
 def test_a_formula_that_cannot_do_without_its_intercept_is_refused(rows):

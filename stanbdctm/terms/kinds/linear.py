@@ -62,7 +62,8 @@ class Linear(Term):
 
     `row_priors` are those of single coefficients, by their numbers in the block. None stands for
     one that a `cs()` term states. `positions` are the coefficients' places among all the formula's
-    columns, which order the summary.
+    columns, which order the summary. `intercepts` are the columns that stand in for the intercept
+    after `0 +`, whose coefficients are log means and not log ratios.
     """
 
     template: ClassVar[str] = "linear"
@@ -73,6 +74,7 @@ class Linear(Term):
     corrections: dict[str, Array] | None = None
     row_priors: tuple[tuple[int, Prior | None], ...] = ()
     positions: tuple[int, ...] = ()
+    intercepts: tuple[str, ...] = ()
 
     @classmethod
     def choose_priors(cls, columns: Columns, training: Training) -> dict[str, Choice]:
@@ -127,6 +129,7 @@ class Linear(Term):
                 block,
                 corrections=corrections_for(block.design.names, designs),
                 positions=tuple(position[n] for n in block.design.names),
+                intercepts=tuple(standardizer.intercepts),
             )
             for block in blocks
         ], aliased
@@ -195,7 +198,7 @@ class Linear(Term):
                 f"{self.name}_beta[{k}]",
                 f"{unit} per unit of {column}",
                 values,
-                coefficient=True,
+                coefficient=column not in self.intercepts,
             )
             for k, (column, values) in enumerate(columns, 1)
         ]
@@ -208,8 +211,11 @@ class Linear(Term):
         handed = [k for k, own in self.row_priors if own and own.on == self.prior.on]
         if handed:
             return {self.label: self.coefficients(draws)[handed].T}
-        owners = self.design.owners
-        return {
+        owners, rows = (
+            self.design.owners,
+            zip(self.design.names, self.coefficients(draws), strict=True),
+        )
+        return {name: row for name, row in rows if name in self.intercepts} | {
             term: values[:, [k - 1 for k in self.shared if owners[k - 1] == term]]
             for term in self.effect_labels()
         }
