@@ -230,7 +230,7 @@ class Correction:
             least_z = _Z_OF_A_MISFIT
         for k, total in enumerate(totals):
             fit = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
-            coefficients = directions[:, :, k].reshape(-1, self.width) @ fit.inverse
+            coefficients = np.vstack(list(directions[:, :, k])) @ fit.inverse
             with np.errstate(all="ignore"):
                 sizes = abs(coefficients @ total.mean(axis=1)) / answers[:, :, k].std(-1).ravel()
             largest = np.argsort(-sizes)[:_MOST_TESTED]
