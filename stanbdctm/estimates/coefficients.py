@@ -12,6 +12,7 @@ from stanbdctm.design.reported import reported
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.population import seen_levels
 from stanbdctm.posterior import answers
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.records import Fitted
 from stanbdctm.tables import table
 from stanbdctm.terms.covariates import Factor
@@ -44,7 +45,8 @@ def ratios(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
             f"No coefficient of this model ({design.facts()['Model']}) is the log of an odds, "
             f"hazard or rate ratio. {ratio_advice(fit)}".strip()
         )
-    described = answers.tabulated(np.array(draws), pd.Index(list(kinds)), level, no_change=1)
+    spread = by_rubins_rules(np.array(draws), members(fit.posterior), level, log=True)
+    described = answers.tabulated(spread, pd.Index(list(kinds)), level, no_change=1)
     described = described.rename(columns={"median": "ratio", "p_greater": "p_above_one"})
     described = described.assign(kind=list(kinds.values()))
     described.attrs = {"level": level}

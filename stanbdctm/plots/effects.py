@@ -18,6 +18,7 @@ from stanbdctm.formula.parse import label_key
 from stanbdctm.plots import canvas, thinning
 from stanbdctm.posterior import effects, summary
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.tables import table
 from stanbdctm.terms.covariates import Numeric
 from stanbdctm.terms.kinds.base import Term, View
@@ -50,6 +51,7 @@ class Effect:
         most = max(_LEAST_DRAWS, thinning.EFFECT_CELLS // points)
         posterior, note = thinning.thinned(posterior, most)
         grid, values = effects.effect(posterior, label)
+        values = by_rubins_rules(values, members(posterior), level)
         estimates = pd.DataFrame(summary.describe(values, level))
         for prefix, terms in posterior.design.terms_by_prefix.items():
             for term in terms:

@@ -11,6 +11,7 @@ from stanbdctm.errors import InputError, some, suggest
 from stanbdctm.estimates.coefficients import coefficients_by_prefix, exponentiated
 from stanbdctm.plots import answer
 from stanbdctm.posterior import summary
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.records import Fitted
 
 MOST_ROWS = 40
@@ -36,7 +37,7 @@ def numbers(fit: Fitted, part: str | None, only: Any, ratios: bool, level: float
         raise InputError(f"The parts with coefficients are {some(parts)}, not {part!r}.")
     rows = parts[part] if wanted is None else _chosen(parts[part], wanted)
     ratio = fit.design.ratio_name("" if part == MAIN else f"{part}: ") if ratios else None
-    draws = np.array(list(rows.values()))
+    draws = by_rubins_rules(np.array(list(rows.values())), members(fit.posterior), level)
     draws = exponentiated(draws, ratio[1]) if ratio else draws
     table = pd.DataFrame(summary.describe(draws, level), list(rows))
     table.insert(0, "median", np.median(draws, axis=1))

@@ -15,6 +15,7 @@ from stanbdctm.errors import InputError, some
 from stanbdctm.plots import canvas
 from stanbdctm.plots.columns import Column
 from stanbdctm.posterior import summary
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.records import Fitted
 from stanbdctm.tables import table
 from stanbdctm.terms.covariates import GRID_POINTS
@@ -41,10 +42,9 @@ def numbers(
     cuts = chosen_cuts(fit, cuts, len(canvas.PALETTE))
     limits.TABLE_CELLS.check(len(rows) * len(cuts) * posterior.size, "probabilities()")
     labels = range_labels(design.response, cuts)
-    blocks = [
-        summary.describe(range_probabilities(block, cuts), level, median=True)
-        for _, block in posterior.blocks(inputs, len(rows))
-    ]
+    shares = (range_probabilities(block, cuts) for _, block in posterior.blocks(inputs, len(rows)))
+    spread = (by_rubins_rules(draws, members(posterior), level) for draws in shares)
+    blocks = [summary.describe(draws, level, median=True) for draws in spread]
     estimates = {name: np.hstack([block[name] for block in blocks]).ravel() for name in blocks[0]}
     names = [
         f"{name} ({role})" if name in estimates else name

@@ -15,6 +15,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.plots import canvas, probabilities
 from stanbdctm.plots.columns import Column
 from stanbdctm.posterior import answers
+from stanbdctm.posterior.pooled import by_rubins_rules
 from stanbdctm.records import Fitted
 
 MOST_BARS, MOST_SEGMENTS, _NUMBERED = 40, 60, 12
@@ -44,6 +45,7 @@ def numbers(
         shares = -np.diff(above, axis=1, prepend=1, append=0)
     ranges = pd.Index(range_labels(response, cuts), name=response.name)
     index = answers.crossed([*(pd.Index(settings[name], name=name) for name in names), ranges])
+    shares = by_rubins_rules(shares, fit.each_thinned(options.get("draws")), level)
     table = answers.tabulated(shares.reshape(-1, len(draws)), index, level)
     bar = np.asarray(np.ravel_multi_index(places, counts))
     table["observed"] = _observed(fit, bar, bars, cuts).ravel()

@@ -17,6 +17,7 @@ from stanbdctm.errors import InputError
 from stanbdctm.posterior import answers
 from stanbdctm.posterior.distribution import Distribution
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.quantities import MEASURES, Measure, mean_of
 from stanbdctm.posterior.summation import Summation
 
@@ -85,8 +86,10 @@ class Predictive:
             answers.HELD_CELLS.check(rows * size, f"{rows:,} estimates of {size:,} draws", advice)
 
         def compute(block: Distribution) -> Array:
-            each = measure.values(block)
-            return np.stack([answers.summarized(v, level) if summary else v for v in each], axis=1)
+            each, tables = measure.values(block), members(self._posterior)
+            if summary:
+                each = (answers.summarized(by_rubins_rules(v, tables, level), level) for v in each)
+            return np.stack(list(each), axis=1)
 
         values = self._by_distinct_row(compute).reshape(rows, -1)
         return answers.as_table(values, answers.crossed([self._index, measure.labels]), summary)

@@ -152,12 +152,12 @@ def test_two_part_quantities_follow_from_the_coefficients(design):
         average = fit.average({"f": "a"}, of, new=rows, **DRAWS)["a"]
         np.testing.assert_allclose(average, np.average(expected, 1, weights))
     gain = np.average(means, 1, weights) * np.expm1(draws["f[T.b]"])
-    pairs = fit.pairs("f", "conditional_mean", new=rows)
+    np.testing.assert_allclose(fit.pairs("f", "conditional_mean", new=rows, **DRAWS)["b - a"], gain)
+    ratio = fit.contrast({"x": 1}, {"x": 2}, "mean_ratio", new=rows).loc["ratio"]
     np.testing.assert_allclose(
-        pairs.loc["b - a", ["median", "p_greater"]].to_numpy(float),
-        [gain.median(), np.mean(gain > 0)],
+        fit.ratios().loc["x", ["ratio", "lower", "upper"]].to_numpy(float),
+        ratio[["median", "lower", "upper"]],
     )
-    assert fit.ratios().loc["x", "ratio"] == pytest.approx(np.exp(draws["x"]).median())
 
 
 def test_the_chance_of_being_at_risk_is_averaged_over_groups():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import InputError, describe
+from stanbdctm import InputError, describe, pool
 from stanbdctm.records import record_of
 from tests.plots import fits
 
@@ -161,3 +161,31 @@ def test_stacked_ranges_of_counts_are_weighted_and_a_number_is_cut_in_thirds():
     assert x == lowest["x"].quantile(0.5, interpolation="lower")
     assert table["observed"].iloc[2] == pytest.approx(np.mean(lowest["y"] > 2))
     assert table["mean"].iloc[2] == pytest.approx(1 - fit.predict({"x": [x]}).cdf()[2].item())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore:.* imputed tables are too few", "ignore::stanbdctm.SamplerWarning"
+)
+def test_a_pooled_fits_figures_have_the_intervals_of_its_tables():
+    data = fits.table()
+    tables = [data.assign(x=data["x"].mask(data["g"] < 3, guess)) for guess in (0.5, 2, 3.5)]
+    fit, ends = (
+        pool(fits.fitted("grade ~ x + f", t, family="ordinal") for t in tables),
+        ["lower", "upper"],
+    )
+    row = {"x": [2.0], "f": ["b"]}
+    for figure, table in [
+        (fit.plot.coefficients_table(), fit.ratios()),
+        (fit.plot.stacked_table("f"), fit.average({"f": ["a", "b"]}, "probability")),
+        (fit.predict(row).estimate("probability"), fit.average(of="probability", new=row)),
+        (
+            fit.plot.probabilities_table("x", values=[2.0], at={"f": "b"}),
+            fit.average(of="probability", new=row),
+        ),
+    ]:
+        np.testing.assert_allclose(figure[ends], table[ends], rtol=1e-6)
+    band = fit.plot.effect("x", fits.axes()).collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == set(fit.effect("x")[ends].to_numpy().ravel())
+    learned = pool(fits.fitted("y ~ x", t) for t in tables[:2])
+    assert np.isfinite(learned.plot.link_table()["mean"]).all()
