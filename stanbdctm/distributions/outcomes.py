@@ -74,9 +74,6 @@ class Outcomes(ABC):
     def check_mean(self) -> None:  # noqa: B027
         """Refuse a mean if it is unclear what the outcomes count as."""
 
-    def warn_of_mean(self) -> None:
-        self.check_mean()
-
     @abstractmethod
     def last_listed(self, max_count: int | None, default: float, least: int = 0) -> int:
         """The last outcome of a table, given the user's `max_count`."""
