@@ -45,7 +45,9 @@ def replicate(random: np.random.Generator, process: str, engine: str) -> Result:
     training, test = (simulate(process, rows, random) for rows in (TRAINING_ROWS, TEST_ROWS))
     fits = []
     for term in (*SHIFT_TERMS, *(f"cs({term})" for term in SHIFT_TERMS)):
-        fit = fitted(Model(f"y ~ {term}", training), random, engine, chains=CHAINS, draws=DRAWS)
+        fit = fitted(
+            Model(f"y ~ {term}", training, link="logit"), random, engine, chains=CHAINS, draws=DRAWS
+        )
         score = log_score(fit, test, SCORED_DRAWS) - test["true_log_probability"].mean()
         fits.append({"process": process, "term": term, "score": score} | health(fit))
     return {"fits": fits}

@@ -71,7 +71,9 @@ def cover(random: np.random.Generator, size: float, rate: float, engine: str) ->
     """The true probability of 95% prediction intervals, and their width relative to the truth's."""
     time = random.uniform(0.5, 1, 500)
     frame = {"time": time, "y": random.negative_binomial(size, size / (size + rate * time))}
-    fit = fitted(Model("y ~ 1", frame, exposure="time"), random, engine, chains=1, draws=300)
+    fit = fitted(
+        Model("y ~ 1", frame, link="cloglog", exposure="time"), random, engine, chains=1, draws=300
+    )
     predicted, found = fit.predict({"time": LONGER}), {}
     for times, low, high in zip(
         LONGER, predicted.quantile(0.025), predicted.quantile(0.975), strict=True

@@ -42,7 +42,9 @@ def model_of(name: str, covariates: int, frame: pd.DataFrame) -> Model:
     predictor = "~ " + " + ".join(terms + DUMMIES[: covariates - len(NUMBERS)])
     if name in RIVALS:
         return Model(f"ncit {predictor}", frame, RIVALS[name], inflation=predictor)
-    return Model(f"ncit {predictor}", frame, hurdle=predictor if "hurdle" in name else None)
+    return Model(
+        f"ncit {predictor}", frame, link="logit", hurdle=predictor if "hurdle" in name else None
+    )
 
 
 def tasks(options: Namespace) -> list[Task]:

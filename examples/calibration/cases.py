@@ -103,6 +103,9 @@ CASES: dict[str, dict[str, Any]] = {
         "link": "cloglog",
     },
 }
+for options in CASES.values():  # The learned link has cases of its own.
+    if "family" not in options:
+        options.setdefault("link", "cloglog" if "exposure" in options else "logit")
 
 
 def covariates() -> pd.DataFrame:

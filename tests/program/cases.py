@@ -63,7 +63,10 @@ CASES = {
     "large counts and a scale": ("large ~ x", {"scale": "~ offset(log_scale)"}),
     "large intervals": ("interval(large, large_high) ~ x", {}),
     "a stray count": ("stray ~ x", {}),
-    "offset and weights": ("y ~ s(x, k=6) + offset(u)", {"weights": "w", "baseline_k": 5}),
+    "offset and weights": (
+        "y ~ s(x, k=6) + offset(u)",
+        {"weights": "w", "baseline_k": 5, "effects": "link"},
+    ),
     "smooths by": ("y ~ f + s(x, by=f, k=5) + s(z, by=u, k=5)", {}),
     "tensor": ("grade ~ te(x, z, k=4) + s(x, k=5)", ORDINAL),
     "plain hurdle": ("y ~ x", {"hurdle": "~ 1"}),
@@ -218,6 +221,9 @@ FURTHER = {
 }
 """The models and terms that go beyond the paper."""
 CASES |= FURTHER
+for _, options in CASES.values():  # A case that is not about its link has a fixed one.
+    if "family" not in options:
+        options.setdefault("link", "cloglog" if "exposure" in options else "logit")
 ON_THE_MEAN = ["inflated rates", "rates and heaps", "means of intervals"]
 """The cases whose shifts are found numerically."""
 

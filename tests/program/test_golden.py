@@ -10,7 +10,8 @@ from stanbdctm import Model, load_dataset
 FOLDER = Path(__file__).parent / "golden"
 PAGE = Path(__file__).parents[2] / "docs" / "program.md"
 MODELS = {
-    "count": ("randhie", "visits ~ deductible + health", {}),
+    "count": ("randhie", "visits ~ deductible + health", {"link": "logit"}),
+    "default": ("randhie", "visits ~ deductible + health", {}),
     "hurdle": (
         "randhie",
         "visits ~ health + s(chronic_diseases)",
@@ -22,11 +23,11 @@ MODELS = {
         "party ~ cs(s(income_bracket)) + (1 | education) + te(age, tv_news)",
         {"family": "ordinal"},
     ),
-    "rate": ("anes96", "tv_news ~ income_bracket", {"exposure": "age"}),
+    "rate": ("anes96", "tv_news ~ income_bracket", {"exposure": "age", "link": "cloglog"}),
     "two_part": (
         "randhie",
         "visits ~ deductible + health",
-        {"zero": "~ deductible", "heaps": [5, 10]},
+        {"zero": "~ deductible", "heaps": [5, 10], "link": "logit"},
     ),
 }
 

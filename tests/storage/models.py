@@ -42,6 +42,7 @@ ARGUMENTS = {
         "formula": "count ~ kind + cs(x) + te(z, u, k=4) + (1 | site) + offset(np.log(exposure))",
         "weights": "n",
         "baseline_k": 6,
+        "effects": "link",
     },
     "hurdle": {
         "formula": "censored(count, 9) ~ x + bs(u, df=3) + cs(s(z, k=4))",
@@ -74,6 +75,7 @@ ARGUMENTS = {
     "binary": {"formula": "passed ~ x + (1 | site/batch)", "family": "ordinal"},
     "rate": {
         "formula": "count ~ kind * x + s(z, cyclic=(-3, 3), k=4) + mo(batch)",
+        "family": "count",
         "exposure": "exposure",
         "heaps": [5],
     },
