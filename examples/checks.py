@@ -107,7 +107,9 @@ def with_fault(fault: str, rows: int, random: np.random.Generator) -> Model:
     else:
         y = ratings(0.5 * x + 0.5 * arm + noise * (1 + 0.8 * arm))
         return Model("y ~ arm + x", frame.assign(y=y), "ordinal")
-    return Model("y ~ arm + x", frame.assign(y=y))
+    return Model(
+        "y ~ arm + x", frame.assign(y=y), link="logit" if fault == "ratio of means" else None
+    )
 
 
 FAULTS = {

@@ -50,8 +50,8 @@ def compare(
     """The default fit's health, and its distance from the Poisson fit in that one's sd."""
     frame = disease_map(typical, sd, regions, random)
     own, poisson = (
-        fitted(Model("y ~ x + (1 | region)", frame, family, exposure="expected"), random, engine)
-        for family in ("count", "poisson")
+        fitted(Model("y ~ x + (1 | region)", frame, **options, exposure="expected"), random, engine)
+        for options in ({"link": "cloglog"}, {"family": "poisson"})
     )
     ours, theirs = own.summary(), poisson.summary()
     distance = (ours["mean"] - theirs["mean"]) / theirs["sd"]
