@@ -32,7 +32,7 @@ def with_draws(fit, **values):
 
 def test_zeros_give_the_logit_link(fit):
     plain = with_draws(fit, skew=0, tails=0, bend=0)
-    logit = Model("y ~ x", table())
+    logit = Model("y ~ x", table(), link="logit")
     draws = {name: v for name, v in fit._record.posterior.draws.items() if name != "bend"}
     assert_allclose(plain.predict().pmf(), Fit(logit, draws, fit._record.run).predict().pmf())
 

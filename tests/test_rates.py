@@ -28,7 +28,7 @@ def short():
 
 @pytest.mark.parametrize("times", [10, 100])
 def test_a_long_exposure_keeps_the_relative_spread(short, times):
-    predicted = quick(Model("y ~ 1", short, exposure="t")).predict({"t": [times]})
+    predicted = quick(Model("y ~ 1", short, link="cloglog", exposure="t")).predict({"t": [times]})
     low, high = (predicted.quantile(q).iloc[0] for q in (0.025, 0.975))
     truth = stats.nbinom(1.5, 1.5 / (1.5 + 2 * times))
     assert truth.cdf(high) - truth.cdf(low - 1) > 0.88
@@ -75,9 +75,16 @@ def test_terms_that_can_fit_every_row_converge_near_the_poisson(formula, table, 
 def test_with_an_effect_for_each_row_the_priors_centre_has_a_poissons_spread():
     frame = maps.disease_map(30, 0.3, 40, np.random.default_rng(1))
     model = Model(
-        "y ~ (1 | region)", frame, exposure="expected", priors={"log rate": "normal(0, 0.01)"}
+        "y ~ (1 | region)",
+        frame,
+        link="cloglog",
+        exposure="expected",
+        priors={"log rate": "normal(0, 0.01)"},
     )
-    assert Model("y ~ 1", frame, exposure="expected").priors["baseline rise"] == "normal(2, 1)"
+    assert (
+        Model("y ~ 1", frame, link="cloglog", exposure="expected").priors["baseline rise"]
+        == "normal(2, 1)"
+    )
     predicted = quick(model, prior_only=True).predict({"expected": [15, 60]}, new_groups="zero")
     ratio = predicted.estimate("sd")["mean"] / np.sqrt([15, 60])
     assert ratio.between(1, 1.25).all()
@@ -126,6 +133,6 @@ def test_an_engine_that_stops_gives_advice(rare):
 def test_a_warning_names_a_fixed_family_where_that_is_the_better_tool(formula, rows, better):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        Model(formula, cases.table()[:rows], exposure="t")
+        Model(formula, cases.table()[:rows], "count", exposure="t")
     advice = [str(w.message) for w in caught if "better tool" in str(w.message)]
     assert [f'family="{better}"' in text for text in advice] == ([True] if better else [])

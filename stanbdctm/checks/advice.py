@@ -23,11 +23,9 @@ from stanbdctm.distributions.base import MAIN
 from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
 from stanbdctm.formula.parse import Call, Special
-from stanbdctm.formula.syntax import columns_in
+from stanbdctm.formula.syntax import columns_in, quoted
 from stanbdctm.terms.covariates import Factor
 from stanbdctm.terms.kinds import GRAMMAR
-from stanbdctm.terms.kinds.offset import quoted
-from stanbdctm.terms.kinds.smooth import Smooth
 
 _CLEAR_DRIFT = 3
 _FEW_VALUES = 15
@@ -105,7 +103,8 @@ class Adviser:
             return self._frequencies if miss.check == "frequencies" else self._unequal_odds
         checks = {other.check for other in self.misses}
         # A Poisson that lacks the overall shape misses the zeros and the spread everywhere.
-        if "frequencies" in checks and miss.check != "mean" and self._spec.family == "poisson":
+        poisson = self.evidence.design.family.name == "poisson"
+        if poisson and "frequencies" in checks and miss.check != "mean":
             return self._frequencies
         # Zeros or a spread that differ between rows also displace their means and frequencies.
         if zeros and miss.check != "spread":
@@ -364,4 +363,5 @@ def _pieces(formula: str) -> list[tuple[str, str, list[Special]]]:
 
 def _smooths(term: Special, column: str) -> bool:
     """Whether the term is an ordinary `s()` of this column alone."""
-    return term.kind is Smooth and [*map(columns_in, term.expressions)] == [[column]]
+    plain = term.kind.template == "smooth" and term.sizes and term.option is None
+    return bool(plain) and [*map(columns_in, term.expressions)] == [[column]]

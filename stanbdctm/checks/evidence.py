@@ -169,9 +169,13 @@ class Evidence:
                 squares = np.fmax(by_model, design_effect * np.bincount(part, weights * variance))
             else:
                 squares = np.maximum(by_rows, _LEAST_OF_MODEL * by_model)
-            if quantity.by_draw is not None and self.training and self.posterior.size >= _DRAWS:
-                # What the rows do not show of the variance, the fit cannot have absorbed.
-                squares += self._unabsorbed(quantity, quantity.by_draw, part) - by_rows
+            if (
+                quantity.by_draw is not None
+                and self.widening == 1
+                and self.posterior.size >= _DRAWS
+            ):
+                # Few draws estimate the absorbed part roughly, so it never adds to the variance.
+                squares -= np.fmax(by_rows - self._unabsorbed(quantity, quantity.by_draw, part), 0)
             error = np.sqrt(self.widening * squares) / total
             z = (observed - expected) / error
             if quantity.variance is None:

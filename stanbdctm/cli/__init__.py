@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Examples:
         >>> main(["code", "anes96", "--formula", "tv_news ~ age", "--show", "model"])
-        Model:   count transformation model, logit link
+        Model:   count transformation model, learned link
         ...
         0
     """

@@ -16,6 +16,7 @@ from stanbdctm.distributions.families.transformation import Transformation
 from stanbdctm.distributions.response import Response
 from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula import parse
+from stanbdctm.formula.syntax import quoted
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.terms import ignored
 from stanbdctm.terms.collinearity import Span
@@ -23,7 +24,7 @@ from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.kinds.base import Term
 from stanbdctm.terms.kinds.linear import Linear
-from stanbdctm.terms.kinds.offset import Exposure, quoted
+from stanbdctm.terms.kinds.offset import Exposure
 from stanbdctm.terms.kinds.smooth import absent_factors
 from stanbdctm.terms.kinds.specific import Specific
 from stanbdctm.terms.standardized import Aliased, Standardized

@@ -21,7 +21,7 @@ from stanbdctm.tables.intake import MissingValues, checked_missing_values
 from stanbdctm.terms.bases.regions import checked_maps
 from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
-from stanbdctm.terms.kinds.offset import Exposure, logged_column
+from stanbdctm.terms.kinds.offset import Exposure
 
 FURTHER_FORMULAS = ("hurdle", "zero", "inflation", "scale")
 """The arguments that take a further formula, in the summary's order."""
@@ -138,7 +138,7 @@ class Specification:
             return self.exposure
         terms = self.predictors()[MAIN].special
         sources = [term.expressions[0] for term in terms if term.kind.known_as == "offset()"]
-        logged = [logged_column(source) for source in sources]
+        logged = [syntax.logged_column(source) for source in sources]
         return logged[0] if len(logged) == 1 else None
 
     def further_formulas(self) -> dict[str, str]:

@@ -34,8 +34,6 @@ from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.quantities import Measure
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.records import Fitted
-from stanbdctm.terms.kinds.linear import Linear
-from stanbdctm.terms.kinds.smooth import Smooth
 
 WITH_RESIDUALS = ("mean", "positive mean", "probability", "exceedance")
 """The measures that are the expectation of something that each row shows."""
@@ -191,11 +189,8 @@ class Correction:
         placed = any(label.startswith(("intercept", "log rate")) for label in self._stated)
         blocks = [np.ones((rows, int(has_intercept and not placed)))]
         for term in design.shift if self._stated else design.terms:
-            if isinstance(term, Linear) and not term.penalty and not term.in_user_units:
-                at_default = np.array(term.shared, dtype=int) - 1
-                blocks.append(term.design.matrix(inputs[term.name])[:, at_default])
-            elif isinstance(term, Smooth) and f"{term.label} linear" not in self._stated:
-                blocks.append(term.basis.matrix(inputs[term.name]) @ term.transform[:, : term.free])
+            if f"{term.label} linear" not in self._stated:
+                blocks.append(term.unpenalized(inputs[term.name]))
         return np.hstack(blocks)
 
     @cached_property

@@ -47,9 +47,9 @@ class Posterior:
     def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         """The rows a block at a time, so that memory does not grow with their number."""
         step = max(1, BLOCK_CELLS // (self.size * (1 + self.design.gaps_by_row // 50)))
-        table = (
-            ShiftTable(self._wrapped, self.size) if ShiftTable.suits(self.design, rows) else None
-        )
+        table = None
+        if ShiftTable.suits(self.design, rows):
+            table = ShiftTable(self._wrapped, self.size, ShiftTable.step_for(self.design))
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
             shape = (block.stop - start, self.size)

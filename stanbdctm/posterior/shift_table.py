@@ -21,9 +21,9 @@ FEWEST_ROWS = 400
 TOLERANCE = 1e-6
 """The largest relative error that is allowed. Rows beyond it are summed one by one."""
 
-_STEP, _NEAREST = 0.15, np.arange(-2, 4)
-_PIECES, _MOST_PIECES = 16, 320
-"""The grid grows by this many pieces at a time, and to at most that many."""
+_NEAREST = np.arange(-2, 4)
+_PIECES, _LONGEST = 16, 48
+"""The grid grows by this many pieces at a time, and to at most that length."""
 
 _TO_POWERS = np.linalg.inv(np.vander(_NEAREST, increasing=True))
 _ERROR = 0.005 * np.array([(-1) ** k * comb(6, k) for k in range(7)])
@@ -45,6 +45,7 @@ class ShiftTable:
 
     probabilities: Callable[[Values], Probabilities]
     draws: int
+    step: float
 
     def __post_init__(self) -> None:
         self._first, self._rough = 0, np.empty(0, dtype=bool)
@@ -57,6 +58,11 @@ class ShiftTable:
         few_outcomes = design.outcomes.bounded and design.outcomes.highest < 4
         plain = not design.shape and others <= _ZERO_PARTS
         return plain and rows >= FEWEST_ROWS and not few_outcomes
+
+    @staticmethod
+    def step_for(design: Design) -> float:
+        """The grid's spacing. A learned link can make the mean twice as steep, and bend sharply."""
+        return 0.06 if design.spec.link == "learned" else 0.15
 
     def means(self, mixed: Iterable[tuple[float, Values]], summed: Summed) -> Array | None:
         """The weighted sum of the means at some values, or None if the grid cannot give one."""
@@ -74,7 +80,7 @@ class ShiftTable:
         return self.probabilities(values).above(np.zeros((1, 1)))
 
     def _log_means(self, values: Values, summed: Summed) -> Array | None:
-        along = values.sums[MAIN] / _STEP
+        along = values.sums[MAIN] / self.step
         low, high = np.floor(along.min()), np.floor(along.max())
         if not abs(low) + abs(high) < 1e9 or not self._reach(int(low), int(high), values, summed):
             return None
@@ -97,7 +103,7 @@ class ShiftTable:
         before, after = (
             -(-max(n, 0) // _PIECES) * _PIECES for n in (self._first - low, high + 1 - end)
         )
-        if len(self._rough) + before + after > _MOST_PIECES:
+        if len(self._rough) + before + after > _LONGEST / self.step:
             return False
         if before or after:
             lower = [
@@ -112,7 +118,7 @@ class ShiftTable:
 
     def _pieces(self, first: int, like: Values, summed: Summed) -> tuple[Array, Array]:
         """Some pieces' coefficients, as powers by pieces by draws, and which are too rough."""
-        nodes = _STEP * np.arange(first + _NEAREST[0], first + _PIECES + _NEAREST[-1] + 1)
+        nodes = self.step * np.arange(first + _NEAREST[0], first + _PIECES + _NEAREST[-1] + 1)
         shape = (len(nodes), self.draws)
         sums = {name: np.zeros((1, self.draws)) for name in like.sums}
         sums[MAIN] = np.broadcast_to(nodes[:, None], shape)

@@ -90,7 +90,7 @@ ARGUMENTS = {"hurdle": "~ z", "zero": "~ z", "scale": "~ z", "truncate": 2}
 def test_a_rate_model_that_is_refused_is_given_a_call_that_works(name):
     formula = "from_two ~ x" if name == "truncate" else "y ~ x"
     with pytest.raises(InputError) as refusal:
-        Model(formula, table(), exposure="t", **{name: ARGUMENTS[name]})
+        Model(formula, table(), "count", exposure="t", **{name: ARGUMENTS[name]})
     calls = []
     if "inflation= in its place" in str(refusal.value):
         calls.append({"inflation": ARGUMENTS[name]})

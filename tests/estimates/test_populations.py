@@ -157,7 +157,6 @@ def test_a_census_poststratifies(grouped):
     [
         (lambda fit: fit.predict(fit.model.data, new_groups="average"), 'pass groups="average"'),
         (lambda fit: fit.predict(groups="zero", new_groups="fresh"), "applies to every row"),
-        (lambda fit: fit.average({"id": [1, 2]}, groups="zero"), "Setting 'id' has no effect"),
         (lambda fit: fit.average(level=0.5, summary=False), "level= has no effect"),
         (lambda _: small_fit("offset and weights").predict(groups="zero"), "no group terms"),
     ],
@@ -165,6 +164,11 @@ def test_a_census_poststratifies(grouped):
 def test_an_argument_without_effect_warns(grouped, ask, message):
     with pytest.warns(BdctmWarning, match=message):
         ask(grouped)
+
+
+def test_setting_a_group_that_is_set_aside_is_refused(grouped):
+    with pytest.raises(InputError, match="Setting 'id' would have no effect"):
+        grouped.average({"id": [1, 2]}, groups="zero")
 
 
 @pytest.mark.parametrize("method", ["average", "predict", "score"])

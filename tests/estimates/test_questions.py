@@ -84,11 +84,11 @@ def test_groups_keep_their_order_and_a_missing_label_keeps_its_rows():
     fit = small_fit("count logit")
     band = pd.Categorical(np.where(DATA["z"] > 10, "high", "low"), ["low", "none", "high"])
     band = pd.Series(band, name="band").mask(DATA["flag"])
-    found = fit.average(by=band[::-1])
+    found = fit.average(by=band[::-1], correct=False)
     assert list(found.index[:2]) == ["low", "high"] and pd.isna(found.index[2])
     expected = fit.predict().mean().groupby(band, observed=True, dropna=False).mean()
     np.testing.assert_allclose(found["mean"], expected)
-    crossed = fit.contrast({}, {}, by="band", new=DATA.assign(band=band))
+    crossed = fit.contrast({}, {}, by="band", new=DATA.assign(band=band), correct=False)
     np.testing.assert_allclose(crossed.loc["before"][found.columns], found)
 
 

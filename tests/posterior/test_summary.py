@@ -42,7 +42,7 @@ def test_thresholds_and_category_specific_coefficients():
 
 
 def test_a_counts_threshold_and_the_hurdles_intercept():
-    found, paper = one_draw("y ~ x", ["z"], hurdle="~ z")
+    found, paper = one_draw("y ~ x", ["z"], hurdle="~ z", link="logit")
     spline_gap = (paper.a(1) - paper.a(0))[0] @ np.cumsum(np.append(0, paper.increments))
     for row in ROWS:
         h1 = found["threshold[1|2]"] - found["x"] * row["x"]

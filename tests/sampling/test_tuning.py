@@ -189,6 +189,9 @@ def test_the_advice_names_only_what_applies(wine, biochemists):
     def advice(*arguments):
         return quicker(record_of(Model(*arguments)).problem, chains=1)
 
-    plain, specific = advice("art ~ fem", biochemists), advice("rating ~ cs(temp)", wine, "ordinal")
+    plain, specific = (
+        advice("art ~ fem", biochemists, "count", "logit"),
+        advice("rating ~ cs(temp)", wine, "ordinal"),
+    )
     assert "metropolis" in plain and "cs()" not in plain
     assert "cs()" in specific and "metropolis" not in specific

@@ -60,19 +60,19 @@ def test_everything_comes_back(name, tmp_path):
     assert all(n.endswith((".json", ".npy")) for n in zipfile.ZipFile(tmp_path / "fit").namelist())
 
 
-@pytest.mark.parametrize("options", [{"method": "laplace"}, {"prior_only": True}])
+@pytest.mark.parametrize("options", [{"method": "laplace"}, {"prior_only": True, "warmup": 10}])
 def test_other_runs_learned_transforms_and_dropped_rows(options, tmp_path):
     data = models.table()
     data.loc["row 3", "x"] = np.nan
     formula = (
         "count ~ I(x - x.mean()) + cr(z, df=3, constraints='center') + C(batch, Poly) + at_least"
     )
-    fit = quick(Model(formula, data, missing="drop"), draws=10, warmup=10, **options)
+    fit = quick(Model(formula, data, missing="drop"), draws=10, **options)
     fit.save(tmp_path / "fit")
     loaded, new = load(tmp_path / "fit"), models.table(5, seed=1)
     assert repr(loaded) == repr(fit) and "1 dropped" in repr(loaded)
     pd.testing.assert_frame_equal(loaded.predict(new).pmf(), fit.predict(new).pmf())
-    assert repr(quick(loaded.model, draws=10, warmup=10, **options)) == repr(fit)
+    assert repr(quick(loaded.model, draws=10, **options)) == repr(fit)
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")

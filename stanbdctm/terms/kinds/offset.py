@@ -1,8 +1,6 @@
 """Terms whose coefficient is fixed at one."""
 
-import ast
 from dataclasses import dataclass, replace
-from keyword import iskeyword
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,8 +8,8 @@ import pandas as pd
 
 from stanbdctm.arrays import Array, Draws, count_of
 from stanbdctm.errors import FormulaError, InputError, some
-from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import Call, Special
+from stanbdctm.formula.syntax import quoted
 from stanbdctm.tables import table
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.covariates import GRID_POINTS, Covariate, Numeric
@@ -132,15 +130,3 @@ class Exposure(Offset):
 
     def effect_labels(self) -> list[str]:
         return []
-
-
-def quoted(column: str) -> str:
-    """A column's name as a formula has it."""
-    return column if column.isidentifier() and not iskeyword(column) else f"Q({column!r})"
-
-
-def logged_column(source: str) -> str | None:
-    """The column t of the expression `np.log(t)`, or None for any other expression."""
-    spelt = ast.unparse(syntax.tree(source)).removeprefix("np.")
-    logs = {name: (f"log({name})", f"log(Q({name!r}))") for name in syntax.columns_in(source)}
-    return next((name for name in logs if spelt in logs[name]), None)

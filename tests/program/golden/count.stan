@@ -2,6 +2,8 @@
 //   visits ~ deductible + health
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma - eta(x).
+// This program is written for speed. For one to read, with the same posterior, see
+// model.program("plain") in Python, or stanbdctm --style plain.
 functions {
   vector log_F(vector z) {
     vector[rows(z)] distance = abs(z);

@@ -3,7 +3,7 @@
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma - eta(x).
 functions {
-  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
+  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, each follows its tangent.
   matrix bsplines(vector x, vector t) {
     matrix[rows(x), rows(t) - 4] B = rep_matrix(0, rows(x), rows(t) - 4);
     for (i in 1:rows(x)) {
@@ -12,7 +12,7 @@ functions {
       while (k < cols(B) && u >= t[k + 1]) k += 1;
       B[i, k] = 1;
       for (degree in 1:3) for (d in k - degree + 1:k) {
-        real w = (u - t[d]) / (t[d + degree] - t[d]);
+        real w = ((degree < 3 ? u : u + 3 * (x[i] - u)) - t[d]) / (t[d + degree] - t[d]);
         B[i, d - 1] += (1 - w) * B[i, d];
         B[i, d] *= w;
       }
@@ -22,7 +22,8 @@ functions {
   // The basis a(y), with a row for each count
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
-    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
+    vector[rows(y)] within = fmax(x, knots[4]);
+    return bsplines(within, knots) + append_col(x - within, fmax(y - last, 0)) * slopes;
   }
   real log_F(real z) {
     return log_inv_logit(z);
@@ -74,7 +75,9 @@ model {
   // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // deductible
-  beta[2:4] ~ student_t(7, 0, 2.5 ./ X_scale[2:4]);  // health
+  beta[2] ~ student_t(7, 0, 2.5 / X_scale[2]);  // health[T.fair]
+  beta[3] ~ student_t(7, 0, 2.5 / X_scale[3]);  // health[T.good]
+  beta[4] ~ student_t(7, 0, 2.5 / X_scale[4]);  // health[T.excellent]
   // The likelihood
   vector[N] eta = X_centred * beta;
   for (i in 1:N) {

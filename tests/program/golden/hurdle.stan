@@ -3,6 +3,8 @@
 //   hurdle: ~ deductible
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
 // h(y | x) = a(y)' gamma - eta(x) + 1(y = 0) (beta_0 - h_0(x)).
+// This program is written for speed. For one to read, with the same posterior, see
+// model.program("plain") in Python, or stanbdctm --style plain.
 functions {
   // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
   vector softplus(vector z) {

@@ -4,7 +4,7 @@
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
 // h(y | x) = a(y)' gamma - eta(x) + 1(y = 0) (beta_0 - h_0(x)).
 functions {
-  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
+  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, each follows its tangent.
   matrix bsplines(vector x, vector t) {
     matrix[rows(x), rows(t) - 4] B = rep_matrix(0, rows(x), rows(t) - 4);
     for (i in 1:rows(x)) {
@@ -13,7 +13,7 @@ functions {
       while (k < cols(B) && u >= t[k + 1]) k += 1;
       B[i, k] = 1;
       for (degree in 1:3) for (d in k - degree + 1:k) {
-        real w = (u - t[d]) / (t[d + degree] - t[d]);
+        real w = ((degree < 3 ? u : u + 3 * (x[i] - u)) - t[d]) / (t[d + degree] - t[d]);
         B[i, d - 1] += (1 - w) * B[i, d];
         B[i, d] *= w;
       }
@@ -27,7 +27,8 @@ functions {
   // The basis a(y), with a row for each count. A count of 0 is taken as 1
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 1), last));
-    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
+    vector[rows(y)] within = fmax(x, knots[4]);
+    return bsplines(within, knots) + append_col(x - within, fmax(y - last, 0)) * slopes;
   }
   real log_F(real z) {
     return z < -40 ? z : log(-expm1(-exp(z)));
@@ -103,7 +104,9 @@ model {
   // The penalty (14): first differences are independent normals, with baseline_sd as tau
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   hurdle_gap ~ lognormal(0, 1.5);  // h(1) - h(0) at average covariates
-  beta[1:3] ~ student_t(7, 0, 2.5 ./ X_scale[1:3]);  // health
+  beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // health[T.fair]
+  beta[2] ~ student_t(7, 0, 2.5 / X_scale[2]);  // health[T.good]
+  beta[3] ~ student_t(7, 0, 2.5 / X_scale[3]);  // health[T.excellent]
   s_chronicdiseases_free ~ student_t(7, 0, 2.5);  // the curve's straight part, standardized
   s_chronicdiseases_sd ~ student_t(7, 0, 1);  // the sd of the curve's bends
   // The penalty (14): second differences are independent normals

@@ -2,6 +2,8 @@
 //   party ~ age + education
 // P(Y <= y | x) = F(h(y | x)), where F is standard normal and
 // h(y | x) = a(y)' gamma - eta(x).
+// This program is written for speed. For one to read, with the same posterior, see
+// model.program("plain") in Python, or stanbdctm --style plain.
 functions {
   // log Phi(z). Below -30, where erfc would underflow, the asymptotic series takes over.
   vector log_Phi(vector z) {

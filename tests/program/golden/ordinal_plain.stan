@@ -29,7 +29,12 @@ model {
   intercept ~ student_t(7, 0, 2.5);  // h at the middle outcome and average covariates
   log_gap ~ normal(0, 1.5);  // each log gap between thresholds, less that of equal categories
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // age
-  beta[2:7] ~ student_t(7, 0, 2.5 ./ X_scale[2:7]);  // education
+  beta[2] ~ student_t(7, 0, 2.5 / X_scale[2]);  // education[T.Some high school]
+  beta[3] ~ student_t(7, 0, 2.5 / X_scale[3]);  // education[T.High school graduate]
+  beta[4] ~ student_t(7, 0, 2.5 / X_scale[4]);  // education[T.Some college]
+  beta[5] ~ student_t(7, 0, 2.5 / X_scale[5]);  // education[T.College degree]
+  beta[6] ~ student_t(7, 0, 2.5 / X_scale[6]);  // education[T.Master's degree]
+  beta[7] ~ student_t(7, 0, 2.5 / X_scale[7]);  // education[T.PhD]
   // The likelihood
   vector[N] eta = X_centred * beta;
   y ~ ordered_probit(eta, gamma);  // F(h(y | x)) - F(h(y - 1 | x)), as in (17)

@@ -3,7 +3,7 @@
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma(x) - eta(x).
 functions {
-  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
+  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, each follows its tangent.
   matrix bsplines(vector x, vector t) {
     matrix[rows(x), rows(t) - 4] B = rep_matrix(0, rows(x), rows(t) - 4);
     for (i in 1:rows(x)) {
@@ -12,7 +12,7 @@ functions {
       while (k < cols(B) && u >= t[k + 1]) k += 1;
       B[i, k] = 1;
       for (degree in 1:3) for (d in k - degree + 1:k) {
-        real w = (u - t[d]) / (t[d + degree] - t[d]);
+        real w = ((degree < 3 ? u : u + 3 * (x[i] - u)) - t[d]) / (t[d + degree] - t[d]);
         B[i, d - 1] += (1 - w) * B[i, d];
         B[i, d] *= w;
       }
@@ -67,7 +67,9 @@ transformed data {
   matrix[N, 10] s_incomebracket_B = bsplines(s_incomebracket_x, s_incomebracket_knots);
   matrix[N, 100] te_age_tvnews_B = kronecker(bsplines(te_age_tvnews_x1, te_age_tvnews_knots1),
       bsplines(te_age_tvnews_x2, te_age_tvnews_knots2));
-  matrix[N, 10] css_incomebracket_B = bsplines(css_incomebracket_x, css_incomebracket_knots);
+  // Beyond the knots x is held at the edge, which keeps the gaps positive
+  matrix[N, 10] css_incomebracket_B = bsplines(fmin(fmax(css_incomebracket_x,
+      css_incomebracket_knots[4]), css_incomebracket_knots[11]), css_incomebracket_knots);
 }
 parameters {
   real intercept;  // the middle threshold, at average covariates

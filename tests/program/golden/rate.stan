@@ -4,6 +4,8 @@
 // P(Y <= y | x) = F(h(y | x)), where F is minimum extreme value and
 // h(y | x) = a(y)' gamma - eta(x).
 // The terms add up to the log mean, and eta(x) is the shift that gives that mean.
+// This program is written for speed. For one to read, with the same posterior, see
+// model.program("plain") in Python, or stanbdctm --style plain.
 functions {
   vector log_F(vector z) {
     return log(-expm1(-exp(z)));

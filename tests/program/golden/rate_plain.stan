@@ -5,7 +5,7 @@
 // h(y | x) = a(y)' gamma - eta(x).
 // The terms add up to the log mean, and eta(x) is the shift that gives that mean.
 functions {
-  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
+  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, each follows its tangent.
   matrix bsplines(vector x, vector t) {
     matrix[rows(x), rows(t) - 4] B = rep_matrix(0, rows(x), rows(t) - 4);
     for (i in 1:rows(x)) {
@@ -14,7 +14,7 @@ functions {
       while (k < cols(B) && u >= t[k + 1]) k += 1;
       B[i, k] = 1;
       for (degree in 1:3) for (d in k - degree + 1:k) {
-        real w = (u - t[d]) / (t[d + degree] - t[d]);
+        real w = ((degree < 3 ? u : u + 3 * (x[i] - u)) - t[d]) / (t[d + degree] - t[d]);
         B[i, d - 1] += (1 - w) * B[i, d];
         B[i, d] *= w;
       }
@@ -24,7 +24,8 @@ functions {
   // The basis a(y), with a row for each count
   matrix a(vector y, vector knots, int last, matrix slopes) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 0), last));
-    return bsplines(x, knots) + append_col(fmin(x - knots[4], 0), (last + 1)
+    vector[rows(y)] within = fmax(x, knots[4]);
+    return bsplines(within, knots) + append_col(x - within, (last + 1)
         * log((fmax(y, last) + 1) / (last + 1))) * slopes;
   }
   real log_F(real z) {
@@ -57,6 +58,27 @@ functions {
     for (k in 2:n - 1) rest = rest .* x + coef[n - k];
     real end_slope = dot_product(linspaced_vector(n, 0, n - 1), coef) / radius;
     return asymptote(u, s) + rest + end_slope * beyond;
+  }
+  // The shift eta at which each row's counts have the mean exp(u), given the baseline gamma.
+  // It is solved for on a grid of means, and a polynomial through those shifts gives each row's.
+  vector shift_for_mean(vector u, vector gamma, vector grid_target, vector grid_range,
+      matrix grid_solve, matrix grid_basis, vector grid_quantile, matrix grid_change,
+      matrix node_basis, array[] int node_of, matrix node_weight) {
+    int G = rows(grid_target);
+    int Q = rows(node_basis);
+    // Two secant steps from the first guess give the shifts at the grid's log means
+    vector[Q] node_h = node_basis * gamma;
+    vector[G] eta0 = grid_basis * gamma - grid_quantile;
+    vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
+    // A long tail can make neighbours' u0 tie, so a little of the targets' spacing is mixed in
+    vector[G] apart = sqrt(0.95 * square(grid_change * u0) + 0.05
+        * square(grid_change * grid_target));
+    vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ apart;
+    vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
+    vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0)
+        ./ (square(u1 - u0) + 1e-12);
+    vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
+    return shift_at(u, inverse, grid_range);
   }
   // F(h(y | x)) - F(h(y - 1 | x)), as in (16)
   real transformation_lpmf(int y, real h, real h_below) {
@@ -124,21 +146,10 @@ model {
   log_gap[2:] - log_gap[:D - 2] ~ normal(0, baseline_sd * walk_step);
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // income_bracket
   // The likelihood
-  // Two secant steps from the first guess give the shifts at the grid's log means
-  vector[Q] node_h = node_basis * gamma;
-  vector[G] eta0 = grid_basis * gamma - grid_quantile;
-  vector[G] u0 = log_means(eta0, node_h, node_of, node_weight);
-  // A long tail can make neighbours' u0 tie, so a little of the targets' spacing is mixed in
-  vector[G] apart = sqrt(0.95 * square(grid_change * u0) + 0.05
-      * square(grid_change * grid_target));
-  vector[G] eta1 = eta0 + (grid_target - u0) .* (grid_change * eta0) ./ apart;
-  vector[G] u1 = log_means(eta1, node_h, node_of, node_weight);
-  vector[G] eta2 = eta1 + (grid_target - u1) .* (eta1 - eta0) .* (u1 - u0)
-      ./ (square(u1 - u0) + 1e-12);
-  vector[G] inverse = grid_solve * (eta2 - asymptote(grid_target, log1p(exp(grid_target))));
   vector[N] u = (log_mean + intercept) + X_centred * beta
       + (log(offset_age) - offset_age_origin);  // the log mean
-  vector[N] eta = shift_at(u, inverse, grid_range);
+  vector[N] eta = shift_for_mean(u, gamma, grid_target, grid_range, grid_solve, grid_basis,
+      grid_quantile, grid_change, node_basis, node_of, node_weight);
   for (i in 1:N) {
     real h = A[i] * gamma - eta[i];  // h(y | x)
     real h_below = A_below[i] * gamma - eta[i];  // h(y - 1 | x)

@@ -4,6 +4,8 @@
 // P(Y <= y | x) = F(h(y | x)), where F is logistic and
 // h(y | x) = a(y)' gamma - eta(x).
 // That describes the counts from 1. P(Y > 0 | x) is a logistic regression.
+// This program is written for speed. For one to read, with the same posterior, see
+// model.program("plain") in Python, or stanbdctm --style plain.
 functions {
   // log(1 + exp(z)), from parts that differentiate faster than log1p_exp
   vector softplus(vector z) {

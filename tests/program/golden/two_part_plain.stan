@@ -5,7 +5,7 @@
 // h(y | x) = a(y)' gamma - eta(x).
 // That describes the counts from 1. P(Y > 0 | x) is a logistic regression.
 functions {
-  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, x is held at the edge.
+  // Cubic B-splines with the knots t, by de Boor's recursion. Beyond them, each follows its tangent.
   matrix bsplines(vector x, vector t) {
     matrix[rows(x), rows(t) - 4] B = rep_matrix(0, rows(x), rows(t) - 4);
     for (i in 1:rows(x)) {
@@ -14,7 +14,7 @@ functions {
       while (k < cols(B) && u >= t[k + 1]) k += 1;
       B[i, k] = 1;
       for (degree in 1:3) for (d in k - degree + 1:k) {
-        real w = (u - t[d]) / (t[d + degree] - t[d]);
+        real w = ((degree < 3 ? u : u + 3 * (x[i] - u)) - t[d]) / (t[d + degree] - t[d]);
         B[i, d - 1] += (1 - w) * B[i, d];
         B[i, d] *= w;
       }
@@ -24,10 +24,11 @@ functions {
   // The basis a(y), with a row for each count. A count of 0 is taken as 1
   matrix a(vector y, vector knots, int last, matrix slopes, array[] int heaped) {
     vector[rows(y)] x = log1p(fmin(fmax(y, 1), last));
+    vector[rows(y)] within = fmax(x, knots[4]);
     matrix[rows(y), cols(slopes) + size(heaped)] A
         = rep_matrix(0, rows(y), cols(slopes) + size(heaped));
-    A[:, :cols(slopes)] = bsplines(x, knots)
-        + append_col(fmin(x - knots[4], 0), fmax(y - last, 0)) * slopes;
+    A[:, :cols(slopes)] = bsplines(within, knots) + append_col(x - within, fmax(y - last, 0))
+        * slopes;
     for (i in 1:rows(y)) for (k in 1:size(heaped)) if (fmax(y[i], 1) >= heaped[k]) {
       A[i, cols(slopes) + k - 1] -= 1;  // from a heap on, a(y)' gamma has one more gap
       A[i, cols(slopes) + k] += 1;
@@ -95,7 +96,9 @@ model {
   heap ~ student_t(3, 0, 0.5);  // each heap's step in the baseline
   zero_intercept ~ student_t(7, 0, 2.5);  // the log odds of Y > 0 at average covariates
   beta[1] ~ student_t(7, 0, 2.5 / X_scale[1]);  // deductible
-  beta[2:4] ~ student_t(7, 0, 2.5 ./ X_scale[2:4]);  // health
+  beta[2] ~ student_t(7, 0, 2.5 / X_scale[2]);  // health[T.fair]
+  beta[3] ~ student_t(7, 0, 2.5 / X_scale[3]);  // health[T.good]
+  beta[4] ~ student_t(7, 0, 2.5 / X_scale[4]);  // health[T.excellent]
   zero_beta[1] ~ student_t(7, 0, 2.5 / zero_X_scale[1]);  // deductible
   // The likelihood
   vector[N] eta = X_centred * beta;
