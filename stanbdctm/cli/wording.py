@@ -37,6 +37,8 @@ def with_flags(message: str, flags: Collection[str]) -> str:
             value = ast.literal_eval(match["value"])
         except (SyntaxError, ValueError):
             return word
+        if value is False and (negated := f"--no-{word[2:]}") in flags:
+            return negated
         if isinstance(value, bool) or value == [...]:
             return match[0] if value is False and not word.startswith("--no-") else word
         if isinstance(value, dict):

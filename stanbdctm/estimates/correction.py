@@ -246,7 +246,7 @@ class Correction:
         model, rows = self.fitted.model, self.fitted.observed()
         columns, observed, means, totals = self._residual_totals(posterior, rows)
         survey = Survey.of(model.design.spec, model.frame[model.weights > 0])
-        factors = replicate_factors(self.fitted, survey)
+        factors = replicate_factors(self.fitted, survey)[:, : posterior.size]
         factors -= factors.mean(axis=1, keepdims=True)
         replicate, corrected = np.arange(posterior.size) % factors.shape[1], answers.copy()
         for k, total in enumerate(totals):

@@ -5,6 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -199,3 +200,15 @@ def _spelling(node: ast.Call, keyword: ast.keyword) -> str:
     if name not in KEYWORDS:
         return " It takes no named arguments."
     return suggest(keyword.arg, KEYWORDS[name])
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula has it."""
+    return column if column.isidentifier() and not iskeyword(column) else f"Q({column!r})"
+
+
+def logged_column(source: str) -> str | None:
+    """The column t of the expression `np.log(t)`, or None for any other expression."""
+    spelt = ast.unparse(tree(source)).removeprefix("np.")
+    logs = {name: (f"log({name})", f"log(Q({name!r}))") for name in columns_in(source)}
+    return next((name for name in logs if spelt in logs[name]), None)

@@ -76,7 +76,7 @@ def test_groups_stay_pooled():
 def test_a_level_with_no_events_is_not_taken_for_a_contradiction():
     random, rare = np.random.default_rng(1), np.arange(600) < 40
     fit = quick(Model("y ~ rare", {"rare": rare, "y": random.poisson(~rare)}, "poisson"), draws=400)
-    assert fit.average(by="rare")["mean"][True] > 0.005
+    pd.testing.assert_frame_equal(fit.average(by="rare"), fit.average(by="rare", correct=False))
     assert 2 / 40 < fit.average(by="rare", correct=True)["upper"][True] < 4 / 40
 
 

@@ -101,6 +101,10 @@ class Term(ABC):
         """The variance of a normal effect to average over, if some rows ask for that."""
         return None
 
+    def unpenalized(self, inputs: Array) -> Array:
+        """Its design columns whose coefficients have no penalty, and the default prior."""
+        return np.empty((len(inputs), 0))
+
     # Its part of the Stan program
 
     def parameters(self) -> list[Parameter]:

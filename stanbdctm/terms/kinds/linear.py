@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
@@ -166,6 +167,10 @@ class Linear(Term):
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return self.design.matrix(inputs) @ draws[f"{self.name}_coef"].T
+
+    def unpenalized(self, inputs: Array) -> Array:
+        at_default = [] if self.penalty or self.in_user_units else self.shared
+        return self.design.matrix(inputs)[:, np.array(at_default, dtype=int) - 1]
 
     def parameters(self) -> list[Parameter]:
         if self.penalty:

@@ -116,6 +116,9 @@ class Smooth(Term):
     def value(self, inputs: Array, draws: Draws) -> Array:
         return self.basis.matrix(inputs) @ draws["weights"]
 
+    def unpenalized(self, inputs: Array) -> Array:
+        return np.asarray(self.basis.matrix(inputs) @ self.transform[:, : self.free])
+
     def parameters(self) -> list[Parameter]:
         free = Parameter.real(
             f"{self.name}_free", self.free_prior, f"{self.label} linear", self.free
