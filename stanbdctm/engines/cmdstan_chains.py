@@ -63,7 +63,7 @@ def write_inputs(folder: Path, data: dict[str, Any], settings: Settings) -> None
     files = {"data": data, "metric": {"inv_metric": settings.inv_metric}}
     files |= {f"init_{chain}": init for chain, init in enumerate(settings.inits, 1)}
     for name, content in files.items():
-        (folder / f"{name}.json").write_text(as_json(content) + "\n")
+        (folder / f"{name}.json").write_text(as_json(content) + "\n", newline="\n")
 
 
 @dataclass(frozen=True)

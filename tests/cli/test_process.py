@@ -27,7 +27,6 @@ def test_help_and_code_load_neither_arviz_nor_matplotlib(folder):
     assert "arviz" not in loaded and "matplotlib" not in loaded
 
 
-@posix
 def test_a_closed_pipe_ends_quietly(folder):
     reader, writer = os.pipe()
     os.close(reader)
@@ -65,7 +64,6 @@ def test_an_interrupted_fit_ends_cleanly(folder, name):
     assert os.listdir() == ["survey.csv"]
 
 
-@posix
 def test_an_interrupt_while_the_command_loads(folder):
     script = (
         "import runpy, signal, sys\n"
@@ -77,7 +75,7 @@ def test_an_interrupt_while_the_command_loads(folder):
         "runpy.run_module('stanbdctm', run_name='__main__')"
     )
     done = subprocess.run([sys.executable, "-c", script, *CODE[3:]], capture_output=True)
-    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"Interrupted.\n")
+    assert (done.returncode, done.stdout, done.stderr.strip()) == (130, b"", b"Interrupted.")
 
 
 @posix

@@ -149,9 +149,9 @@ def test_cmdstan_compiles_and_finds_the_embedded_density(name, threads, cmdstan)
 )
 def test_spare_cores_become_threads_where_they_gain(cores, rows, least, threads, monkeypatch):
     monkeypatch.setattr("stanbdctm.sampling.run.cores", lambda: cores)
-    settings = plan(record_of(Model("y ~ x1", counts(rows))).problem, seed=1, least_threads=least)[
-        1
-    ]
+    settings = plan(
+        record_of(Model("y ~ x1", counts(rows), link="logit")).problem, seed=1, least_threads=least
+    )[1]
     assert settings.threads == threads
 
 

@@ -40,7 +40,7 @@ def test_the_summary_and_predictions_are_the_releases(name):
     [("0.3.0", 'link="logit"'), ("0.2.0", "with stanbdctm 0.3.0, and save the fit")],
 )
 def test_a_refusal_gives_the_upgrade_step(release, step, tmp_path):
-    folder = shutil.copytree(FOLDER / "count", tmp_path / "bundle")
+    folder = shutil.copytree(FOLDER / "count", tmp_path / "bundle", copy_function=shutil.copy)
     settings = folder / "settings.json"
     settings.write_text(settings.read_text().replace("0.3.0", release))
     for read in (read_bundle, restated("count", link="learned").read_draws):

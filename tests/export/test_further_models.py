@@ -88,7 +88,7 @@ def test_the_generated_rows_rebuild_the_log_mean(options, tmp_path):
 
 @pytest.mark.slow
 def test_the_generated_rows_rebuild_the_zero_part_and_a_monotone_change(tmp_path):
-    model = Model("y ~ mo(grade)", table(), zero="~ x + z + x:z + offset(u)")
+    model = Model("y ~ mo(grade)", table(), link="logit", zero="~ x + z + x:z + offset(u)")
     bundle = run_bundle(model, tmp_path, draws=1)
     found = bundles.labelled(tmp_path, bundles.columns(bundle.run))
     (paper,) = each_draw(model, bundle.posterior.draws)

@@ -20,7 +20,9 @@ from tests.program.cases import CASES, case, table
 # A handful of draws cannot show convergence or a good fit.
 pytestmark = [
     pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning"),
-    pytest.mark.filterwarnings("ignore:.*(prior|expect|fit\\.check).*:stanbdctm.BdctmWarning"),
+    pytest.mark.filterwarnings(
+        "ignore:.*(prior|a floor|expect|fit\\.check).*:stanbdctm.BdctmWarning"
+    ),
 ]
 QUICK = ("ordinal logit", "poisson")
 WAVES = {
@@ -32,8 +34,9 @@ WAVES = {
 
 def few_draws(folder, data="data.json", into=None, edit=str):
     """Some steps of Stan on a plain bundle, written as CmdStan would write them."""
+    radius = 0.1 if "init=0.1" in (folder / "README.md").read_text() else 2
     run = stan(folder, data, edit=edit).sample(
-        chains=1, seed=1, warmup=20, samples=6, max_depth=3, refresh=0
+        chains=1, seed=1, warmup=20, samples=6, max_depth=3, init_radius=radius, refresh=0
     )
     columns = bundles.columns(run)
     (into or folder).mkdir(exist_ok=True)
@@ -77,7 +80,7 @@ def second_wave():
     rows = table(seed=2)[:30]
     sites = np.resize(["zu", "t", "=1+1", "q", "Ålesund"], 30).astype(object)
     sites[0], weights = "closed", np.append(0, rows["w"][1:])
-    rows = rows.assign(g=sites, w=weights, pair=100_000 - rows["pair"], rank=rows["rank"] * 1.5)
+    rows = rows.assign(g=sites, w=weights, pair=100_000 - rows["pair"], rank=rows["rank"] * 2 + 20)
     return rows.assign(**{"f:g": rows["f"] + ":" + rows["g"]})
 
 
@@ -107,6 +110,12 @@ def test_a_wave_with_its_own_groups_comes_back_and_predicts(name, tmp_path, monk
         with_rows(wave, "rows.json", response=False, new_groups=True)
 
 
+def test_a_series_on_a_grid_refuses_a_wave_that_is_off_it(tmp_path, monkeypatch):
+    with_rows, rows = exported(Model("y ~ ar(rank)", table(), "poisson"), tmp_path, monkeypatch)
+    with pytest.raises(RuntimeError, match="whole steps apart"):
+        stan(tmp_path, with_rows(rows.eval("rank = rank * 1.5"), "wave.json", new_groups=True))
+
+
 @pytest.fixture(scope="module")
 def sites(tmp_path_factory):
     model = Model("y ~ x + (1 | g)", table(), "poisson")
@@ -117,7 +126,7 @@ def sites(tmp_path_factory):
 
 @pytest.fixture
 def bundle(sites, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(sites, tmp_path / "bundle"))
+    monkeypatch.chdir(shutil.copytree(sites, tmp_path / "bundle", copy_function=shutil.copy))
     return Path.cwd()
 
 

@@ -77,4 +77,5 @@ def _with_times_of(wave: pd.DataFrame, term: Series) -> Series:
     """The autoregression at the wave's times. Its step stays, and so its memory's meaning."""
     owners, times = np.unique(term.inputs(Reading(wave)), axis=0).T
     gaps = np.where(np.diff(owners, prepend=np.nan) == 0, np.diff(times, prepend=0), np.inf)
-    return replace(term, owners=owners, times=times, waves=Waves.over(gaps / term.step))
+    steps = np.round(gaps / term.period) if term.period else gaps / term.step
+    return replace(term, owners=owners, times=times, waves=Waves.over(steps))
