@@ -7,6 +7,7 @@ any of `data`, `stanc`, `chromium`, `cmdstan` and `r`, separated by commas.
 
 import json
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,17 @@ from stanbdctm.errors import EngineError
 from tests.fitting import absent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Under Wine, two libraries that are written in Rust cannot load. polars fails only in use."""
+    try:
+        return (yield)
+    except (NameError, ImportError) as error:
+        if sys.platform == "win32" and error.name in ("PySeries", "PyDataFrame", "_pydantic_core"):
+            pytest.skip("polars and pydantic need bcryptprimitives.dll, which Wine 8 lacks")
+        raise
 
 
 def _r_data(package, name):

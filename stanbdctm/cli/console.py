@@ -1,5 +1,6 @@
 """How the command speaks and ends: plain messages on standard error, and no traceback."""
 
+import errno
 import io
 import os
 import signal
@@ -37,14 +38,14 @@ def run(work: Callable[[], None], reword: Callable[[str], str]) -> int:
     except KeyboardInterrupt:
         say("Interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:
-        _drop_unwritable_output()
-        return BROKEN_PIPE
     except BdctmError as error:
         say(f"error: {reword(str(error))}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except OSError as error:
         _drop_unwritable_output()
+        closed_on_windows = os.name == "nt" and error.errno == errno.EINVAL and not error.filename
+        if isinstance(error, BrokenPipeError) or closed_on_windows:
+            return BROKEN_PIPE
         say(f"error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
         return FAILED
     except MemoryError:

@@ -79,7 +79,7 @@ def check_folder(folder: Path, names: Iterable[str], force: bool) -> None:
 def write_text(text: str, target: Path) -> None:
     """Replace a text file whole."""
     with atomic_path(target) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_table(answer: pd.DataFrame, target: Path | None, unnamed: str, draws: bool) -> None:

@@ -6,7 +6,6 @@ that pays for imports and compilation. The sizes take turns, and figures are med
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import time
 import timeit
@@ -81,6 +80,8 @@ def gradient_and_floor(path):
 
 def with_peak(function, *arguments, **options):
     """Adds the peak resident memory: this process's plus its largest child's."""
+    import resource  # Windows has none, and the tests import this module's tables.
+
     found = function(*arguments, **options)
     peaks = [resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
     # Only CmdStan works in children, and any other fork would count this process twice.

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 CLEAN = "y,dose,city\n3,0.5,Zürich\n0,-1250.25,None\n12,2.0,New York\n"
 TABLE = {"y": [3, 0, 12], "dose": [0.5, -1250.25, 2.0], "city": ["Zürich", "None", "New York"]}
+JSON_LINES = pd.DataFrame(TABLE).to_json(orient="records", lines=True, force_ascii=False)
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 ROWS = [list(TABLE), *zip(*TABLE.values(), strict=True)]
 
@@ -32,6 +33,11 @@ def read(tmp_path):
         return read_table(path, **options)
 
     return read
+
+
+def feather(frame):
+    frame.to_feather(buffer := io.BytesIO(), compression="zstd")
+    return buffer.getvalue()
 
 
 def workbook(**sheets):
@@ -73,10 +79,10 @@ SAVED = {
     "gzip in two parts": gzip.compress(CLEAN[:20].encode()) + gzip.compress(CLEAN[20:].encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
-    "feather": pl.DataFrame(TABLE).write_ipc(None, compression="zstd").getvalue(),
+    "feather": feather(pd.DataFrame(TABLE)),
     "json": pd.DataFrame(TABLE).to_json(orient="records", indent=2).encode("utf-8-sig"),
-    "json lines": pl.DataFrame(TABLE).write_ndjson(),
-    "gzipped json lines": gzip.compress(pl.DataFrame(TABLE).write_ndjson().encode()),
+    "json lines": JSON_LINES,
+    "gzipped json lines": gzip.compress(JSON_LINES.encode()),
     "wrapped json": pd.DataFrame(TABLE).to_json(orient="table", index=False),
 }
 
