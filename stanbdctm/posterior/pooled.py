@@ -5,7 +5,7 @@ read by every design, and evaluated under every posterior.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from scipy import special
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array, factorize
 from stanbdctm.design.design import Design, Inputs, take
-from stanbdctm.errors import InputError
 from stanbdctm.posterior.distribution import Distribution, as_grid
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.tables import table
@@ -81,7 +80,10 @@ class PooledDesign(Design):
     each: tuple[Design, ...] = ()
 
     def inputs(self, reading: Reading) -> Inputs:
-        return joined_inputs([design.inputs(reading) for design in self.each])
+        """An imputed group that only the first table has is a fresh one to the others."""
+        lenient = replace(reading, new_groups=reading.new_groups.replace("error", "fresh"))
+        first, *others = self.each
+        return joined_inputs([first.inputs(reading), *(own.inputs(lenient) for own in others)])
 
 
 @dataclass(frozen=True)
@@ -173,8 +175,11 @@ class _SideBySide(Distribution):
 def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataFrame, Array]:
     """Every table's draws of an effect, on the first one's grid.
 
-    A grid spans its own table's range, so each column of numbers is interpolated in turn.
+    A grid spans its own table's range, so each column of measurements is interpolated in turn. Of
+    labels and counts, those are kept that every table has.
     """
+    if len(effects) > 1:
+        effects = _shared_points(effects)
     grid, found = effects[0][0], []
     for own, values in effects:
         codes = [factorize(column.array)[0] for _, column in own.items()]
@@ -186,15 +191,30 @@ def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataF
     return grid, np.hstack(found)
 
 
+def _shared_points(
+    effects: Sequence[tuple[pd.DataFrame, Array]],
+) -> list[tuple[pd.DataFrame, Array]]:
+    def is_measured(i: int) -> bool:
+        sizes = {grid.iloc[:, i].nunique() for grid, _ in effects}
+        return effects[0][0].dtypes.iloc[i].kind in "fmM" and len(sizes) == 1
+
+    labels = [i for i in range(effects[0][0].shape[1]) if not is_measured(i)]
+    keys = []
+    for grid, _ in effects:
+        columns = [np.zeros(len(grid)), *(grid.iloc[:, i].to_numpy() for i in labels)]
+        keys.append(pd.MultiIndex.from_arrays([*columns, grid.groupby(columns).cumcount()]))
+    shared = keys[0][np.all([keys[0].isin(key) for key in keys], axis=0)]
+    places = [key.get_indexer(shared) for key in keys]
+    return [
+        (grid.iloc[at].reset_index(drop=True), values[at])
+        for (grid, values), at in zip(effects, places, strict=True)
+    ]
+
+
 def _interpolated(values: Array, order: Array, known: pd.Series, wanted: pd.Series) -> Array:
     """`order` sorts the grid's points so that this column varies fastest."""
     from scipy.interpolate import make_interp_spline
 
-    if known.dtype.kind not in "fmM" or known.nunique() != wanted.nunique():
-        raise InputError(
-            f"The imputed tables have different values of {known.name}, so this effect cannot be "
-            "pooled. Use average() or contrast()."
-        )
     x, at = (np.unique(table.as_numbers(c.array, str(c.name), c.index)) for c in (known, wanted))
     lines = make_interp_spline(x, values[order].reshape(-1, len(x), values.shape[1]), k=1, axis=1)
     moved = np.empty(values.shape)

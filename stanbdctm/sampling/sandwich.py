@@ -15,20 +15,24 @@ from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from stanbdctm.arrays import Array, summing
 from stanbdctm.checks.observations import Observations
+from stanbdctm.checks.ranges import quantiles
 from stanbdctm.design.survey import Survey
 from stanbdctm.distributions.links import BEND, LINKS
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.predictive import simulate
+from stanbdctm.posterior.quantities import mean_of
+from stanbdctm.posterior.summation import Summation
 from stanbdctm.sampling.problem import Problem
 
 _STEP = 1e-4
 _OF_LINKS = {BEND.name, *(p.name for link in LINKS.values() for p in link.parameters)}
-_SIMULATED_ROWS, _MOST_SIMULATIONS, _CENTRING_DRAWS = 10_000, 30, 200
+_SIMULATED_ROWS, _MOST_SIMULATIONS = 10_000, 30
+_CENTRING_ROWS, _CENTRING_DRAWS = 1000, 200
 _LEAST_LEVERAGE = 1e-3
 
 
@@ -44,22 +48,23 @@ def adjusted(
     free = np.setdiff1d(np.arange(space.size), [*space.scales, *link])
     centre, axes = points.mean(axis=0), np.eye(space.size)[free]
     centre[free], residuals = _about_the_ridge(points[:, free], points[:, link])
-    density = problem.density()
-    whole = _curvature(density, centre, axes)
+    whole = _curvature(problem.density(), centre, axes)
     prior = _curvature(
         Density(problem.code(), as_json(problem.data() | {"prior_only": 1})), centre, axes
     )
     root = _power(whole, -0.5)
     prior = root @ prior @ root
 
-    steps = np.vstack([centre + _STEP * axes, centre - _STEP * axes])
-    moved = Posterior(problem.design, space.constrain(steps))
-    simulated = _simulated(Posterior(problem.design, space.constrain(centre[None])), rows)
+    def posterior_at(points: Array) -> Posterior:
+        return Posterior(problem.design, space.constrain(points))
+
+    moved = posterior_at(np.vstack([centre + _STEP * axes, centre - _STEP * axes]))
+    simulated = _simulated(posterior_at(centre[None]), rows)
     scores, chance = (_scores(moved, own) @ root for own in (rows, simulated))
     spread = _score_covariance(survey, rows, scores, chance, np.eye(len(free)) - prior) + prior
     stretch = root @ _power(spread, 0.5) @ _power(whole, 0.5)
     moves = residuals @ (stretch.T - np.eye(len(free))) @ axes
-    points += moves + _recentring(density, points, moves, root @ axes)
+    points += moves + _recentring(posterior_at, rows, points, moves) @ axes.T @ axes
     return space.constrain(points) | {name: draws[name] for name in scales}
 
 
@@ -206,30 +211,38 @@ def _at_least(covariance: Array, least: Array, directions: Array) -> Array:
 
 
 def _recentring(
-    density: Callable[..., tuple[float, Array]], points: Array, moves: Array, axes: Array
+    posterior_at: Callable[[Array], Posterior], rows: Observations, points: Array, moves: Array
 ) -> Array:
-    """The shift along these axes after which the moved draws have their former mean gradient.
+    """The shift after which the moved draws come nearer their former averages over the rows.
 
-    Wider draws raise the mean of anything convex, such as an exponential. The gradient sets the
-    fitted values against the observed ones, so keeping its mean keeps the centres of the answers.
+    Wider draws raise the mean of anything convex, such as an exponential, and over many
+    coefficients that adds up. T holds the mean and P(Y <= y) at a few y. The shift minimizes the
+    squares of their misses and its own square, all in sds, with the mean's counted five times. As
+    in an ensemble Kalman filter, it is Cov(draws, T) (Cov(T) + 1 / counts)^-1 times the misses.
     """
-    some = np.unique(np.arange(_CENTRING_DRAWS) * len(points) // _CENTRING_DRAWS)
-    before, after = points[some], points[some] + moves[some] - moves[some].mean(axis=0)
-    possible = [np.isfinite(density(point)[0]) for point in after]
+    some = _spaced(len(points), _CENTRING_DRAWS)
+    rows = rows.only(_spaced(len(rows), _CENTRING_ROWS))
+    cuts = np.unique(quantiles(rows.low, rows.weights, [0.1, 0.3, 0.5, 0.7, 0.9]))
 
-    def averaged(points: Array) -> tuple[float, Array]:
-        values, gradients = zip(*map(density, points[possible]), strict=True)
-        return float(np.mean(values)), axes @ np.mean(gradients, axis=0)
+    def averages(points: Array) -> Array:
+        posterior = posterior_at(points)
+        summation, totals = Summation.of(posterior), np.zeros((1 + len(cuts), len(points)))
+        for place, block in posterior.blocks(rows.inputs, len(rows)):
+            totals += rows.weights[place] @ [mean_of(block, summation), *map(block.below, cuts)]
+        return totals
 
-    former = averaged(before)[1]
+    moved = points[some] + moves[some] - moves[some].mean(axis=0)
+    before, after = averages(points[some]).mean(axis=1), averages(moved)
+    centre, sd = after.mean(axis=1), after.std(axis=1) + 1e-9 * rows.weights.sum()
+    standard = (after - centre[:, None]) / sd[:, None]
+    covariance = standard @ standard.T / len(some) + np.diag([1 / 5, *[1] * len(cuts)])
+    return np.asarray(
+        np.linalg.solve(covariance, (before - centre) / sd) @ standard @ moved / len(some)
+    )
 
-    def loss(shift: Array) -> tuple[float, Array]:
-        value, gradient = averaged(after + shift @ axes)
-        return former @ shift - value, former - gradient
 
-    options = {"gtol": 0.03, "ftol": 0, "maxfun": 40}
-    found = optimize.minimize(loss, 0 * former, jac=True, method="L-BFGS-B", options=options)
-    return np.asarray(found.x @ axes)
+def _spaced(count: int, most: int) -> Array:
+    return np.unique(np.arange(most) * count // most)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

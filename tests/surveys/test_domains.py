@@ -153,6 +153,7 @@ def test_three_treated_clusters_get_the_interval_of_welchs_test():
     assert 1.96 * row.loc["treated", "sd"] == pytest.approx(np.hypot(*halves), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_domain_with_no_events_is_not_narrowed():
     random = np.random.default_rng(1)
     rows = pd.DataFrame({"w": random.uniform(50, 150, 600), "small": np.arange(600) % 20 == 0})

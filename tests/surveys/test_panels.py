@@ -20,6 +20,7 @@ def states(drift):
     return rows.assign(after=1 * (year > 4), y=random.poisson(30 * np.exp(level)))
 
 
+@pytest.mark.slow
 def test_intervals_too_narrow_for_a_panel_are_flagged_with_the_robust_sd():
     formula, rows = "y ~ law + after + C(state)", states(0.3)
     with pytest.warns(BdctmWarning, match='same state depend on each other.*Try clusters="state"'):

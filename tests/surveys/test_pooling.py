@@ -147,6 +147,19 @@ def test_the_check_covers_every_table():
     assert counted == rows["y"][::2].sum() + bent["y"][1::2].sum()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model misses")
+def test_an_imputed_response_and_group_reach_the_report(tables, tmp_path):
+    first = tables[0].assign(site=np.append([9], np.arange(199) % 8))
+    second = first.assign(site=first["site"] % 9, y=first["y"].mask(first.index == 1, 40))
+    each = [quick(Model("y ~ x + (1 | site)", rows), draws=40) for rows in (first, second)]
+    both = pool(each)
+    sites = [fit.effect("(1 | site)").set_index("site")["mean"][:8] for fit in each]
+    np.testing.assert_allclose(both.effect("(1 | site)")["mean"], sum(sites) / 2, atol=1e-3)
+    assert np.isfinite(both.residuals()).all() and len(both.effect("baseline")) > 5
+    both.report(tmp_path / "report.html")
+
+
 def test_a_level_of_one_table_alone_is_named(fits, tables):
     rare = tables[1].assign(g=tables[1]["g"].mask(tables[1].index < 2, "c"))
     with pytest.raises(InputError, match="g has the level 'c' in only one of tables 1 and 2"):
