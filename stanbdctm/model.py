@@ -301,7 +301,7 @@ class Model(Holder[Prepared]):
         one_of(style, STYLES, "style")
         if style == "plain":
             if threads != 1 or new_groups != "error":
-                raise InputError('threads= and new_groups= need style="fast" (--style fast).')
+                raise InputError('threads= and new_groups= need style="fast".')
             replace(self._record.problem, prior_only=prior_only)  # This refuses a flat prior.
             quantities = {"log_likelihood": log_likelihood, "replicates": replicates}
             outline = PlainOutline.of(self._record.plain, prior_only=prior_only, **quantities)
@@ -315,7 +315,7 @@ class Model(Holder[Prepared]):
         if new is not None:
             rows.add_new(new, max_count, new_groups)
         elif max_count is not None or new_groups != "error":
-            raise InputError("max_count= and new_groups= apply to new rows. Give new= (--new).")
+            raise InputError("max_count= and new_groups= apply to new rows. Give new=.")
         plan = run.plan(
             self._record.problem, seed, chains, draws, warmup, adapt_delta, threads, prior_only
         )

@@ -211,7 +211,7 @@ class Fitted:
             rule = "average" if new_groups == "fresh" else new_groups
             message = (
                 f"{given[0]} has no effect: it is for unseen groups in new=, and every row here "
-                f'keeps its own group. To set those aside, pass groups="{rule}" (--groups) to '
+                f'keeps its own group. To set those aside, pass groups="{rule}" to '
                 "predict, average, slope or contrast."
             )
             if new is None:

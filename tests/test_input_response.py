@@ -85,7 +85,7 @@ def test_a_plot_orders_numeric_labels_by_value(latent):
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_text_needs_its_order_stated(dtype):
     data = pd.DataFrame({"y": pd.Series(["low", "high", "mid"] * 3, dtype=dtype)})
-    with pytest.raises(InputError, match=r"order .* y is not stated. Give levels=\[...\] \(--lev"):
+    with pytest.raises(InputError, match=r"order .* y is not stated. Give levels=\[...\]"):
         Model("y ~ 1", data, family="ordinal")
     stated = Model("y ~ 1", data, family="ordinal", levels=["low", "mid", "high"])
     assert "low < mid < high" in repr(stated)

@@ -145,19 +145,20 @@ class Survey:
 def fitted_rows(spec: Specification, data: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, int]:
     """The clean rows to fit, and how many were dropped for missing values.
 
-    Rows outside `subset=`, and a survey's rows of weight zero, may lack values, and are left out.
+    Rows outside `subset=`, and rows of weight zero, may lack values, and are left out.
     """
     columns, inside = spec.columns(), in_subset(spec, data)
     weighing = [name for name in (spec.weights, spec.survey_weights) if name is not None]
-    if not spec.survey_columns() and spec.subset is None:
-        return intake.training_rows(data, columns, missing, spec.missing_values, weighing)
     for _, weights in table.select_columns(data, weighing).items():
         inside &= ~pd.to_numeric(weights.astype(object), errors="coerce").eq(0).to_numpy()
     if not inside.any() and spec.subset is not None:
         raise InputError(f"subset={spec.subset!r} is true for no row that has weight.")
+    if not spec.survey_columns():
+        rows = data if inside.all() else data[inside]
+        return intake.training_rows(rows, columns, missing, spec.missing_values)
     rows = data.assign(**{SAMPLED: _sampled(spec, data)})[inside]
     frame, dropped = intake.training_rows(rows, [*columns, SAMPLED], missing, spec.missing_values)
-    is_domain = spec.survey_columns() and len(frame) and np.any(Survey.of(spec, frame).empty)
+    is_domain = len(frame) and np.any(Survey.of(spec, frame).empty)
     return frame if is_domain else frame.drop(columns=SAMPLED), dropped
 
 

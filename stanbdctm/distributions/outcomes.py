@@ -227,7 +227,7 @@ def _by_value(name: str, found: list[table.Label], unordered: bool) -> list[tabl
     values = pd.to_numeric(pd.Series(found, dtype=object), errors="coerce").to_numpy(dtype=float)
     if unordered or np.isnan(values).any():
         raise InputError(
-            f"The order of the categories of {name} is not stated. Give levels=[...] (--levels), "
+            f"The order of the categories of {name} is not stated. Give levels=[...], "
             f"lowest first, or use an ordered categorical. They are {some(found, 12)}."
         )
     if not np.isfinite(values).all():

@@ -22,7 +22,7 @@ IF_IT_STOPS = (
     "Terms that the rows cannot pin down, or a few extreme values, are the usual cause. Try fewer "
     'terms, tighter priors or another link, or for counts family="negbinomial".'
 )
-WITHOUT_CMDSTAN = 'engine="embedded" (--engine embedded) samples without CmdStan.'
+WITHOUT_CMDSTAN = 'engine="embedded" samples without CmdStan.'
 
 Progress = Callable[[int, int], None]
 """Told a chain's number and how many iterations it has finished."""

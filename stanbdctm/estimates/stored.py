@@ -6,7 +6,6 @@ then asks about rows that cannot exist.
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from keyword import iskeyword
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from stanbdctm.arrays import Array
 from stanbdctm.design.weights import frequencies
 from stanbdctm.errors import InputError, some
 from stanbdctm.estimates.population import Population
+from stanbdctm.formula.syntax import quoted
 from stanbdctm.records import Prepared
 
 MOST_ROWS = 1000
@@ -143,7 +143,7 @@ def _curves(numbers: dict[str, Array], moved: set[str]) -> Iterator[Relation]:
         for source in sources:
             for term, errors in _misfits(numbers[source], columns):
                 for i in np.flatnonzero(errors < ROUNDING):
-                    yield Relation(stored[i], (source,), term.format(_quoted(source)), errors[i])
+                    yield Relation(stored[i], (source,), term.format(quoted(source)), errors[i])
 
 
 def _misfits(x: Array, columns: Array) -> Iterator[tuple[str, Array]]:
@@ -196,9 +196,5 @@ def _products(numbers: dict[str, Array], moved: set[str]) -> Iterator[Relation]:
             breaks = (stored in moved) != bool(moved & {names[i], names[j]})
             product = columns[:, i] * columns[:, j]
             if len(tied) == 3 and breaks and np.allclose(product, columns[:, k], 1e-4, 0):
-                term = f"{_quoted(names[i])}:{_quoted(names[j])}"
+                term = f"{quoted(names[i])}:{quoted(names[j])}"
                 yield Relation(stored, (names[i], names[j]), term)
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"

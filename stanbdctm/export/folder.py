@@ -39,8 +39,7 @@ def check_room(folder: Path, names: Collection[str], overwrite: bool) -> None:
         )
     if taken and not overwrite:
         raise InputError(
-            f"{folder} already has {some(taken)}. Choose another folder, or pass "
-            "overwrite=True (--force)."
+            f"{folder} already has {some(taken)}. Choose another folder, or pass overwrite=True."
         )
     if folders := [name for name in taken if (folder / name).is_dir()]:
         raise InputError(f"Cannot export to {folder}: {some(folders)} in it is a folder.")

@@ -41,12 +41,8 @@ def training_rows(
     columns: Sequence[str],
     missing: str,
     codes: MissingValues,
-    weights: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, int]:
-    """The complete rows, and how many others were dropped.
-
-    A row with a zero in one of the columns `weights` is not in the sample, so it may lack values.
-    """
+    """The complete rows, and how many others were dropped."""
     one_of(missing, ("error", "drop"), "missing")
     data = table.as_frame(data)
     known = [*columns, *map(str, data.columns)]
@@ -57,14 +53,10 @@ def training_rows(
             )
     frame = table.select_columns(data, columns)
     complete, report = complete_rows(frame, codes)
-    if report and weights:
-        zero = [frame[name].astype(object).map(table.number) == 0 for name in weights]
-        frame = frame[complete | ~np.any(zero, axis=0)]
-        complete, report = complete_rows(frame, codes)
     if report and missing == "error":
         raise InputError(
             f'The table has missing values: {report}. Fill them, or pass missing="drop" '
-            "(--missing drop) to leave those rows out. To impute them, fit each completed table "
+            "to leave those rows out. To impute them, fit each completed table "
             "and join the fits with stanbdctm.pool()."
         )
     if report:

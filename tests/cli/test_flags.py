@@ -128,7 +128,7 @@ def test_a_file_wins_over_a_shipped_table(run, folder):
         ("fit survey.csv --formula y~x --chains 0", "chains must be"),
         ("fit absent.csv --formula y~x", "Cannot read absent.csv"),
         ("fit survey.csv --formula y~xx", "Did you mean 'x'"),
-        ("fit survey.csv --formula answer~x --family ordinal", r"\(--levels\)"),
+        ("fit survey.csv --formula answer~x --family ordinal", "Give --levels"),
         ("fit survey.csv --formula answer~x --family ordinal --levels some", "two or more"),
         ("fit survey.csv --formula y~x --prior 'normal(0, 1)'", "LABEL=PRIOR"),
         ("fit survey.csv --formula y~x --prior x=flat --prior x=flat", "twice"),

@@ -1,9 +1,13 @@
 """Every template keeps the contract of its folder, and one that does not is an error."""
 
+import re
+
 import jinja2
 import pytest
 
 from stanbdctm.program.templates import Macros, environment, macros
+from stanbdctm.records import record_of
+from tests.program.cases import CASES, case
 
 SHARED = ("contract", "regression", "shared")
 PATHS = [name.removesuffix(".stan.jinja").split("/") for name in environment().list_templates()]
@@ -39,3 +43,11 @@ def test_a_misspelt_macro_is_an_error_where_it_is_written_and_where_it_is_called
 
 def test_an_optional_macro_writes_nothing():
     assert (held(VALUE).value(1), held(VALUE).prior(1)) == ("x", "")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.endswith("learned")])
+def test_stan_declares_the_parameters_in_the_order_that_the_pilot_reads(name):
+    model = case(name)
+    block = re.search(r"^parameters {$(.*?)^}", model.stan_code, re.DOTALL | re.MULTILINE)[1]
+    expected = [parameter.name for parameter in record_of(model).design.parameters()]
+    assert re.findall(r"(\w+);", re.sub("//.*", "", block)) == expected

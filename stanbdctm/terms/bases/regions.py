@@ -32,8 +32,8 @@ class RegionBasis(Basis):
         expression = training.expression(source)
         if expression.name not in training.neighbours:
             raise InputError(
-                f"mrf({source}) needs a map. Pass neighbours={{{expression.name!r}: pairs}} "
-                "(--neighbours), with a pair of labels for each two regions that touch."
+                f"mrf({source}) needs a map. Pass neighbours={{{expression.name!r}: pairs}}, "
+                "with a pair of labels for each two regions that touch."
             )
         named = [label for pair in training.neighbours[expression.name] for label in pair]
         named = _spelt_alike(named)

@@ -187,8 +187,7 @@ class Group(Term):
                 f"{self.grouping} has the group {some(map(':'.join, labels))} "
                 f"({table.rows(reading.frame.index, new)}), which the model was not trained on. "
                 'Pass new_groups="zero" for no group effect, new_groups="average" for the '
-                'population of groups, or new_groups="fresh" to draw an effect for each new group '
-                "(--new-groups)."
+                'population of groups, or new_groups="fresh" to draw an effect for each new group.'
             )
         keys = [repr((reading.seed, self.name, label)).encode() for label in labels]
         seeds = [int.from_bytes(hashlib.sha256(key).digest()[:6]) for key in keys]
