@@ -173,8 +173,9 @@ class Correction:
         """Whether every row shows the measure's value, as a censored count shows no mean."""
         if self.quantity.measure not in WITH_RESIDUALS or self.fitted.run.prior_only:
             return False
-        rows = self.fitted.model.problem.rows
-        ranges = np.unique(np.column_stack([rows.low, rows.high])[rows.low < rows.high], axis=0)
+        model = self.fitted.model
+        low, high = model.design.response.ranges(model.frame[model.weights > 0])
+        ranges = np.unique(np.column_stack([low, high])[low < high], axis=0)
         return not np.isnan(Observed(self.fitted.design, *ranges.T).values(self.measure)).any()
 
     @cached_property

@@ -101,6 +101,12 @@ def test_a_censored_row_has_a_residual_only_below_its_limit(rows):
     np.testing.assert_allclose(above, (rows["y"] > 0).groupby(rows["arm"]).mean(), atol=0.002)
 
 
+def test_a_truncated_family_has_residuals(rows):
+    fit = quick(Model("y ~ arm", rows, "poisson", zero="~ 1"))
+    means = fit.average(by="arm", correct=True)["mean"]
+    np.testing.assert_allclose(means, rows.groupby("arm")["y"].mean(), rtol=1e-3)
+
+
 def test_the_command_corrects_unless_told_not_to(fit, tmp_path, capsys):
     fit.save(tmp_path / "fit")
     for flags, notices in (([], 1), (["--no-correct"], 0)):
