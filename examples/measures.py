@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm import Fit, Model
-from stanbdctm.checks.observations import log_mean_exp
+from stanbdctm.posterior.observations import log_mean_exp
 
 
 def fitted(model: Model, random: np.random.Generator, engine: str, **options: int) -> Fit:

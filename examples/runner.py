@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from stanbdctm import BdctmWarning, InputError, SamplerWarning, __version__
-from stanbdctm.files.atomic import atomic_path
+from stanbdctm.data.writing import atomic_path
 
 Result = dict[str, Any]
 

@@ -14,7 +14,7 @@ from examples import markdown
 from examples.measures import fitted, health
 from examples.runner import Result, Task, main
 from stanbdctm import Model
-from stanbdctm.posterior.convergence import r_hat
+from stanbdctm.posterior.summary import r_hat
 
 REPLICATIONS = 50
 ROWS, CHAINS, DRAWS = 1000, 2, 500

@@ -17,17 +17,15 @@ from stanbdctm.errors import (
 from stanbdctm.version import __version__
 
 if TYPE_CHECKING:
-    from stanbdctm.checks.elpd import Elpd
+    from stanbdctm.checks.scores import Elpd
     from stanbdctm.comparison import CrossValidation, compare, cross_validate
+    from stanbdctm.data.reading import read_table
     from stanbdctm.datasets import load_dataset
-    from stanbdctm.files import read_table
     from stanbdctm.fit import Fit
-    from stanbdctm.loading import load, read_bundle
-    from stanbdctm.model import Model
-    from stanbdctm.pooling import pool
+    from stanbdctm.model import Model, load, pool, read_bundle
     from stanbdctm.posterior.predictive import Predictive
-    from stanbdctm.program.plain import Program
-    from stanbdctm.search import Search, auto
+    from stanbdctm.search.auto import Search, auto
+    from stanbdctm.stan.plain import Program
 
 __all__ = [
     "BdctmError",
@@ -56,21 +54,21 @@ __all__ = [
 
 # These load on first use, so that the command can answer --help and Ctrl-C before pandas loads.
 _MODULES = {
-    "Elpd": "checks.elpd",
+    "Elpd": "checks.scores",
     "CrossValidation": "comparison",
     "compare": "comparison",
     "cross_validate": "comparison",
     "load_dataset": "datasets",
-    "read_table": "files",
+    "read_table": "data.reading",
     "Fit": "fit",
     "Model": "model",
     "Predictive": "posterior.predictive",
-    "Program": "program.plain",
-    "load": "loading",
-    "read_bundle": "loading",
-    "pool": "pooling",
-    "Search": "search",
-    "auto": "search",
+    "Program": "stan.plain",
+    "load": "model",
+    "read_bundle": "model",
+    "pool": "model",
+    "Search": "search.auto",
+    "auto": "search.auto",
 }
 
 

@@ -1,12 +1,18 @@
-"""Array types, and grouping of identical rows."""
+"""Array types, the grouping of identical rows, and a cache for what is computed from them."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
+
+# Array types, and grouping of identical rows.
+
 
 Array = NDArray[Any]
 
@@ -46,3 +52,23 @@ def row_products(left: Array, right: Array) -> Array:
 def count_of(draws: Draws) -> int:
     """How many draws there are of each parameter."""
     return len(next(iter(draws.values())))
+
+
+# `cached_property` without the lock that Python 3.11 gives it.
+#
+# That lock is shared by all instances of a class. A process that forks while another of its threads
+# holds it leaves a child that waits for ever. Python 3.12 has no such lock.
+
+
+__all__ = ["cached_property"]
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """A value that is computed on first use. Two threads may both compute it."""
+
+        def __init__(self, func: Callable[[Any], Any]) -> None:
+            super().__init__(func)
+            self.lock = nullcontext()

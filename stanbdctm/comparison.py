@@ -10,16 +10,22 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.checks import folds as folding
-from stanbdctm.checks.elpd import Elpd, comparison, sum_error
-from stanbdctm.checks.observations import Observations
-from stanbdctm.checks.scores import SCORES, unit_scores
+from stanbdctm.checks.scores import (
+    SCORES,
+    Elpd,
+    assign_folds,
+    compare_elpd,
+    fold_labels,
+    sum_error,
+    unit_scores,
+)
 from stanbdctm.design.learn import learn_design
+from stanbdctm.design.rows import frequencies, row_weights
 from stanbdctm.design.survey import Survey
-from stanbdctm.design.weights import frequencies, row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
+from stanbdctm.posterior.observations import Observations
 from stanbdctm.records import Fitted, Prepared, record_of
 from stanbdctm.sampling.run import sample
 
@@ -99,7 +105,7 @@ def cross_validate(
     survey = whole.survey if by is None else _groups(whole, by)
     grouped = survey and (by is not None or whole.design.spec.clusters is not None)
     groups = survey.cluster if survey and grouped else None
-    held = folding.assign(weights, whole_number(folds, "folds", 2), groups, random)
+    held = assign_folds(weights, whole_number(folds, "folds", 2), groups, random)
     seeds = random.integers(2**31, size=folds).tolist()
     jobs = [(whole, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)]
     done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
@@ -122,7 +128,7 @@ def cross_validate(
 
 def _groups(model: Prepared, by: Any) -> Survey:
     """The groups that `by=` makes of the rows that have weight."""
-    groups = Survey.of_groups(folding.labels_of(model.frame, by)[model.weights > 0])
+    groups = Survey.of_groups(fold_labels(model.frame, by)[model.weights > 0])
     if model.survey and model.design.spec.clusters is not None:
         pieces = len(distinct_rows(groups.cluster, model.survey.cluster)[0])
         if pieces > len(model.survey.stratum):
@@ -180,7 +186,7 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     estimates = {name: _estimate(name, fit, method) for name, fit in fits.items()}
     if method != "loo" and all(estimate.method != method for estimate in estimates.values()):
         raise InputError(f'method="{method}" is for fits, and these are estimates. Leave it out.')
-    return comparison(estimates)
+    return compare_elpd(estimates)
 
 
 def _estimate(name: str, result: object, method: str) -> Elpd:

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm.checks.ranges import brief
+from stanbdctm.checks.residuals import brief
+from stanbdctm.data import table
 from stanbdctm.design.design import Design
-from stanbdctm.design.weights import frequencies
-from stanbdctm.distributions.outcomes import Outcomes
+from stanbdctm.design.rows import frequencies
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.coefficients import ratio_advice
-from stanbdctm.posterior.run import Run
-from stanbdctm.posterior.searched import search_text
+from stanbdctm.families.response import Outcomes
+from stanbdctm.posterior.health import Run, search_text
 from stanbdctm.records import Fitted, Prepared
-from stanbdctm.tables import table
-from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.context import Factor
 
 _LONGEST_WHOLE, _SHORTENED = 36, 24
 """A summary of more rows than the first is printed in no more than the second."""

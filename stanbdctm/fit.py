@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from stanbdctm import describe, estimates, storage
+from stanbdctm import describe
 from stanbdctm.arguments import whole_number
 from stanbdctm.arrays import Draws
-from stanbdctm.checks import elpd, residuals, scores
-from stanbdctm.checks.inference_data import inference_data
+from stanbdctm.checks import residuals, scores
 from stanbdctm.errors import InputError
-from stanbdctm.posterior import effects, summary
+from stanbdctm.estimates import coefficients, questions
+from stanbdctm.posterior import summary
+from stanbdctm.posterior.arviz_bridge import inference_data
+from stanbdctm.posterior.health import Run
 from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.predictive import Predictive
-from stanbdctm.posterior.run import Run
 from stanbdctm.records import Fitted, Holder, holding, record_of
+from stanbdctm.storage import fits
 
 if TYPE_CHECKING:
     from stanbdctm.plots import Plots
@@ -94,7 +96,7 @@ class Fit(Holder[Fitted]):
     @property
     def terms(self) -> list[str]:
         """The labels that `effect` accepts."""
-        return list(effects.available(self._record.posterior.thinned(1)))
+        return list(summary.effect_labels(self._record.posterior.thinned(1)))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, threshold and scale, with a central interval."""
@@ -107,7 +109,7 @@ class Fit(Holder[Fitted]):
         `lower` and `upper` ends, and `p_above_one`. The learned link has no such coefficients, so
         there use `contrast` or `pairs` with "mean_ratio".
         """
-        return estimates.ratios(self._record, level)
+        return coefficients.ratios(self._record, level)
 
     def draws(self) -> pd.DataFrame:
         """A row for each draw, chain after chain, and a column for each row of `summary`.
@@ -118,7 +120,7 @@ class Fit(Holder[Fitted]):
 
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """One term on the link's scale: a grid, then the mean, sd and interval on it."""
-        grid, values = effects.effect(self._record.posterior, term)
+        grid, values = summary.effect(self._record.posterior, term)
         values = by_rubins_rules(values, members(self._record.posterior), level)
         found = pd.DataFrame(summary.describe(values, level))
         grid = grid.rename(columns={name: f"{name} (covariate)" for name in found})
@@ -126,7 +128,7 @@ class Fit(Holder[Fitted]):
 
     def omega(self) -> pd.DataFrame:
         """The posterior probability of each omega, for each term with two penalties."""
-        found = effects.omega(self._record.posterior)
+        found = summary.omega(self._record.posterior)
         if found.columns.empty:
             raise InputError("No term has two penalties. te() has, and so has cs() for counts.")
         return found
@@ -198,7 +200,7 @@ class Fit(Holder[Fitted]):
                 the residuals if the training rows contradict it, with a notice. True always
                 corrects it, and False gives the model's own answer.
         """
-        return estimates.average(
+        return questions.average(
             self._record,
             settings,
             of,
@@ -235,7 +237,7 @@ class Fit(Holder[Fitted]):
         It is for one unit of the column, or one day of a date, through every term that reads it.
         A ratio is the factor for one unit. The other arguments are those of `average`.
         """
-        return estimates.slope(
+        return questions.slope(
             self._record,
             column,
             of,
@@ -274,7 +276,7 @@ class Fit(Holder[Fitted]):
         "before", "after", and "difference" or "ratio". An odds or hazard ratio and the win
         probability have one row. The other arguments are those of `average`.
         """
-        return estimates.contrast(
+        return questions.contrast(
             self._record,
             before,
             after,
@@ -313,7 +315,7 @@ class Fit(Holder[Fitted]):
         settings for `column`, as in ``{"dose": [0, 10, 20]}``. The other arguments are those of
         `average`.
         """
-        return estimates.pairs(
+        return questions.pairs(
             self._record,
             column,
             of,
@@ -388,11 +390,11 @@ class Fit(Holder[Fitted]):
         groups = evidence.columns(by, "by")
         return residuals.expected_frequencies(posterior, evidence.rows, most, groups)
 
-    def loo(self) -> elpd.Elpd:
+    def loo(self) -> scores.Elpd:
         """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
         return self._record.elpd("loo")
 
-    def waic(self) -> elpd.Elpd:
+    def waic(self) -> scores.Elpd:
         """The widely applicable information criterion, on the scale of log densities."""
         return self._record.elpd("waic")
 
@@ -423,13 +425,13 @@ class Fit(Holder[Fitted]):
 
         `labels` replaces the names of columns, levels and coefficients, as in `plot.answer`.
         """
-        from stanbdctm.report import write_report
+        from stanbdctm.report.page import write_report
 
         write_report(self._record, path, labels)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `stanbdctm.load`. It replaces only a saved fit, once it is whole."""
-        storage.save(self._record, path)
+        fits.save(self._record, path)
 
 
 def fit_around(model: Any, record: Fitted) -> Fit:

@@ -7,21 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm.arrays import distinct_rows
-from stanbdctm.caching import cached_property
-from stanbdctm.checks.elpd import Elpd
+from stanbdctm.arrays import cached_property, distinct_rows
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
-from stanbdctm.checks.observations import Observations
-from stanbdctm.design import grouping
-from stanbdctm.design.design import Inputs
-from stanbdctm.design.reported import reported
+from stanbdctm.checks.scores import Elpd
+from stanbdctm.design.design import Inputs, reported
+from stanbdctm.design.rows import for_each_row
 from stanbdctm.errors import InputError, some
 from stanbdctm.posterior.health import Trouble
+from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.pooled import PooledPosterior, joined_inputs, members, rubins_variances
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.records import Fitted
-from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.context import Factor
 
 NUMBERING = (".imp", "_mi_m", "Imputation_")
 """The column that numbers the tables in the long formats of mice, Stata and SPSS."""
@@ -118,7 +116,7 @@ class Pooled(Fitted):
         # A Series may have the index of any of the tables.
         known = values.index if isinstance(values, pd.Series) else []
         index = next((f.index for f in frames if f.index.isin(known).all()), frames[0].index)
-        rows = grouping.for_each_row(values, setting or "by=", index, np.full(len(index), True))
+        rows = for_each_row(values, setting or "by=", index, np.full(len(index), True))
         each = [rows] * len(frames)
         for name in frames[0].columns.intersection([setting]) if setting else frames[0]:
             columns = [frame[name].reset_index(drop=True) for frame in frames if name in frame]

@@ -1,5 +1,6 @@
-"""`Model`: a formula and a table, checked and ready to inspect, fit or export."""
+"""`Model`, and the other ways to a fit: from a file, a bundle or imputed tables."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,28 +12,28 @@ import pandas as pd
 
 from stanbdctm import describe
 from stanbdctm.arguments import as_path, one_of
-from stanbdctm.design import idle
+from stanbdctm.data import table
+from stanbdctm.design import learn
 from stanbdctm.design.design import Design
 from stanbdctm.design.learn import learn_design
+from stanbdctm.design.rows import row_weights
 from stanbdctm.design.screening import screen
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.survey import check_clusters, fitted_rows
-from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError
-from stanbdctm.export import bundle
-from stanbdctm.export import plain as plain_bundle
-from stanbdctm.export.folder import check_room
-from stanbdctm.export.reading import fit_from_draws
-from stanbdctm.export.rows import RowQuantities
 from stanbdctm.fit import Fit, fit_around
-from stanbdctm.imputed import refuse_long_format
-from stanbdctm.program.data import plain
-from stanbdctm.program.plain import STYLES, PlainOutline, Program
+from stanbdctm.imputed import Pooled, refuse_long_format
 from stanbdctm.records import Holder, Prepared, holding, record_of
 from stanbdctm.sampling import run
-from stanbdctm.sampling.finish import finished
-from stanbdctm.sampling.sensitivity import widened
-from stanbdctm.tables import codes, table
+from stanbdctm.sampling.finish import finished, widened
+from stanbdctm.stan.fast import plain
+from stanbdctm.stan.plain import STYLES, PlainOutline, Program
+from stanbdctm.storage import bundle
+from stanbdctm.storage.bundle import RowQuantities, check_room
+from stanbdctm.storage.bundle_draws import bundled_fit, fit_from_draws
+from stanbdctm.storage.fits import read
+
+# `Model`: a formula and a table, checked and ready to inspect, fit or export.
 
 
 class Model(Holder[Prepared]):
@@ -144,12 +145,12 @@ class Model(Holder[Prepared]):
         refuse_long_format(data)
         frame, dropped = fitted_rows(spec, data, missing)
         design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
-        idle.refuse_for_family(
+        learn.refuse_for_family(
             design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
         )
         screen(design, frame, data)
         check_clusters(design, frame)
-        self._record = Prepared(design, idle.without_unused_labels(design, frame), dropped)
+        self._record = Prepared(design, learn.without_unused_labels(design, frame), dropped)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return holding, (Model, self._record)
@@ -233,7 +234,7 @@ class Model(Holder[Prepared]):
             threads: Threads inside each chain. By default, spare cores on large tables.
             prior_only: Sample the prior, ignoring the response.
         """
-        idle.refuse_for_method(method, warmup, adapt_delta)
+        learn.refuse_for_method(method, warmup, adapt_delta)
         sample = partial(
             run.sample,
             engine=engine,
@@ -305,8 +306,8 @@ class Model(Holder[Prepared]):
             replace(self._record.problem, prior_only=prior_only)  # This refuses a flat prior.
             quantities = {"log_likelihood": log_likelihood, "replicates": replicates}
             outline = PlainOutline.of(self._record.plain, prior_only=prior_only, **quantities)
-            sampler = plain_bundle.settings(seed, chains, draws, warmup, adapt_delta)
-            plain_bundle.write_bundle(
+            sampler = bundle.plain_settings(seed, chains, draws, warmup, adapt_delta)
+            bundle.write_plain_bundle(
                 target, self._record, outline, sampler, new, max_count, overwrite
             )
             return target
@@ -319,7 +320,7 @@ class Model(Holder[Prepared]):
         plan = run.plan(
             self._record.problem, seed, chains, draws, warmup, adapt_delta, threads, prior_only
         )
-        bundle.write_bundle(target, *plan, rows, overwrite)
+        bundle.write_fast_bundle(target, *plan, rows, overwrite)
         return target
 
     def read_draws(
@@ -353,6 +354,87 @@ def _scored(design: Design, data: pd.DataFrame) -> Design:
     response = design.response
     if response.levels is None or response.scores is not None:
         return design
-    scores = codes.rising(data, response.expressions[0].name, response.levels)
+    scores = table.rising_codes(data, response.expressions[0].name, response.levels)
     spec = replace(design.spec, scores=scores)
     return replace(design, spec=spec, response=replace(response, scores=scores))
+
+
+# `load` and `read_bundle`: a fit from files.
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. This needs no engine, and runs no code from the file.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from stanbdctm import Model, load, load_dataset
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> fit = model.fit(seed=1, engine="embedded", progress=False)
+        >>> with TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/party.bdctm")
+        ...     load(f"{folder}/party.bdctm").summary().equals(fit.summary())
+        True
+    """
+    fitted = read(path)
+    return fit_around(holding(Model, fitted.model), fitted)
+
+
+def read_bundle(
+    folder: str | os.PathLike[str],
+    *,
+    draws: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
+    table: Any = None,
+    edited: bool = False,
+) -> Fit:
+    """A full fit from a bundle that `Model.export` wrote, and the draws that Stan made from it.
+
+    Nothing in the bundle is run. Draws of another program or table are refused.
+
+    Args:
+        draws: CmdStan's CSV files of one run, or their folder. By default, those in the bundle.
+        table: The rows that `with_rows` was given, in the same order, if Stan fitted those.
+        edited: Accept the draws of a program whose priors you changed. The fit says so.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from stanbdctm import Model, load_dataset, read_bundle
+        >>> model = Model("party ~ age", load_dataset("anes96"), family="ordinal")
+        >>> with TemporaryDirectory() as folder:
+        ...     fit = read_bundle(model.export(folder, style="plain"))  # Stan has not run yet.
+        Traceback (most recent call last):
+        stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
+    """
+    fitted = bundled_fit(as_path(folder), draws, table, bool(edited))
+    fitted.warn()
+    return fit_around(holding(Model, fitted.model), fitted)
+
+
+# `pool`: one fit for each imputed table, joined.
+
+
+def pool(fits: Iterable[Fit]) -> Fit:
+    """Join fits of one model to several imputed tables, so that intervals carry the missing data.
+
+    The result has the draws of all, and answers as any fit does. Its summary judges convergence
+    within each table, and `missing_share` is the share of each row's variance that is due to the
+    missing values. Intervals follow Rubin's rules. Its `model` is that of the first table.
+
+    Examples:
+        >>> from stanbdctm import Model, load_dataset
+        >>> votes = load_dataset("anes96")
+        >>> tables = [votes.assign(age=votes["age"].mask(votes.index < 9, age)) for age in (40, 50)]
+        >>> models = [Model("party ~ age", table, family="ordinal") for table in tables]
+        >>> pooled = pool(model.fit(1, engine="embedded", progress=False) for model in models)
+        >>> len(pooled.draws()), pooled.summary().columns[-1]
+        (8000, 'missing_share')
+    """
+    given = (
+        list(fits.values() if isinstance(fits, Mapping) else fits)
+        if isinstance(fits, Iterable)
+        else []
+    )
+    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
+        raise InputError("pool takes a list of two or more fits, one for each imputed table.")
+    record = Pooled.joining([member for fit in given for member in record_of(fit).members])
+    record.warn()
+    return fit_around(given[0].model, record)

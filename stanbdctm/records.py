@@ -9,24 +9,23 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of, whole_number
-from stanbdctm.arrays import Array, Draws
-from stanbdctm.caching import cached_property
-from stanbdctm.checks import elpd
+from stanbdctm.arrays import Array, Draws, cached_property
+from stanbdctm.checks import scores
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
-from stanbdctm.checks.observations import Observations
 from stanbdctm.design.design import Design, Inputs
-from stanbdctm.design.plain.design import Plain
+from stanbdctm.design.rows import row_weights
 from stanbdctm.design.survey import Survey
-from stanbdctm.design.weights import row_weights
 from stanbdctm.errors import InputError, SamplerWarning, warn
 from stanbdctm.posterior import health, summary
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.health import Run
+from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.predictive import Predictive
-from stanbdctm.posterior.run import Run
-from stanbdctm.program.data import Collapsed
 from stanbdctm.sampling.problem import Problem
+from stanbdctm.stan.fast import Collapsed
+from stanbdctm.stan.plain import Plain
 from stanbdctm.terms.context import GROUPS, NEW_GROUPS
 
 R = TypeVar("R")
@@ -263,8 +262,8 @@ class Fitted:
         """The check of those rows, also along the user's `by` and `time`."""
         return Checked.of(self.evidence(new, new_groups), by, time)
 
-    def elpd(self, method: str) -> elpd.Elpd:
+    def elpd(self, method: str) -> scores.Elpd:
         """LOO or WAIC."""
         if self.run.prior_only:
             raise InputError(f"{method}() needs the posterior, and this fit is of the prior alone.")
-        return elpd.estimate(self.posterior, self.observed(), method, self.model.survey)
+        return scores.estimate_elpd(self.posterior, self.observed(), method, self.model.survey)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm.engines import choose_engine
+from stanbdctm.engines.choice import choose_engine
 from stanbdctm.errors import EngineError
 from tests.fitting import absent
 

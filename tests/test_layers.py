@@ -3,44 +3,23 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import stanbdctm
-from stanbdctm.distributions.families import FAMILIES
-from stanbdctm.distributions.parts import PARTS
+from stanbdctm.families.catalogue import FAMILIES
+from stanbdctm.families.parts import PARTS
 from stanbdctm.terms.bases import BASES
 from stanbdctm.terms.kinds import KINDS
 
 ROOT = Path(stanbdctm.__file__).parent
 LAYERS = [
-    "caching",
-    *(
-        "version",
-        "errors",
-        "arrays",
-        "limits",
-        "arguments",
-        "tables",
-        "formula",
-        "files",
-        "datasets",
-    ),
-    *("priors", "terms", "distributions"),
-    *(
-        "design",
-        "program",
-        "engines",
-        "posterior",
-        "checks",
-        "sampling",
-        "records",
-        "imputed",
-        "storage",
-    ),
-    *("export", "estimates", "describe", "plots", "report", "fit", "model", "loading"),
-    *("comparison", "pooling", "pooling", "search", "", "cli", "__main__"),
+    *("version", "errors", "arrays", "arguments", "data", "datasets", "formula", "priors", "terms"),
+    *("families", "design", "stan", "engines", "posterior", "checks", "sampling", "records"),
+    *("imputed", "storage", "estimates", "describe", "plots", "report", "fit", "model"),
+    *("comparison", "search", "", "cli", "__main__"),
 ]
 """From the bottom up. "" is the package's own `__init__`."""
 
@@ -96,10 +75,16 @@ def test_there_is_no_circle_of_imports():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_no_two_modules_or_classes_share_a_name():
+    modules = [path.stem for path in ROOT.rglob("*.py") if path.stem != "__init__"]
+    classes = [n.name for tree in TREES.values() for n in tree.body if isinstance(n, ast.ClassDef)]
+    assert [name for name, count in Counter(modules + classes).items() if count > 1] == []
+
+
 def test_no_module_reads_anothers_private_names():
     found = {module: foreign_private_names(tree) for module, tree in TREES.items()}
     # patsy offers no other way to the knots that it placed.
-    found["stanbdctm.formula.transforms"] -= {"_all_knots", "_degree", "_constraints"}
+    found["stanbdctm.formula.expression"] -= {"_all_knots", "_degree", "_constraints"}
     assert {module: names for module, names in found.items() if names} == {}
 
 
@@ -110,13 +95,14 @@ def test_private_names_are_found():
 
 def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
     families = [family for own in FAMILIES.values() for family in own.values()]
-    homes = {kind.__module__ for kind in (*KINDS.values(), *BASES.values(), *families, *PARTS)}
+    names = {kind.__name__ for kind in (*KINDS.values(), *BASES.values(), *families, *PARTS)}
+    homes = ("stanbdctm.terms", "stanbdctm.families", "stanbdctm.design", "stanbdctm.stan.plain")
     knowing = [
         module
         for module, tree in TREES.items()
-        if not module.startswith(("stanbdctm.terms", "stanbdctm.distributions", "stanbdctm.design"))
+        if not module.startswith(homes)
         and (
-            homes & {other for other, _ in imports(tree)}
+            names & {name for _, name in imports(tree)}
             or re.search(r"\.family [=!i]", ast.unparse(tree).replace("prior.family", ""))
         )
     ]
@@ -129,7 +115,7 @@ ASKS_FOR_A_PART = re.compile(
     rf"|\.(zeros|argument) *(==|!=|in )|['\"]({PART_NAMES})['\"] (not )?in "
 )
 MAY_NAME_PARTS = (
-    *("distributions/", "design/specification.py", "design/learn.py", "storage/validation.py"),
+    *("families/", "design/specification.py", "design/learn.py", "storage/fits.py"),
     *("checks/advice.py", "search/"),
     *("stan_templates/parts/", "stan_templates/families/", "stan_templates/baselines/"),
     "stan_templates/plain/families/",

@@ -7,7 +7,7 @@ import numpy as np
 from stanbdctm.design.design import Design
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import OMEGA_GRID, Penalty
-from stanbdctm.terms.kinds.group import Group
+from stanbdctm.terms.group import Group
 
 Values = dict[str, np.ndarray]
 

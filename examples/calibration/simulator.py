@@ -13,8 +13,7 @@ from scipy.interpolate import BSpline, PchipInterpolator
 
 from examples.calibration.prior import Values
 from stanbdctm.design.design import Design
-from stanbdctm.terms.bases.cyclic import CyclicBasis
-from stanbdctm.terms.bases.regions import RegionBasis
+from stanbdctm.terms.bases import CyclicBasis, RegionBasis
 
 LARGEST = 500
 """Counts are simulated up to here. One more stands for anything larger."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm import limits
+from stanbdctm import arguments
 from stanbdctm.checks.comparisons import (
     Comparison,
     factor_columns,
@@ -19,12 +19,11 @@ from stanbdctm.checks.comparisons import (
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
-from stanbdctm.distributions.base import MAIN
-from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
+from stanbdctm.families.family import MAIN, find_heaps
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.formula.syntax import columns_in, quoted
-from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.context import Factor
 from stanbdctm.terms.kinds import GRAMMAR
 
 _CLEAR_DRIFT = 3
@@ -155,7 +154,7 @@ class Adviser:
             for miss in self.misses
             if miss.outcomes
         )
-        if not piled or len(np.unique(self.evidence.rows.low)) > limits.CATEGORIES.most:
+        if not piled or len(np.unique(self.evidence.rows.low)) > arguments.CATEGORIES.most:
             return None
         if not self._allows({"family": "ordinal"}):
             return None

@@ -9,11 +9,17 @@ import pandas as pd
 
 from stanbdctm.checks import comparisons
 from stanbdctm.checks.advice import Adviser, Remedy
-from stanbdctm.checks.comparisons import ALL_ROWS, FITTED_MEAN, Comparison
+from stanbdctm.checks.comparisons import (
+    ALL_ROWS,
+    FITTED_MEAN,
+    Comparison,
+    clustering,
+    serial,
+    series_of,
+)
 from stanbdctm.checks.evidence import Evidence
-from stanbdctm.checks.ranges import FEW_IN_BY, range_text
-from stanbdctm.checks.serial import clustering, serial, series_of
-from stanbdctm.distributions.response import Response
+from stanbdctm.checks.residuals import FEW_IN_BY, range_text
+from stanbdctm.families.response import Response
 
 MOST_FINDINGS = 3
 

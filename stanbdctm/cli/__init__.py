@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from stanbdctm.cli import console
-from stanbdctm.cli.wording import with_flags
+from stanbdctm.cli.console import with_flags
 
 __all__ = ["main"]
 
@@ -24,9 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     def work() -> None:
         # These take seconds to load, so they load where Ctrl-C is handled.
         with console.interrupts_deferred():
-            from stanbdctm.cli.commands import COMMANDS
+            from stanbdctm.cli.commands import COMMANDS, spare_inputs
             from stanbdctm.cli.inputs import refuse_idle_file_flags
-            from stanbdctm.cli.outputs import spare_inputs
             from stanbdctm.cli.parser import build_parser
 
         words = sys.argv[1:] if argv is None else argv

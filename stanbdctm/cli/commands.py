@@ -1,24 +1,139 @@
-"""What each subcommand does."""
+"""What each subcommand does, and where its results go."""
 
 import json
+import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import stanbdctm
-from stanbdctm.cli import console, outputs
-from stanbdctm.cli.imputations import imputed_fit
-from stanbdctm.cli.inputs import flag, given, model_arguments, read_model, read_new_rows
-from stanbdctm.cli.settings import read_at, read_setting, read_settings
+from stanbdctm.cli import console
+from stanbdctm.cli.console import flag
+from stanbdctm.cli.inputs import (
+    given,
+    imputed_fit,
+    model_arguments,
+    read_at,
+    read_model,
+    read_new_rows,
+    read_setting,
+    read_settings,
+)
+from stanbdctm.data.writing import atomic_path, write_csv
 from stanbdctm.errors import InputError, warn
-from stanbdctm.export import bundle
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.records import record_of
+from stanbdctm.storage import bundle
+
+# Where results go. Each place is checked before the work that would fill it.
+
+
+SAVED_FIT = "fit.bdctm"
+RESULTS = ("summary.csv", SAVED_FIT, "model.stan", "report.html")
+
+
+def path(out: str) -> Path:
+    """The value of --out. An empty one is likelier an unset variable than the current folder."""
+    if not out:
+        raise InputError("--out is empty. Give a path.")
+    return Path(os.path.expanduser(out))
+
+
+def spare_inputs(options: Namespace) -> None:
+    """Refuse an --out that would replace a file which the command reads, under any name."""
+    flags = vars(options)
+    if not options.force or options.out in (None, "-"):
+        return
+    out = path(options.out)
+    targets = [out / name for name in RESULTS] if options.command == "fit" else [out]
+    if options.command == "export":
+        targets = [
+            file
+            for file in out.glob("*")
+            if file.name in bundle.ALWAYS or bundle.SOMETIMES.fullmatch(file.name)
+        ]
+    inputs = [flags.get(name) for name in ("table", "new", "fit")]
+    inputs += [*flags.get("more", ()), *flags.get("from_csv", ())]
+    inputs += flags.get("neighbours", {}).values()
+    if "fit" in flags:
+        inputs.append(os.path.join(options.fit, SAVED_FIT))
+    for name, target in product(filter(None, inputs), targets):
+        with suppress(OSError):
+            source = os.stat(sys.stdin.fileno() if name == "-" else os.path.expanduser(name))
+            if os.path.samestat(source, target.stat()):
+                raise InputError(f"{target} is an input of this command. Choose another --out.")
+
+
+def checked_file(out: str | None, force: bool) -> Path | None:
+    """The file to write, or None for standard output."""
+    if out in (None, "-"):
+        return None
+    target = path(out or "")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
+    check_folder(target.parent, [target.name], force)
+    return target
+
+
+def check_folder(folder: Path, names: Iterable[str], force: bool) -> None:
+    """Refuse a folder in which these files could not, or should not, be written."""
+    nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    if not nearest.is_dir():
+        raise InputError(f"Cannot write in {folder}: {nearest} is not a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {folder}: permission denied.")
+    for target in (folder / name for name in names):
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {target}: it is a folder or a device, not a file.")
+        if os.path.lexists(target) and not force:
+            raise InputError(f"{target} exists. Choose another --out, or pass --force.")
+
+
+def write_text(text: str, target: Path) -> None:
+    """Replace a text file whole."""
+    with atomic_path(target) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_table(answer: pd.DataFrame, target: Path | None, unnamed: str, draws: bool) -> None:
+    """Write CSV with one header line, in which a column of draws is named as in `arm=a, y=3`."""
+    labels = answer.columns if draws else answer.index
+    names = [name or unnamed for name in labels.names]
+    if draws:
+        rows = zip(*map(labels.get_level_values, range(len(names))), strict=True)
+        headers = [", ".join(map("{}={}".format, names, row)) for row in rows]
+        answer = answer.set_axis(headers, axis=1)
+    else:
+        # A response or a covariate may be called "mean" or "sd", as the columns are.
+        if "lower" in answer.columns:
+            names = [f"{name} (label)" if name in answer.columns else name for name in names]
+        answer = answer.rename_axis(index=names)
+    write_csv(answer, target or sys.stdout)
+
+
+def write_results(fit: Fit, folder: Path) -> None:
+    """Write the results so that a failure never leaves two fits' files side by side."""
+    folder.mkdir(parents=True, exist_ok=True)
+    *essential, report = (folder / name for name in RESULTS)
+    with ExitStack() as stack:
+        summary, saved, program = (stack.enter_context(atomic_path(file)) for file in essential)
+        fit.save(saved)
+        write_csv(fit.summary().rename_axis("term"), summary)
+        write_text(fit.model.stan_code, program)
+        report.unlink(missing_ok=True)
+    # The report is slow, so the fit is safe before it starts.
+    fit.report(report)
+
+
+# What each subcommand does.
 
 
 def fit(options: Namespace) -> None:
@@ -39,9 +154,9 @@ def fit(options: Namespace) -> None:
     for name in ("auto", "from_csv") if imputed else ():
         if name in options:
             raise InputError(f"{flag(name)} is for one table, and does not go with imputed ones.")
-    folder = None if options.out is None else outputs.path(options.out)
+    folder = None if options.out is None else path(options.out)
     if folder:
-        outputs.check_folder(folder, outputs.RESULTS, options.force)
+        check_folder(folder, RESULTS, options.force)
     if imputed:
         result = imputed_fit(options, sampler)
     elif "auto" in options:
@@ -53,8 +168,8 @@ def fit(options: Namespace) -> None:
         result = read_model(options).fit(**sampler)
     try:
         if folder:
-            outputs.write_results(result, folder)
-            console.say(f"Wrote {', '.join(outputs.RESULTS)} in {folder}.")
+            write_results(result, folder)
+            console.say(f"Wrote {', '.join(RESULTS)} in {folder}.")
     finally:
         # A full disk must not cost the summary, nor a closed pipe the files.
         print(result)
@@ -69,21 +184,21 @@ def predict(options: Namespace) -> None:
         raise InputError("--at, --level and --no-summary go with --of, as in --of mean.")
     if "seed" in options and not options.samples and vars(options).get("new_groups") != "fresh":
         warn("--seed has no effect without --samples or --new-groups fresh.")
-    target = outputs.checked_file(options.out, options.force)
+    target = checked_file(options.out, options.force)
     result, new = _load(options)
     rows = result.predict(new, **given(options, Fit.predict))
     if options.of:
         answer = rows.estimate(**_arguments(options, result, Predictive.estimate))
     else:
         answer = _answer(rows, options)
-    outputs.write_table(answer, target, "row", "summary" in options)
+    write_table(answer, target, "row", "summary" in options)
 
 
 def estimate(options: Namespace) -> None:
     """Write one table of averages, slopes, contrasts or pairs."""
     if options.command == "contrast" and not (options.before or options.after):
         raise InputError("Say what to compare, as in --before arm=a --after arm=b.")
-    target = outputs.checked_file(options.out, options.force)
+    target = checked_file(options.out, options.force)
     result, new = _load(options)
     method, model = getattr(result, options.command), record_of(result).model
     arguments = _arguments(options, result, method)
@@ -93,28 +208,28 @@ def estimate(options: Namespace) -> None:
         arguments["column"] = read_settings([options.column], "--column", model)
     for name in ("before", "after") if "before" in options else ():
         arguments[name] = read_setting(arguments[name], flag(name), model)
-    outputs.write_table(method(new=new, **arguments), target, options.command, "summary" in options)
+    write_table(method(new=new, **arguments), target, options.command, "summary" in options)
 
 
 def ratios(options: Namespace) -> None:
     """Write the table of ratios."""
-    target = outputs.checked_file(options.out, options.force)
-    outputs.write_table(_load(options)[0].ratios(options.level), target, "term", draws=False)
+    target = checked_file(options.out, options.force)
+    write_table(_load(options)[0].ratios(options.level), target, "term", draws=False)
 
 
 def check(options: Namespace) -> None:
     """Write the table of comparisons, or of frequencies."""
     if "frequencies" in options and "time" in options:
         raise InputError("--time does not go with --frequencies.")
-    target = outputs.checked_file(options.out, options.force)
+    target = checked_file(options.out, options.force)
     result, new = _load(options)
     method = result.frequencies if "frequencies" in options else result.check
-    outputs.write_table(method(new, **given(options, method)), target, "row", draws=False)
+    write_table(method(new, **given(options, method)), target, "row", draws=False)
 
 
 def _load(options: Namespace) -> tuple[Fit, pd.DataFrame | None]:
     saved = Path(options.fit).expanduser()
-    result = stanbdctm.load(saved / outputs.SAVED_FIT if saved.is_dir() else saved)
+    result = stanbdctm.load(saved / SAVED_FIT if saved.is_dir() else saved)
     new = None if options.table is None else read_new_rows(options.table, options, result.model)
     return result, new
 
@@ -139,22 +254,22 @@ def _answer(rows: Predictive, options: Namespace) -> pd.DataFrame:
 
 def code(options: Namespace) -> None:
     """Show the model without sampling it."""
-    target = outputs.checked_file(options.out, options.force)
+    target = checked_file(options.out, options.force)
     model = read_model(options)
     if options.show == "data":
         text = json.dumps(model.program(options.style).data) + "\n"
     else:
         text = model.program(options.style).code if options.show == "program" else f"{model}\n"
     if target:
-        outputs.write_text(text, target)
+        write_text(text, target)
     else:
         sys.stdout.write(text)
 
 
 def export(options: Namespace) -> None:
     """Write the bundle."""
-    folder = outputs.path(options.out)
-    outputs.check_folder(folder, bundle.ALWAYS, options.force)
+    folder = path(options.out)
+    check_folder(folder, bundle.ALWAYS, options.force)
     model, arguments = read_model(options), given(options, Model.export)
     if "new" in arguments:
         arguments["new"] = read_new_rows(options.new, options, model)

@@ -4,6 +4,7 @@ import csv
 import inspect
 import os
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,17 +12,20 @@ from typing import Any
 
 import pandas as pd
 
-from stanbdctm.cli.wording import flag
+from stanbdctm.arguments import seed_of
+from stanbdctm.cli.console import flag
+from stanbdctm.data import table
+from stanbdctm.data.options import Options
+from stanbdctm.data.reading import read_file, read_map, read_table
 from stanbdctm.datasets import load_dataset
+from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
-from stanbdctm.errors import InputError
-from stanbdctm.files.maps import read_map
-from stanbdctm.files.options import Options
-from stanbdctm.files.reading import read_file, read_table
+from stanbdctm.errors import InputError, SamplerWarning, suggest
+from stanbdctm.fit import Fit
 from stanbdctm.formula import parse
-from stanbdctm.model import Model
-from stanbdctm.records import record_of
-from stanbdctm.tables import table
+from stanbdctm.imputed import NUMBERING
+from stanbdctm.model import Model, pool
+from stanbdctm.records import Prepared, record_of
 
 DATASETS = ("randhie", "anes96")
 _LISTS = ("text_columns", "code_columns")
@@ -176,3 +180,119 @@ def _priors(entries: list[str], base: str) -> dict[str, str]:
             raise InputError(f"--prior names {label!r} twice. Keep one.")
         priors[label] = prior
     return {"default": base} | priors
+
+
+# From flags such as `--set arm=a,b` and `--at 2` to values of the types that the model saw.
+
+
+def read_settings(words: list[str], flag: str, model: Prepared) -> dict[str, list[Any]]:
+    """Each column's values, from words such as `arm=a,b`."""
+    columns, found = model.design.spec.covariate_columns(), {}
+    for word in words:
+        named = [name for name in columns if word.startswith(f"{name}=")]
+        name = max(named, key=len) if named else word.partition("=")[0].strip()
+        if not (text := word[len(name) :].partition("=")[2]):
+            raise InputError(f"{flag} takes COLUMN=VALUE, as in {flag} age=50, not {word!r}.")
+        if name not in columns:
+            raise InputError(f"The model does not use {name!r}.{suggest(name, columns)}")
+        if name in found:
+            raise InputError(f"{flag} names {name!r} twice. Keep one.")
+        found[name] = _values(text, model.frame[name])
+    return found
+
+
+def read_setting(words: list[str], flag: str, model: Prepared) -> dict[str, Any]:
+    """One value for each column."""
+    found = read_settings(words, flag, model)
+    for name, values in found.items():
+        if len(values) > 1:
+            raise InputError(
+                f"{flag} takes one value for {name}, with a point as its decimal mark. "
+                "For several, use stanbdctm average."
+            )
+    return {name: values[0] for name, values in found.items()}
+
+
+def read_at(words: list[str], of: str, design: Design) -> Any:
+    """One outcome or level, or a list. A category's label wins over the number that it spells."""
+    levels = () if of == "quantile" else design.response.levels or ()
+    labels = {table.text(level): level for level in levels}
+    cells = [cell for word in words for cell in ([word] if word in labels else _cells(word))]
+    values = [labels.get(cell, _number(cell)) for cell in cells]
+    return values[0] if len(values) == 1 else values
+
+
+def _values(text: str, column: pd.Series) -> list[Any]:
+    """A label that the column has is taken whole, even with a comma or a leading zero."""
+    labels: dict[str, table.Label] = {}
+    if column.dtype == bool:
+        truths = {"True": True, "False": False, "1": True, "0": False}
+        labels = {spell(w): v for w, v in truths.items() for spell in (str, str.lower, str.upper)}
+    elif table.is_text(column.array):
+        labels = {table.text(level): level for level in table.levels_of(column.array)}
+    words = any(isinstance(label, str) for label in labels.values())
+    cells = [text] if text in labels else _cells(text)
+    return [labels.get(cell, cell if words else _number(cell)) for cell in cells]
+
+
+def _number(word: str) -> Any:
+    for kind in (int, float):
+        try:
+            return word if "_" in word else kind(word)
+        except ValueError:
+            continue
+    return word
+
+
+# Fits and pools imputed tables: several files, or one with a column that numbers them.
+
+
+def imputed_fit(options: Namespace, sampler: dict[str, Any]) -> Fit:
+    """Every table is checked before any is sampled. Their seeds count up from the user's."""
+    paths = [options.table, *options.more]
+    each = [model_arguments(Namespace(**vars(options) | {"table": path})) for path in paths]
+    if "imputations" in options:
+        each = [
+            own | {"data": rows.drop(columns=list(NUMBERING), errors="ignore")}
+            for own in each
+            for rows in _tables(own["data"], options.imputations)
+        ]
+    if len(each) < 2:
+        raise InputError(f"--imputations {options.imputations} numbers only one table.")
+    models, seed = [Model(**own) for own in each], seed_of(sampler.get("seed"))
+    others = {name: value for name, value in sampler.items() if name != "seed"}
+    with warnings.catch_warnings():
+        # The pooled fit says these once, for all tables.
+        warnings.simplefilter("ignore", SamplerWarning)
+        warnings.filterwarnings("ignore", "The model misses")
+        fits = [own.fit((seed + k) % 2**32, **others) for k, own in enumerate(models)]
+    return pool(fits)
+
+
+def _tables(data: pd.DataFrame, name: str) -> list[pd.DataFrame]:
+    """The completed tables. mice, Stata and SPSS write the incomplete one as number 0."""
+    column = table.select_columns(data, [name])[name]
+    if (blank := table.is_missing(column)).any():
+        raise InputError(f"--imputations {name} is missing in {table.rows(data.index, blank)}.")
+    # SPSS labels the number 0.
+    words = column.astype(str).replace("Original data", "0")
+    numbers = pd.to_numeric(words, errors="coerce").astype(object).fillna(words)
+    tables = dict(list(data.groupby(numbers)))
+    original = tables.get(0)
+    if original is not None and (name in NUMBERING or _incomplete(original, data)):
+        del tables[0]
+        if "_mi_id" in data:  # Stata's mlong style repeats only the rows that lacked a value.
+            both = (pd.concat([original, rows]) for rows in tables.values())
+            whole = (rows.drop_duplicates("_mi_id", keep="last") for rows in both)
+            return [rows.sort_values("_mi_id") for rows in whole]
+    if len(sizes := sorted(set(numbers.value_counts()))) > 1:
+        raise InputError(
+            f"The tables that {name} numbers have {sizes[0]:,} to {sizes[-1]:,} rows, and each "
+            "must have them all. From Stata, keep the column _mi_id, or use mi convert flong."
+        )
+    return list(tables.values())
+
+
+def _incomplete(rows: pd.DataFrame, data: pd.DataFrame) -> bool:
+    """Whether these rows lack values that all the others have. Python users also count from 0."""
+    return bool((rows.isna().any() & data.drop(rows.index).notna().all()).any())

@@ -1,29 +1,31 @@
-"""The design: one immutable value from which the program, its data and predictions follow."""
+"""The design, from which the program, its data and predictions follow."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stanbdctm.arguments import one_of
-from stanbdctm.arrays import Array
-from stanbdctm.caching import cached_property
+from stanbdctm.arrays import Array, Draws, cached_property
+from stanbdctm.data import table
 from stanbdctm.design.specification import Specification
-from stanbdctm.distributions.base import MAIN, Predictor, Setting
-from stanbdctm.distributions.families.base import Family
-from stanbdctm.distributions.families.transformation import Transformation
-from stanbdctm.distributions.outcomes import Outcomes
-from stanbdctm.distributions.parts import Part
-from stanbdctm.distributions.response import Response
 from stanbdctm.errors import InputError, warn
+from stanbdctm.families.family import MAIN, Family, Predictor, Setting
+from stanbdctm.families.parts import Part
+from stanbdctm.families.response import Outcomes, Response
+from stanbdctm.families.transformation import Transformation
 from stanbdctm.priors.book import Prior
-from stanbdctm.priors.parameters import Parameter
-from stanbdctm.tables import intake, table
+from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import GROUPS, NEW_GROUPS, Reading
-from stanbdctm.terms.kinds.base import Term
-from stanbdctm.terms.kinds.offset import Offset
-from stanbdctm.terms.kinds.specific import Specific
+from stanbdctm.terms.offset import Offset
+from stanbdctm.terms.specific import Specific
 from stanbdctm.terms.standardized import Aliased
+from stanbdctm.terms.term import Term
+
+# The design: one immutable value from which the program, its data and predictions follow.
+
 
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""
@@ -215,7 +217,7 @@ class Design:
             absent = self.only_groups - set(map(str, data.columns))
         wanted = [*self.response.columns * response, *self.spec.covariate_columns()]
         columns = [name for name in dict.fromkeys(wanted) if name not in absent]
-        frame = intake.new_rows(data, columns, self.spec.missing_values)
+        frame = table.new_rows(data, columns, self.spec.missing_values)
         reading = Reading(frame, new_groups, seed, groups=groups)
         inputs = self.inputs(reading)
         if self.setting.lowest and not response:
@@ -243,3 +245,105 @@ class Design:
 def take(inputs: Inputs, rows: Array | slice) -> Inputs:
     """The inputs of some rows."""
     return {name: values[rows] for name, values in inputs.items()}
+
+
+# The one list of a model's results: for the summary, and for the labels of Stan's output.
+
+
+def reported(design: Design, draws: Draws) -> list[Reported]:
+    """The summary's rows: each predictor's, and then the family's and the parts' own."""
+    main, *further = design.predictors.values()
+    rows = {row.label: row for row in _rows(main.terms, draws, main.unit)}
+    own = design.family.reported(design.setting, draws, rows)
+    intercepts = design.family.intercepts(design.setting, draws)
+    for part in design.parts:
+        own += part.reported(draws)
+        intercepts |= part.intercepts(draws)
+    found = list(rows.values())
+    for predictor in further:
+        if predictor.name in intercepts:
+            found.append(intercepts[predictor.name])
+        found += _prefixed(predictor.prefix, _rows(predictor.terms, draws, predictor.unit))
+    return found + own
+
+
+def generated(design: Design) -> list[Reported]:
+    """The labels of the other results in Stan's output."""
+    return [
+        quantity
+        for predictor in design.predictors.values()
+        for term in design.terms_by_prefix[predictor.prefix]
+        for quantity in _prefixed(predictor.prefix, term.generated(predictor.unit))
+    ]
+
+
+def _rows(terms: tuple[Term, ...], draws: Draws, unit: str) -> list[Reported]:
+    """One predictor's rows. Priors split linear terms into blocks, which the order ignores."""
+    order = {label: place for term in terms for label, place in term.summary_order().items()}
+    rows = [row for term in terms for row in term.reported(draws, unit)]
+    return sorted(rows, key=lambda row: order.get(row.label, np.inf))
+
+
+def _prefixed(prefix: str, quantities: list[Reported]) -> list[Reported]:
+    return [replace(quantity, label=prefix + quantity.label) for quantity in quantities]
+
+
+# The log density of each prior at the draws, for ArviZ's analysis of prior sensitivity.
+
+
+def log_priors(design: Design, draws: Draws) -> dict[str, Array]:
+    """For each label of `design.priors`, the log density at each draw, summed over its entries.
+
+    It is the density of the quantity that the prior is on, up to a constant and with no Jacobian.
+    Flat priors are left out. So are priors that depend on other parameters, as those of spline
+    weights and group effects do: scaling them would change the model, and not only its prior.
+    """
+    found: dict[str, Array] = {}
+    for label, values in _quantities(design, draws):
+        prior = design.priors.get(label)
+        if prior and prior.family != "flat" and values.size:
+            log = _log_density(prior, values).reshape(len(values), -1).sum(axis=1)
+            found[label] = found.get(label, 0) + log
+    return {label: found[label] for label in design.priors if label in found}
+
+
+def _quantities(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
+    """Labels, and the draws of what each one's prior is on."""
+    own = design.family.parameters(design.setting)
+    for parameter in own + [p for part in design.parts for p in part.parameters()]:
+        if parameter.labels:
+            yield parameter.labels[0], draws[parameter.name]
+    of_terms = set()
+    for prefix, terms in design.terms_by_prefix.items():
+        for term in terms:
+            for label, values in term.under_priors(draws).items():
+                of_terms.add(prefix + label)
+                yield prefix + label, values
+    for row in reported(design, draws):
+        if row.label == "intercept":
+            yield "log rate", row.draws
+        elif row.coefficient:
+            # At a threshold, the column's name stands in for a row that has no prior of its own.
+            label = row.label if row.label in design.priors else row.label.rpartition("[")[0]
+            if label not in of_terms:
+                yield label, row.draws
+
+
+def _log_density(prior: Prior, x: Array) -> Array:
+    from scipy import stats  # It is slow to import, and nothing else here needs it.
+
+    known: dict[str, Any] = {
+        "normal": stats.norm.logpdf,
+        "student_t": stats.t.logpdf,
+        "cauchy": stats.cauchy.logpdf,
+        "logistic": stats.logistic.logpdf,
+        "double_exponential": stats.laplace.logpdf,
+        "exponential": lambda x, rate: stats.expon.logpdf(x, scale=1 / rate),
+        "gamma": lambda x, shape, rate: stats.gamma.logpdf(x, shape, scale=1 / rate),
+        "inv_gamma": lambda x, shape, scale: stats.invgamma.logpdf(x, shape, scale=scale),
+        "lognormal": lambda x, mean, sd: stats.lognorm.logpdf(x, sd, scale=np.exp(mean)),
+        "variance_inv_gamma": lambda x, *own: known["inv_gamma"](x**2, *own) + np.log(2 * x),
+        "spike_and_slab": lambda x, *sds: np.logaddexp(*(stats.norm.logpdf(x, 0, s) for s in sds)),
+        "lkj": lambda correlations, eta: (eta - 1) * np.linalg.slogdet(correlations)[1],
+    }
+    return np.asarray(known[prior.family](x, *prior.arguments))

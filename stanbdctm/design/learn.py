@@ -6,28 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm import limits
+from stanbdctm import arguments
 from stanbdctm.arrays import Array
 from stanbdctm.design.design import Design
 from stanbdctm.design.specification import FURTHER_FORMULAS, Specification
-from stanbdctm.distributions.base import MAIN, Sample
-from stanbdctm.distributions.families import Family
-from stanbdctm.distributions.families.transformation import Transformation
-from stanbdctm.distributions.response import Response
 from stanbdctm.errors import FormulaError, InputError, some
+from stanbdctm.families.family import MAIN, Family, Sample
+from stanbdctm.families.response import Response
+from stanbdctm.families.transformation import Transformation
 from stanbdctm.formula import parse
 from stanbdctm.formula.syntax import quoted
 from stanbdctm.priors.book import PriorBook
-from stanbdctm.terms import ignored
-from stanbdctm.terms.collinearity import Span
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
-from stanbdctm.terms.kinds.base import Term
-from stanbdctm.terms.kinds.linear import Linear
-from stanbdctm.terms.kinds.offset import Exposure
-from stanbdctm.terms.kinds.smooth import absent_factors
-from stanbdctm.terms.kinds.specific import Specific
-from stanbdctm.terms.standardized import Aliased, Standardized
+from stanbdctm.terms.linear import Linear
+from stanbdctm.terms.offset import Exposure
+from stanbdctm.terms.smooth import absent_factors
+from stanbdctm.terms.specific import Specific
+from stanbdctm.terms.standardized import Aliased, Span, Standardized
+from stanbdctm.terms.term import Term, repeated_arguments
 
 
 def learn_design(
@@ -80,7 +77,7 @@ def learn_design(
     )
     _check_maps(design, training)
     formulas = [predictor.formula for predictor in design.predictors.values()]
-    for doubt in (*(d for f in formulas for d in ignored.repeated_arguments(f)), *book.doubts):
+    for doubt in (*(d for f in formulas for d in repeated_arguments(f)), *book.doubts):
         training.refuse(doubt)
     for remark in dict.fromkeys(book.remarks):
         training.warn(remark)
@@ -89,7 +86,7 @@ def learn_design(
     # Groups have no limit, and a map has its own.
     maps = {p.name for t in design.terms if t.known_as == "mrf()" for p in t.parameters()}
     size = sum(p.size for p in design.parameters() if not p.by_group and p.name not in maps)
-    limits.DESIGN_COLUMNS.check(size, "The model")
+    arguments.DESIGN_COLUMNS.check(size, "The model")
     return design
 
 
@@ -194,3 +191,50 @@ def _specific(
         for term in kind.learn_all([s for s in specs if s.kind is kind], linear, baseline, training)
     }
     return tuple(found[spec.label] for spec in specs if spec.label in found)
+
+
+# What a model is given and does not use. Such arguments are refused, and such labels dropped.
+
+
+def refuse_for_family(design: Design, **stated: object) -> None:
+    """`stated` are arguments as the user gave them, with None for those left out."""
+    family = design.family
+    for name, value in stated.items():
+        if value is not None and name not in family.options and value not in family.links:
+            shown = f'"{value}"' if isinstance(value, str) else value
+            reason = "always has the log link" if name == "link" else "has no spline"
+            raise InputError(
+                f'{name}={shown} does not go with family="{design.spec.family}", which {reason}. '
+                'Leave it out, or use family="count".'
+            )
+
+
+def refuse_for_method(method: str, warmup: int | None, adapt_delta: float | None) -> None:
+    """The arguments are those of `Model.fit`."""
+    if warmup is not None and method == "laplace":
+        raise InputError('warmup= does not go with method="laplace". Leave it out.')
+    if adapt_delta is not None and method in ("laplace", "metropolis"):
+        raise InputError(f'adapt_delta= does not go with method="{method}". Leave it out.')
+
+
+def without_unused_labels(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Categories and an index's levels outlive their rows, and may name people who withdrew.
+
+    Those stay that the model has a place for, as the response and `mo()` have for an empty level.
+    """
+    placed = {name: set(design.response.levels or ()) for name in design.response.columns}
+    for covariate in (covariate for term in design.terms for covariate in term.covariates):
+        for name in covariate.expression.columns:
+            # A comparison such as `grade > "b"` has learned the whole order.
+            ranked = covariate.expression.learned and frame[name].dtype == "category"
+            levels = frame[name].cat.categories if ranked else getattr(covariate, "levels", ())
+            placed.setdefault(name, set()).update(levels)
+    frame = frame.copy(deep=False)
+    for name, column in list(frame.items()):
+        if column.dtype == "category":
+            kept = column.cat.categories.isin([*column.unique(), *placed.get(name, ())])
+            frame[name] = column.cat.set_categories(column.cat.categories[kept])
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    bare = [one.remove_unused_categories() if one.dtype == "category" else one for one in levels]
+    several = isinstance(frame.index, pd.MultiIndex)
+    return frame.set_axis(pd.MultiIndex.from_arrays(bare) if several else bare[0])

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, factorize
+from stanbdctm.data import dates, suspects, table
 from stanbdctm.design.design import Design
-from stanbdctm.design.weights import frequencies
+from stanbdctm.design.rows import frequencies
 from stanbdctm.errors import InputError, some, warn
 from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.priors.book import PriorBook
-from stanbdctm.tables import codes, dates, suspects, table
-from stanbdctm.terms.covariates import Covariate, Factor, Numeric
-from stanbdctm.terms.kinds.monotone import Monotone
+from stanbdctm.terms.context import Covariate, Factor, Numeric
+from stanbdctm.terms.monotone import Monotone
 
 _MOST_LEVELS = 12
 """Up to this many dates or amounts in a factor are taken for a study's waves or doses."""
@@ -73,7 +73,7 @@ def _missing_codes(
             words = [w for w in ranked if isinstance(w, str) and name == expression.name]
             doubted: dict[table.Label, str] = {w: w for w in suspects.non_answers(words, True)}
             doubted |= {code: table.text(code) for code in _far_codes(frame[name], weights)}
-            if labelled := codes.non_answers(data, name):
+            if labelled := table.non_answers(data, name):
                 present = {*words, *frame[name].unique()}
                 doubted |= {code: label for code, label in labelled.items() if code in present}
             if doubted and not any(code in named for code in doubted):
@@ -114,7 +114,7 @@ def _top_code(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> Iterat
     first = response.expressions[0]
     if response.kind != "exact" or design.outcomes.ordinal or _listed(design, first.name) == ():
         return
-    top = codes.top_code(data, first.name)
+    top = table.top_code(data, first.name)
     if top and (response.ranges(frame)[0] == top[0]).any():
         yield (
             f"The file labels {first.name} = {top[0]:g} as {top[1]!r}. To read it so, write "

@@ -1,27 +1,53 @@
 """A model's arguments, checked, apart from its table."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import islice
 from numbers import Real
 from typing import Any
 
-from stanbdctm import limits
+from stanbdctm import arguments
 from stanbdctm.arguments import one_of, whole_number
-from stanbdctm.design.combinations import refuse_combinations
-from stanbdctm.distributions.base import MAIN
-from stanbdctm.distributions.families import FAMILIES, Family
-from stanbdctm.distributions.links import LINKS, Learned
-from stanbdctm.distributions.parts import PARTS, Part
+from stanbdctm.data import table
+from stanbdctm.data.table import MissingValues, checked_missing_values
 from stanbdctm.errors import FormulaError, InputError
+from stanbdctm.families.catalogue import FAMILIES
+from stanbdctm.families.family import MAIN, Family
+from stanbdctm.families.links import LINKS, Learned
+from stanbdctm.families.parts import PARTS, Part
 from stanbdctm.formula import parse, syntax
-from stanbdctm.tables import table
-from stanbdctm.tables.intake import MissingValues, checked_missing_values
-from stanbdctm.terms.bases.regions import checked_maps
+from stanbdctm.terms.bases import checked_maps
 from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
-from stanbdctm.terms.kinds.offset import Exposure
+from stanbdctm.terms.offset import Exposure
+
+# Refuses arguments that cannot go together. Families and parts say which, and why.
+
+
+_NOT_WITH_A_SURVEY = {
+    "group terms": "the design's adjustment does not apply to group effects. Leave the group terms "
+    "out and pass the grouping as clusters=, or keep them and leave the design out",
+    "ar()": "the design's adjustment does not apply to a series' effects. Leave one of them out",
+}
+
+_REFUSED = {
+    "heaps=": {"cs()": "a heap has no neighbours among the gaps. Use scale= for varying spread"},
+    **dict.fromkeys(["survey_weights=", "strata=", "clusters="], _NOT_WITH_A_SURVEY),
+}
+
+
+def refuse_combinations(
+    used: Collection[str], family: type[Family], parts: Sequence[type[Part]]
+) -> None:
+    """Raise an error for the first pair among the arguments and kinds of term that are `used`."""
+    rules = [(f"{part.argument}=", part.refused) for part in parts]
+    rules += [(first, refused) for first, refused in _REFUSED.items() if first in used]
+    for first, refused in [*rules, (family.asked_as, family.refused)]:
+        for second, reason in refused.items():
+            if second in used:
+                raise InputError(f"{first} does not go with {second}: {reason}.")
+
 
 FURTHER_FORMULAS = ("hurdle", "zero", "inflation", "scale")
 """The arguments that take a further formula, in the summary's order."""
@@ -70,7 +96,7 @@ class Specification:
             if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
                 raise InputError("levels= is a list of the categories, lowest first.")
             given["levels"] = tuple(map(table.label, islice(levels, 100_000)))
-            limits.CATEGORIES.check(len(given["levels"]), "levels=")
+            arguments.CATEGORIES.check(len(given["levels"]), "levels=")
         if not isinstance(select, bool):
             if not isinstance(select, Iterable):
                 raise InputError("select= is True, False or a list of terms.")
@@ -90,8 +116,8 @@ class Specification:
         spec = cls(**_with_defaults(given))
 
         one_of(spec.baseline_scale, ("log", "identity"), "baseline_scale")
-        limits.BASIS_SIZE.check(spec.baseline_k, "baseline_k")
-        limits.LARGEST_COUNT.check(spec.truncate, "truncate")
+        arguments.BASIS_SIZE.check(spec.baseline_k, "baseline_k")
+        arguments.LARGEST_COUNT.check(spec.truncate, "truncate")
         if spec.weights is not None and not isinstance(spec.weights, str):
             raise InputError("weights= is the name of a column of frequencies.")
         for name in ("exposure", "subset", *SURVEY):
@@ -146,7 +172,7 @@ class Specification:
         formulas = {name: getattr(self, name) for name in FURTHER_FORMULAS}
         return {name: formula for name, formula in formulas.items() if formula is not None}
 
-    def predictors(self) -> dict[str, parse.Predictor]:
+    def predictors(self) -> dict[str, parse.RightSide]:
         """Each formula's right-hand side, parsed, by its predictor's name."""
         found = {MAIN: parse.parse(self.formula, GRAMMAR)[1]}
         if self.exposure is not None:
@@ -279,7 +305,7 @@ def _scores(given: Any) -> tuple[float, ...] | None:
     if given is None:
         return None
     listed = isinstance(given, Iterable) and not isinstance(given, Mapping | set | frozenset)
-    scores = list(islice(given, limits.CATEGORIES.most + 1)) if listed else []
+    scores = list(islice(given, arguments.CATEGORIES.most + 1)) if listed else []
     if not all(isinstance(s, Real) and math.isfinite(s) for s in scores) or len(set(scores)) < 2:
         raise InputError(
             "scores= is a list with a finite number for each category, from the lowest category "
@@ -294,6 +320,6 @@ def _heaps(given: Any) -> bool | tuple[int, ...]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError("heaps= is True, to find the favoured counts, or a list of them.")
     counts = list(islice(given, 101))
-    limits.BASIS_SIZE.check(len(counts), "heaps=")
-    most = limits.LARGEST_COUNT.most
+    arguments.BASIS_SIZE.check(len(counts), "heaps=")
+    most = arguments.LARGEST_COUNT.most
     return tuple(sorted({whole_number(count, "A heap", 0, most) for count in counts})) or False

@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from stanbdctm.arrays import Array, distinct_rows, factorize, summing
+from stanbdctm.data import table
 from stanbdctm.design.design import Design
+from stanbdctm.design.rows import frequencies, in_subset, row_weights
 from stanbdctm.design.specification import Specification
-from stanbdctm.design.weights import frequencies, in_subset, row_weights
 from stanbdctm.errors import InputError, some
 from stanbdctm.formula import parse
-from stanbdctm.tables import intake, table
 
 SAMPLED = "(clusters in stratum)"
 """The column of a domain's rows that says how many clusters the whole sample has in each one's
@@ -155,9 +155,9 @@ def fitted_rows(spec: Specification, data: pd.DataFrame, missing: str) -> tuple[
         raise InputError(f"subset={spec.subset!r} is true for no row that has weight.")
     if not spec.survey_columns():
         rows = data if inside.all() else data[inside]
-        return intake.training_rows(rows, columns, missing, spec.missing_values)
+        return table.training_rows(rows, columns, missing, spec.missing_values)
     rows = data.assign(**{SAMPLED: _sampled(spec, data)})[inside]
-    frame, dropped = intake.training_rows(rows, [*columns, SAMPLED], missing, spec.missing_values)
+    frame, dropped = table.training_rows(rows, [*columns, SAMPLED], missing, spec.missing_values)
     is_domain = len(frame) and np.any(Survey.of(spec, frame).empty)
     return frame if is_domain else frame.drop(columns=SAMPLED), dropped
 
@@ -168,7 +168,7 @@ def _sampled(spec: Specification, data: pd.DataFrame) -> Array:
     if spec.clusters is None and spec.weights in [*map(str, data.columns)]:
         names.append(str(spec.weights))
     design = table.select_columns(data, names)
-    placed, sampled = intake.complete_rows(design, spec.missing_values)[0], np.zeros(len(data), int)
+    placed, sampled = table.complete_rows(design, spec.missing_values)[0], np.zeros(len(data), int)
     if placed.any():
         sampled[placed] = Survey.of(spec, design[placed]).sampled
     return sampled
@@ -206,4 +206,4 @@ def check_clusters(design: Design, frame: pd.DataFrame) -> None:
 def _codes(frame: pd.DataFrame, name: str | None) -> Array | None:
     if name is None or name not in map(str, frame.columns):
         return None
-    return np.asarray(factorize(intake.new_rows(frame, [name], None)[name].array)[0])
+    return np.asarray(factorize(table.new_rows(frame, [name], None)[name].array)[0])

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.design.design import Design
-from stanbdctm.design.reported import reported
+from stanbdctm.data import table
+from stanbdctm.design.design import Design, reported
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.population import seen_levels
-from stanbdctm.posterior import answers
+from stanbdctm.posterior import predictive
 from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.records import Fitted
-from stanbdctm.tables import table
-from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.context import Factor
 
 
 def coefficients_by_prefix(fit: Fitted) -> dict[str, dict[str, Array]]:
@@ -46,7 +45,7 @@ def ratios(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
             f"hazard or rate ratio. {ratio_advice(fit)}".strip()
         )
     spread = by_rubins_rules(np.array(draws), members(fit.posterior), level, log=True)
-    described = answers.tabulated(spread, pd.Index(list(kinds)), level, no_change=1)
+    described = predictive.tabulated(spread, pd.Index(list(kinds)), level, no_change=1)
     described = described.rename(columns={"median": "ratio", "p_greater": "p_above_one"})
     described = described.assign(kind=list(kinds.values()))
     described.attrs = {"level": level}

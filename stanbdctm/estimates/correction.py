@@ -21,17 +21,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from stanbdctm.arrays import Array, summing
-from stanbdctm.caching import cached_property
-from stanbdctm.checks.observations import Observations
+from stanbdctm.arrays import Array, cached_property, summing
 from stanbdctm.design.design import Design, Inputs
 from stanbdctm.design.survey import Survey
 from stanbdctm.errors import InputError, some
-from stanbdctm.estimates.population import Population, replicate_factors
-from stanbdctm.estimates.quantities import Quantity
-from stanbdctm.posterior.distribution import Distribution, as_grid
-from stanbdctm.posterior.draws import Posterior
-from stanbdctm.posterior.quantities import Measure
+from stanbdctm.estimates.population import Population, Quantity, replicate_factors
+from stanbdctm.posterior.draws import Distribution, Posterior, as_grid
+from stanbdctm.posterior.measures import Measure
+from stanbdctm.posterior.observations import Observations
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.records import Fitted
 

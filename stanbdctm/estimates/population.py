@@ -1,23 +1,124 @@
-"""The rows that an estimate averages over: their weights, their groups, and settings for them."""
+"""The rows that an estimate averages over, and what can be asked of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from stanbdctm.arguments import Limit
 from stanbdctm.arrays import Array
-from stanbdctm.design import grouping
+from stanbdctm.data import table
+from stanbdctm.design import rows
+from stanbdctm.design.rows import checked_weights, frequencies, stated_weights
 from stanbdctm.design.survey import Survey
-from stanbdctm.design.weights import checked_weights, frequencies, stated_weights
 from stanbdctm.errors import InputError, suggest
-from stanbdctm.limits import Limit
 from stanbdctm.records import Fitted, Prepared
-from stanbdctm.tables import table
-from stanbdctm.terms.covariates import Factor
+from stanbdctm.terms.context import Factor
+
+# What `of=` can ask of a population: a row's measure, how it is summed, and how sums compare.
+
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A ratio is the exponential of a difference on this scale. `slope` is its derivative."""
+
+    of: Function
+    slope: Function | None = None
+
+
+_LOG = Scale(np.log, np.reciprocal)
+_LOG_ODDS = Scale(special.logit, lambda p: 1 / (p * (1 - p)))
+_LINK = Scale(np.asarray)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The weighted sum of `measure` over the rows, divided by their weight, exposure or nothing.
+
+    A quantity with a `ratio` compares two settings. So does one that `ranks`, from two whole
+    distributions. `words` name it on an axis, for the response {y} and the outcome or level {at}.
+    """
+
+    measure: str
+    words: str
+    per: Literal["unit", "exposure", None] = "unit"
+    ratio: Scale | None = None
+    ranks: bool = False
+
+    @property
+    def compares(self) -> bool:
+        """Whether it exists only between two settings."""
+        return self.ratio is not None or self.ranks
+
+    @property
+    def shows_sides(self) -> bool:
+        """Whether a contrast also gives the value under each setting."""
+        return not self.compares or self.ratio is _LOG
+
+    @property
+    def no_change(self) -> float:
+        """What comparing two equal settings gives."""
+        return 0.5 if self.ranks else 0.0 if self.ratio is None else 1.0
+
+    @property
+    def sign(self) -> str:
+        """What stands between two settings in the name of their comparison."""
+        return " vs " if self.ranks else " - " if self.ratio is None else " / "
+
+    def compared(self, before: Array, after: Array) -> Array:
+        """Both are groups by outcomes by draws."""
+        if self.ranks:
+            return _win_probability(before, after)
+        if self.ratio is None:
+            return np.asarray(after - before)
+        return np.asarray(np.exp(self.ratio.of(after) - self.ratio.of(before)))
+
+
+def _win_probability(before: Array, after: Array) -> Array:
+    """P(after > before) + P(tie) / 2, from P(Y > y) at rising outcomes.
+
+    Each step of `after` wins against what `before` has below it, and against half of that step.
+    """
+    before, after = (
+        np.pad(side, [(0, 0), (1, 1), (0, 0)], constant_values=[(0, 0), (1, 0), (0, 0)])
+        for side in (before, after)
+    )
+    beaten = 1 - (before[:, 1:] + before[:, :-1]) / 2
+    return np.asarray(np.sum(-np.diff(after, axis=1) * beaten, axis=1, keepdims=True))
+
+
+QUANTITIES = {
+    "mean": Quantity("mean", "mean of {y}"),
+    "sd": Quantity("sd", "standard deviation of {y}"),
+    "quantile": Quantity("quantile", "{at} quantile of {y}"),
+    "probability": Quantity("probability", "P({y} = {at})"),
+    "exceedance": Quantity("exceedance", "P({y} > {at})"),
+    "at_risk": Quantity("at_risk", "probability of being at risk"),
+    "conditional_mean": Quantity("conditional_mean", "conditional mean of {y}"),
+    "rate": Quantity("mean", "rate of {y}", per="exposure"),
+    "total": Quantity("mean", "total of {y}", per=None),
+    "mean_ratio": Quantity("positive mean", "ratio of means of {y}", ratio=_LOG),
+    "probability_ratio": Quantity("probability", "ratio of P({y} = {at})", ratio=_LOG),
+    "exceedance_ratio": Quantity("exceedance", "ratio of P({y} > {at})", ratio=_LOG),
+    "odds_ratio": Quantity("log odds", "odds ratio of {y} > {at}", ratio=_LINK),
+    "hazard_ratio": Quantity("log hazard", "hazard ratio", ratio=_LINK),
+    "marginal_odds_ratio": Quantity(
+        "exceedance", "marginal odds ratio of {y} > {at}", ratio=_LOG_ODDS
+    ),
+    "win_probability": Quantity("survival", "win probability", ranks=True),
+}
+
+
+# The rows that an estimate averages over: their weights, their groups, and settings for them.
+
 
 SETTINGS = Limit("combinations of settings", 100_000)
 
@@ -57,8 +158,8 @@ class Population:
         kept = own > 0
         if not kept.any():
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
-        keys = [grouping.column(key, "by", frame, kept, new is None) for key in grouping.listed(by)]
-        group, labels = grouping.groups(keys, kept.sum())
+        keys = [rows.named_column(key, "by", frame, kept, new is None) for key in rows.as_list(by)]
+        group, labels = rows.group_numbers(keys, kept.sum())
         survey, sampled = None, stated_weights(spec, frame) > 0
         if new is not None:
             survey = Survey.of_new(spec, frame, fit.model.frame)
@@ -109,7 +210,7 @@ class Population:
         for name, value in setting.items():
             self.check_used(name)
             if pd.api.types.is_list_like(value):
-                value = grouping.for_each_row(value, name, self.index, self.kept)
+                value = rows.for_each_row(value, name, self.index, self.kept)
             changed[name] = value
         return changed
 
@@ -133,7 +234,7 @@ class Population:
 def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
     """The user's `weights=`: a column's name, or a number for each row."""
     key = np.asarray(weights) if isinstance(weights, list | tuple) else weights
-    column = grouping.column(key, "weights", frame, np.full(len(frame), True), training)
+    column = rows.named_column(key, "weights", frame, np.full(len(frame), True), training)
     return checked_weights(column.to_frame(str(column.name)), "weights", str(column.name))
 
 

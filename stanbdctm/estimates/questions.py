@@ -10,19 +10,17 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import brief
+from stanbdctm.checks.residuals import brief
+from stanbdctm.data import table
 from stanbdctm.errors import InputError, warn
 from stanbdctm.estimates.correction import FEWEST_DRAWS, WITH_RESIDUALS, Correction
-from stanbdctm.estimates.population import Population, combinations, seen_levels
-from stanbdctm.estimates.quantities import QUANTITIES
-from stanbdctm.estimates.steps import either_side
-from stanbdctm.estimates.stored import refuse_broken_relations, refuse_tied_settings
-from stanbdctm.estimates.sums import Sums
-from stanbdctm.posterior import answers
+from stanbdctm.estimates.population import QUANTITIES, Population, combinations, seen_levels
+from stanbdctm.estimates.sums import Sums, either_side
+from stanbdctm.estimates.tied import refuse_broken_relations, refuse_tied_settings
+from stanbdctm.posterior import predictive
+from stanbdctm.posterior.measures import Measure
 from stanbdctm.posterior.pooled import by_rubins_rules
-from stanbdctm.posterior.quantities import Measure
 from stanbdctm.records import Fitted
-from stanbdctm.tables import table
 
 _MOST_PAIRED = 30
 """A column with more values than this is hardly meant as the arms of a study."""
@@ -141,7 +139,7 @@ class _Question:
         weights: Any = None,
         correct: bool | None = None,
     ) -> None:
-        answers.check_options(level, summary)
+        predictive.check_options(level, summary)
         one_of(of, QUANTITIES, "of")
         if not isinstance(correct, bool | None):
             raise InputError(f"correct= is True, False or None, not {correct!r}.")
@@ -196,8 +194,8 @@ class _Question:
         """Refuse an answer whose draws would not fit in memory."""
         first, draws = self.sums[0], sum(sums.posterior.size for sums in self.sums)
         rows = settings * first.population.groups * len(first.measure)
-        answers.HELD_CELLS.check(
-            rows * max(draws, len(answers.COLUMNS)),
+        predictive.HELD_CELLS.check(
+            rows * max(draws, len(predictive.COLUMNS)),
             f"{rows:,} estimates of {draws:,} draws",
             "Keep fewer draws with draws=, or ask for fewer settings, groups in by= or outcomes "
             "in at=.",
@@ -342,16 +340,16 @@ class _Question:
             taken = [name for index in others for name in index.names]
             names = [f"{name} (observed)" if name in taken else name for name in groups.names]
             groups = groups.set_names(names)
-        index = answers.crossed([settings, groups, self.outcomes])
+        index = predictive.crossed([settings, groups, self.outcomes])
         index = pd.Index([alone]) if index is None else index
         values, no_change = found.reshape(-1, found.shape[-1]), None
         if not self.summary:
-            return answers.as_table(values, index, summary=False)
+            return predictive.as_table(values, index, summary=False)
         if compared is not None:
             no_change = np.full(found.shape[:-1], np.nan)
             no_change[compared] = self.quantity.no_change
         tables = [sums.posterior for sums in self.sums]
         values = by_rubins_rules(values, tables, self.level, bool(self.quantity.ratio))
-        answer = answers.tabulated(values, index, self.level, no_change)
+        answer = predictive.tabulated(values, index, self.level, no_change)
         answer.attrs = {**self.about, "level": self.level, "compares": bool(compared), **about}
         return answer

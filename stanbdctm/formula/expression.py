@@ -1,4 +1,4 @@
-"""Evaluates a checked expression. What it learns from the training rows is kept and replayed."""
+"""Evaluates a formula's expressions. What they learn from the training rows is replayed."""
 
 import ast
 from dataclasses import dataclass, field
@@ -8,10 +8,130 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from stanbdctm import arguments
 from stanbdctm.arrays import Array
+from stanbdctm.data import dates, table
 from stanbdctm.errors import BdctmError, FormulaError, InputError, some, suggest
-from stanbdctm.formula import syntax, transforms
-from stanbdctm.tables import dates, table
+from stanbdctm.formula import syntax
+
+# R's `poly()`: polynomials that are orthonormal over the training rows.
+
+
+def learn_polynomials(
+    x: Array, weights: Array, degree: Any = 1, raw: Any = False
+) -> dict[str, Any]:
+    """The coefficients of the three-term recurrence, by Stieltjes's procedure.
+
+    b[k + 1] p[k + 1] = (z - a[k]) p[k] - b[k] p[k - 1], where z is x less its mean, and each b
+    makes the weighted squares of its p sum to one.
+    """
+    if isinstance(degree, bool) or not isinstance(degree, int) or degree < 1:
+        raise ValueError(
+            "poly takes one column and a whole degree from 1, as in poly(x, 2). "
+            "For two columns, write poly(x, 2) * poly(z, 2)"
+        )
+    if raw not in (True, False):
+        raise ValueError("raw is True or False")
+    arguments.BASIS_SIZE.check(degree, "poly()")
+    if (distinct := len(np.unique(x))) <= degree:
+        raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
+    state = {"degree": degree, "lower_bound": float(x.min()), "upper_bound": float(x.max())}
+    if raw:
+        return state
+    centre = float(np.average(x, weights=weights))
+    z, a, b = x - centre, [], [float(np.sqrt(weights.sum(dtype=float)))]
+    previous, current = np.zeros(len(x)), np.full(len(x), 1 / b[0])
+    for _ in range(degree):
+        a.append(float(weights @ (z * current**2)))
+        following = (z - a[-1]) * current - b[-1] * previous
+        b.append(float(np.sqrt(weights @ following**2)))
+        previous, current = current, following / b[-1]
+    return state | {"centre": centre, "a": np.array(a), "b": np.array(b)}
+
+
+def replay_polynomials(x: Array, state: dict[str, Any]) -> Array:
+    """A column for each degree from 1."""
+    if "centre" not in state:
+        return np.asarray(x[:, None] ** np.arange(1, state["degree"] + 1))
+    z, a, b = x - state["centre"], state["a"], state["b"]
+    columns = [np.zeros(len(x)), np.full(len(x), 1 / b[0])]
+    for k in range(state["degree"]):
+        columns.append(((z - a[k]) * columns[-1] - b[k] * columns[-2]) / b[k + 1])
+    return np.column_stack(columns[2:])
+
+
+# Functions such as center() and bs(), which learn from the training rows and then replay.
+
+
+SPLINES = ("bs", "cr", "cc")
+BASES = (*SPLINES, "poly")
+"""The transforms that give several columns. Their second argument is their size."""
+
+BEYOND = {"bs": "continues in a line", "cr": "continues in a line", "poly": "continues"}
+"""What a basis does outside its training range."""
+
+_MOST_UNITS = 5_000_000
+"""Weights past this total are scaled down before rows are repeated to find quantiles."""
+
+
+def learn_transform(name: str, x: Array, weights: Array, options: dict[str, Any]) -> Any:
+    """A transform's state, as it would be on the table with every row repeated by its weight."""
+    x, weights = x[weights > 0], weights[weights > 0]
+    if name in ("min", "max"):
+        return float(getattr(np, name)(x))
+    if name == "poly":
+        return learn_polynomials(x, weights, **options)
+    total = weights.sum(dtype=float)
+    if name in ("median", *SPLINES):
+        units = np.repeat(x, np.ceil(weights * min(1, _MOST_UNITS / total)).astype(np.int64))
+        return _learn_spline(name, units, options) if name in SPLINES else float(np.median(units))
+    mean = float(np.average(x, weights=weights))
+    sd = float(np.sqrt(weights @ (x - mean) ** 2 / (total - options.get("ddof", 0))))
+    if name in syntax.SUMMARIES:
+        return mean if name == "mean" else sd
+    return {
+        "centre": mean if options.get("center", True) else 0.0,
+        "scale": sd if name != "center" and options.get("rescale", True) else 1.0,
+    }
+
+
+def replay_transform(name: str, x: Array, state: Any) -> Any:
+    """The transform of any rows."""
+    if name in syntax.SUMMARIES:
+        return np.float64(state)
+    if name == "poly":
+        return replay_polynomials(x, state)
+    if name == "bs":
+        # patsy refuses values beyond the bounds. They follow the chord of a tiny step inwards.
+        inside = np.clip(x, state["lower_bound"], state["upper_bound"])
+        step = 1e-7 * (state["upper_bound"] - state["lower_bound"])
+        edge, near = (patsy.bs(at, **state) for at in (inside, inside - step * np.sign(x - inside)))
+        return np.asarray(edge + (edge - near) * abs(x - inside)[:, None] / step)
+    if name in SPLINES:
+        return np.asarray(getattr(patsy, name)(x, **state))
+    return (x - state["centre"]) / state["scale"]
+
+
+def _learn_spline(name: str, x: Array, options: dict[str, Any]) -> dict[str, Any]:
+    """Arguments under which patsy rebuilds this very basis on any rows."""
+    sizes = [options.get("df") or 0, options.get("degree", 0), np.size(options.get("knots", []))]
+    arguments.BASIS_SIZE.check(max(sizes), f"{name}()")
+    transform = getattr(patsy, name).__patsy_stateful_transform__()
+    transform.memorize_chunk(x, **options)
+    transform.memorize_finish()
+    knots = transform._all_knots
+    if name == "bs":
+        if x.min() < knots[0] or x.max() > knots[-1]:
+            raise ValueError(f"the values run from {x.min():g} to {x.max():g}, past its bounds")
+        ends = transform._degree + 1
+        state = {"degree": ends - 1, "include_intercept": bool(options.get("include_intercept"))}
+    else:
+        ends, state = 1, {"constraints": transform._constraints}
+    bounds = {"lower_bound": float(knots[0]), "upper_bound": float(knots[-1])}
+    return {"knots": knots[ends:-ends], **bounds, **state}
+
+
+# Evaluates a checked expression. What it learns from the training rows is kept and replayed.
 
 
 @dataclass(frozen=True)
@@ -223,7 +343,7 @@ class _Evaluator:
         options = {str(keyword.arg): self.option(keyword) for keyword in node.keywords}
         if name in syntax.CONTRASTS:
             return getattr(patsy, name)(*map(self.value, arguments), **options)
-        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in transforms.BASES:
+        if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in BASES:
             raise ValueError(f"{name} takes {syntax.ELEMENTWISE.get(name, 1)} argument(s)")
         if name == "Q":
             return self.column(self.value(arguments[0]))
@@ -254,23 +374,23 @@ class _Evaluator:
         key = _key(node)
         if x.shape != (len(self.frame),):
             raise ValueError(f"{name} needs a column")
-        if self.weights is not None or name in transforms.BASES:
+        if self.weights is not None or name in BASES:
             self.expression.refuse(~np.isfinite(x), self.frame)
         if self.weights is not None:
             if name == "std" and len(node.args) == 0:
                 options.setdefault("ddof", 1)  # x.std() is pandas's method.
-            self.expression.learned[key] = transforms.learn(name, x, self.weights, options)
+            self.expression.learned[key] = learn_transform(name, x, self.weights, options)
         state = self.expression.learned[key]
-        if name in transforms.BEYOND:
+        if name in BEYOND:
             low, high = state["lower_bound"], state["upper_bound"]
             if (outside := (x < low) | (x > high)).any():
                 inner = Expression(ast.unparse(node.args[0]), self.expression.learned)
                 self.notes[self.expression.source] = (
                     f"{inner.source} is outside its training range, {inner.spelt(low)} to "
                     f"{inner.spelt(high)}, in {table.rows(self.frame.index, outside)}. "
-                    f"There {name}() {transforms.BEYOND[name]}."
+                    f"There {name}() {BEYOND[name]}."
                 )
-        return transforms.replay(name, x, state)
+        return replay_transform(name, x, state)
 
 
 def _key(node: ast.expr) -> str:

@@ -6,14 +6,113 @@ What a special term may contain is its own kind's business: each kind has a `Rea
 import ast
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from stanbdctm import limits
-from stanbdctm.errors import FormulaError, suggest
+import patsy
+from patsy.parse_formula import parse_formula
+
+from stanbdctm import arguments
+from stanbdctm.errors import FormulaError, InputError, suggest
 from stanbdctm.formula import syntax
-from stanbdctm.formula.algebra import LinearTerm, signed_sum
+
+# Expands + - * : / and ** into terms, by patsy's rules and without evaluating anything.
+
+
+LinearTerm = tuple[str, ...]
+"""The expressions whose product is one of patsy's terms."""
+
+
+def signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], bool]:
+    """The terms of pieces that are added or subtracted in turn, and whether the intercept stays.
+
+    patsy recurses once for each +, so it is given a piece at a time.
+    """
+    with _reading():
+        trees = [(sign, piece, parse_formula(piece)) for sign, piece in pieces]
+        arguments.DESIGN_COLUMNS.check(sum(_most_terms(tree) for *_, tree in trees), "The formula")
+    kept: dict[frozenset[str], LinearTerm] = {}
+    intercept = True
+    for sign, piece, tree in trees:
+        expanded, keeps_intercept = _expand(tree)
+        if piece == "1" or not keeps_intercept:
+            intercept = keeps_intercept != (sign == "-")
+        terms = {frozenset(term): term for term in expanded}
+        if sign != "-":
+            kept |= {key: term for key, term in terms.items() if key not in kept}
+        elif terms and not terms.keys() & kept.keys():
+            raise FormulaError(
+                f"{piece} is subtracted, but is not among the terms before it. "
+                "Arithmetic goes inside I(), as I(x - z)."
+            )
+        else:
+            kept = {key: term for key, term in kept.items() if key not in terms}
+    return list(kept.values()), intercept
+
+
+def linear_terms(text: str) -> tuple[list[LinearTerm], bool]:
+    """The terms of `text`, and whether it keeps the intercept."""
+    with _reading():
+        tree = parse_formula(text)
+        arguments.DESIGN_COLUMNS.check(_most_terms(tree), "The formula")
+    return _expand(tree)
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # patsy's tokenizer has errors of several unrelated types.
+        raise FormulaError(
+            f"Cannot read the formula: {error}\n"
+            'Write a name with spaces or symbols as Q("the name").'
+        ) from None
+
+
+def _expand(tree: Any) -> tuple[list[LinearTerm], bool]:
+    with _reading():
+        description = patsy.ModelDesc.from_formula(tree)
+    if description.lhs_termlist:
+        raise FormulaError('A formula has the form "y ~ x", with one ~.')
+    terms = description.rhs_termlist
+    factors = [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
+    return factors, patsy.INTERCEPT in terms
+
+
+def _most_terms(node: Any, depth: int = 0) -> int:
+    """A bound on the terms that a parse tree expands to. Its expressions are checked on the way."""
+    arguments.OPERATORS.check(depth, "The formula", "Split it into several terms.")
+    if node.type == "PYTHON_EXPR":
+        _check_factor(node.token.extra)
+    sizes = [_most_terms(child, depth + 1) for child in node.args]
+    if len(sizes) < 2:
+        return sizes[0] if sizes else 1
+    left, right = sizes
+    if node.type == "**":
+        if node.args[0].type == "PYTHON_EXPR":
+            base = node.args[0].token.extra
+            raise FormulaError(
+                f"Outside I(), a power of {base} is just {base}. Write I({base}**2)."
+            )
+        text = str(getattr(node.args[1].token, "extra", ""))
+        power = min(int(text), left, 60) if text.isdecimal() else 1
+        return min(sum(math.comb(left, order + 1) for order in range(power)), 10**18)
+    products = {":": left * right, "*": left * right + left + right}
+    return min(products.get(node.type, left + right), 10**18)
+
+
+def _check_factor(source: str) -> None:
+    if isinstance(syntax.tree(source), ast.BinOp):
+        raise FormulaError(
+            f"Cannot read {source!r}. A group term stands alone in brackets, as (1 | g); "
+            "arithmetic goes inside I(), as I(x**2)."
+        )
+    syntax.columns_in(source)
+
 
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\|\||.""", re.DOTALL)
 
@@ -52,7 +151,7 @@ class Special:
 
 
 @dataclass
-class Predictor:
+class RightSide:
     """The right-hand side of a formula."""
 
     linear: list[LinearTerm] = field(default_factory=list)
@@ -91,7 +190,7 @@ class Call:
         """The text of its arguments: by position, and by name."""
         return _arguments(self.text)
 
-    def terms(self) -> Predictor:
+    def terms(self) -> RightSide:
         """Its inside, read as the right-hand side of a formula."""
         return _predictor(self.inside, self.grammar)
 
@@ -100,7 +199,7 @@ class Call:
         return list(_split(self.inside, separators))
 
 
-def parse(formula: str, grammar: Grammar) -> tuple[Outcome, Predictor]:
+def parse(formula: str, grammar: Grammar) -> tuple[Outcome, RightSide]:
     """Read `response ~ terms`."""
     return parse_outcome(formula), _checked(_sides(formula)[1], grammar)
 
@@ -123,7 +222,7 @@ def parse_outcome(formula: str) -> Outcome:
     return outcome
 
 
-def parse_part(formula: str, part: str, grammar: Grammar) -> Predictor:
+def parse_part(formula: str, part: str, grammar: Grammar) -> RightSide:
     """Read the one-sided formula of a further part of the model."""
     sides = _sides(formula)
     if len(sides) > 2 or (len(sides) == 2 and sides[0]):
@@ -140,7 +239,7 @@ def label_key(label: str) -> str:
 def _sides(formula: str) -> list[str]:
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text, not {type(formula).__name__}.")
-    limits.FORMULA_LENGTH.check(len(formula), "The formula")
+    arguments.FORMULA_LENGTH.check(len(formula), "The formula")
     one_line = "".join(" " if m[0].isspace() else m[0] for m in _TOKEN.finditer(formula))
     return [piece for _, piece in _split(one_line, ("~",))]
 
@@ -151,7 +250,7 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     for match in _TOKEN.finditer(text):
         token = match[0]
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        limits.FORMULA_NESTING.check(depth, "The formula")
+        arguments.FORMULA_NESTING.check(depth, "The formula")
         if depth < 0 or token in ('"', "'", "#", "`"):
             raise FormulaError(
                 f"Unexpected {token} at position {match.start() + 1} of {text!r}. "
@@ -165,7 +264,7 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     yield before, text[start:].strip()
 
 
-def _checked(text: str, grammar: Grammar) -> Predictor:
+def _checked(text: str, grammar: Grammar) -> RightSide:
     try:
         return _predictor(text, grammar)
     except syntax.UnknownFunction as error:
@@ -179,7 +278,7 @@ def _checked(text: str, grammar: Grammar) -> Predictor:
         raise FormulaError(f"{error}{suggest(name, known)}") from None
 
 
-def _predictor(text: str, grammar: Grammar) -> Predictor:
+def _predictor(text: str, grammar: Grammar) -> RightSide:
     special: dict[str, Special] = {}
     linear, written = [], 0
     for position, (sign, piece) in enumerate(_split(text, ("+", "-"))):
@@ -191,7 +290,7 @@ def _predictor(text: str, grammar: Grammar) -> Predictor:
         if found and sign == "-":
             raise FormulaError(f"{piece} cannot be subtracted. Leave it out instead.")
         written += sum(map(Special.fewest_columns, found))
-        limits.DESIGN_COLUMNS.check(written, "The formula", "Use fewer terms or a smaller k.")
+        arguments.DESIGN_COLUMNS.check(written, "The formula", "Use fewer terms or a smaller k.")
         for term in found:
             first = special.setdefault(label_key(term.label), term)
             if (first.sizes, first.option) != (term.sizes, term.option):
@@ -202,7 +301,7 @@ def _predictor(text: str, grammar: Grammar) -> Predictor:
     included = [term for found in terms for term in found.includes]
     summed, intercept = signed_sum(linear)
     unique = {frozenset(term): term for term in [*summed, *included]}
-    predictor = Predictor(list(unique.values()), terms, intercept)
+    predictor = RightSide(list(unique.values()), terms, intercept)
     predictor.columns()
     return predictor
 

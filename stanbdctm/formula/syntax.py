@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbdctm import limits
+from stanbdctm import arguments
 from stanbdctm.errors import FormulaError, suggest
 
 _ONE_ARGUMENT = "abs arcsin arctan ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt"
@@ -93,7 +93,7 @@ def tree(source: str) -> ast.expr:
         root = ast.parse(source, "<formula>", mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if isinstance(error, RecursionError | MemoryError):
-            limits.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
+            arguments.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
         advice = 'Write a name with spaces or symbols as Q("the name").'
         advice = IN_R["factor"] if "as.factor(" in source else advice
         raise FormulaError(f"Cannot read {source!r} in the formula. {advice}") from None
@@ -136,7 +136,7 @@ def _is_numpy(node: ast.expr) -> bool:
 
 def _columns(node: ast.expr, source: str, depth: int) -> Iterator[str]:
     """`depth` counts the operations around the node. `I()` only marks an expression."""
-    limits.OPERATORS.check(depth, "The formula", "Compute it as a column of the table.")
+    arguments.OPERATORS.check(depth, "The formula", "Compute it as a column of the table.")
     match node:
         case ast.Name(id=name):
             yield name

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from stanbdctm import describe
 from stanbdctm.arrays import Array
 from stanbdctm.errors import InputError
-from stanbdctm.estimates.quantities import QUANTITIES
+from stanbdctm.estimates.population import QUANTITIES
 from stanbdctm.plots import canvas
 
 MOST_ROWS, _MOST_SERIES, _FEW_ROWS, _LONGEST_ROW = 200, 60, 12, 70

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from stanbdctm.arrays import Array
-from stanbdctm.checks.ranges import brief
+from stanbdctm.checks.residuals import brief
+from stanbdctm.data import table
 from stanbdctm.errors import InputError
-from stanbdctm.tables import table
 
 SIZE = (6.0, 3.9)
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"

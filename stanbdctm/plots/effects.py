@@ -1,4 +1,4 @@
-"""One term's figure, in the form that suits its kind."""
+"""Figures on the model's own scale: terms, coefficients and the link."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,18 +10,25 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.spatial import KDTree
 
 from stanbdctm import describe
+from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
+from stanbdctm.data import table
 from stanbdctm.design.design import Design
-from stanbdctm.design.weights import row_weights
-from stanbdctm.errors import InputError, suggest
+from stanbdctm.design.rows import row_weights
+from stanbdctm.errors import InputError, some, suggest
+from stanbdctm.estimates.coefficients import coefficients_by_prefix, exponentiated
+from stanbdctm.families.links import LINKS, Link
 from stanbdctm.formula.parse import label_key
-from stanbdctm.plots import canvas, thinning
-from stanbdctm.posterior import effects, summary
+from stanbdctm.plots import answer, canvas, grids
+from stanbdctm.posterior import summary
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.pooled import by_rubins_rules, members
-from stanbdctm.tables import table
-from stanbdctm.terms.covariates import Numeric
-from stanbdctm.terms.kinds.base import Term, View
+from stanbdctm.records import Fitted
+from stanbdctm.terms.context import Numeric
+from stanbdctm.terms.term import Term, View
+
+# One term's figure, in the form that suits its kind.
+
 
 _LEAST_DRAWS = 400
 _NAMED = 3
@@ -47,10 +54,10 @@ class Effect:
     @classmethod
     def of(cls, posterior: Posterior, label: str, level: float) -> "Effect":
         """The effect with this label, from fewer draws if its grid is huge."""
-        points = len(effects.effect(posterior.thinned(1), label)[0])
-        most = max(_LEAST_DRAWS, thinning.EFFECT_CELLS // points)
-        posterior, note = thinning.thinned(posterior, most)
-        grid, values = effects.effect(posterior, label)
+        points = len(summary.effect(posterior.thinned(1), label)[0])
+        most = max(_LEAST_DRAWS, grids.EFFECT_CELLS // points)
+        posterior, note = grids.thinned(posterior, most)
+        grid, values = summary.effect(posterior, label)
         values = by_rubins_rules(values, members(posterior), level)
         estimates = pd.DataFrame(summary.describe(values, level))
         for prefix, terms in posterior.design.terms_by_prefix.items():
@@ -100,7 +107,7 @@ class Effect:
         return replace(self, grid=self.grid[kept], estimates=self.estimates[kept])
 
 
-def draw(ax: Axes, effect: Effect, frame: pd.DataFrame, wording: describe.Wording) -> Axes:
+def draw_effect(ax: Axes, effect: Effect, frame: pd.DataFrame, wording: describe.Wording) -> Axes:
     """Draw the effect, with the training rows' places where it has numeric covariates."""
     design = wording.design
     places = _places(effect, frame[row_weights(design.spec, frame) > 0]) if effect.margins else None
@@ -255,3 +262,127 @@ def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
     else:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     canvas.name_axes(ax, response.name, "Baseline transformation h")
+
+
+# The coefficients of one part of the model, as ratios where they are such.
+
+
+MOST_ROWS = 40
+MAIN = "main"
+
+
+def by_part(fit: Fitted) -> dict[str, dict[str, Array]]:
+    """The coefficients' draws by their label, for each part of the model that has any."""
+    parts = coefficients_by_prefix(fit).items()
+    return {prefix.removesuffix(": ") or MAIN: rows for prefix, rows in parts}
+
+
+def forest_table(
+    fit: Fitted, part: str | None, only: Any, ratios: bool, level: float
+) -> pd.DataFrame:
+    """A row for each coefficient of one part of the model."""
+    parts = by_part(fit)
+    if not parts:
+        raise InputError("The model has no coefficients. plot.effect() draws its other terms.")
+    wanted = None if only is None else [str(one) for one in (only if np.ndim(only) else [only])]
+    if part is None:
+        named = wanted[0].partition(": ")[0] if wanted else None
+        part = named if named in parts else next(iter(parts))
+    if not isinstance(part, str) or part not in parts:
+        raise InputError(f"The parts with coefficients are {some(parts)}, not {part!r}.")
+    rows = parts[part] if wanted is None else _chosen(parts[part], wanted)
+    ratio = fit.design.ratio_name("" if part == MAIN else f"{part}: ") if ratios else None
+    draws = by_rubins_rules(np.array(list(rows.values())), members(fit.posterior), level)
+    draws = exponentiated(draws, ratio[1]) if ratio else draws
+    table = pd.DataFrame(summary.describe(draws, level), list(rows))
+    table.insert(0, "median", np.median(draws, axis=1))
+    table.attrs = {
+        "scale": ratio[0] if ratio else "coefficient",
+        "reversed": bool(ratio and ratio[1] < 0),
+        "level": level,
+        "other parts": [name for name in parts if name != part and wanted is None],
+    }
+    return table
+
+
+def _chosen(rows: dict[str, Array], wanted: list[str]) -> dict[str, Array]:
+    """The rows with these labels. A factor's name stands for all its levels."""
+    chosen: dict[str, Array] = {}
+    if not wanted:
+        raise InputError("only= names no coefficient.")
+    for name in wanted:
+        labels = [name] if name in rows else [row for row in rows if row.partition("[")[0] == name]
+        if not labels:
+            raise InputError(f"This part has no coefficient {name!r}.{suggest(name, rows)}")
+        chosen |= {label: rows[label] for label in labels}
+    return chosen
+
+
+def forest_panel(table: pd.DataFrame, wording: describe.Wording) -> answer.Panel:
+    """A dot at each median."""
+    about, shown = table.attrs, table[:MOST_ROWS]
+    notes = [
+        "above 1 means smaller outcomes" * about["reversed"],
+        f"the first {MOST_ROWS} of {len(table):,}; only= picks others" * (len(table) > MOST_ROWS),
+        f"see also part={some(about['other parts'])}" * bool(about["other parts"]),
+    ]
+    return answer.Panel(
+        answer.interval_name(about["scale"], about["level"]),
+        shown.assign(mean=shown["median"]),
+        pd.Series(shown.index.map(wording.coefficient), name=""),
+        no_change=int(about["scale"] != "coefficient"),
+        forest=True,
+        notes=notes,
+    )
+
+
+# A model's link beside the four fixed ones.
+
+
+FIXED_LINKS = {"logit": "-", "probit": "--", "cloglog": "-.", "loglog": ":"}
+"""With the style of each one's line."""
+
+_REACH = 7
+"""The log odds that are shown: probabilities from 0.001 to 0.999."""
+
+
+def link_table(posterior: Posterior, level: float) -> pd.DataFrame:
+    """Along z, the log odds under the model's link with their interval, and under the others."""
+    name = posterior.design.spec.link
+    if len(posterior.design.family.links) < 2:
+        raise InputError(f"A {posterior.design.family.title} always has the log link.")
+    z = np.linspace(-_REACH, _REACH, 141)
+    odds = [_matched(LINKS[name].of(t.draws), z) + np.zeros(t.size) for t in members(posterior)]
+    found = pd.DataFrame({"z": z, **summary.describe(np.hstack(odds), probability(level, "level"))})
+    found = found.assign(**{other: _matched(LINKS[other](), z)[:, 0] for other in FIXED_LINKS})
+    found.attrs = {"link": name}
+    return found
+
+
+def _matched(link: Link, z: Array) -> Array:
+    """The log odds, z by draws, with F moved and scaled to have logit's median and slope there.
+
+    The baseline and the coefficients absorb a link's location and scale, so only its shape counts.
+    """
+
+    def log_odds(z: Array) -> Array:
+        return link.log_below(z) - link.log_above(z)
+
+    def slope(z: Array) -> Array:
+        return (log_odds(z + 1e-5) - log_odds(z - 1e-5)) / 2e-5
+
+    median = np.zeros((1, 1))
+    for _ in range(20):
+        median = median - log_odds(median) / slope(median)
+    return log_odds(median + z[:, None] / slope(median))
+
+
+def draw_link(ax: Axes, found: pd.DataFrame) -> Axes:
+    """The model's link over its band, and the fixed ones as thin lines."""
+    handles = [canvas.curve(ax, found["z"], found, canvas.BLUE)]
+    for name, style in FIXED_LINKS.items():
+        handles += ax.plot(found["z"], found[name], style, color="black", lw=0.8)
+    canvas.legend(ax, handles, [f"this fit ({found.attrs['link']})", *FIXED_LINKS])
+    ax.set(xlim=(-_REACH, _REACH), ylim=(-_REACH, _REACH))
+    canvas.name_axes(ax, "h, scaled to match logit at the median", "Log odds of Y ≤ y")
+    return ax

@@ -1,17 +1,88 @@
-"""Trouble with the draws, in plain words and with the next step."""
+"""The record of a run, and any trouble with its draws."""
 
-from dataclasses import dataclass
+import textwrap
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from stanbdctm.arrays import Array
 from stanbdctm.design.design import take
-from stanbdctm.engines.base import MAX_TREEDEPTH
+from stanbdctm.engines.engine import MAX_TREEDEPTH
 from stanbdctm.errors import some
-from stanbdctm.posterior import convergence
+from stanbdctm.posterior import summary
 from stanbdctm.posterior.draws import Posterior
-from stanbdctm.posterior.run import Run
-from stanbdctm.program.data import Collapsed
+from stanbdctm.stan.fast import Collapsed
+
+# The record of a run of the sampler.
+
+
+METHODS = ("nuts", "metropolis", "laplace")
+
+
+@dataclass(frozen=True)
+class Run:
+    """How the draws were made. `method` is one of `METHODS`.
+
+    `notes` are findings that needed Stan. `edited` draws are from a program that a user changed.
+    If a search chose the model, `search_account` says why, and `search_table` has the candidates.
+    """
+
+    method: str
+    engine: str
+    engine_version: str
+    seed: int
+    chains: int
+    draws: int
+    warmup: int = 0
+    adapt_delta: float = 0.0
+    prior_only: bool = False
+    pareto_k: float | None = None
+    statistics: dict[str, Array] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
+    edited: bool = False
+    search_account: tuple[str, ...] = ()
+    search_table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def divergences(self) -> int:
+        """How many transitions diverged after warm-up."""
+        return int(np.sum(self.statistics.get("divergent", 0)))
+
+
+# The search that chose a fit's model, as text. It is kept with the run, and so is saved.
+
+
+def shown_candidates(table: pd.DataFrame) -> pd.DataFrame:
+    """The scored candidates, as text."""
+    scored = table[table["elpd"].notna()].rename_axis(None)
+    return scored[["elpd", "elpd_diff", "se_diff"]].map(_number).join(scored["method"])
+
+
+def _number(value: float) -> str:
+    return format(value, ".1f" if abs(value) < 1e8 else ".1e")
+
+
+def dropped_out(table: pd.DataFrame) -> list[str]:
+    """Each reason for which candidates failed, with their names."""
+    notes = table["note"].iloc[1:]
+    groups = notes[notes != ""].groupby(notes, sort=False)
+    return [f"{', '.join(names.index)}: {note}" for note, names in groups]
+
+
+def search_text(run: Run, with_table: bool = False) -> str:
+    """What was chosen and why, and the call that repeats it."""
+    *paragraphs, call = run.search_account
+    parts = [textwrap.fill(paragraph, 96) for paragraph in paragraphs]
+    parts.append(f"To repeat the fit without the search:\n  {call}")
+    if with_table and run.search_table is not None:
+        parts.append(shown_candidates(run.search_table).to_string())
+        parts += [textwrap.fill(line, 96) for line in dropped_out(run.search_table)]
+    return "\n\n".join(parts)
+
+
+# Trouble with the draws, in plain words and with the next step.
+
 
 _WATCHED_PER_PARAMETER = 25
 _WEIGHTS_R_HAT = 1.02
@@ -138,7 +209,7 @@ def unmixed_weights(posterior: Posterior, chains: int) -> pd.Series:
                 if parameter.kind == "shrunk":
                     step = -(-parameter.size // _WATCHED_PER_PARAMETER)
                     watched = posterior.draws[parameter.name][:, ::step].T
-                    found = [convergence.r_hat(values.reshape(chains, -1)) for values in watched]
+                    found = [summary.r_hat(values.reshape(chains, -1)) for values in watched]
                     label = f"the coefficients of {prefix}{term.label}"
                     worst[label] = np.fmax.reduce([*found, worst.get(label, np.nan)])
     return pd.Series({label: r for label, r in worst.items() if r > _WEIGHTS_R_HAT}, dtype=float)

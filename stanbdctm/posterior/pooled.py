@@ -14,10 +14,9 @@ from scipy import special
 
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array, factorize
+from stanbdctm.data import table
 from stanbdctm.design.design import Design, Inputs, take
-from stanbdctm.posterior.distribution import Distribution, as_grid
-from stanbdctm.posterior.draws import Posterior
-from stanbdctm.tables import table
+from stanbdctm.posterior.draws import Distribution, Posterior, as_grid
 from stanbdctm.terms.context import Reading
 
 

@@ -1,6 +1,6 @@
-"""The predictive distribution of each row of a table."""
+"""The predictive distribution of each row, and tables of estimates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -8,18 +8,80 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm import limits
-from stanbdctm.arguments import one_of, probability, seed_of, whole_number
-from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.caching import cached_property
+from stanbdctm import arguments
+from stanbdctm.arguments import Limit, one_of, probability, seed_of, whole_number
+from stanbdctm.arrays import Array, cached_property, distinct_rows
 from stanbdctm.design.design import Inputs, take
-from stanbdctm.errors import InputError
-from stanbdctm.posterior import answers
-from stanbdctm.posterior.distribution import Distribution
-from stanbdctm.posterior.draws import Posterior
+from stanbdctm.errors import InputError, warn
+from stanbdctm.posterior.draws import Distribution, Posterior
+from stanbdctm.posterior.measures import MEASURES, Measure, Summation, mean_of
 from stanbdctm.posterior.pooled import by_rubins_rules, members
-from stanbdctm.posterior.quantities import MEASURES, Measure, mean_of
-from stanbdctm.posterior.summation import Summation
+from stanbdctm.posterior.summary import describe
+
+# Draws of labelled quantities as a table: summarized, or as they are.
+
+
+COLUMNS = ("mean", "sd", "lower", "upper", "median")
+HELD_CELLS = Limit("numbers held at once", 100_000_000)
+
+
+def check_options(level: float, summary: bool) -> None:
+    """Refuse a bad `level` or `summary` before the work is done."""
+    probability(level, "level")
+    if not isinstance(summary, bool | np.bool_):
+        raise InputError(f"summary= is True or False, not {summary!r}.")
+    if level != 0.95 and not summary:
+        warn("level= has no effect with summary=False, which gives the draws and no interval.")
+
+
+def summarized(draws: Array, level: float) -> Array:
+    """Rows by `COLUMNS` for rows by draws, a piece at a time because quantiles make a copy."""
+    pieces = np.array_split(draws, min(len(draws), 1 + draws.size // 1_000_000))
+    return np.vstack(
+        [np.column_stack(list(describe(piece, level, median=True).values())) for piece in pieces]
+    )
+
+
+def tabulated(draws: Array, index: pd.Index, level: float, no_change: Any = None) -> pd.DataFrame:
+    """`COLUMNS` for rows by draws, and `p_greater` if some rows compare two things.
+
+    `no_change` is what a row would be if those were equal: one number, or one for each row, with
+    NaN for a row that is no comparison.
+    """
+    table = as_table(summarized(draws, level), index, summary=True)
+    if no_change is not None:
+        null = np.reshape(no_change, (-1, 1))
+        table["p_greater"] = np.where(np.isnan(null[:, 0]), np.nan, np.mean(draws > null, axis=1))
+    return table
+
+
+def as_table(values: Array, index: pd.Index, summary: bool) -> pd.DataFrame:
+    """`values` has a row for each of `index`, which holds `COLUMNS` or else draws."""
+    if summary:
+        return pd.DataFrame(values, index, list(COLUMNS), copy=False)
+    return pd.DataFrame(values.T, pd.RangeIndex(values.shape[1], name="draw"), index, copy=False)
+
+
+def crossed(indexes: Sequence[pd.Index | None]) -> pd.Index | None:
+    """Every combination of the labels that there are, with the last varying fastest."""
+    present = [index for index in indexes if index is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    levels, codes, names = [], [], []
+    sizes = [len(index) for index in present]
+    for i, index in enumerate(present):
+        for depth, name in enumerate(index.names):
+            # Levels in order of appearance keep the codes sorted, which pandas wants for `.loc`.
+            own, labels = index.get_level_values(depth).factorize()
+            own = own.astype(np.min_scalar_type(-len(labels) - 1))
+            inner, outer = int(np.prod(sizes[i + 1 :])), int(np.prod(sizes[:i]))
+            levels.append(labels)
+            codes.append(np.tile(np.repeat(own, inner), outer))
+            names.append(name)
+    return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+
+
+# The predictive distribution of each row of a table.
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +130,7 @@ class Predictive:
             >>> fit.predict({"age": [20, 70]}).estimate("probability").shape
             (14, 5)
         """
-        answers.check_options(level, summary)
+        check_options(level, summary)
         if isinstance(of, str) and of.endswith(("_ratio", "win_probability")):
             raise InputError(f'of="{of}" compares two settings. Use Fit.contrast().')
         if isinstance(of, str) and of in ("rate", "total"):
@@ -80,19 +142,19 @@ class Predictive:
         rows, size = len(self) * len(measure), self._posterior.size
         if summary:
             advice = "Ask for fewer rows at a time, or list some outcomes in at=."
-            answers.HELD_CELLS.check(rows * len(answers.COLUMNS), f"{rows:,} estimates", advice)
+            HELD_CELLS.check(rows * len(COLUMNS), f"{rows:,} estimates", advice)
         else:
             advice = "Keep fewer with predict(..., draws=), or ask for fewer rows or outcomes."
-            answers.HELD_CELLS.check(rows * size, f"{rows:,} estimates of {size:,} draws", advice)
+            HELD_CELLS.check(rows * size, f"{rows:,} estimates of {size:,} draws", advice)
 
         def compute(block: Distribution) -> Array:
             each, tables = measure.values(block), members(self._posterior)
             if summary:
-                each = (answers.summarized(by_rubins_rules(v, tables, level), level) for v in each)
+                each = (summarized(by_rubins_rules(v, tables, level), level) for v in each)
             return np.stack(list(each), axis=1)
 
         values = self._by_distinct_row(compute).reshape(rows, -1)
-        return answers.as_table(values, answers.crossed([self._index, measure.labels]), summary)
+        return as_table(values, crossed([self._index, measure.labels]), summary)
 
     def pmf(self, max_count: int | None = None) -> pd.DataFrame:
         """P(Y = y), with a column for each outcome.
@@ -126,7 +188,7 @@ class Predictive:
         """`n` simulated responses for each row. A column comes from one posterior draw."""
         seed = self._seed if seed is None else seed
         n, random = whole_number(n, "n", 1), np.random.default_rng([seed_of(seed), 3])
-        limits.TABLE_CELLS.check(n * len(self), "sample()", "Ask for fewer rows or samples.")
+        arguments.TABLE_CELLS.check(n * len(self), "sample()", "Ask for fewer rows or samples.")
         size = self._posterior.size
         outcomes = simulate(
             self._posterior.only(random.choice(size, n, replace=n > size)),
@@ -171,7 +233,9 @@ class Predictive:
     def _table(self, max_count: int | None, differences: bool) -> pd.DataFrame:
         design = self._posterior.design
         last = design.outcomes.last_listed(max_count, self._largest_count)
-        limits.TABLE_CELLS.check((last + 1) * len(self), "The table", "Pass a smaller max_count.")
+        arguments.TABLE_CELLS.check(
+            (last + 1) * len(self), "The table", "Pass a smaller max_count."
+        )
         found = np.full((len(self), last + 1), 0.0 if differences else 1.0)
         for rows, block in self._distinct_blocks():
             # An outcome at a time, straight into the table, which may be most of the memory.

@@ -84,7 +84,7 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Reported:
     """A result in the user's units: its label, its name in Stan, its unit and its draws.
 
     Those of the kind "summary" are the summary's rows. The others only label Stan's output.
@@ -164,15 +164,15 @@ class Penalty:
         points = (below < random.random((len(below), 1))).sum(axis=1)
         return np.asarray(random.normal(_OMEGA_LOGITS[points], 0.5))
 
-    def reported(self, draws: Draws, label: str, unit: str) -> list[Quantity]:
+    def reported(self, draws: Draws, label: str, unit: str) -> list[Reported]:
         """The scale, and omega."""
-        rows = [Quantity(f"sd({label})", f"{self.name}_sd", unit, draws[f"{self.name}_sd"])]
+        rows = [Reported(f"sd({label})", f"{self.name}_sd", unit, draws[f"{self.name}_sd"])]
         if self.share is not None:
             # A fixed stream turns the conditional probabilities into draws, the same each time.
             below = self.omega_probabilities(draws).cumsum(axis=1)[:, :-1]
             uniform = np.random.default_rng(0).random((len(below), 1))
             omega = OMEGA_GRID[(below < uniform).sum(axis=1)]
-            rows.append(Quantity(f"omega({label})", f"{self.name}_omega", "none", omega))
+            rows.append(Reported(f"omega({label})", f"{self.name}_omega", "none", omega))
         return rows
 
 

@@ -1,8 +1,30 @@
-"""A model and a fit as pieces of HTML, for a notebook."""
+"""The HTML templates, and a model and a fit as a notebook shows them."""
+
+from typing import Any
+
+import jinja2
 
 from stanbdctm import describe
 from stanbdctm.records import Fitted, Prepared
-from stanbdctm.report.templates import render
+
+# The HTML templates, which escape whatever they are given.
+
+
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.PackageLoader("stanbdctm.report", "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render(name: str, **values: Any) -> str:
+    """The template `name`.html.jinja, filled."""
+    return _ENVIRONMENT.get_template(f"{name}.html.jinja").render(values)
+
+
+# A model and a fit as pieces of HTML, for a notebook.
 
 
 def model_html(prepared: Prepared) -> str:

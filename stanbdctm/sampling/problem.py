@@ -5,20 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from stanbdctm.arrays import Array
-from stanbdctm.caching import cached_property
+from stanbdctm.arrays import Array, cached_property
 from stanbdctm.design.design import Design
-from stanbdctm.engines.base import Settings, cores
-from stanbdctm.engines.blas import one_blas_thread
-from stanbdctm.engines.embedded import Density, as_json
-from stanbdctm.engines.values import Values
+from stanbdctm.engines.embedded import Density, LogDensities, as_json
+from stanbdctm.engines.engine import Settings, cores, one_blas_thread
 from stanbdctm.errors import InputError, some
-from stanbdctm.program.data import Collapsed, stan_data
-from stanbdctm.program.outline import Outline
-from stanbdctm.program.render import render
-from stanbdctm.sampling import metric
-from stanbdctm.sampling.chains import Chains, started_at
+from stanbdctm.sampling import curvature
 from stanbdctm.sampling.pilot import STEEP, Pilot, averaged, even_penalties, run_pilot
+from stanbdctm.sampling.rounds import Chains, started_at
+from stanbdctm.stan.fast import Collapsed, Outline, render, stan_data
 
 WARMUP = 100
 """Enough to find the step size, since the metric is kept."""
@@ -88,10 +83,10 @@ class Problem:
         """The log density in the pilot's space."""
         return Density(self.code(), as_json(self.data()))
 
-    def values(self) -> Values:
+    def values(self) -> LogDensities:
         """The same without its gradient, on all cores."""
         threads = min(cores(), max(2, _ROWS_IN_MEMORY // len(self.rows.low)))
-        return Values(self.code(), as_json(self.data()), threads)
+        return LogDensities(self.code(), as_json(self.data()), threads)
 
     def pilot_density(self) -> Density:
         """The same as the pilot has it, with omega at one half."""
@@ -127,7 +122,7 @@ class Problem:
             points = self._where_finite(points)
             inv_metric, stretch = pilot.curvature.inverse_metric(), pilot.stretch
             inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
-            inv_metric = metric.cheapest(inv_metric)
+            inv_metric = curvature.cheapest_metric(inv_metric)
         settings = Settings(
             seed=seed,
             draws=draws,

@@ -6,16 +6,46 @@ from typing import Any
 
 from stanbdctm.arguments import one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array
-from stanbdctm.engines import choose_engine
-from stanbdctm.engines.base import Samples, Settings, cores, progress_bar
+from stanbdctm.engines.choice import choose_engine
+from stanbdctm.engines.engine import Samples, Settings, cores, progress_bar
 from stanbdctm.errors import InputError
-from stanbdctm.posterior.run import METHODS, Run
-from stanbdctm.sampling import metropolis, tuning
-from stanbdctm.sampling.advice import quicker
-from stanbdctm.sampling.chains import Chains
-from stanbdctm.sampling.laplace import approximate
-from stanbdctm.sampling.pace import Pace
+from stanbdctm.posterior.health import METHODS, Run
+from stanbdctm.sampling import nuts
+from stanbdctm.sampling.approximate import (
+    METROPOLIS_WARMUP,
+    check_metropolis_size,
+    laplace,
+    metropolis,
+    metropolis_may_work,
+    suits_metropolis,
+)
+from stanbdctm.sampling.pilot import STEEP
 from stanbdctm.sampling.problem import WARMUP, Problem
+from stanbdctm.sampling.rounds import Chains, Pace
+
+# What would make a slow fit quicker.
+
+
+def quicker(problem: Problem, chains: int) -> str:
+    """A sentence or two, for the causes that this model has."""
+    design, ways = problem.design, []
+    if metropolis_may_work(problem):
+        ways.append('method="metropolis", which is exact too')
+    if design.shape:
+        ways.append("plain terms in place of cs()")
+    elif (
+        design.transformation
+        and design.transformation.continuous
+        and problem.pilot.steepness > 10 * STEEP
+    ):
+        ways.append('family="ordinal", if the counts stop at a ceiling')
+    if any(term.label.startswith("te(") for term in design.terms):
+        ways.append("a smaller k in te()")
+    if chains > cores() >= 2:
+        ways.append(f"chains={cores()}, since there are no more cores")
+    first = f"It would be quicker with {'; or with '.join(ways)}. " if ways else ""
+    return f'{first}method="laplace" gives a rough answer much sooner.'
+
 
 ROWS_A_THREAD = 10_000
 """With fewer distinct rows for each thread, sharing them costs more than it saves."""
@@ -41,14 +71,14 @@ class Request:
     @property
     def has_trial(self) -> bool:
         """Whether the run is long enough to repay a trial."""
-        return self.chains * self.draws >= tuning.FEWEST_DRAWS
+        return self.chains * self.draws >= nuts.FEWEST_DRAWS
 
     def single_run(self, chains: Chains) -> tuple[Settings, float]:
         """A run with Stan's own warm-up that nothing watches, and its leapfrogs an iteration."""
         start, pilot = self.start(), self.problem.pilot
-        settings, steps = tuning.untried(start, pilot), tuning.USUAL_STEPS
+        settings, steps = nuts.untried(start, pilot), nuts.USUAL_STEPS
         if self.has_trial:
-            found = tuning.tried(start, pilot, chains)
+            found = nuts.tried(start, pilot, chains)
             settings, steps = replace(found.settings, warmup=start.warmup), found.steps
         return replace(settings, adapt_delta=self.adapt_delta or settings.adapt_delta), steps
 
@@ -99,8 +129,8 @@ def sample(
     if method != "nuts" and engine == "auto":
         engine = "embedded"
     if method == "metropolis":
-        metropolis.check_size(problem)
-    elif method == "nuts" and progress and metropolis.suits(problem):
+        check_metropolis_size(problem)
+    elif method == "nuts" and progress and suits_metropolis(problem):
         print('On this many rows, method="metropolis" is exact too, and sooner.', file=sys.stderr)
     chosen = choose_engine(engine, progress)
     request = checked(problem, **options, least_threads=chosen.least_threads)
@@ -115,12 +145,12 @@ def sample(
         prior_only=problem.prior_only,
     )
     if method == "laplace":
-        found, k = approximate(problem, request.chains * request.draws, request.seed)
+        found, k = laplace(problem, request.chains * request.draws, request.seed)
         return found, replace(run, pareto_k=k)
     if method == "metropolis":
-        settings = request.start(metropolis.WARMUP)
+        settings = request.start(METROPOLIS_WARMUP)
         with progress_bar(settings, progress) as advance:
-            found, k = metropolis.corrected(problem, settings, advance)
+            found, k = metropolis(problem, settings, advance)
         return found, replace(run, warmup=settings.warmup, pareto_k=k)
     pace = pace or Pace()
     if progress:
@@ -136,8 +166,8 @@ def _nuts(request: Request, chains: Chains) -> tuple[Samples, int, float]:
     problem = request.problem
     chains.time_a_leapfrog(problem.pilot.mode, request.chains)
     if request.has_trial and request.warmup is None and request.adapt_delta is None:
-        found = tuning.tried(request.start(), problem.pilot, chains)
-        samples = tuning.watched(found, problem.design, chains)
+        found = nuts.tried(request.start(), problem.pilot, chains)
+        samples = nuts.watched(found, problem.design, chains)
         return samples, found.iterations, round(float(samples.statistics["accept_stat"].mean()), 3)
     settings, steps = request.single_run(chains)
     chains.expect(steps * (settings.warmup + settings.draws * settings.thin))

@@ -18,15 +18,14 @@ import numpy as np
 from scipy import special
 
 from stanbdctm.arrays import Array, summing
-from stanbdctm.checks.observations import Observations
-from stanbdctm.checks.ranges import quantiles
+from stanbdctm.checks.residuals import quantiles
 from stanbdctm.design.survey import Survey
-from stanbdctm.distributions.links import BEND, LINKS
 from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.families.links import BEND, LINKS
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.measures import Summation, mean_of
+from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.predictive import simulate
-from stanbdctm.posterior.quantities import mean_of
-from stanbdctm.posterior.summation import Summation
 from stanbdctm.sampling.problem import Problem
 
 _STEP = 1e-4

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stanbdctm.arrays import Array, Draws
-from stanbdctm.caching import cached_property
+from stanbdctm.arrays import Array, Draws, cached_property
 from stanbdctm.priors.parameters import Hints, Parameter
-from stanbdctm.program.coupling import is_dense
+from stanbdctm.stan.fast import is_dense
 
 
 @dataclass(frozen=True)

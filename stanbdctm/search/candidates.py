@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stanbdctm.caching import cached_property
+from stanbdctm.arrays import cached_property
 from stanbdctm.checks.advice import main_terms, plain_terms
 from stanbdctm.design.specification import Specification
-from stanbdctm.distributions.heaps import find_heaps
 from stanbdctm.errors import InputError
+from stanbdctm.families.family import find_heaps
 from stanbdctm.records import Prepared
 
 _PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}

@@ -1,5 +1,1 @@
-"""A fit in one file: a zip of JSON and NumPy arrays, from which no code is run."""
-
-from stanbdctm.storage.fits import read, save
-
-__all__ = ["read", "save"]
+"""Saved fits, and bundles for other interfaces to Stan."""

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import patsy
 
-from stanbdctm import limits
+from stanbdctm import arguments
 from stanbdctm.arrays import Array, row_products
 from stanbdctm.errors import FormulaError
-from stanbdctm.formula.algebra import LinearTerm
 from stanbdctm.formula.expression import Coded
-from stanbdctm.terms.context import Reading, Training
-from stanbdctm.terms.covariates import Factor, Numeric, learn_covariate, split_inputs
+from stanbdctm.formula.parse import LinearTerm
+from stanbdctm.terms.context import (
+    Factor,
+    Numeric,
+    Reading,
+    Training,
+    learn_covariate,
+    split_inputs,
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Columns:
             for source, found in covariates.items()
         }
         most = sum(math.prod(sizes[source] for source in term) for term in terms)
-        limits.DESIGN_COLUMNS.check(most, "The linear terms")
+        arguments.DESIGN_COLUMNS.check(most, "The linear terms")
         info = _patsy_coding(terms, covariates, training, intercept)
         products = []
         for term, subterms in info.term_codings.items():

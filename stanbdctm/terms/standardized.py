@@ -1,9 +1,6 @@
-"""Design columns on the scale of the default priors, which ignores units and origins.
+"""Standardizes design columns, and finds those that are collinear."""
 
-Each column is centred, loses what the terms beneath it explain, and is scaled. With years near
-2000, `I(year**2)` is nearly a multiple of `year`, and only what is left of it is a curve.
-"""
-
+import ast
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -11,13 +8,188 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, distinct_rows
+from stanbdctm.data import table
 from stanbdctm.errors import InputError, some
-from stanbdctm.tables import table
-from stanbdctm.terms.collinearity import Span
+from stanbdctm.formula import syntax
 from stanbdctm.terms.columns import Columns, Product
-from stanbdctm.terms.context import Reading, Training
-from stanbdctm.terms.covariates import GRID_POINTS, Factor, Numeric
-from stanbdctm.terms.hierarchy import Rank, ranks
+from stanbdctm.terms.context import GRID_POINTS, Factor, Numeric, Reading, Training
+
+# Which linear terms lie beneath which.
+#
+# Moving the origin of x adds multiples of lower terms to `I(x**2)` and to `a:x`. The terms beneath
+# a term are those that could be added to it in this way.
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A term's place: its degree in the numbers, its factors, and the variables that it reads.
+
+    A factor with a column for every level adds up to a constant. `needed` leaves those out.
+    """
+
+    degree: float
+    factors: int
+    variables: frozenset[str]
+    needed: frozenset[str]
+
+    @property
+    def crosses_a_factor(self) -> bool:
+        """Whether the term is a factor's interaction with another factor or with a number."""
+        return self.factors > 1 or (self.factors == 1 and self.degree > 0)
+
+    def covers(self, lower: "Rank") -> bool:
+        """Whether an earlier term lies beneath this one."""
+        compound = self.degree + self.factors > 1
+        return (lower.needed if compound else lower.variables) <= self.variables
+
+
+def ranks(columns: Columns) -> dict[str, Rank]:
+    """The terms from lowest to highest, and otherwise in the formula's order."""
+    covariates = {covariate.expression.source: covariate for covariate in columns.covariates}
+
+    def variables(sources: list[str]) -> frozenset[str]:
+        return frozenset(c for source in sources for c in covariates[source].expression.columns)
+
+    found = {}
+    for term in columns.terms:
+        products = [product for product in columns.products if product.term == term]
+        sources = list(dict.fromkeys(s for product in products for s in product.sources))
+        numbers = [source for source in sources if isinstance(covariates[source], Numeric)]
+        reduced = [
+            {s for s, contrast in product.contrasts.items() if len(contrast) > contrast.shape[1]}
+            for product in products
+        ]
+        found[term] = Rank(
+            sum(_degree(syntax.tree(source)) for source in numbers),
+            len(sources) - len(numbers),
+            variables(sources),
+            variables([*numbers, *set.intersection(*reduced)]),
+        )
+    order = sorted(
+        found, key=lambda t: (found[t].degree, found[t].factors, len(found[t].variables))
+    )
+    return {term: found[term] for term in order}
+
+
+def _degree(node: ast.expr) -> float:
+    """An expression's degree as a polynomial. Any other function counts as one variable."""
+    match node:
+        case ast.Constant() | ast.Attribute():
+            return 0
+        case ast.UnaryOp(operand=operand):
+            return _degree(operand)
+        case ast.BinOp(left=left, op=ast.Pow(), right=right):
+            return _power(left, right)
+        case ast.BinOp(left=left, op=ast.Mult() | ast.Div(), right=right):
+            return _degree(left) + _degree(right)
+        case ast.BinOp(left=left, right=right):
+            return max(_degree(left), _degree(right))
+        case ast.Call():
+            match syntax.call_parts(node):
+                case "I" | "center" | "scale" | "standardize", [inner, *_]:
+                    return _degree(inner)
+                case "square", [inner]:
+                    return 2 * _degree(inner)
+                case "power", [base, exponent]:
+                    return _power(base, exponent)
+                case name, _ if name in syntax.SUMMARIES:
+                    return 0
+    return 1
+
+
+def _power(base: ast.expr, exponent: ast.expr) -> float:
+    power = getattr(exponent, "value", None)
+    if isinstance(power, int | float) and power >= 1:
+        return _degree(base) * power
+    return min(1, _degree(base) + _degree(exponent))
+
+
+# Finds unpenalized columns that the columns before them already span.
+
+
+_TOLERANCE = 1e-6
+
+_CLEARLY_NEW = 1e-2
+"""With this much of each column left, one pass loses too few digits to need a second."""
+
+
+class Span:
+    """An orthonormal basis that grows a column at a time, starting from the constant.
+
+    `variables` are the table's columns behind it, and the lines that a smooth has claimed.
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self.root_weights = np.sqrt(weights / weights.sum())
+        self.names = ["a constant"]
+        self.variables: set[str] = set()
+        self.rows = self.root_weights[None, :].copy()
+        self.coordinates = [np.ones(1)]
+
+    def _project(self, column: Array) -> tuple[Array, Array]:
+        rest, basis = column * self.root_weights, self.rows[: len(self.names)]
+        coordinates = np.zeros(len(basis))
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            part = basis @ rest
+            rest, coordinates = rest - part @ basis, coordinates + part
+        return rest, coordinates
+
+    def add(self, name: str, column: Array) -> bool:
+        """Add a standardized column, unless it is spanned already."""
+        rest, coordinates = self._project(column)
+        length = np.linalg.norm(rest)
+        if length <= _TOLERANCE * np.linalg.norm(coordinates):
+            return False
+        if len(self.names) == len(self.rows):
+            self.rows = np.vstack([self.rows, np.empty_like(self.rows)])
+        self.rows[len(self.names)] = rest / length
+        self.names.append(name)
+        self.coordinates.append(np.append(coordinates, length))
+        return True
+
+    def add_all(self, names: list[str], columns: Array) -> bool:
+        """Add standardized columns at once if each is clearly new, and else none of them.
+
+        For hundreds of columns, this is many times faster than one at a time.
+        """
+        from scipy.linalg import solve_triangular
+
+        rest, basis = columns.T * self.root_weights, self.rows[: len(self.names)]
+        sizes, earlier = np.linalg.norm(rest, axis=1), rest @ basis.T
+        rest -= earlier @ basis
+        try:
+            own = np.linalg.cholesky(rest @ rest.T)
+        except np.linalg.LinAlgError:
+            return False
+        if not np.all(np.diag(own) > _CLEARLY_NEW * sizes):
+            return False
+        self.rows = np.vstack([basis, solve_triangular(own, rest, lower=True)])
+        self.names += names
+        self.coordinates += [np.append(earlier[i], own[i, : i + 1]) for i in range(len(names))]
+        return True
+
+    def weights_of(self, column: Array) -> Array:
+        """How much of the constant, and of each added column, makes up a spanned one."""
+        triangle = np.zeros((len(self.names),) * 2)
+        for i, coordinates in enumerate(self.coordinates):
+            triangle[: i + 1, i] = coordinates
+        return np.linalg.solve(triangle, self._project(column)[1])
+
+    def error(self, name: str, column: Array) -> InputError:
+        """An error that names the columns which make up `column`."""
+        weights = self.weights_of(column)
+        partners = [n for n, w in zip(self.names[1:], weights[1:], strict=True) if abs(w) > 1e-4]
+        return InputError(
+            f"{name} is collinear with {some(dict.fromkeys(partners)) or self.names[0]}, so their "
+            "effects cannot be told apart. Remove one of them from the formula."
+        )
+
+
+# Design columns on the scale of the default priors, which ignores units and origins.
+#
+# Each column is centred, loses what the terms beneath it explain, and is scaled. With years near
+# 2000, `I(year**2)` is nearly a multiple of `year`, and only what is left of it is a curve.
+
 
 _MANY_COLUMNS = 50
 

@@ -10,10 +10,10 @@ from scipy import special, stats
 
 from examples import checks as study
 from stanbdctm import BdctmWarning, InputError, Model, auto
-from stanbdctm.checks import drift
+from stanbdctm.checks import comparisons
 from stanbdctm.checks.advice import changed
 from stanbdctm.records import holding, record_of
-from stanbdctm.search.screening import prepared
+from stanbdctm.search.scoring import prepared
 from tests.fitting import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model misses")
@@ -260,7 +260,7 @@ def test_without_a_curve_its_z_is_that_of_a_standard_normal(frame):
     random, fit = np.random.default_rng(3), short(Model("y ~ x + arm", frame, "poisson"))
     evidence = record_of(fit).evidence()
     noise = (pd.Series(random.lognormal(size=len(frame))) for _ in range(300))
-    found = [drift.along_a_curve(evidence, column, has_line=True) for column in noise]
+    found = [comparisons.along_a_curve(evidence, column, has_line=True) for column in noise]
     assert stats.kstest(found, stats.halfnorm.cdf).pvalue > 0.001
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Fit, InputError, Model, compare, cross_validate
-from stanbdctm.checks import folds
+from stanbdctm.checks.scores import fold_labels
 from stanbdctm.records import Fitted, holding
 from tests.posterior.brute_force import predictive, scores
-from tests.program.cases import table
+from tests.stan.cases import table
 
 SHORT = {"seed": 1, "chains": 1, "draws": 20, "warmup": 40, "engine": "embedded", "progress": False}
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")]
@@ -99,7 +99,7 @@ def test_labels_for_folds_are_matched_by_index():
     frame = table()
 
     def held(by):
-        return folds.labels_of(frame, by).tolist()
+        return fold_labels(frame, by).tolist()
 
     assert held("g") == held(frame["g"][::-1]) == held(list(frame["g"]))
 

@@ -6,8 +6,8 @@ from scipy import stats
 from stanbdctm import Model
 from tests.fitting import quick
 from tests.posterior.brute_force import predictive, small_fit
-from tests.program.cases import table
-from tests.program.paper import outcome_range
+from tests.stan.cases import table
+from tests.stan.paper import outcome_range
 
 NAMES = ["count logit", "ordinal intervals", "count intervals", "truncated", "large counts"]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests.posterior.brute_force import papers, predictive, scores, small_fit
-from tests.program.cases import table
-from tests.program.paper import outcome_range
+from tests.stan.cases import table
+from tests.stan.paper import outcome_range
 
 TOP_CODES = {"hurdle, scale and censoring probit": 6, "ordinal top code": 2}
 NAMES = [

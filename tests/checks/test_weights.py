@@ -3,7 +3,7 @@ import pytest
 
 from stanbdctm import Fit, Model
 from tests.fitting import quick
-from tests.program.cases import table
+from tests.stan.cases import table
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Fit, Model, load
-from tests.export import bundles
+from tests.bundles import bundles
 from tests.fitting import quick
 
 FIT = "fit survey.csv --engine embedded --seed 1 --chains 2 --draws 60"

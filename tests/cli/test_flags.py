@@ -11,7 +11,7 @@ import pytest
 
 import stanbdctm
 from stanbdctm import Fit, Model, Predictive, read_table
-from stanbdctm.cli.inputs import flag
+from stanbdctm.cli.console import flag
 from stanbdctm.cli.parser import EXAMPLES, build_parser
 
 REACHED = {
@@ -38,11 +38,11 @@ def test_every_argument_of_the_library_has_a_flag(run, command):
     assert f"examples:\n  stanbdctm {command} " in shown
 
 
-def test_every_flag_that_a_message_mentions_exists(run):
-    shown = " ".join(run(f"{command} --help").out for command in REACHED)
-    sources = [path.read_text("utf-8") for path in Path(stanbdctm.__file__).parent.rglob("*.py")]
-    mentioned = set(re.findall(r"\((--[a-z-]+)[^)\n]*\)", " ".join(sources)))
-    assert "--levels" in mentioned and mentioned <= set(re.findall(r"--[a-z-]+", shown))
+def test_the_library_spells_out_no_flag():
+    package = Path(stanbdctm.__file__).parent
+    library = [path for path in package.rglob("*.py") if path.parent.name != "cli"]
+    flags = [re.findall(r"[( ]--[a-z][a-z-]+", path.read_text("utf-8")) for path in library]
+    assert {flag.strip() for found in flags for flag in found} == {"--help", "--out"}
 
 
 @pytest.mark.parametrize("line", [line for lines in EXAMPLES.values() for line in lines])

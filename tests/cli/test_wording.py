@@ -2,9 +2,9 @@
 
 import pytest
 
+from stanbdctm.cli.console import with_flags
 from stanbdctm.cli.inputs import read_model
 from stanbdctm.cli.parser import build_parser
-from stanbdctm.cli.wording import with_flags
 from stanbdctm.records import record_of
 
 FLAGS = ["--family", "--missing-values", "--levels", "--by", "--zero", "--force", "--no-summary"]

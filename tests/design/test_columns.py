@@ -6,9 +6,9 @@ import patsy
 import pytest
 
 from stanbdctm import BdctmWarning, FormulaError, InputError, Model
+from stanbdctm.data import table
 from stanbdctm.formula.parse import parse
 from stanbdctm.priors.book import PriorBook
-from stanbdctm.tables import table
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.kinds import GRAMMAR

@@ -9,7 +9,7 @@ from stanbdctm import InputError, Model
 from stanbdctm.comparison import without
 from stanbdctm.design.learn import learn_design
 from stanbdctm.records import record_of
-from tests.program.cases import table
+from tests.stan.cases import table
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
 

@@ -6,7 +6,7 @@ import pytest
 
 from stanbdctm import InputError, Model
 from stanbdctm.records import record_of
-from stanbdctm.terms.collinearity import Span
+from stanbdctm.terms.standardized import Span
 
 
 def test_columns_added_at_once_span_what_they_do_one_by_one():

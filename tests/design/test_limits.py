@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import InputError, Model, limits
+from stanbdctm import InputError, Model, arguments
 from tests.fitting import quick
 
 ROWS = 3000
@@ -23,36 +23,36 @@ def data():
 @pytest.mark.parametrize(
     ("limit", "formula", "options"),
     [
-        (limits.CATEGORIES, "row ~ 1", {"family": "ordinal"}),
-        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(2501)}),
-        (limits.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(10**12)}),
-        (limits.FACTOR_LEVELS, "y ~ C(row)", {}),
-        (limits.BASIS_SIZE, "y ~ s(v0, k=101)", {}),
-        (limits.BASIS_SIZE, f"y ~ te(v0, v1, k=(5, {10**400}))", {}),
-        (limits.BASIS_SIZE, "y ~ bs(v0, df=1000000000)", {}),
-        (limits.BASIS_SIZE, "y ~ bs(v0, degree=1000000000)", {}),
-        (limits.BASIS_SIZE, "y ~ cr(v0, 1000000000)", {}),
-        (limits.BASIS_SIZE, "y ~ 1", {"baseline_k": 10**400}),
-        (limits.DESIGN_COLUMNS, "y ~ " + "*".join(NAMES), {}),
-        (limits.DESIGN_COLUMNS, f"y ~ ({'+'.join(NAMES)})**60", {}),
-        (limits.DESIGN_COLUMNS, "y ~ " + "+".join(["*".join(NAMES[:11])] * 500), {}),
-        (limits.DESIGN_COLUMNS, "y ~ " + "+".join([f"cs({'*'.join(NAMES[:11])})"] * 450), {}),
-        (limits.DESIGN_COLUMNS, f"y ~ ({'*'.join(NAMES[:11])} || {'*'.join(NAMES[:11])})", {}),
-        (limits.DESIGN_COLUMNS, "y ~ C(a):C(b):C(c)", {}),
-        (limits.DESIGN_COLUMNS, "y ~ te(v0, v1, k=100)", {}),
-        (limits.DESIGN_COLUMNS, "y ~ s(v0, by=C(a))", {}),
-        (limits.DESIGN_COLUMNS, "y ~ " + "+".join(f"te(v0, {v}, k=54)" for v in NAMES[1:]), {}),
-        (limits.DESIGN_COLUMNS, f"a ~ cs(({'+'.join(NAMES[:40])})**2)", {"family": "ordinal"}),
-        (limits.GROUP_COLUMNS, f"y ~ ({'+'.join(NAMES[:10])} | a)", {}),
-        (limits.FORMULA_LENGTH, "y ~ " + "v0 + " * 10**6 + "v1", {}),
-        (limits.FORMULA_LENGTH, "y ~ 1", {"hurdle": "v0 + " * 4000 + "v1"}),
-        (limits.FORMULA_NESTING, "y ~ " + "(" * 5000 + "v0" + ")" * 5000, {}),
-        (limits.FORMULA_NESTING, "y ~ " + "abs(" * 21 + "v0" + ")" * 21, {}),
-        (limits.OPERATORS, "y ~ I(" + "-" * 5000 + "v0)", {}),
-        (limits.OPERATORS, "y ~ I(" + "v0+" * 300 + "v0)", {}),
-        (limits.OPERATORS, "y ~ (" + "v0+" * 2000 + "v0):v1", {}),
-        (limits.LARGEST_COUNT, "huge ~ 1", {}),
-        (limits.LARGEST_COUNT, "y ~ 1", {"truncate": 10**400}),
+        (arguments.CATEGORIES, "row ~ 1", {"family": "ordinal"}),
+        (arguments.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(2501)}),
+        (arguments.CATEGORIES, "y ~ 1", {"family": "ordinal", "levels": range(10**12)}),
+        (arguments.FACTOR_LEVELS, "y ~ C(row)", {}),
+        (arguments.BASIS_SIZE, "y ~ s(v0, k=101)", {}),
+        (arguments.BASIS_SIZE, f"y ~ te(v0, v1, k=(5, {10**400}))", {}),
+        (arguments.BASIS_SIZE, "y ~ bs(v0, df=1000000000)", {}),
+        (arguments.BASIS_SIZE, "y ~ bs(v0, degree=1000000000)", {}),
+        (arguments.BASIS_SIZE, "y ~ cr(v0, 1000000000)", {}),
+        (arguments.BASIS_SIZE, "y ~ 1", {"baseline_k": 10**400}),
+        (arguments.DESIGN_COLUMNS, "y ~ " + "*".join(NAMES), {}),
+        (arguments.DESIGN_COLUMNS, f"y ~ ({'+'.join(NAMES)})**60", {}),
+        (arguments.DESIGN_COLUMNS, "y ~ " + "+".join(["*".join(NAMES[:11])] * 500), {}),
+        (arguments.DESIGN_COLUMNS, "y ~ " + "+".join([f"cs({'*'.join(NAMES[:11])})"] * 450), {}),
+        (arguments.DESIGN_COLUMNS, f"y ~ ({'*'.join(NAMES[:11])} || {'*'.join(NAMES[:11])})", {}),
+        (arguments.DESIGN_COLUMNS, "y ~ C(a):C(b):C(c)", {}),
+        (arguments.DESIGN_COLUMNS, "y ~ te(v0, v1, k=100)", {}),
+        (arguments.DESIGN_COLUMNS, "y ~ s(v0, by=C(a))", {}),
+        (arguments.DESIGN_COLUMNS, "y ~ " + "+".join(f"te(v0, {v}, k=54)" for v in NAMES[1:]), {}),
+        (arguments.DESIGN_COLUMNS, f"a ~ cs(({'+'.join(NAMES[:40])})**2)", {"family": "ordinal"}),
+        (arguments.GROUP_COLUMNS, f"y ~ ({'+'.join(NAMES[:10])} | a)", {}),
+        (arguments.FORMULA_LENGTH, "y ~ " + "v0 + " * 10**6 + "v1", {}),
+        (arguments.FORMULA_LENGTH, "y ~ 1", {"hurdle": "v0 + " * 4000 + "v1"}),
+        (arguments.FORMULA_NESTING, "y ~ " + "(" * 5000 + "v0" + ")" * 5000, {}),
+        (arguments.FORMULA_NESTING, "y ~ " + "abs(" * 21 + "v0" + ")" * 21, {}),
+        (arguments.OPERATORS, "y ~ I(" + "-" * 5000 + "v0)", {}),
+        (arguments.OPERATORS, "y ~ I(" + "v0+" * 300 + "v0)", {}),
+        (arguments.OPERATORS, "y ~ (" + "v0+" * 2000 + "v0):v1", {}),
+        (arguments.LARGEST_COUNT, "huge ~ 1", {}),
+        (arguments.LARGEST_COUNT, "y ~ 1", {"truncate": 10**400}),
     ],
     ids=lambda value: str(getattr(value, "what", value))[:30],
 )
@@ -81,7 +81,7 @@ def test_a_size_within_its_limit_is_accepted(data, formula, options):
 def test_a_table_of_predictions_is_limited(data):
     predicted = quick(Model("y ~ 1", data), draws=10).predict()
     for request in (lambda: predicted.pmf(10**9), lambda: predicted.sample(10**9)):
-        with pytest.raises(InputError, match=limits.TABLE_CELLS.what):
+        with pytest.raises(InputError, match=arguments.TABLE_CELLS.what):
             request()
 
 

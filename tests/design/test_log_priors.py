@@ -5,11 +5,10 @@ import pytest
 from scipy import stats
 
 from stanbdctm import Model
-from stanbdctm.design.log_priors import log_priors
-from stanbdctm.design.reported import reported
-from tests.program.cases import CASES, case, some_quick, table
-from tests.program.paper import each_draw
-from tests.program.paper_prior import log_prior
+from stanbdctm.design.design import log_priors, reported
+from tests.stan.cases import CASES, case, some_quick, table
+from tests.stan.paper import each_draw
+from tests.stan.paper_prior import log_prior
 
 
 def some_draws(model):

@@ -9,13 +9,13 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from stanbdctm import BdctmWarning, InputError, Model, load
-from stanbdctm.design.log_priors import log_priors
-from stanbdctm.program.data import plain
-from stanbdctm.program.plain import PlainOutline
+from stanbdctm.design.design import log_priors
 from stanbdctm.records import holding, record_of
+from stanbdctm.stan.fast import plain
+from stanbdctm.stan.plain import PlainOutline
 from tests.fitting import quick
-from tests.program.test_density import numpy_log_likelihoods, stan
-from tests.program.test_plain import log_density, sampled
+from tests.stan.test_density import numpy_log_likelihoods, stan
+from tests.stan.test_plain import log_density, sampled
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
 

@@ -8,11 +8,11 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stanbdctm import BdctmWarning, Fit, InputError, Model, load
-from stanbdctm.checks.observations import Observations
 from stanbdctm.comparison import without
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.observations import Observations
 from tests.fitting import quick
-from tests.program.cases import table
+from tests.stan.cases import table
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
 YEARS = np.tile(np.arange(2000, 2020), 30)

@@ -12,8 +12,9 @@ import psutil
 import pytest
 
 from stanbdctm import EngineError, Model, load_dataset
-from stanbdctm.engines import choose_engine, cmdstan_chains
-from stanbdctm.engines import cmdstan as cmdstan_module
+from stanbdctm.engines import cmdstan
+from stanbdctm.engines import cmdstan as cmdstan_chains
+from stanbdctm.engines.choice import choose_engine
 from tests.engines.processes import PARTY, homeless, printed_by, python
 from tests.fitting import quick
 
@@ -66,13 +67,13 @@ def test_the_installation_is_the_one_that_cmdstanpy_finds(monkeypatch, tmp_path)
         folder = tmp_path / ".cmdstan" / f"cmdstan-{release}"
         folder.mkdir(parents=True)
         (folder / "makefile").touch()
-        assert cmdstan_module.located() == Path(cmdstan_path())
+        assert cmdstan.located() == Path(cmdstan_path())
 
 
 @pytest.mark.parametrize(("release", "interface"), [("2.34.1", "1.3.0"), ("2.36.0", "2.0.0")])
 def test_an_old_cmdstan_is_refused_before_compiling(release, interface, installed, monkeypatch):
     (installed / "makefile").write_text(f"CMDSTAN_VERSION := {release}\n")
-    monkeypatch.setattr(cmdstan_module.metadata, "version", lambda _: interface)
+    monkeypatch.setattr(cmdstan.metadata, "version", lambda _: interface)
     with pytest.raises(EngineError, match=f"CmdStan {release} is too old"):
         choose_engine("cmdstan")
 

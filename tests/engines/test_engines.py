@@ -8,14 +8,14 @@ import psutil
 import pytest
 
 from stanbdctm import EngineError, Model, load_dataset
-from stanbdctm.engines import choose_engine
-from stanbdctm.export.verification import with_unit_rows
+from stanbdctm.engines.choice import choose_engine
 from stanbdctm.records import record_of
 from stanbdctm.sampling.run import plan
+from stanbdctm.storage.bundle_draws import with_unit_rows
 from tests.benchmarks.scale import counts
 from tests.engines.processes import PARTY, printed_by, python
 from tests.fitting import quick
-from tests.program.cases import case
+from tests.stan.cases import case
 
 
 @pytest.fixture(params=["embedded", pytest.param("cmdstan", marks=pytest.mark.slow)])

@@ -13,13 +13,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from stanbdctm import EngineError, Model, load_dataset
-from stanbdctm.engines import stanli_threads
-from stanbdctm.engines.blas import one_blas_thread
+from stanbdctm.engines import embedded
 from stanbdctm.engines.embedded import Density, Embedded
+from stanbdctm.engines.engine import one_blas_thread
 from stanbdctm.records import record_of
 from stanbdctm.sampling.run import plan
+from tests.bundles import bundles
 from tests.engines.processes import PARTY, printed_by, python
-from tests.export import bundles
 from tests.fitting import quick
 
 STUDENT = "parameters { real<lower=0> s; } model { target += student_t_lpdf(1 | 3, 0, s); }"
@@ -54,7 +54,7 @@ def test_an_error_in_another_thread_reaches_its_caller():
 def test_data_and_exported_draws_in_another_thread(tmp_path):
     assert elsewhere(lambda: party().stan_data) == party().stan_data
     party().export(tmp_path, seed=1, chains=2, draws=1000)
-    found = stanli_threads.with_tape(lambda: bundles.columns(bundles.sample(tmp_path)))
+    found = embedded.with_tape(lambda: bundles.columns(bundles.sample(tmp_path)))
     bundles.write_chains(tmp_path, found)
     fit = elsewhere(party().read_draws, tmp_path)
     assert fit.summary().equals(party().read_draws(tmp_path).summary())
@@ -113,7 +113,7 @@ def one_chain_elsewhere(seed):
 def test_a_fork_waits_for_a_thread_that_is_inside_stan():
     expected, inside = one_chain(1), threading.Event()
     busy = threading.Thread(
-        target=stanli_threads.with_tape, args=(lambda: (inside.set(), time.sleep(0.2)),)
+        target=embedded.with_tape, args=(lambda: (inside.set(), time.sleep(0.2)),)
     )
     busy.start()
     inside.wait()
@@ -147,5 +147,5 @@ def test_ctrl_c_stops_a_chain_on_a_borrowed_tape():
 
 
 def test_ctrl_c_is_raised_even_if_a_run_ends_without_seeing_it():
-    with pytest.raises(KeyboardInterrupt), stanli_threads.load()._InterruptWatch():
+    with pytest.raises(KeyboardInterrupt), embedded.load()._InterruptWatch():
         signal.raise_signal(signal.SIGINT)

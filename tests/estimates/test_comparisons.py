@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from stanbdctm import BdctmWarning, InputError, Model, pool
 from tests.fitting import quick
 from tests.posterior.brute_force import masses, small_fit
-from tests.program.cases import table
+from tests.stan.cases import table
 
 DATA = table()
 DRAWS = {"summary": False}

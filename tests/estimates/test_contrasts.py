@@ -4,7 +4,7 @@ import pytest
 
 from stanbdctm import InputError
 from tests.posterior.brute_force import masses, small_fit
-from tests.program.cases import table
+from tests.stan.cases import table
 
 BEFORE, AFTER = {"x": 1.0}, {"x": 4.0}
 ROWS = table()[:4]

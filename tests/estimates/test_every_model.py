@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit
 
 from stanbdctm import Fit
-from stanbdctm.design.weights import row_weights
+from stanbdctm.design.rows import row_weights
 from tests.posterior.brute_force import masses, papers, small_fit
-from tests.program.cases import CASES, ON_THE_MEAN
+from tests.stan.cases import CASES, ON_THE_MEAN
 
 QUICK = ("offset and weights", "ordinal smooth cs")
 EVERY = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]

@@ -6,8 +6,8 @@ import pytest
 
 from stanbdctm import InputError
 from tests.posterior.brute_force import papers, small_fit
-from tests.program.cases import table
-from tests.program.paper import Paper, kind, standardized
+from tests.stan.cases import table
+from tests.stan.paper import Paper, kind, standardized
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*floor")
 NODES = np.linspace(-7, 7, 141)

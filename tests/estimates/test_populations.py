@@ -9,10 +9,10 @@ from scipy import special, stats
 from statsmodels.stats.contingency_tables import Table2x2
 
 from stanbdctm import BdctmWarning, Fit, InputError, Model
-from stanbdctm.design.weights import stated_weights
+from stanbdctm.design.rows import stated_weights
 from tests.fitting import quick
 from tests.posterior.brute_force import masses, small_fit
-from tests.program.cases import CASES
+from tests.stan.cases import CASES
 
 QUICK = ("offset and weights", "ordinal smooth cs")
 EVERY = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]

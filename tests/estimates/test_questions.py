@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 from stanbdctm import BdctmWarning, InputError, Model
-from stanbdctm.limits import Limit
-from stanbdctm.posterior import answers
+from stanbdctm.arguments import Limit
+from stanbdctm.posterior import predictive
 from tests.fitting import quick
 from tests.posterior.brute_force import small_fit
-from tests.program.cases import table
+from tests.stan.cases import table
 
 DATA = table()
 DRAWS = {"summary": False}
@@ -171,7 +171,7 @@ def test_a_notebook_shows_the_summary():
 
 def test_draws_that_would_not_fit_are_refused_by_name(monkeypatch):
     fit = small_fit("count logit")
-    monkeypatch.setattr(answers, "HELD_CELLS", Limit("numbers", 5 * len(DATA)))
+    monkeypatch.setattr(predictive, "HELD_CELLS", Limit("numbers", 5 * len(DATA)))
     for ask in (
         lambda draws: fit.predict(draws=draws).estimate(**DRAWS),
         lambda draws: fit.average(by=np.arange(len(DATA)), draws=draws),

@@ -6,8 +6,8 @@ from examples import calibration, runner
 from examples.calibration.cases import CASES, covariates, design_of
 from examples.calibration.prior import draw_parameters
 from examples.calibration.simulator import Simulator
-from stanbdctm.checks.observations import Observations
 from stanbdctm.posterior.draws import Posterior
+from stanbdctm.posterior.observations import Observations
 
 
 @pytest.mark.slow

@@ -154,7 +154,10 @@ def test_stacked_bars_are_the_averages_beside_the_observed_shares():
 def test_stacked_ranges_of_counts_are_weighted_and_a_number_is_cut_in_thirds():
     data = fits.table().assign(n=lambda d: d["g"] % 3)
     fit = fits.fitted("y ~ x", data, family="poisson", weights="n")
-    table, units = fit.plot.stacked_table("x", cuts=[0, 2]), data.loc[data.index.repeat(data["n"])]
+    table, units = (
+        fit.plot.stacked_table("x", cuts=[0, 2], correct=False),
+        data.loc[data.index.repeat(data["n"])],
+    )
     assert list(table.index.unique("y")) == ["0", "1–2", "3+"]
     lowest = units[units["x"] <= units["x"].quantile(1 / 3, interpolation="lower")]
     x = table.index[0][0]

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from stanbdctm import InputError
-from stanbdctm.plots import rootogram, thinning
+from stanbdctm.plots import diagnostics, grids
 from tests.plots import fits
 
 
@@ -35,7 +35,7 @@ def test_far_and_stray_counts_get_few_bars(centre, outlier):
     frame.loc[0, "y"] = outlier
     fit = fits.fitted("y ~ x", frame)
     found = fit.plot.rootogram_table()
-    assert 8 <= len(found) <= rootogram.MOST_BARS + 1
+    assert 8 <= len(found) <= diagnostics.MOST_BARS + 1
     np.testing.assert_allclose(
         found["observed"], np.histogram(frame["y"], [*found["from"], 1e7])[0]
     )
@@ -94,15 +94,15 @@ def test_units_are_sampled_by_their_weights_and_the_figure_says_so():
     frame = fits.table().assign(n=lambda d: np.where(d.index < 40, 5000, 1000))
     plot = fits.fitted("y ~ x", frame, weights="n").plot
     found = plot.qq_table()
-    assert len(found) == thinning.MOST_ROWS
+    assert len(found) == grids.MOST_ROWS
     assert stats.binomtest(int(np.sum(found.index < 40)), len(found), 0.5).pvalue > 1e-4
     assert "50,000 of 400,000" in plot.qq(fits.axes()).get_title("left")
     assert plot.rootogram_table()["observed"].sum() == pytest.approx(400_000)
 
 
 def test_many_rows_and_draws_are_thinned(monkeypatch):
-    monkeypatch.setattr(thinning, "MOST_ROWS", 100)
-    monkeypatch.setattr(thinning, "CHECK_CELLS", 3000)
+    monkeypatch.setattr(grids, "MOST_ROWS", 100)
+    monkeypatch.setattr(grids, "CHECK_CELLS", 3000)
     found = fits.plain().plot.rootogram_table()
     np.testing.assert_allclose(found[["observed", "expected"]].sum(), 100)
     assert found.attrs == {"rows": "a random 100 of 240 observations", "draws": "30 of 60 draws"}
@@ -120,7 +120,7 @@ def test_the_rootograms_ticks_do_not_collide(first, width, inches):
     starts = np.append(0, first + width * np.arange(1, 41))
     found = pd.DataFrame({"from": starts, "observed": 9, "expected": 9}, [f"{s}+" for s in starts])
     found.attrs = {"rows": ""}
-    ax = rootogram.draw(Figure((inches, 3), layout="constrained").subplots(), found)
+    ax = diagnostics.draw_rootogram(Figure((inches, 3), layout="constrained").subplots(), found)
     ax.figure.draw_without_rendering()
     spans = sorted(tuple(label.get_window_extent().intervalx) for label in ax.get_xticklabels())
     assert len(spans) >= 2 and (np.diff(np.ravel(spans)) > 0).all()

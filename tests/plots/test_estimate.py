@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import InputError
-from stanbdctm.plots import estimate
+from stanbdctm.plots import predictions
 from tests.plots import fits
 
 
@@ -69,7 +69,7 @@ def test_several_outcomes_get_a_curve_each():
 def test_a_few_rows_stand_for_many_weighted_ones(monkeypatch):
     frame = fits.table().assign(n=lambda d: np.where(d["z"] > 3, 9, 1))
     plot = fits.fitted("y ~ x + z + f + (1 | g)", frame, weights="n", link="logit").plot
-    monkeypatch.setattr(estimate, "MOST_ROWS", 12)
+    monkeypatch.setattr(predictions, "MOST_ROWS", 12)
     exact = plot.estimate_table("x", values=[0.5, 3.5], within="f", draws=None, correct=False)
     found = plot.estimate_table("x", values=[0.5, 3.5], within="f", correct=False)
     assert (exact.attrs["rows"], found.attrs["rows"]) == ("", "60 of 240 rows")

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from tests.fitting import quick
-from tests.program.cases import case
-from tests.program.paper import each_draw
+from tests.stan.cases import case
+from tests.stan.paper import each_draw
 
 
 @cache

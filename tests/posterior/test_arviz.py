@@ -10,11 +10,11 @@ import pytest
 from scipy import signal, special, stats
 
 from stanbdctm import BdctmWarning, InputError, Model, compare
-from stanbdctm.posterior import convergence
+from stanbdctm.posterior import summary
 from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, small_fit
-from tests.program.cases import case, table
+from tests.stan.cases import case, table
 
 OLD = arviz.__version__.startswith("0.")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -36,10 +36,10 @@ def their_loo(fit):
 def test_convergence_diagnostics(chains, length, memory, form):
     noise = np.random.default_rng(1).normal(size=(chains, length))
     draws = form(signal.lfilter([1], [1, -memory], noise))
-    assert convergence.r_hat(draws) == pytest.approx(float(arviz.rhat(draws)))
-    assert convergence.ess_bulk(draws) == pytest.approx(float(arviz.ess(draws, method="bulk")))
+    assert summary.r_hat(draws) == pytest.approx(float(arviz.rhat(draws)))
+    assert summary.ess_bulk(draws) == pytest.approx(float(arviz.ess(draws, method="bulk")))
     tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
-    assert convergence.ess_tail(draws) == pytest.approx(float(tail))
+    assert summary.ess_tail(draws) == pytest.approx(float(tail))
 
 
 def test_loo_leaves_out_units(fits):

@@ -8,7 +8,7 @@ from scipy import stats
 from stanbdctm import Fit, InputError, Model
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, predictive, small_fit
-from tests.program.cases import CASES, case, some_quick, table
+from tests.stan.cases import CASES, case, some_quick, table
 
 NAMES = [
     "count logit",

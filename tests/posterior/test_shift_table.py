@@ -6,7 +6,7 @@ import pytest
 
 from stanbdctm import InputError, Model
 from stanbdctm.estimates import sums
-from stanbdctm.posterior import shift_table
+from stanbdctm.posterior import draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
 
@@ -21,15 +21,15 @@ def fitted(formula="y ~ x", **options):
 
 def both_ways(monkeypatch, answer):
     """The answer with the grid, whether the grid gave it, and the answer without."""
-    used, means = [], shift_table.ShiftTable.means
+    used, means = [], draws.ShiftTable.means
 
     def watching(*arguments):
         used.append(means(*arguments))
         return used[-1]
 
-    monkeypatch.setattr(shift_table.ShiftTable, "means", watching)
+    monkeypatch.setattr(draws.ShiftTable, "means", watching)
     found = np.asarray(answer())
-    monkeypatch.setattr(shift_table, "FEWEST_ROWS", np.inf)
+    monkeypatch.setattr(draws, "FEWEST_ROWS", np.inf)
     return found, bool(used) and all(own is not None for own in used), np.asarray(answer())
 
 
@@ -49,7 +49,7 @@ def test_each_draws_mean_is_that_of_the_sum(monkeypatch, formula, options, on_gr
     fit = fitted(formula, **options)
     found, used, summed = both_ways(monkeypatch, lambda: fit.predict().estimate(summary=False))
     assert used == on_grid
-    assert np.allclose(found, summed, rtol=shift_table.TOLERANCE, atol=0)
+    assert np.allclose(found, summed, rtol=draws.TOLERANCE, atol=0)
 
 
 def test_an_average_over_groups_uses_the_grid_too(monkeypatch):

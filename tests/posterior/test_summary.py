@@ -7,9 +7,9 @@ from scipy import special, stats
 from stanbdctm import Fit, InputError, Model
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, small_fit
-from tests.program.cases import table
-from tests.program.paper_prior import log_joint_with_omega
-from tests.program.paper_terms import column, standardized
+from tests.stan.cases import table
+from tests.stan.paper_prior import log_joint_with_omega
+from tests.stan.paper_terms import column, standardized
 
 ROWS = table()[:6].to_dict("records")
 

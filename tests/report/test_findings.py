@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from stanbdctm.describe import Wording
-from stanbdctm.plots.thinning import for_means
+from stanbdctm.plots.grids import for_means
 from stanbdctm.records import record_of
-from stanbdctm.report import findings as section
+from stanbdctm.report import page
 from tests.plots import fits
 
 
 def findings(fit):
-    return section.findings(fit, Wording(fit.design))
+    return page.findings(fit, Wording(fit.design))
 
 
 def assert_shown(text, value):

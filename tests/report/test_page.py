@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 from stanbdctm import BdctmWarning, InputError, describe
-from stanbdctm.plots import thinning
+from stanbdctm.plots import grids
 from stanbdctm.records import record_of
-from stanbdctm.report import figures
+from stanbdctm.report import page as figures
 from tests.fitting import absent, quick
 from tests.plots import fits
 from tests.posterior.brute_force import small_fit
@@ -112,7 +112,7 @@ def test_markup_stays_text(tmp_path):
 
 
 def test_the_page_says_what_it_thins_and_leaves_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(thinning, "MOST_ROWS", 100)
+    monkeypatch.setattr(grids, "MOST_ROWS", 100)
     monkeypatch.setattr(figures, "MOST_EFFECTS", 1)
     monkeypatch.setattr(figures, "MOST_COVARIATES", 0)
     page = report(fits.plain(), tmp_path)

@@ -10,8 +10,8 @@ from scipy import stats
 from stanbdctm import InputError, Model, SamplerWarning
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.posterior import health
-from stanbdctm.posterior.run import Run
-from stanbdctm.sampling import curvature, tuning
+from stanbdctm.posterior.health import Run
+from stanbdctm.sampling import curvature, nuts
 from stanbdctm.sampling.run import plan
 from tests.fitting import quick
 
@@ -108,9 +108,9 @@ def test_the_advised_adapt_delta_stays_below_one():
 
 def test_slow_tails_count_as_slow_mixing():
     draws = np.random.default_rng(1).normal(size=4000)
-    assert not tuning._slow(draws)
+    assert not nuts._slow(draws)
     draws[np.r_[:200]], draws[200:] = -1.7, draws[200:].clip(-1.6)
-    assert tuning._slow(draws) and not tuning._sticky(draws)
+    assert nuts._slow(draws) and not nuts._sticky(draws)
 
 
 def test_trouble_is_reported_with_the_next_step(mixed):

@@ -8,10 +8,9 @@ import pytest
 from scipy import special, stats
 
 from stanbdctm import InputError, Model, SamplerWarning, load
-from stanbdctm.engines.embedded import as_json
-from stanbdctm.engines.values import Values
+from stanbdctm.engines.embedded import LogDensities, as_json
 from stanbdctm.records import record_of
-from stanbdctm.sampling import metropolis
+from stanbdctm.sampling import approximate
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +74,7 @@ def test_it_refuses_what_it_cannot_do(rare):
 def test_nuts_names_it_on_many_rows(rare, monkeypatch, capsys):
     rare.fit(1)
     assert "metropolis" not in capsys.readouterr().err
-    monkeypatch.setattr(metropolis, "_MANY_ROWS", 2)
+    monkeypatch.setattr(approximate, "_MANY_ROWS", 2)
     rare.fit(1)
     assert 'method="metropolis"' in capsys.readouterr().err
 
@@ -85,7 +84,7 @@ def test_values_on_several_threads_are_those_that_come_with_gradients():
     points = problem.pilot.mode + np.random.default_rng(1).normal(size=(60, 22))
     points[7] = np.nan
     density, done = problem.density(), []
-    found = Values(problem.code(), as_json(problem.data()), threads=3)(points, done.append)
+    found = LogDensities(problem.code(), as_json(problem.data()), threads=3)(points, done.append)
     assert np.allclose(found, [density(point)[0] for point in points], rtol=1e-12)
     assert found[7] == -np.inf
     assert done[-1] == 60

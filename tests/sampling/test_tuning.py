@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Model
-from stanbdctm.engines.base import MAX_TREEDEPTH
 from stanbdctm.engines.embedded import Embedded
+from stanbdctm.engines.engine import MAX_TREEDEPTH
 from stanbdctm.records import record_of
-from stanbdctm.sampling import chains, metric, pace, tuning
-from stanbdctm.sampling.advice import quicker
-from stanbdctm.sampling.run import sample
+from stanbdctm.sampling import curvature, nuts
+from stanbdctm.sampling import rounds as chains
+from stanbdctm.sampling.rounds import Pace
+from stanbdctm.sampling.run import quicker, sample
 
 
 @pytest.fixture
@@ -85,8 +86,8 @@ def test_stated_settings_are_run_once(model, rounds, stated):
 def test_each_trial_that_diverges_shortens_the_steps(model, rounds, times):
     problem = record_of(model).problem
     diverge(rounds, 100, times)
-    found = tuning.tried(problem.start(5), replace(problem.pilot, steepness=2), problem.chains())
-    assert len(rounds) == min(times + 1, tuning.MOST_TRIALS)
+    found = nuts.tried(problem.start(5), replace(problem.pilot, steepness=2), problem.chains())
+    assert len(rounds) == min(times + 1, nuts.MOST_TRIALS)
     taken = np.append(steps(rounds), found.settings.step_size)
     assert np.allclose(taken[1:] / taken[:-1], 2 / 3)
 
@@ -95,9 +96,9 @@ def test_trials_mend_a_metric_that_is_far_off(model):
     problem = record_of(model).problem
     good = problem.start(5)
     wrong = np.diag(np.diag(good.inv_metric) * np.geomspace(0.01, 30, len(good.inv_metric)))
-    found = tuning.tried(replace(good, inv_metric=wrong), problem.pilot, problem.chains())
+    found = nuts.tried(replace(good, inv_metric=wrong), problem.pilot, problem.chains())
     ratios = np.linalg.eigvals(np.linalg.solve(good.inv_metric, found.settings.inv_metric))
-    assert np.all(abs(np.log(ratios)) < np.log(tuning.MISFIT**2))
+    assert np.all(abs(np.log(ratios)) < np.log(nuts.MISFIT**2))
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -106,7 +107,7 @@ def test_the_refitted_metric_of_a_normal_posterior_is_its_covariance(dense):
     root = np.tril(random.normal(size=(4, 4))) * dense + np.diag([3, 4, 5, 9])
     covariance, points = root @ root.T, random.normal(size=(5000, 4)) @ root.T
     old = 9 * (np.eye(4) if dense else np.ones(4))
-    found, change = metric.refitted(old, points, -points @ np.linalg.inv(covariance))
+    found, change = curvature.refitted_metric(old, points, -points @ np.linalg.inv(covariance))
     assert np.allclose(found if dense else np.diag(found), covariance, rtol=0.02, atol=0.1)
     assert change == pytest.approx(np.sqrt(np.linalg.eigvalsh(covariance)[-1]) / 3, rel=0.02)
 
@@ -178,7 +179,7 @@ def test_a_slow_fit_says_so_before_its_first_trial(model, rounds, monkeypatch, c
 
 
 def test_an_estimate_is_repeated_only_when_it_has_doubled(capsys):
-    own, lines = pace.Pace(advice="Wait.", seconds_each=1), []
+    own, lines = Pace(advice="Wait.", seconds_each=1), []
     for leapfrogs in (20, 40, 70, 10_000):
         own.expect(leapfrogs)
         lines.append(capsys.readouterr().err.removeprefix("This fit needs about "))

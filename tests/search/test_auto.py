@@ -13,8 +13,9 @@ import stanbdctm
 from examples.search import FORMULA, simulate
 from stanbdctm import EngineError, InputError, Model, SamplerWarning, auto
 from stanbdctm.cli import main
-from stanbdctm.sampling.chains import Chains
-from stanbdctm.search import allowance, sampling, screening
+from stanbdctm.sampling.rounds import Chains
+from stanbdctm.search import auto as sampling
+from stanbdctm.search import scoring
 
 SHORT = {"seed": 1, "chains": 2, "draws": 150, "progress": False}
 
@@ -103,8 +104,8 @@ def test_a_candidate_that_cannot_be_scored_is_listed(monkeypatch):
             raise FloatingPointError("It overflowed.")
         return working(design, *arguments)
 
-    working = screening.approximate_loo
-    monkeypatch.setattr(screening, "approximate_loo", failing)
+    working = scoring.approximate_loo
+    monkeypatch.setattr(scoring, "approximate_loo", failing)
     found = graded(scale=None)
     assert found.table.loc["learned link", "note"] == "It overflowed."
     assert "learned link: It overflowed." in repr(found)
@@ -125,7 +126,7 @@ def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
 
 @pytest.mark.slow
 def test_a_winner_that_would_crawl_is_passed_over_unless_there_is_no_budget(monkeypatch):
-    monkeypatch.setattr(allowance, "_MOST_STEPS", 0.1)
+    monkeypatch.setattr(scoring, "_MOST_STEPS", 0.1)
     options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
     data = table("zeros", 300)
     assert "too long" in auto("y ~ z", data, **options).table.loc["zero part", "note"]
@@ -143,8 +144,8 @@ def test_a_winner_that_would_miss_the_budget_gives_way(monkeypatch):
 
 
 def test_a_candidate_with_a_costly_gradient_is_not_scored_unless_there_is_no_budget(monkeypatch):
-    monkeypatch.setattr(allowance, "_CHEAP", 0)
-    monkeypatch.setattr(allowance, "_USUAL_STEPS", 100)
+    monkeypatch.setattr(scoring, "_CHEAP", 0)
+    monkeypatch.setattr(scoring, "_USUAL_STEPS", 100)
     limited, free = (graded(scale=None, link="logit", budget=b).table for b in (600, None))
     assert "too long" in limited.loc["cs()", "note"]
     assert np.isfinite(free.loc["cs()", "elpd"]) and np.isfinite(limited.loc["default", "elpd"])
@@ -164,7 +165,7 @@ def test_a_winner_that_diverges_gives_way(monkeypatch):
 
 
 def test_a_large_table_is_screened_on_some_rows_and_fitted_on_all(monkeypatch):
-    monkeypatch.setattr(screening, "MOST_ROWS", 100)
+    monkeypatch.setattr(scoring, "MOST_ROWS", 100)
     data = grades().assign(f=["rare"] + ["a", "b"] * 149 + ["a"])
     found = auto("y ~ x + f", data, family="ordinal", link="logit", **SHORT)
     assert len(found.best.model.data) == 300

@@ -6,10 +6,9 @@ import pytest
 
 from examples.search import FORMULA, simulate
 from stanbdctm import Model
-from stanbdctm.search import screening
+from stanbdctm.search import scoring
 from stanbdctm.search.candidates import Candidate, Change, Choices
-from stanbdctm.search.choice import winner
-from stanbdctm.search.screening import Job, Score, perform
+from stanbdctm.search.scoring import Job, Score, perform, winner
 from tests.fitting import quick
 
 
@@ -53,9 +52,9 @@ def test_frequencies_score_as_the_expanded_table():
 
 
 def test_many_groups_are_sampled_whole(monkeypatch):
-    monkeypatch.setattr(screening, "MOST_ROWS", 400)
+    monkeypatch.setattr(scoring, "MOST_ROWS", 400)
     data = simulate(np.random.default_rng(1), "plain", 2000).assign(g=np.arange(2000) % 500)
-    kept = screening.screened_rows(Model("y ~ x + (1 | g)", data)._record, 1)
+    kept = scoring.screened_rows(Model("y ~ x + (1 | g)", data)._record, 1)
     assert (kept["g"].value_counts() == 4).sum() == 100
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from stanbdctm import InputError, Model, limits, load
-from stanbdctm.storage import fits, validation, values
+from stanbdctm import InputError, Model, arguments, load
+from stanbdctm.storage import encoding, fits
 from stanbdctm.terms.kinds import KINDS
 from tests.fitting import quick
 from tests.storage import answers, models
@@ -88,9 +88,9 @@ def test_files_of_earlier_releases_give_their_results(path):
 
 def test_the_checked_in_files_hold_every_record_and_every_kind_of_term():
     loaded = [load(path) for path in CURRENT.glob("*.bdctm")]
-    records = validation._records([(fit.model._record.design, fit._record.run) for fit in loaded])
+    records = fits._records([(fit.model._record.design, fit._record.run) for fit in loaded])
     seen = set(map(type, records)) - {np.ndarray}
-    assert seen == set(values.RECORDS.values()) >= set(KINDS.values())
+    assert seen == set(encoding.RECORDS.values()) >= set(KINDS.values())
 
 
 BARE = """
@@ -163,7 +163,7 @@ def test_killing_a_save_leaves_the_earlier_file_whole(tmp_path, ending):
 
 def test_a_fit_that_could_not_be_loaded_is_not_saved(tmp_path, monkeypatch):
     fit = load(CURRENT / "binary.bdctm")
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", limits.Limit("bytes", 1000))
+    monkeypatch.setattr(arguments, "UNPACKED_BYTES", arguments.Limit("bytes", 1000))
     with pytest.raises(InputError, match="limit of 1,000 bytes"):
         fit.save(tmp_path / "fit")
     assert not list(tmp_path.iterdir())

@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from stanbdctm import BdctmError, FormulaError, InputError, limits, load
+from stanbdctm import BdctmError, FormulaError, InputError, arguments, load
 from stanbdctm.storage import fits
 from tests.storage.write_saved import SAVED
 
@@ -195,7 +195,7 @@ def test_a_header_that_promises_a_gigabyte_takes_no_memory(path, members):
 
 @pytest.mark.parametrize(
     "size, message",
-    [(limits.UNPACKED_BYTES.most + 1, "limit of .* unpacked"), (2**30, "more content than")],
+    [(arguments.UNPACKED_BYTES.most + 1, "limit of .* unpacked"), (2**30, "more content than")],
 )
 def test_the_unpacked_size_is_checked_first(path, size, message):
     with zipfile.ZipFile(path, "w") as zipped:

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 from stanbdctm import BdctmWarning
-from stanbdctm.storage.values import Decoder, Encoder
-from stanbdctm.tables.table import clean
+from stanbdctm.data.table import clean
+from stanbdctm.storage.encoding import Decoder, Encoder
 
 DAYS = pd.date_range("2024-03-30", periods=3)
 INDEXES = {

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from stanbdctm import BdctmWarning
-from stanbdctm.storage.fits import FORMAT_VERSION
+from stanbdctm.storage.migrations import FORMAT_VERSION
 from tests.fitting import quick
 from tests.storage import models
 

@@ -1,0 +1,282 @@
+"""Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stanbdctm.arrays import Array, Draws, cached_property
+from stanbdctm.families.family import Sample, Setting, learn_heaps
+from stanbdctm.families.links import LINKS
+from stanbdctm.families.response import Counts, Outcomes
+from stanbdctm.families.transformation import Transformation
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Parameter, Penalty, Reported
+from stanbdctm.terms import bases
+from stanbdctm.terms.context import Training
+
+END_STEP = 0.03
+"""The default prior's first and last step of the random walk, relative to the others.
+
+The outermost B-splines barely touch the data, so their gaps trade off against their neighbours
+along a curved ridge on which NUTS diverges. Short end steps give nearly a natural spline.
+"""
+
+_FULL_PILE = 100
+"""With this many rows at an end of the counts, and none beyond, that end's step is a full one.
+
+Such a pile says that h turns sharply upwards there. A short step could only follow it if the walk's
+sd grew many times over, which would leave the rest of the baseline without a prior.
+"""
+
+
+@dataclass(frozen=True)
+class Count(Transformation):
+    """A monotone cubic P-spline over the counts `first` to `last`.
+
+    Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
+    for each further count, so the tail is geometric or lighter and the mean is finite. Each of
+    `heaps` has one more gap, just below it. `row_shares` are the shares of the rows that each
+    gap affects.
+    """
+
+    name: ClassVar[str] = "count"
+    title: ClassVar[str] = "count transformation model"
+    outcomes: ClassVar[type[Outcomes]] = Counts
+    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", *LINKS]))
+    options: ClassVar[tuple[str, ...]] = (
+        *("link", "scale", "hurdle", "zero", "inflation", "truncate", "heaps"),
+        *("exposure", "effects", "baseline_k", "baseline_scale"),
+    )
+    continuous: ClassVar[bool] = True
+    tail_power = 1.0
+    first: int
+    last: int
+    anchor: int
+    log_scale: bool
+    knots: Array
+    walk: Array
+    row_shares: Array
+    intercept_prior: Prior
+    rise_prior: Prior
+    penalty: Penalty
+    heaps: tuple[int, ...] = ()
+    heap_prior: Prior | None = None
+
+    @classmethod
+    def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
+        cuts, weights = _cuts(sample)
+        first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
+        log, paper = sample.spec.baseline_scale == "log", training.priors.paper
+        saturated = last - first + 3  # This many B-splines have a knot at every count.
+        size = min(sample.spec.baseline_k, max(4, saturated - paper))
+        knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
+        span = knots[-bases.DEGREE - 1] - knots[bases.DEGREE]
+        rows = weights @ _slopes(knots, _scaled(cuts, log)) * bases.straight_steps(knots) * span
+        steps = np.ones(size - 2)
+        if not paper and size >= min(6, saturated):
+            steps[[0, -1]] = _end_steps(sample, first, last)
+        return cls(
+            first,
+            last,
+            int(np.clip(anchor, first, last)),
+            log,
+            knots,
+            _random_walk(rows, steps),
+            rows / rows.sum(),
+            cls.learn_intercept_prior(training),
+            training.prior("baseline rise", "log rise"),
+            Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
+            *learn_heaps(sample, first, training, "heap"),
+        )
+
+    @property
+    def spacing(self) -> Array:
+        return np.append(self.unbent, np.zeros(len(self.heaps)))
+
+    @property
+    def unbent(self) -> Array:
+        """The spline's gaps before the walk bends them: a line that rises by one."""
+        return bases.straight_steps(self.knots)
+
+    def gaps(self, draws: Draws) -> Array:
+        bends = draws["baseline_coef"] @ self.walk.T
+        gaps = self.unbent * np.exp(draws["log_rise"][:, None] + bends)
+        return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
+
+    def summed(self, outcomes: Array) -> Array:
+        return self._from_start(outcomes) - self._at_anchor
+
+    @cached_property
+    def _at_anchor(self) -> Array:
+        return self._from_start(np.array([self.anchor]))
+
+    def _from_start(self, counts: Array) -> Array:
+        """a(y)' Sigma less its first column, continued past both ends of the knots."""
+        x, start = (
+            _scaled(np.minimum(counts, self.last), self.log_scale),
+            self.knots[bases.DEGREE],
+        )
+        before, beyond = np.minimum(x - start, 0), self.tail_steps(counts)
+        inside = self._spline(np.maximum(x, start))
+        smooth = inside + before[:, None] * self.first_slope + beyond[:, None] * self.tail_step
+        return np.hstack([smooth, counts[:, None] >= np.array(self.heaps)])
+
+    @cached_property
+    def _spline(self) -> Any:
+        return _summed_splines(self.knots)
+
+    @cached_property
+    def first_slope(self) -> Array:
+        """How much of each gap h climbs below the first count, for a unit of its scale."""
+        return _slopes(self.knots, self.knots[bases.DEGREE : bases.DEGREE + 1])
+
+    def slope_between(self, low: float, high: float) -> Array:
+        """How much of each gap the spline climbs for each count, on average between two."""
+        ends = self._spline(_scaled(np.array([low, high]), self.log_scale))
+        return np.asarray(np.maximum(ends[1] - ends[0], 0) / (high - low))
+
+    @cached_property
+    def tail_step(self) -> Array:
+        """The same beyond the last count."""
+        return self.slope_between(self.last - 1, self.last)
+
+    def tail_steps(self, counts: Array) -> Array:
+        """How many times h has climbed `tail_step` at each count."""
+        return np.maximum(counts - self.last, 0)
+
+    def basis(self, counts: Array) -> Array:
+        """a(y)."""
+        return -np.diff(self._from_start(counts), axis=1, prepend=1, append=0)
+
+    @property
+    def reported_cuts(self) -> Array:
+        return np.array([self.first])
+
+    @property
+    def shown_cuts(self) -> Array:
+        every = self.last < 500
+        return (
+            np.arange(self.first * (self.first > 1), self.last + 1.0)
+            if every
+            else self._spread(100)
+        )
+
+    @property
+    def example_cuts(self) -> Array:
+        return self._spread(6)[:-1]
+
+    def _spread(self, points: int) -> Array:
+        start, stop = np.log1p([self.first, self.last])
+        return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
+
+    def baseline_parameters(self) -> list[Parameter]:
+        bends_sd, bends = self.penalty.parameters()
+        found = [
+            self.intercept,
+            Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
+            replace(bends_sd, labels=("baseline",)),
+            replace(bends, trades_with="log_rise"),
+        ]
+        if self.heaps:
+            found.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
+        return found
+
+    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
+        return {
+            "D": len(self.spacing) + 1,
+            "J": len(cuts),
+            "count": cuts.astype(int),
+            "basis": self.basis(np.maximum(cuts, start)),
+            "to_anchor": self._at_anchor[0],
+            "spacing": self.unbent,
+            "walk": self.walk,
+            **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_cuts)}),
+            **({"H": len(self.heaps)} if self.heaps else {}),
+            **self.penalty.stan_data(),
+        }
+
+    def prediction_data(self) -> dict[str, Any]:
+        """`summed` as cubic pieces, at a size that does not grow with the largest count."""
+        breaks = np.union1d([0], self.knots[bases.DEGREE : -bases.DEGREE])
+        nodes = np.linspace(0, 1, 4)
+        points = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        summed = self.summed((np.expm1(points) if self.log_scale else points).ravel())
+        summed[:, len(self.walk) :] = -self._at_anchor[:, len(self.walk) :]
+        powers = np.vander(nodes, increasing=True)
+        return {
+            "pieces": len(points),
+            "breaks": breaks,
+            "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
+            "last": self.last,
+            "last_step": np.append(self.tail_step, np.zeros(len(self.heaps))),
+            **({"heaped": np.array(self.heaps)} if self.heaps else {}),
+        }
+
+    def reported(self, setting: Setting, draws: Draws, rows: dict[str, Reported]) -> list[Reported]:
+        heaps = [
+            Reported(f"heap[{count}]", f"heap[{k + 1}]", "h", draws["heap"][:, k])
+            for k, count in enumerate(self.heaps)
+        ]
+        bends = self.penalty.reported(draws, "baseline", "log gap")
+        return super().reported(setting, draws, rows) + heaps + bends
+
+
+def _cuts(sample: Sample) -> tuple[Array, Array]:
+    """The counts at which the likelihood evaluates the spline, and how often."""
+    start = max(sample.spec.lowest, int(sample.spec.hurdle is not None))
+    cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
+    used = np.isfinite(cuts) & (cuts >= start)
+    smallest = sample.response.smallest
+    edge = [max(smallest - 1, start)] if smallest or start else []
+    return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
+
+
+def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
+    """Knots for `size` B-splines over the distinct counts: evenly spaced, with two exceptions."""
+    seen = _scaled(counts, log)
+    inner = np.linspace(seen[0], seen[-1], size - 2)
+    if apart:
+        # Knots less than a count apart leave gaps of which the data fix only the sum. On a large
+        # table that is a thin, curved ridge.
+        inner = np.maximum(inner, _scaled(counts[0] + np.arange(size - 2.0), log))
+    if np.diff(seen).max() > 2 * np.diff(inner).max():
+        # A stray huge count would leave most of the basis where there are no data.
+        inner = np.quantile(seen, np.linspace(0, 1, size - 2))
+    return bases.padded_knots(inner)
+
+
+def _end_steps(sample: Sample, first: int, last: int) -> Array:
+    """The walk's first and last step, which grow with the rows that pile up at each end."""
+    exact, weights = sample.low == sample.high, sample.weights
+    floor = weights[exact & (sample.low == first + 1)].sum() * (sample.low.min() > first)
+    ceiling = weights[exact & (sample.low == last)].sum() * (sample.high.max() == last)
+    return np.clip(np.array([floor, ceiling]) / _FULL_PILE, END_STEP, 1)
+
+
+def _random_walk(rows: Array, steps: Array) -> Array:
+    """The matrix that turns independent normals into a random walk of the log gaps.
+
+    `rows` says how many rows each gap affects, and `steps` are the relative sds of its steps.
+    """
+    walk = np.tri(len(rows), len(steps), -1) * steps
+    # The walk averages zero where the data are, which leaves the gaps' common level to log_rise.
+    walk -= rows @ walk / rows.sum()
+    # A rotation keeps the prior, and orders the normals from the best informed to the least.
+    return np.asarray(walk @ bases.principal_axes(walk.T @ (rows[:, None] * walk)))
+
+
+def _scaled(counts: Array, log: bool) -> Array:
+    return np.log1p(counts) if log else np.asarray(counts, dtype=float)
+
+
+def _summed_splines(knots: Array) -> Any:
+    """For each gap, the sum of the B-splines whose coefficients include it."""
+    from scipy.interpolate import BSpline
+
+    size = len(knots) - bases.DEGREE - 1
+    return BSpline(knots, np.tri(size, size - 1, -1), bases.DEGREE)
+
+
+def _slopes(knots: Array, x: Array) -> Array:
+    return np.maximum(_summed_splines(knots)(x, 1), 0)

@@ -1,0 +1,158 @@
+"""Runs the chains of one fit in rounds, and keeps track of their time."""
+
+import math
+import sys
+import time
+import timeit
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from stanbdctm.arrays import Array
+from stanbdctm.engines.embedded import Density, Embedded
+from stanbdctm.engines.engine import Engine, Progress, Samples, Settings, cores
+from stanbdctm.errors import EngineError
+from stanbdctm.sampling.space import Space
+
+# How long a fit will take: told to whoever waits for it, and held against any limit.
+
+
+SLOW = 30
+"""Seconds. A fit that will take longer says so."""
+
+
+class TooSlow(EngineError):
+    """A fit was given up, since it would pass its limit."""
+
+
+class OutOfTime(TooSlow):
+    """The limit was its deadline."""
+
+
+@dataclass
+class Pace:
+    """The leapfrogs that each chain has made, and the seconds that one takes.
+
+    `deadline` is by `time.monotonic`. With `advice`, a slow fit is announced, and again whenever
+    the estimate has doubled.
+    """
+
+    most_leapfrogs: float = math.inf
+    deadline: float = math.inf
+    advice: str | None = None
+    seconds_each: float = 0.0
+    spent: float = 0.0
+    announced: float = SLOW / 2
+
+    def spend(self, leapfrogs: float, seconds: float | None) -> None:
+        """Count a round, and learn from its time."""
+        self.spent += leapfrogs
+        if seconds is not None:
+            self.seconds_each = seconds / leapfrogs
+
+    def expect(self, leapfrogs: float) -> None:
+        """Look ahead to this many more."""
+        seconds = leapfrogs * self.seconds_each
+        if self.spent + leapfrogs > self.most_leapfrogs:
+            raise TooSlow("It would take too many steps.")
+        if time.monotonic() + seconds > self.deadline:
+            raise OutOfTime("It would not end in time.")
+        if self.advice is not None and seconds > 2 * self.announced:
+            from tqdm import tqdm
+
+            self.announced = seconds
+            tqdm.write(f"This fit needs about {_in_words(seconds)} more. {self.advice}", sys.stderr)
+
+
+def _in_words(seconds: float) -> str:
+    if seconds < 90:
+        return f"{round(seconds, -1):.0f} seconds"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.0f} minutes"
+    return f"{seconds / 3600:.0f} hours"
+
+
+# Runs the rounds of one fit, on a program that is built once.
+
+
+COSTLY = 3e7
+"""Leapfrogs times the cost of one: about two seconds of one core. Work is counted and not timed, so
+that a seed gives the same draws however busy the machine is."""
+
+
+@dataclass
+class Chains:
+    """A program with its data and the `cost` of its gradient, and the engine of the kept draws.
+
+    Trials always run on the embedded engine.
+    """
+
+    code: str
+    data: dict[str, Any]
+    space: Space
+    cost: int
+    threads: int = 1
+    engine: Engine = field(default_factory=Embedded)
+    progress: bool = False
+    pace: Pace = field(default_factory=Pace)
+
+    def __post_init__(self) -> None:
+        self._embedded = self.engine if isinstance(self.engine, Embedded) else Embedded()
+
+    def gradients(self, points: Array) -> Array:
+        """The log density's gradient at each point."""
+        density = Density.of(self._embedded.model(self.code, self.data, self.threads))
+        return np.array([density(point)[1] for point in points])
+
+    def time_a_leapfrog(self, point: Array, chains: int) -> None:
+        """Give the pace a first estimate, from gradients at `point`."""
+        self.gradients(point[None])  # The first one also builds the model.
+        seconds = min(timeit.repeat(lambda: self.gradients(point[None]), number=1, repeat=3))
+        self.pace.seconds_each = seconds * math.ceil(chains / max(1, cores() // self.threads))
+
+    def costly(self, settings: Settings, steps: float) -> bool:
+        """Whether a run would be worth shortening, at `steps` leapfrogs an iteration."""
+        iterations = settings.chains * settings.draws * settings.thin
+        return iterations * steps * self.cost > COSTLY
+
+    def expect(self, leapfrogs: float) -> None:
+        """Note that each chain has this many leapfrogs to go."""
+        self.pace.expect(leapfrogs)
+
+    def trial(self, settings: Settings) -> Samples:
+        """A round whose draws will be thrown away."""
+        return self._round(self._embedded, settings, None)
+
+    def run(self, settings: Settings, advance: Progress | None, before: int = 0) -> Samples:
+        """A round whose draws may be kept. The progress bar has had `before` iterations a chain."""
+        if advance is None:
+            return self._round(self.engine, settings, None)
+        return self._round(self.engine, settings, lambda chain, done: advance(chain, before + done))
+
+    def points(self, samples: Samples) -> Array:
+        """The draws on the unconstrained scale: chains by draws by coordinates."""
+        points = self.space.unconstrain(samples.merged(self.space.parameters))
+        return points.reshape(*samples.statistics["lp"].shape, -1)
+
+    def _round(self, engine: Engine, settings: Settings, progress: Progress | None) -> Samples:
+        start = time.monotonic()
+        samples = engine.sample(self.code, self.data, settings, progress)
+        iterations = settings.warmup + settings.draws * settings.thin
+        leapfrogs = iterations * samples.statistics["n_leapfrog"].mean()
+        # CmdStan's first round may include its compiler, so only the embedded engine is timed.
+        self.pace.spend(leapfrogs, time.monotonic() - start if engine is self._embedded else None)
+        return samples
+
+
+def started_at(settings: Settings, space: Space, points: Array) -> Settings:
+    """`settings`, with a chain starting at each of `points`."""
+    values = space.constrain(points)
+    inits = [{name: values[name][chain] for name in values} for chain in range(len(points))]
+    return replace(settings, inits=inits, unconstrained_inits=points)
+
+
+def continued(settings: Settings, space: Space, samples: Samples, seeds: int = 1) -> Settings:
+    """`settings`, with each chain starting at its last draw, and the seed `seeds` further on."""
+    last = {parameter.name: samples.draws[parameter.name][:, -1] for parameter in space.parameters}
+    return started_at(settings.reseeded(seeds), space, space.unconstrain(last))

@@ -1,0 +1,388 @@
+"""The fast program: its outline, its data and its text."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, cached_property, distinct_rows
+from stanbdctm.design.design import Design, Inputs, take
+from stanbdctm.families.family import Setting
+from stanbdctm.families.parts import Part
+from stanbdctm.priors.parameters import Parameter
+from stanbdctm.stan.templates import WIDTH, Rows, environment, macros, macros_of
+from stanbdctm.terms.context import Reading
+from stanbdctm.terms.term import Term
+
+# Which parameters a large model's group effects, and its baseline's bends, follow.
+#
+# Groups with many rows fix their effect plus the intercept, so all the effects must move when the
+# intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
+# together. A large model has a diagonal one, so there the program does it: each group's offset is
+# linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and to
+# a learned link's shape: a gap that no row informs moves them together, along a ridge.
+
+
+DENSE_SIZE = 400
+"""Up to this dimension the sampler's metric is dense."""
+
+FEW_OTHERS = 30
+
+MANY_GROUPS = 50
+"""The pilot treats a vector of more effects than this as a block of its own."""
+
+FREE_CELLS = 20_000
+"""A coupling with so few entries costs next to nothing."""
+
+
+def is_dense(parameters: list[Parameter]) -> bool:
+    """Whether to use a dense metric.
+
+    From half the largest size it costs as much as a gradient. That is wasted where nearly all
+    the parameters are group effects, which coupling moves as well. With several groupings it does
+    better: as one's scale shrinks, the other's effects must take over, which no metric can tell.
+    """
+    size = sum(parameter.size for parameter in parameters)
+    others = sum(p.size for p in parameters if not p.by_group or p.apart is not None)
+    groups = {p.size for p in parameters if p.by_group}
+    if others <= FEW_OTHERS and len(groups) > 1 and max(groups) > MANY_GROUPS:
+        return False
+    return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
+
+
+def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Parameter]:
+    """The parameters, with some coupled to earlier ones if the model is large."""
+    if is_dense(parameters):
+        return parameters
+    return [
+        replace(parameter, coupled_to=_coupled_to(parameter, parameters[:i], rows))
+        for i, parameter in enumerate(parameters)
+    ]
+
+
+def _coupled_to(own: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
+    """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
+    if not own.by_group:
+        partners = (own.trades_with, "skew", "tails") if own.trades_with else ()
+        return tuple(parameter for parameter in earlier if parameter.name in partners)
+    groups = own.size
+    room, found = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
+    for parameter in earlier:
+        if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:
+            room -= parameter.size
+            found.append(parameter)
+    # The program lists the scalars first.
+    return tuple(sorted(found, key=lambda parameter: len(parameter.shape)))
+
+
+# What a program must contain: the facts that its template and its data both follow.
+
+
+@dataclass(frozen=True)
+class RowRange:
+    """The sorted rows of one kind. In Stan they come after the row `before`, up to `last`."""
+
+    kind: str
+    before: str
+    last: str
+
+    @property
+    def size(self) -> str:
+        """How many they are."""
+        return f"{self.last} - {self.before}"
+
+    @property
+    def slice(self) -> str:
+        """Their index."""
+        return f"[{self.before} + 1:{self.last}]"
+
+
+@dataclass(frozen=True)
+class RowForm:
+    """Stan's expressions for the row `i` of some `rows`, under the family inside these `parts`."""
+
+    outline: "Outline"
+    rows: Rows
+    parts: tuple[Part, ...]
+
+    @property
+    def _inner(self) -> "RowForm":
+        return replace(self, parts=self.parts[:-1])
+
+    @property
+    def _outer(self) -> Any:
+        return macros_of(self.parts[-1], self.outline.style)
+
+    def locals(self) -> str:
+        """The declarations that the expressions need."""
+        outline, rows = self.outline, self.rows
+        if self.parts:
+            own = self._outer.row_locals(self.parts[-1], rows, self._inner)
+            return f"{self._inner.locals()}\n{own}"
+        of_terms = [
+            macros_of(term, outline.style).row_locals(term, rows) for term in outline.design.terms
+        ]
+        return "\n".join([*of_terms, outline.family.row_locals(outline, rows)])
+
+    def log_above(self, y: str) -> str:
+        """log P(Y > y)."""
+        return self._expression("log_above", y)
+
+    def log_between(self, low: str, high: str) -> str:
+        """log P(low <= Y <= high)."""
+        return self._expression("log_between", low, high)
+
+    def _expression(self, macro: str, *outcomes: str) -> str:
+        if self.parts:
+            text = getattr(self._outer, macro)(self.parts[-1], self._inner, *outcomes)
+        else:
+            text = getattr(self.outline.family, macro)(self.outline, self.rows, *outcomes)
+        return " ".join(text.split())
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A design, its distinct rows' kinds of range and number, and whether threads share them.
+
+    The rest are the optional quantities for each row. `new_groups` is set if there are new rows.
+    """
+
+    style: ClassVar[str] = "fast"
+    design: Design
+    kinds: tuple[str, ...]
+    rows: int
+    threaded: bool = False
+    log_likelihood: bool = False
+    replicates: bool = False
+    new_groups: str = ""
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The design's parameters, with any coupling."""
+        return with_coupled_groups(self.design.parameters(), self.rows)
+
+    @property
+    def coupled_to(self) -> dict[str, tuple[Parameter, ...]]:
+        """What each parameter is coupled to, by its name."""
+        return {parameter.name: parameter.coupled_to for parameter in self.parameters}
+
+    @property
+    def setting(self) -> Setting:
+        """What the family and the parts are told of the model."""
+        return self.design.setting
+
+    @property
+    def family(self) -> Any:
+        """The family's macros."""
+        return macros("families", self.design.family.template, self.style)
+
+    @property
+    def baseline(self) -> Any:
+        """Those of a transformation's baseline."""
+        return macros("baselines", self.design.family.name, self.style)
+
+    @property
+    def mass(self) -> Any:
+        """Those of a parametric family's formulas."""
+        return macros("masses", self.design.family.name, self.style)
+
+    @property
+    def link(self) -> Any:
+        """Those of the link."""
+        return macros("links", self.setting.link, self.style)
+
+    @property
+    def first_number(self) -> int:
+        """Stan's number for the lowest outcome. It counts categories from 1."""
+        return int(self.design.outcomes.ordinal)
+
+    @property
+    def censored(self) -> bool:
+        """Whether a row can stand for its outcome or more."""
+        return self.design.response.kind != "exact" or self.setting.given > 0
+
+    @property
+    def patterns(self) -> bool:
+        """Whether the family works once for each pattern of rows."""
+        return self.design.family.has_patterns(self.setting)
+
+    def acting(self, how: str) -> list[Term]:
+        """The terms that act on the gaps in one way."""
+        return [term for term in self.design.shape if term.acts == how]
+
+    def spans(self, rows: Rows) -> list[RowRange]:
+        """Each kind of row that occurs. N0, N1 and N2 end the kinds, or in a slice n0, n1, n2."""
+        ends = [f"{rows.size}0", f"{rows.size}1", f"{rows.size}2", rows.size]
+        found = map(RowRange, self.design.family.kinds, ends, ends[1:])
+        return [span for span in found if span.kind in self.kinds]
+
+    def read_span(self, rows: Rows) -> RowRange:
+        """All the rows that the family reads."""
+        return RowRange("read", f"{rows.size}0", rows.size)
+
+    @property
+    def has_row_form(self) -> bool:
+        """Whether any quantity is generated for each row."""
+        return self.log_likelihood or self.replicates or bool(self.new_groups)
+
+    def row_form(self, rows: Rows) -> RowForm:
+        """The whole distribution, row by row."""
+        return RowForm(self, rows, self.design.parts)
+
+    @property
+    def two_penalties(self) -> bool:
+        """Whether some term has the omega prior."""
+        return any(parameter.two_penalties for parameter in self.parameters)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether some groups have correlated effects."""
+        return any(parameter.joint_evidence for parameter in self.parameters)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether group effects follow other parameters."""
+        return any(parameter.coupled_to for parameter in self.parameters)
+
+    @property
+    def one_penalty(self) -> bool:
+        """Whether some term has a single penalty, and independent coefficients."""
+        return any(
+            p.kind == "shrunk" and not (p.two_penalties or p.joint_evidence)
+            for p in self.parameters
+        )
+
+
+# Collapses the training rows, and fills the program's data.
+
+
+@dataclass(frozen=True)
+class Collapsed:
+    """The distinct rows of the likelihood, sorted by kind so that it has no branches.
+
+    Where a part divides by P(Y >= t), each row brings a second with that range and the opposite
+    weight. `frequencies` are the weights without those.
+    """
+
+    inputs: Inputs
+    low: Array
+    high: Array
+    weights: Array
+    frequencies: Array
+    kinds: tuple[str, ...]
+
+    @classmethod
+    def of(cls, design: Design, frame: pd.DataFrame, weights: Array) -> "Collapsed":
+        """Collapse the rows of positive weight."""
+        frame, weights = frame[weights > 0], weights[weights > 0]
+        inputs, source = design.inputs(Reading(frame)), np.arange(len(frame))
+        (low, high), given = design.response.ranges(frame), design.setting.given
+        if given:
+            divided = source[(low > 0) & (high >= given)]
+            low = np.append(low, np.full(len(divided), given))
+            high = np.append(high, np.full(len(divided), np.inf))
+            weights, source = np.append(weights, -weights[divided]), np.append(source, divided)
+        covariates = distinct_rows(np.zeros(len(frame)), *inputs.values())[1]
+        first, number = distinct_rows(covariates[source], low, high)
+        low, high = low[first], high[first]
+        kind = design.family.kind_of(design.setting, low, high)
+        order = np.lexsort((high, low, kind))
+        order = order[((low > 0) | np.isfinite(high))[order]]  # A row that allows anything goes.
+        return cls(
+            take(inputs, source[first[order]]),
+            low[order],
+            high[order],
+            np.bincount(number, weights)[order],
+            np.bincount(number, np.maximum(weights, 0))[order],
+            tuple(name for k, name in enumerate(design.family.kinds, 1) if k in kind[order]),
+        )
+
+    def patterns(self, design: Design) -> tuple[Array, Array]:
+        """The first row with each response and set of cs() covariates, and each row's number."""
+        return distinct_rows(self.low, self.high, *(self.inputs[t.name] for t in design.shape))
+
+    @property
+    def largest(self) -> int:
+        """The largest outcome that a row names."""
+        return int(max(self.low.max(), self.high[np.isfinite(self.high)].max(initial=0)))
+
+
+def stan_data(outline: Outline, rows: Collapsed) -> dict[str, Any]:
+    """All the program's data but the hints, `prior_only` and `slice_size`."""
+    design = outline.design
+    data = {"N": len(rows.low), **response_data(outline, rows.low, rows.high)}
+    data["weight"] = rows.weights
+    kind = design.family.kind_of(design.setting, rows.low, rows.high)
+    data |= {f"N{k}": int(np.sum(kind <= k)) for k in range(3)}
+    data |= design.family.stan_data(design.setting, rows.low, rows.high)
+    for part in design.parts:
+        data |= part.stan_data(rows.low, rows.high, rows.frequencies)
+    first, pattern = rows.patterns(design)
+    if outline.patterns:
+        data |= {"M": len(first), "pattern": pattern + 1}
+    for term in design.terms:
+        inputs = rows.inputs[term.name]
+        data |= term.stan_data() | term.row_data(inputs if term.acts == "adds" else inputs[first])
+    return data
+
+
+def response_data(outline: Outline, low: Array, high: Array) -> dict[str, Any]:
+    """Some ranges of outcomes, as `response.stan.jinja` declares them."""
+    data = {"y": low.astype(int) + outline.first_number}
+    if outline.censored:
+        data["or_more"] = np.isinf(high).astype(int)
+    if outline.setting.intervals:
+        data["y_high"] = np.where(np.isinf(high), low, high).astype(int) + outline.first_number
+    return data
+
+
+def plain(data: dict[str, Any]) -> dict[str, Any]:
+    """The data as lists and Python numbers, ready for JSON."""
+    return {name: np.asarray(value).tolist() for name, value in data.items()}
+
+
+# Renders a program, and breaks its long lines.
+
+
+_BREAK = re.compile(r"(?<=,) | (?=[-+*=~?:] |\.[*/] )|(?<=\]) (?=\w+;)")
+
+
+def render(outline: Outline, template: str = "program.stan.jinja", **context: Any) -> str:
+    """The Stan program. It holds no data values, so that a refit can reuse a compilation."""
+    text = environment(outline.style).get_template(template).render(p=outline, **context)
+    text = re.sub(r"\n{3,}", "\n\n", text).strip().replace("{\n\n", "{\n").replace("\n\n}", "\n}")
+    return "".join(f"{piece}\n" for line in text.splitlines() for piece in _wrapped(line))
+
+
+def document(outline: Outline, name: str, **context: Any) -> str:
+    """A file of a bundle that is not Stan, with its lines as the template has them."""
+    template = environment(outline.style).get_template(f"{name}.jinja")
+    return template.render(p=outline, **context).strip() + "\n"
+
+
+def _wrapped(line: str) -> Iterator[str]:
+    """A line that long names have stretched, broken at a comma or operator in few brackets."""
+    margin = " " * (len(line) - len(line.lstrip()))
+    code, _, remark = line.partition("//")
+    if len(line) > WIDTH and code.strip() and remark:
+        yield f"{margin}//{remark}"
+        line = code.rstrip()
+    while len(line) > WIDTH and code.strip():
+        breaks = [found.start() for found in _BREAK.finditer(line, len(margin) + 20)]
+        breaks = [place for place in breaks if line.count('"', 0, place) % 2 == 0]
+        if not breaks:
+            break
+        fitting = [place for place in breaks if place <= WIDTH] or breaks[:1]
+        late = [place for place in fitting if len(line) - place < WIDTH - 20] or fitting[-1:]
+        at = min(reversed(late), key=partial(_depth, line))
+        yield line[:at]
+        line = f"{margin}   {line[at:]}"
+    yield line
+
+
+def _depth(line: str, place: int) -> int:
+    return sum((c in "([<") - (c in ")]>") for c in re.sub(" [<>]=? ", "", line[:place]))

@@ -1,1 +1,0 @@
-"""Tables: clean columns, dates, codes, missing values and suspect values."""

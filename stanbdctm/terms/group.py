@@ -1,0 +1,342 @@
+"""Group effects: an intercept, a slope, or several that are correlated."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm import arguments
+from stanbdctm.arrays import Array, Draws, distinct_rows, factorize
+from stanbdctm.data import table
+from stanbdctm.errors import FormulaError, InputError, some
+from stanbdctm.formula.expression import Expression
+from stanbdctm.formula.parse import Call, Special, linear_terms
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Hints, Parameter, Reported
+from stanbdctm.terms.columns import Columns
+from stanbdctm.terms.context import Covariate, Reading, Training, note_spellings
+from stanbdctm.terms.standardized import Standardized, Standardizer
+from stanbdctm.terms.term import Term, View
+
+NO_EFFECT, AVERAGED = -1, -2
+"""The codes of a new group with no effect, and of one whose effect is averaged over. Lower codes
+seed a fresh effect."""
+
+
+@dataclass(frozen=True)
+class Group(Term):
+    """`(1 + x | g)`.
+
+    Stan holds each group's effects as independent innovations, `coef1`, `coef2` and so on: the
+    part of each effect that the earlier ones do not predict. A single effect is its innovation.
+    """
+
+    template: ClassVar[str] = "group"
+    words: ClassVar[tuple[str, ...]] = ("",)
+    known_as: ClassVar[str] = "group terms"
+    factors: tuple[Expression, ...]
+    levels: tuple[tuple[table.Label, ...], ...]
+    groups: Array
+    intercept: bool
+    slopes: Standardized | None
+    prior: Prior
+    correlation_prior: Prior | None
+    in_user_units: bool
+
+    @classmethod
+    def read(cls, call: Call) -> list[Special]:
+        sides = call.split("|", "||")
+        if len(sides) > 2:
+            raise FormulaError(f"{call.text} has more than one bar.")
+        if len(sides) < 2:
+            return []
+        (slopes, intercept), groupings = linear_terms(sides[0][1]), linear_terms(sides[1][1])[0]
+        if not slopes and not intercept:
+            raise FormulaError(f"{call.text} holds no effect.")
+        if not groupings:
+            raise FormulaError(f"{call.text} names no grouping column.")
+        sets = [(slopes, intercept)]
+        if sides[1][0] == "||":
+            sets = [([], True)] * intercept + [([slope], False) for slope in slopes]
+        arguments.DESIGN_COLUMNS.check(len(groupings) * len(sets), "The group terms")
+        found = []
+        for factors in groupings:
+            for terms, constant in sets:
+                left = " + ".join([str(int(constant)), *(":".join(term) for term in terms)])
+                label = f"({left} | {':'.join(factors)})"
+                spec = Special(cls, label, factors, linear=tuple(terms), intercept=constant)
+                found.append(replace(spec, independent=sides[1][0] == "||"))
+        return found
+
+    @classmethod
+    def learn(cls, spec: Special, training: Training) -> Self:
+        """List the groups that have rows. `groups` holds each one's level of each factor."""
+        factors = tuple(map(training.expression, spec.expressions))
+        values = [factor.labels(training.frame)[training.weights > 0] for factor in factors]
+        levels = tuple(tuple(table.levels_of(column)) for column in values)
+        codes = np.column_stack(list(map(table.codes_of, values, levels)))
+        groups = np.unique(codes[distinct_rows(codes)[0]], axis=0)
+        if len(groups) < 2 and not training.fold:
+            raise InputError(f"{spec.label} has one group only. Remove the term.")
+        slopes, own_prior = None, training.replaced(spec.label)
+        if spec.linear:
+            columns = Columns.learn(spec.linear, training, spec.intercept)
+            # Without an intercept to absorb it, centring would change the model.
+            fixed = columns.terms if own_prior else ()
+            standardizer = Standardizer(columns, training, fixed, centred=spec.intercept)
+            standardizer.refuse_constants()
+            slopes = standardizer.block(columns.terms)
+        width = spec.intercept + (len(slopes.unit) if slopes else 0)
+        arguments.GROUP_COLUMNS.check(width, spec.label)
+        if spec.independent and width > 1:
+            training.refuse(
+                f"|| separates terms and not their columns, so the {width} effects of {spec.label} "
+                "would be correlated. For independent effects of a factor f in groups g, write "
+                "(1 | g) + (1 | g:f). For correlated ones, write (f | g)."
+            )
+        selected = width == 1 and training.selected(spec.label)
+        return cls(
+            spec.label,
+            training.identifier("group", "".join(factor.columns[0] for factor in factors)),
+            factors,
+            levels,
+            groups,
+            spec.intercept,
+            slopes,
+            training.prior(spec.label, "group sd", selected, _prior_is_on(spec, own_prior)),
+            training.prior(f"cor{spec.label}", "correlation") if width > 1 else None,
+            slopes is not None and own_prior,
+        )
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.slopes.columns.covariates if self.slopes else ()
+
+    @property
+    def groupings(self) -> tuple[Expression, ...]:
+        return self.factors
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The name of each effect that a group has."""
+        return ["1"] * self.intercept + (self.slopes.names if self.slopes else [])
+
+    @property
+    def width(self) -> int:
+        """How many effects a group has."""
+        return len(self.effect_names)
+
+    @property
+    def grouping(self) -> str:
+        """The grouping factors, as in the formula."""
+        return ":".join(factor.source for factor in self.factors)
+
+    @property
+    def group_labels(self) -> list[table.Label]:
+        """Each group's label."""
+        if len(self.factors) == 1:
+            return list(self.levels[0])
+        return [
+            ":".join(table.text(own[code]) for own, code in zip(self.levels, row, strict=True))
+            for row in self.groups
+        ]
+
+    def to_user_units(self) -> Array:
+        """The matrix that turns standardized effects into effects in the user's units."""
+        matrix = np.eye(self.width)
+        if self.slopes:
+            own = slice(int(self.intercept), None)
+            matrix[own, own] /= self.slopes.unit
+            matrix[own, own] += self.slopes.correction(self.slopes.names)
+            if self.intercept:
+                matrix[0, own] = -self.slopes.origin
+        return matrix
+
+    def inputs(self, reading: Reading) -> Array:
+        """Each row's group, then its slopes' inputs. Without the column, all are one new group."""
+        frame = reading.frame
+        unseen = reading.new_groups if reading.groups == "own" else reading.groups
+        if reading.groups == "own" and all(c in frame for f in self.factors for c in f.columns):
+            values = [factor.labels(frame) for factor in self.factors]
+            for factor, own, levels in zip(self.factors, values, self.levels, strict=True):
+                note_spellings(factor, own, levels, reading)
+            codes = pd.MultiIndex.from_arrays(list(map(table.codes_of, values, self.levels)))
+            group = pd.MultiIndex.from_arrays(list(self.groups.T)).get_indexer(codes).astype(float)
+        else:
+            values, group = [np.full(len(frame), "")], np.full(len(frame), float(NO_EFFECT))
+        new = group < 0
+        if unseen == "average":
+            group[new] = AVERAGED
+        elif new.any() and unseen != "zero":
+            group[new] = self._fresh_codes([column[new] for column in values], new, reading)
+        slopes = [self.slopes.columns.inputs(reading)] if self.slopes else []
+        return np.hstack([group[:, None], *slopes])
+
+    def _fresh_codes(self, values: list[Any], new: Array, reading: Reading) -> Array:
+        """Codes made from the labels, so that a group's effect is the same in any batch."""
+        first, number = distinct_rows(*(factorize(column)[0] for column in values))
+        labels = [[table.text(table.label(column[i])) for column in values] for i in first]
+        if reading.new_groups == "error":
+            raise InputError(
+                f"{self.grouping} has the group {some(map(':'.join, labels))} "
+                f"({table.rows(reading.frame.index, new)}), which the model was not trained on. "
+                'Pass new_groups="zero" for no group effect, new_groups="average" for the '
+                'population of groups, or new_groups="fresh" to draw an effect for each new group.'
+            )
+        keys = [repr((reading.seed, self.name, label)).encode() for label in labels]
+        seeds = [int.from_bytes(hashlib.sha256(key).digest()[:6]) for key in keys]
+        return AVERAGED - np.array(seeds, dtype=float)[number]
+
+    def _columns(self, inputs: Array) -> Array:
+        slopes = [self.slopes.matrix(inputs[:, 1:])] if self.slopes else []
+        return np.hstack([np.ones((len(inputs), int(self.intercept))), *slopes])
+
+    def _coefficients(self) -> list[str]:
+        numbers = [""] if self.width == 1 else range(1, self.width + 1)
+        return [f"{self.name}_coef{number}" for number in numbers]
+
+    def _factor(self, draws: Draws) -> Array:
+        """The Cholesky factor of the effects' covariance, for each draw."""
+        sd = draws[f"{self.name}_sd"].reshape(-1, self.width, 1)
+        return sd if self.width == 1 else sd * draws[f"{self.name}_chol"]
+
+    def _effects(self, codes: Array, draws: Draws) -> Array:
+        """Standardized effects: groups by draws by effects."""
+        factor = self._factor(draws)
+        spread = np.einsum("sqq->sq", factor)
+        known = np.maximum(codes, 0).astype(int)
+        innovations = np.stack([draws[name][:, known].T for name in self._coefficients()], axis=-1)
+        innovations[codes < 0] = 0
+        for code in np.unique(codes[codes < AVERAGED]):
+            normal = np.random.default_rng(int(-code)).standard_normal(spread.shape)
+            innovations[codes == code] = normal * spread
+        if self.width == 1:
+            return innovations
+        return np.einsum("spq,nsq->nsp", factor / spread[:, None, :], innovations)
+
+    def value(self, inputs: Array, draws: Draws) -> Array:
+        return np.einsum("nsq,nq->ns", self._effects(inputs[:, 0], draws), self._columns(inputs))
+
+    def variance(self, inputs: Array, draws: Draws) -> Array | None:
+        averaged = inputs[:, :1] == AVERAGED
+        if not averaged.any():
+            return None
+        parts = np.einsum("np,spq->nsq", self._columns(inputs) * averaged, self._factor(draws))
+        return np.asarray(np.sum(parts**2, axis=-1))
+
+    def row_data(self, inputs: Array) -> dict[str, Any]:
+        slopes = {f"{self.name}_Z": self._columns(inputs).T} if self.slopes else {}
+        return {f"{self.name}_at": inputs[:, 0].astype(int) + 1, **slopes}
+
+    def new_row_data(self, inputs: Array) -> dict[str, Any]:
+        """New groups are numbered after the known ones. Stan gets room for one at least."""
+        inputs, new = inputs.copy(), inputs[:, 0] < 0
+        numbers, unseen = pd.factorize(inputs[new, 0])
+        inputs[new, 0] = len(self.groups) + numbers
+        return self.row_data(inputs) | {f"{self.name}_U": max(1, len(unseen))}
+
+    def stan_data(self) -> dict[str, Any]:
+        units = {f"{self.name}_to_units": self.to_user_units()} if self.slopes else {}
+        return {f"{self.name}_K": len(self.groups), **units}
+
+    def parameters(self) -> list[Parameter]:
+        width = self.width
+        found = [Parameter.scale(f"{self.name}_sd", *(width,) * (width > 1))]
+        if width > 1:
+            found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
+        for i, name in enumerate(self._coefficients()):
+            spread = partial(self._spread, i)
+            joint_evidence = partial(self._joint_evidence, i) if width > 1 else None
+            shape = (len(self.groups),)
+            found.append(
+                Parameter(name, shape, "shrunk", False, spread, True, joint_evidence=joint_evidence)
+            )
+        return found
+
+    def _joint_evidence(self, j: int, hints: Hints, draws: Draws) -> tuple[Array, Array]:
+        """What the data on effect j and on the later ones say about innovation j."""
+        factor, names = self._factor(draws)[..., None], self._coefficients()
+        precisions, means = [], []
+        for i in range(j, self.width):
+            precision, weighted_mean = hints[names[i]]
+            known = sum(factor[:, i, k] / factor[:, k, k] * draws[names[k]] for k in range(j))
+            slope = factor[:, i, j] / factor[:, j, j]
+            blur = 1 + precision * np.sum(factor[:, i, j + 1 : i + 1] ** 2, axis=1)
+            precisions.append(slope**2 * precision / blur)
+            means.append(slope * (weighted_mean - precision * known) / blur)
+        return np.sum(precisions, axis=0), np.sum(means, axis=0)
+
+    def _spread(self, i: int, draws: Draws) -> Array:
+        return self._factor(draws)[:, i, i, None]
+
+    def reported(self, draws: Draws, unit: str) -> list[Reported]:
+        factor = self.to_user_units() @ self._factor(draws)
+        covariance = factor @ factor.transpose(0, 2, 1)
+        sd, names, rows = np.sqrt(np.einsum("sqq->qs", covariance)), self.effect_names, []
+        for i, name in enumerate(names):
+            stan = f"{self.name}_beta_sd[{i + 1}]" if self.slopes else f"{self.name}_sd"
+            rows.append(Reported(f"sd({name} | {self.grouping})", stan, _per(unit, name), sd[i]))
+        for i, j in combinations(range(self.width), 2):
+            label = f"cor({names[i]}, {names[j]} | {self.grouping})"
+            stan = f"{self.name}_beta_cor[{i + 1},{j + 1}]"
+            rows.append(Reported(label, stan, "none", covariance[:, i, j] / (sd[i] * sd[j])))
+        return rows
+
+    def generated(self, unit: str) -> list[Reported]:
+        effects = [
+            Reported(
+                f"{effect} | {self.grouping}[{group}]",
+                f"{self.name}_beta[{k},{i}]" if self.slopes else f"{self.name}_coef[{k}]",
+                _per(unit, effect),
+                kind="group effect",
+            )
+            for i, effect in enumerate(self.effect_names, 1)
+            for k, group in enumerate(self.group_labels, 1)
+        ]
+        return effects + super().generated(unit)
+
+    def by_group(self, draws: Draws) -> dict[str, tuple[pd.Index, Array]]:
+        grid, values = self.effect(self.label, draws)
+        groups = pd.Index(self.group_labels, name=grid.columns[0])
+        effects = zip(self.effect_names, np.split(values, self.width), strict=True)
+        return {f"{name} | {self.grouping}": (groups, own) for name, own in effects}
+
+    def view(self, label: str) -> View:
+        return View(style="groups")
+
+    def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
+        effects = self._effects(np.arange(len(self.groups)), draws) @ self.to_user_units().T
+        grid = pd.DataFrame(
+            {":".join(f.name for f in self.factors): self.group_labels * self.width}
+        )
+        if self.slopes:
+            grid["coefficient"] = np.repeat(self.effect_names, len(self.groups))
+        return grid, effects.transpose(2, 0, 1).reshape(len(grid), -1)
+
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        sd = draws[f"{self.name}_sd"].reshape(-1, self.width)
+        found = {self.label: sd * np.diag(self.to_user_units()) if self.in_user_units else sd}
+        if self.width > 1:
+            factor = draws[f"{self.name}_chol"]
+            found[f"cor{self.label}"] = factor @ factor.transpose(0, 2, 1)
+        return found
+
+    def scale_prior(self) -> Prior:
+        return self.prior
+
+
+def _prior_is_on(spec: Special, own_prior: bool) -> str:
+    if not spec.linear:
+        return "the sd of the groups' effects"
+    slopes = "slopes in your units" if own_prior else "standardized slopes"
+    if spec.intercept:
+        return f"the sds of {slopes}, and of effects at average covariates"
+    return f"the sd of the groups' {slopes}"
+
+
+def _per(unit: str, column: str) -> str:
+    return unit if column == "1" else f"{unit} per unit of {column}"

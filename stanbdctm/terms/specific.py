@@ -1,0 +1,451 @@
+"""`cs()`: effects that differ from one outcome to the next."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from stanbdctm.arrays import Array, Draws
+from stanbdctm.errors import FormulaError
+from stanbdctm.formula.parse import Call, Special
+from stanbdctm.priors.book import Prior
+from stanbdctm.priors.parameters import Parameter, Penalty, Reported
+from stanbdctm.terms import bases
+from stanbdctm.terms.bases import SplineBasis
+from stanbdctm.terms.columns import Columns
+from stanbdctm.terms.context import Covariate, Training
+from stanbdctm.terms.linear import Linear, RowPriors, correction_data, corrections_for
+from stanbdctm.terms.smooth import Smooth
+from stanbdctm.terms.standardized import Standardized, Standardizer
+from stanbdctm.terms.term import Term, View
+
+# What the `cs()` terms have in common: they change the baseline's gaps.
+
+
+class Baseline(Protocol):
+    """What these terms need to know of a baseline.
+
+    It has a gap for each entry of `spacing`. If it is `continuous`, neighbouring gaps are alike,
+    and it has `row_shares` too: the share of the rows that each gap affects.
+    """
+
+    continuous: ClassVar[bool]
+    row_shares: Any
+
+    @property
+    def spacing(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The summary's thresholds: their labels, the summed basis at them, and the gaps' draws."""
+
+    labels: list[str]
+    summed: Array
+    gaps: Array
+
+
+@dataclass(frozen=True)
+class Specific(Term):
+    """`cs(term)`: on top of the plain term's shift, a change in the shape of h."""
+
+    words: ClassVar[tuple[str, ...]] = ("cs",)
+    known_as: ClassVar[str] = "cs()"
+
+    @classmethod
+    @abstractmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Baseline,
+        training: Training,
+    ) -> list[Self]:
+        """Learn all the terms of this kind, given the blocks of linear terms in the shift."""
+
+    @property
+    def plain_label(self) -> str:
+        """The label of the plain term."""
+        return self.label[3:-1]
+
+    @abstractmethod
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        """By how much values of `effect` narrow each gap, before any floor."""
+
+    def amend(self, rows: dict[str, Reported], draws: Draws, at: Thresholds) -> Array | float:
+        """Change the plain term's rows of the summary, and return the thresholds' change."""
+        return 0.0
+
+
+# `cs(x)`: a linear term whose effect differs from one outcome to the next.
+
+
+MANY_GAPS, COSINES = 6, 8
+"""From eight categories on, an effect is smooth across the thresholds. With a coefficient for each
+gap, the floor would hold open the many narrow ones, which biases the effect and slows NUTS."""
+
+
+@dataclass(frozen=True)
+class SpecificLinear(Specific):
+    """How a linear effect grows across each gap of the baseline. Its value narrows the gaps.
+
+    For a few categories each gap has its own coefficients. Otherwise `across` maps coefficients to
+    fractions of the gaps. On a continuous baseline they have two penalties: a random walk from gap
+    to gap, and a ridge towards the plain shift. For many categories they weigh a few cosines, and
+    the term keeps the baseline's `spacing`, from which it has the gaps.
+
+    Each of `row_priors` has a column, a threshold and the prior of the whole effect there. At the
+    column's root, in `roots`, it takes the place of the plain term's prior. Elsewhere it takes that
+    of the prior across the neighbouring gap on the root's side.
+    """
+
+    template: ClassVar[str] = "specific_linear"
+    acts: ClassVar[Literal["narrows"]] = "narrows"
+    design: Standardized
+    gaps: int
+    across: Array | None
+    prior: Prior
+    in_user_units: bool
+    penalty: Penalty | None
+    corrections: dict[str, Array] | None = None
+    row_priors: tuple[tuple[int, int, Prior], ...] = ()
+    roots: tuple[int, ...] = ()
+    spacing: Array | None = None
+
+    @classmethod
+    def read(cls, call: Call) -> list[Special]:
+        return [
+            Special(cls, f"cs({':'.join(term)})", linear=(term,), includes=(term,))
+            for term in call.terms().linear
+        ]
+
+    @classmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Baseline,
+        training: Training,
+    ) -> list[Self]:
+        """Take each term's columns as the shift has coded them."""
+        labels = {":".join(spec.linear[0]): spec.label for spec in specs}
+        columns = Columns.learn(training.predictor.linear, training).only(list(labels))
+        omitted = set(columns.names).difference(*(block.names for block in linear.values()))
+        own = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
+        for term in columns.terms if training.thresholds else ():
+            own += RowPriors(term, columns.only([term]).names, training).fixed
+        standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
+        # A stated prior is on the free gaps. Terms borrow from each other, so all have one form.
+        stated = own or training.priors.paper or any(map(training.selected, labels.values()))
+        many = not baseline.continuous and len(baseline.spacing) >= MANY_GAPS
+        make = cls._smooth if many and not stated else cls._on
+        terms = [
+            make(design, label, baseline, training)
+            for term, label in labels.items()
+            if (design := standardizer.block([term]))
+        ]
+        designs = {term.name: term.design for term in terms}
+        return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
+
+    @classmethod
+    def _smooth(
+        cls, design: Standardized, label: str, baseline: Baseline, training: Training
+    ) -> Self:
+        """The k-th cosine has the size 1 / (k + 1), much as in a random walk."""
+        gaps, name = len(baseline.spacing), training.identifier("cs", design.owners[0])
+        k = np.arange(min(gaps, COSINES))[:, None]
+        across = np.cos(np.pi * k * (np.arange(gaps) + 0.5) / gaps) / (k + 1)
+        on = "each cosine in the gaps' relative change, standardized"
+        prior = training.prior(label, "specific cosine", on=on)
+        return cls(label, name, design, gaps, across, prior, False, None, spacing=baseline.spacing)
+
+    @classmethod
+    def _on(cls, design: Standardized, label: str, baseline: Baseline, training: Training) -> Self:
+        rows = RowPriors(design.owners[0], design.names, training)
+        row_priors = tuple(
+            (k, cut, prior)
+            for k, column in enumerate(design.names)
+            for cut, prior in rows.of(column).items()
+            if rows.by_threshold
+        )
+        gaps, selected = len(baseline.spacing), training.selected(label, bool(row_priors))
+        name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
+        if not baseline.continuous:
+            own, on = training.replaced(label), "the effect's change to the next threshold"
+            on = f"the sd of {on}" if selected else on
+            on += ", in your units" if own else ", standardized"
+            prior = training.prior(label, "specific coefficient", selected, on)
+            penalty = Penalty(name, size, prior) if selected else None
+            term = cls(label, name, design, gaps, None, prior, own, penalty)
+            if row_priors:
+                term = replace(term, row_priors=row_priors, roots=(*map(rows.root, design.names),))
+            if not term.shared:
+                training.withdraw(label, "each threshold's row has its own")
+            return term
+        values, vectors = bases.penalty_eigen(gaps, 1)
+        walk = values / values[1]
+        across = vectors / np.sqrt((walk + 1) / 2)
+        across /= np.sqrt(np.sum(across**2) / gaps)
+        prior = training.prior(label, "shape sd", selected, "the sd of the gaps' relative change")
+        share = np.diag(np.repeat(walk / (walk + 1), len(design.unit)))
+        penalty = Penalty(name, size, prior, share)
+        return cls(label, name, design, gaps, across.T, prior, False, penalty)
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.design.columns.covariates
+
+    @property
+    def by_threshold(self) -> bool:
+        """Whether the outcomes are categories, so that each threshold has a row in the summary."""
+        return self.across is None or self.spacing is not None
+
+    @property
+    def width(self) -> int:
+        """How many coefficients a column has."""
+        return self.gaps if self.across is None else len(self.across)
+
+    @property
+    def shared(self) -> list[int]:
+        """The coefficients that have the term's prior, numbered from 1 as in Stan."""
+        columns = len(self.design.unit)
+        own = {
+            k + columns * (cut - 1 if cut > self.roots[k] else cut)
+            for k, cut, _ in self.row_priors
+            if cut != self.roots[k]
+        }
+        return [i + 1 for i in range(columns * self.width) if i not in own]
+
+    def plain_place(self, shift: Sequence[Term]) -> tuple[Linear, int, int]:
+        """The block with the plain term's coefficients, and their first and last numbers in it."""
+        names = self.design.names
+        blocks = [term for term in shift if isinstance(term, Linear)]
+        block = next(block for block in blocks if names[0] in block.design.names)
+        first = block.design.names.index(names[0]) + 1
+        return block, first, first + len(names) - 1
+
+    def _growth(self, draws: Draws, name: str) -> Array:
+        """The standardized coefficients of this term or another: columns by draws by gaps."""
+        flat = draws[f"{name}_coef"]
+        growth = flat.reshape(len(flat), self.width, -1).transpose(2, 0, 1)
+        if self.across is not None:
+            growth = growth @ self.across
+        return growth if self.spacing is None else growth * self.spacing * np.exp(draws["log_gap"])
+
+    def _in_user_units(self, draws: Draws) -> Array:
+        growth = self._growth(draws, self.name) / self.design.unit[:, None, None]
+        for name, matrix in (self.corrections or {}).items():
+            growth = growth + np.tensordot(matrix, self._growth(draws, name), axes=1)
+        return growth
+
+    def prepare(self, draws: Draws) -> Draws:
+        return {**draws, "growth": self._growth(draws, self.name).copy()}
+
+    def value(self, inputs: Array, draws: Draws) -> Array:
+        return np.tensordot(self.design.matrix(inputs), draws["growth"], axes=1)
+
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        return effect if self.by_threshold else effect * gaps
+
+    def parameters(self) -> list[Parameter]:
+        if self.penalty:
+            return self.penalty.parameters()
+        size = len(self.design.unit) * self.width
+        prior = None if self.row_priors else self.prior
+        return [Parameter.real(f"{self.name}_coef", prior, self.label, size)]
+
+    def row_data(self, inputs: Array) -> dict[str, Any]:
+        return {f"{self.name}_X": self.design.matrix(inputs)}
+
+    def stan_data(self) -> dict[str, Any]:
+        name, columns = self.name, len(self.design.unit)
+        data = {
+            f"{name}_P": columns,
+            f"{name}_K": columns * self.width,
+            f"{name}_origin": self.design.origin,
+        }
+        if self.by_threshold:
+            data |= {f"{name}_divisor": self.design.unit, **correction_data(name, self.corrections)}
+        if self.across is not None:
+            data[f"{name}_across"] = self.across
+        return data | (self.penalty.stan_data() if self.penalty else {})
+
+    def reported(self, draws: Draws, unit: str) -> list[Reported]:
+        if self.across is None or self.penalty is None:
+            return []
+        return self.penalty.reported(draws, self.label, "log gap")
+
+    def under_priors(self, draws: Draws) -> dict[str, Array]:
+        if self.penalty:
+            return super().under_priors(draws)
+        unit = np.tile(self.design.unit, self.gaps) if self.in_user_units else 1
+        return {self.label: (draws[f"{self.name}_coef"] / unit)[:, [i - 1 for i in self.shared]]}
+
+    def amend(self, rows: dict[str, Reported], draws: Draws, at: Thresholds) -> Array:
+        """For categories, a row for each threshold takes the place of the plain coefficient's."""
+        if self.by_threshold:
+            changes = self._in_user_units(draws) @ at.summed.T
+            for k, (column, change) in enumerate(zip(self.design.names, changes, strict=True), 1):
+                plain = rows.pop(column)
+                for j, (cut, own) in enumerate(zip(at.labels, change.T, strict=True), 1):
+                    label, stan = f"{column}[{cut}]", f"{self.name}_beta[{k},{j}]"
+                    rows[label] = replace(plain, label=label, stan=stan, draws=plain.draws + own)
+        origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
+        return np.asarray(at.summed @ self.narrowing(origin, at.gaps).T)
+
+    def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
+        grid, matrix = self.design.grid(self.design.owners[0])
+        return grid, np.tensordot(matrix, self._in_user_units(draws), axes=1)
+
+    def view(self, label: str) -> View:
+        return View(self.design.margins(self.design.owners[0]))
+
+
+# `cs(s(x))`: the paper's monotone tensor of the response and a covariate (section 2.4).
+
+
+@dataclass(frozen=True)
+class SpecificSmooth(Specific):
+    """A positive multiplier b(x)' exp(F) for each gap of the baseline.
+
+    The B-splines b stay uncentred, which keeps the gaps positive. It is F, splines by gaps, that
+    is centred, so the baseline's gaps are estimated once. `transform` maps coefficients to F,
+    column by column. By default all of F is shrunk, towards the plain shift model.
+    """
+
+    template: ClassVar[str] = "specific_smooth"
+    acts: ClassVar[Literal["multiplies"]] = "multiplies"
+    basis: SplineBasis
+    gaps: int
+    transform: Array
+    free: int
+    free_prior: Prior | None
+    penalty: Penalty
+
+    @classmethod
+    def read(cls, call: Call) -> list[Special]:
+        inner, found = call.terms(), SpecificLinear.read(call)
+        if not inner.linear and not inner.special:
+            raise FormulaError(f"{call.text} holds no term.")
+        for term in inner.special:
+            if term.kind is not Smooth or len(term.expressions) != 1 or term.by:
+                raise FormulaError(f"cs() takes linear terms or s(x), not {term.label}.")
+            found += [term, Special(cls, f"cs({term.label})", term.expressions, sizes=term.sizes)]
+        return found
+
+    @classmethod
+    def learn_all(
+        cls,
+        specs: Sequence[Special],
+        linear: dict[str, Standardized],
+        baseline: Baseline,
+        training: Training,
+    ) -> list[Self]:
+        return [cls._on(SplineBasis.learn(s, training), s.label, baseline, training) for s in specs]
+
+    @classmethod
+    def _on(cls, basis: SplineBasis, label: str, baseline: Baseline, training: Training) -> Self:
+        gaps, selected = len(baseline.spacing), training.selected(label)
+        (gram, mean), spectrum = basis.gram(training), basis.spectrum()
+        # The centred curves along x, the straight line first, and the penalty on each.
+        curves = spectrum.vectors[:, 1:] - mean @ spectrum.vectors[:, 1:]
+        roughness = spectrum.values[1:]
+        free, share = 0, None
+        if baseline.continuous:
+            transform, share = _tied_across_gaps(curves, roughness, gram, baseline.row_shares)
+        elif training.priors.paper and not selected:
+            transform, free = _with_free_lines(curves, roughness, gaps), gaps
+        else:
+            transform = _gap_by_gap(curves, roughness, gram, gaps)
+        if not free:
+            # The learned sd is then the root mean square of a gap's log multiplier.
+            squares = np.sum(transform * (np.kron(np.eye(gaps), gram) @ transform))
+            transform /= np.sqrt(squares / gaps)
+        name = training.identifier("css", basis.margins[0].expression.columns[0])
+        prior = training.prior(label, "multiplier sd", selected, "the sd of the gaps' log factors")
+        free_prior, on = None, "the straight part of each gap's log factor"
+        if free:
+            free_prior = training.prior(f"{label} linear", "specific coefficient", on=on)
+        penalty = Penalty(name, transform.shape[1] - free, prior, share)
+        return cls(label, name, basis, gaps, transform, free, free_prior, penalty)
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.basis.covariates
+
+    def prepare(self, draws: Draws) -> Draws:
+        names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
+        flat = np.hstack([draws[name] for name in names]) @ self.transform.T
+        return {
+            "multipliers": np.exp(flat).reshape(len(flat), self.gaps, -1).transpose(2, 0, 1).copy()
+        }
+
+    def _positive_basis(self, inputs: Array) -> Array:
+        """Beyond the rows x is held at the edge, since a tangent would take a gap below zero."""
+        (margin,) = self.basis.margins
+        return self.basis.matrix(inputs.clip(margin.low, margin.high))
+
+    def value(self, inputs: Array, draws: Draws) -> Array:
+        return np.tensordot(self._positive_basis(inputs), draws["multipliers"], axes=1)
+
+    def narrowing(self, effect: Array, gaps: Array) -> Array:
+        return gaps * (1 - effect)
+
+    def parameters(self) -> list[Parameter]:
+        free = Parameter.real(
+            f"{self.name}_free", self.free_prior, f"{self.label} linear", self.free
+        )
+        return [free] * (self.free > 0) + self.penalty.parameters()
+
+    def row_data(self, inputs: Array) -> dict[str, Any]:
+        return {f"{self.name}_basis": self._positive_basis(inputs)}
+
+    def stan_data(self) -> dict[str, Any]:
+        return {
+            **self.penalty.stan_data(),
+            **({f"{self.name}_F": self.free} if self.free else {}),
+            f"{self.name}_B": len(self.transform) // self.gaps,
+            f"{self.name}_transform": self.transform,
+        }
+
+    def reported(self, draws: Draws, unit: str) -> list[Reported]:
+        return self.penalty.reported(draws, self.label, "log gap")
+
+    def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
+        grid, inputs = self.basis.grid()
+        return grid, self.value(inputs, draws)
+
+    def view(self, label: str) -> View:
+        return View(self.basis.margins)
+
+
+def _gap_by_gap(curves: Array, roughness: Array, gram: Array, gaps: int) -> Array:
+    """An independent curve for each gap. Its line is penalized half as much as its first bend."""
+    whitened = curves / np.sqrt(np.maximum(roughness / roughness[1], 0.5))
+    return np.kron(np.eye(gaps), whitened @ bases.principal_axes(whitened.T @ gram @ whitened))
+
+
+def _with_free_lines(curves: Array, roughness: Array, gaps: int) -> Array:
+    """The paper's prior for categories: each gap's unpenalized line, then each gap's bends."""
+    lines, bends = curves[:, :1], curves[:, 1:] / np.sqrt(roughness[1:])
+    return np.hstack([np.kron(np.eye(gaps), lines), np.kron(np.eye(gaps), bends)])
+
+
+def _tied_across_gaps(
+    curves: Array, roughness: Array, gram: Array, row_shares: Array
+) -> tuple[Array, Array]:
+    """Two penalties, K1 x I across the gaps and I x K2 along x, and the first one's share.
+
+    Both are diagonal in the products of their eigenvectors, and each is relative to its smallest
+    positive eigenvalue. A change of all gaps alike is penalized too, a quarter as much as that.
+    """
+    walk, across = bases.penalty_eigen(len(row_shares), 1)
+    first = np.repeat(np.maximum(walk / walk[1], 0.25), len(roughness))
+    total = first + np.tile(roughness / roughness[1], len(row_shares))
+    whitened = np.kron(across, curves) / np.sqrt(total / 2)
+    information = whitened.T @ np.kron(np.diag(row_shares), gram) @ whitened
+    axes, share = bases.two_penalty_axes(information, first / total)
+    return whitened @ axes, share
