@@ -26,6 +26,6 @@ plugins:
 nav:
   - index.md
   - Tutorials: [idea.md, tutorial-counts.md, tutorial-ordinal.md, tutorial-rates.md, tutorial-trial.md, tutorial-r.md, choosing.md]
-  - Tasks: [how-to.md, checking.md, further-models.md, time.md, surveys.md, auto.md, priors.md, export.md]
-  - Reference: [formulas.md, plots.md, command.md, files.md, engines.md, saving.md, limits.md, api.md]
-  - How it works: [model.md, program.md, sampler.md, evidence.md, speed.md, comparison.md, architecture.md]
+  - Tasks: [how-to.md, checking.md, further-models.md, surveys.md, auto.md, priors.md, export.md]
+  - Reference: [formulas.md, plots.md, command.md, files.md, engines.md, api.md]
+  - How it works: [model.md, program.md, evidence.md, speed.md, architecture.md]
