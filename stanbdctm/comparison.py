@@ -10,15 +10,8 @@ import pandas as pd
 
 from stanbdctm.arguments import one_of, seed_of, whole_number
 from stanbdctm.arrays import Array, distinct_rows
-from stanbdctm.checks.scores import (
-    SCORES,
-    Elpd,
-    assign_folds,
-    compare_elpd,
-    fold_labels,
-    sum_error,
-    unit_scores,
-)
+from stanbdctm.checks import scores
+from stanbdctm.checks.scores import SCORES, Elpd, sum_error
 from stanbdctm.design.learn import learn_design
 from stanbdctm.design.rows import frequencies, row_weights
 from stanbdctm.design.survey import Survey
@@ -105,16 +98,16 @@ def cross_validate(
     survey = whole.survey if by is None else _groups(whole, by)
     grouped = survey and (by is not None or whole.design.spec.clusters is not None)
     groups = survey.cluster if survey and grouped else None
-    held = assign_folds(weights, whole_number(folds, "folds", 2), groups, random)
+    held = scores.assign_folds(weights, whole_number(folds, "folds", 2), groups, random)
     seeds = random.integers(2**31, size=folds).tolist()
-    jobs = [(whole, *part, options | {"seed": s}) for part, s in zip(held, seeds, strict=True)]
+    jobs = [(whole, *fold, options | {"seed": s}) for fold, s in zip(held, seeds, strict=True)]
     done = executor.map(_run_fold, jobs) if executor else map(_run_fold, jobs)
 
     totals, reports = np.zeros((len(frame), len(SCORES))), []
     bar = tqdm(done, "Folds", folds, disable=not progress, ncols=80)
-    for (rows, units), (scores, report) in zip(held, bar, strict=True):
+    for (rows, units), (of_units, report) in zip(held, bar, strict=True):
         # Pickling can change an array's layout, and with it the rounding of a sum.
-        weighted = np.ascontiguousarray((units * each[rows])[:, None] * scores)
+        weighted = np.ascontiguousarray((units * each[rows])[:, None] * of_units)
         totals[rows] += weighted
         reports.append(dict(zip(SCORES, weighted.sum(axis=0), strict=True)) | report)
     table = pd.DataFrame(reports, pd.RangeIndex(1, folds + 1, name="fold"))
@@ -128,7 +121,7 @@ def cross_validate(
 
 def _groups(model: Prepared, by: Any) -> Survey:
     """The groups that `by=` makes of the rows that have weight."""
-    groups = Survey.of_groups(fold_labels(model.frame, by)[model.weights > 0])
+    groups = Survey.of_groups(scores.fold_labels(model.frame, by)[model.weights > 0])
     if model.survey and model.design.spec.clusters is not None:
         pieces = len(distinct_rows(groups.cluster, model.survey.cluster)[0])
         if pieces > len(model.survey.stratum):
@@ -152,18 +145,18 @@ def without(model: Prepared, rows: Array, units: Array) -> Prepared:
 
 
 def _run_fold(job: tuple[Prepared, Array, Array, dict[str, Any]]) -> tuple[Array, dict[str, Any]]:
+    """The scores of one unit of each held-out row, and the sampler's health."""
     model, rows, units, options = job
-    part = without(model, rows, units)
-    design = part.design
-    fit = Fitted.of(part, *sample(part.problem, **options))
-    held_out = Observations.read(design, model.frame.iloc[rows], "fresh", fit.run.seed, quiet=True)
+    training, frame = without(model, rows, units), model.frame.iloc[rows]
+    fit = Fitted.of(training, *sample(training.problem, **options))
+    held_out = Observations.read(training.design, frame, "fresh", fit.run.seed, quiet=True)
     report = {
         "units": int(units.sum()),
         "divergences": fit.run.divergences,
         "r_hat": fit.summary()["r_hat"].max(),
         "problem": fit.problems[0] if fit.problems else None,
     }
-    return unit_scores(fit.posterior, held_out).to_numpy(), report
+    return scores.unit_scores(fit.posterior, held_out).to_numpy(), report
 
 
 def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo") -> pd.DataFrame:
@@ -186,7 +179,7 @@ def compare(fits: Mapping[str, Fit | Elpd | CrossValidation], method: str = "loo
     estimates = {name: _estimate(name, fit, method) for name, fit in fits.items()}
     if method != "loo" and all(estimate.method != method for estimate in estimates.values()):
         raise InputError(f'method="{method}" is for fits, and these are estimates. Leave it out.')
-    return compare_elpd(estimates)
+    return scores.compare_elpd(estimates)
 
 
 def _estimate(name: str, result: object, method: str) -> Elpd:

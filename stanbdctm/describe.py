@@ -1,4 +1,4 @@
-"""Models and fits as text for people."""
+"""Models and fits as text for people, and the `Wording` of columns and levels in figures."""
 
 import re
 import textwrap
@@ -16,7 +16,7 @@ from stanbdctm.design.rows import frequencies
 from stanbdctm.errors import InputError
 from stanbdctm.estimates.coefficients import ratio_advice
 from stanbdctm.families.response import Outcomes
-from stanbdctm.posterior.health import Run, search_text
+from stanbdctm.posterior.health import search_text
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.terms.context import Factor
 
@@ -35,17 +35,16 @@ def model_facts(model: Prepared) -> dict[str, str]:
     rows = f"{len(frame):,} rows"
     if spec.weights is not None:
         rows += f", standing for {frequencies(spec, frame).sum():,} units by {spec.weights}"
-    own = design.facts()
+    stated = design.facts()
+    aliased = ", ".join(name for aliased in design.aliased for name in aliased.names)
     facts = {
-        "Model": own.pop("Model"),
+        "Model": stated.pop("Model"),
         "Formula": spec.formula,
-        **own,
+        **stated,
         "Levels": _levels(design.outcomes),
-        "Left out": ", ".join(name for aliased in design.aliased for name in aliased.names),
+        "Left out": aliased and f"{aliased}, which the rows cannot tell from other terms",
         "Data": rows + (f"; {dropped:,} dropped for missing values" if dropped else ""),
     }
-    if facts["Left out"]:
-        facts["Left out"] = f"{facts['Left out']}, which the rows cannot tell from other terms"
     return {name: text for name, text in facts.items() if text}
 
 
@@ -59,8 +58,11 @@ def _levels(outcomes: Outcomes) -> str | None:
     return f"{listed}; {outcomes.scoring}" if outcomes.scoring else listed
 
 
-def run_facts(run: Run) -> dict[str, str]:
-    """How the draws were made, line by line."""
+def run_facts(fit: Fitted) -> dict[str, str]:
+    """How the draws were made, and of how many tables, line by line."""
+    run, tables, facts = fit.members[0].run, len(fit.members), {}
+    if tables > 1:
+        facts["Pooled"] = f"{tables} imputed tables; the lines below are of the first"
     if run.method == "laplace":
         draws = (
             f"{run.chains * run.draws:,} from a Laplace approximation, so results are "
@@ -71,27 +73,11 @@ def run_facts(run: Run) -> dict[str, str]:
         draws = f"{chains} of {run.draws:,}, after {run.warmup:,} of warm-up"
         if run.method == "metropolis":
             draws += f", by Metropolis (Pareto k {run.pareto_k:.2f})"
-    return {
-        "Draws": draws + (", from the prior alone" if run.prior_only else ""),
-        "Engine": f"{run.engine} ({run.engine_version}), seed {run.seed}",
-    } | (
-        {"Program": "edited by hand, so its priors may differ from the model's"}
-        if run.edited
-        else {}
-    )
-
-
-def fit_facts(fit: Fitted) -> dict[str, str]:
-    """The model's facts, and the run's."""
-    return model_facts(fit.model) | draws_facts(fit)
-
-
-def draws_facts(fit: Fitted) -> dict[str, str]:
-    """How the draws were made, and of how many tables."""
-    facts, tables = run_facts(fit.members[0].run), len(fit.members)
-    if tables == 1:
-        return facts
-    return {"Pooled": f"{tables} imputed tables; the lines below are of the first"} | facts
+    facts["Draws"] = draws + (", from the prior alone" if run.prior_only else "")
+    facts["Engine"] = f"{run.engine} ({run.engine_version}), seed {run.seed}"
+    if run.edited:
+        facts["Program"] = "edited by hand, so its priors may differ from the model's"
+    return facts
 
 
 def priors(model: Prepared) -> dict[str, str]:
@@ -140,7 +126,7 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, row in summary.iterrows():
         style = number_style(row["mean"], row["sd"])
-        others = {name: format(row[name], own) for name, own in _STYLES.items() if name in row}
+        others = {name: format(row[name], fixed) for name, fixed in _STYLES.items() if name in row}
         rows.append({name: format(row[name], style) for name in estimates} | others)
     return pd.DataFrame(rows, summary.index).loc[:, summary.notna().any()]
 
@@ -172,7 +158,7 @@ def shown_summary(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
     """The summary for a screen, and how to read it."""
     summary = fit.summary()
     shown = shortened(summary)
-    more = [f"summary() has all {len(summary):,} rows."] * (len(shown) < len(summary))
+    more = [f"summary() has all {len(summary):,} rows."] if len(shown) < len(summary) else []
     if "missing_share" in summary:
         more.append("missing_share is the share of a row's variance that is due to missing values.")
     if fit.design.ratio_name() is None and not fit.design.outcomes.ordinal:
@@ -183,10 +169,11 @@ def shown_summary(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
 def fit_text(fit: Fitted) -> str:
     """What a printed fit shows."""
     (shown, reading), (grade, remarks) = shown_summary(fit), verdict(fit)
-    lines = [*reading, *remarks[grade == "good" :], *fit.notes]
+    lines = [*reading, *(remarks[1:] if grade == "good" else remarks), *fit.notes]
     wrapped = "\n".join(textwrap.fill(line, 96) for line in lines)
     searched = [search_text(fit.run)] if fit.run.search_account else []
-    return "\n\n".join([_aligned(fit_facts(fit)), shown.to_string(), wrapped, *searched])
+    facts = _aligned(model_facts(fit.model) | run_facts(fit))
+    return "\n\n".join([facts, shown.to_string(), wrapped, *searched])
 
 
 def _aligned(facts: dict[str, str], colon: str = ":") -> str:
@@ -238,9 +225,8 @@ class Wording:
         return self._given.get(name, name)
 
     def _replaced(self, column: Any, value: Any) -> Any:
-        return self._given.get(
-            (column, table.text(table.label(value))), self._given.get(value, value)
-        )
+        level = table.text(table.label(value))
+        return self._given.get((column, level), self._given.get(value, value))
 
     def level(self, column: Any, value: Any) -> str:
         """One of a column's values."""

@@ -15,9 +15,9 @@ from stanbdctm.estimates import coefficients, questions
 from stanbdctm.posterior import summary
 from stanbdctm.posterior.arviz_bridge import inference_data
 from stanbdctm.posterior.health import Run
-from stanbdctm.posterior.pooled import by_rubins_rules, members
+from stanbdctm.posterior.pooled import members
 from stanbdctm.posterior.predictive import Predictive
-from stanbdctm.records import Fitted, Holder, holding, record_of
+from stanbdctm.records import Fitted, Holder, passed_on, record_of
 from stanbdctm.storage import fits
 
 if TYPE_CHECKING:
@@ -56,9 +56,6 @@ class Fit(Holder[Fitted]):
     def __init__(self, model: Any, draws: Draws, run: Run) -> None:
         self.model = model
         self._record = Fitted.of(record_of(model), draws, run)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return fit_around, (self.model, self._record)
 
     def __repr__(self) -> str:
         return describe.fit_text(self._record)
@@ -120,25 +117,25 @@ class Fit(Holder[Fitted]):
 
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """One term on the link's scale: a grid, then the mean, sd and interval on it."""
-        grid, values = summary.effect(self._record.posterior, term)
-        values = by_rubins_rules(values, members(self._record.posterior), level)
-        found = pd.DataFrame(summary.describe(values, level))
-        grid = grid.rename(columns={name: f"{name} (covariate)" for name in found})
-        return pd.concat([grid, found], axis=1)
+        posterior = self._record.posterior
+        grid, values = summary.effect(posterior, term)
+        estimates = pd.DataFrame(summary.describe(values, level, members(posterior)))
+        grid = grid.rename(columns={name: f"{name} (covariate)" for name in estimates})
+        return pd.concat([grid, estimates], axis=1)
 
     def omega(self) -> pd.DataFrame:
         """The posterior probability of each omega, for each term with two penalties."""
-        found = summary.omega(self._record.posterior)
-        if found.columns.empty:
+        table = summary.omega(self._record.posterior)
+        if table.columns.empty:
             raise InputError("No term has two penalties. te() has, and so has cs() for counts.")
-        return found
+        return table
 
     def inclusion(self) -> pd.DataFrame:
         """Each selected term's probability of being in the shift, the hurdle and `cs()`."""
-        found = summary.inclusion(self._record.posterior)
-        if found.empty:
+        table = summary.inclusion(self._record.posterior)
+        if table.empty:
             raise InputError("No term is up for selection. Build the model with select=True.")
-        return found
+        return table
 
     def predict(
         self,
@@ -200,21 +197,7 @@ class Fit(Holder[Fitted]):
                 the residuals if the training rows contradict it, with a notice. True always
                 corrects it, and False gives the model's own answer.
         """
-        return questions.average(
-            self._record,
-            settings,
-            of,
-            at,
-            by=by,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            summary=summary,
-            groups=groups,
-            weights=weights,
-            correct=correct,
-        )
+        return questions.average(self._record, **passed_on(locals()))
 
     def slope(
         self,
@@ -237,21 +220,7 @@ class Fit(Holder[Fitted]):
         It is for one unit of the column, or one day of a date, through every term that reads it.
         A ratio is the factor for one unit. The other arguments are those of `average`.
         """
-        return questions.slope(
-            self._record,
-            column,
-            of,
-            at,
-            by=by,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            summary=summary,
-            groups=groups,
-            weights=weights,
-            correct=correct,
-        )
+        return questions.slope(self._record, **passed_on(locals()))
 
     def contrast(
         self,
@@ -276,22 +245,7 @@ class Fit(Holder[Fitted]):
         "before", "after", and "difference" or "ratio". An odds or hazard ratio and the win
         probability have one row. The other arguments are those of `average`.
         """
-        return questions.contrast(
-            self._record,
-            before,
-            after,
-            of,
-            at,
-            by=by,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            summary=summary,
-            groups=groups,
-            weights=weights,
-            correct=correct,
-        )
+        return questions.contrast(self._record, **passed_on(locals()))
 
     def pairs(
         self,
@@ -315,21 +269,7 @@ class Fit(Holder[Fitted]):
         settings for `column`, as in ``{"dose": [0, 10, 20]}``. The other arguments are those of
         `average`.
         """
-        return questions.pairs(
-            self._record,
-            column,
-            of,
-            at,
-            by=by,
-            new=new,
-            level=level,
-            new_groups=new_groups,
-            draws=draws,
-            summary=summary,
-            groups=groups,
-            weights=weights,
-            correct=correct,
-        )
+        return questions.pairs(self._record, **passed_on(locals()))
 
     def check(
         self, new: Any = None, *, by: Any = None, time: Any = None, new_groups: str = "error"
@@ -367,10 +307,8 @@ class Fit(Holder[Fitted]):
         draws: int | None = None,
     ) -> pd.Series:
         """Randomized quantile residuals, one for each unit. They should look standard normal."""
-        rows = self._record.observed(new, new_groups)
-        return residuals.quantile_residuals(
-            self._record.thinned(draws), rows, self._record.seed(seed)
-        )
+        rows, posterior = self._record.observed(new, new_groups), self._record.thinned(draws)
+        return residuals.quantile_residuals(posterior, rows, self._record.seed(seed))
 
     def frequencies(
         self,
@@ -405,13 +343,8 @@ class Fit(Holder[Fitted]):
                 "ArviZ would take the imputed tables for chains that disagree. Convert each "
                 "table's own fit, or use draws()."
             )
-        return inference_data(
-            self._record.posterior,
-            self._record.run,
-            self._record.observed(),
-            log_likelihood,
-            posterior_predictive,
-        )
+        posterior, run, rows = self._record.posterior, self._record.run, self._record.observed()
+        return inference_data(posterior, run, rows, log_likelihood, posterior_predictive)
 
     @property
     def plot(self) -> "Plots":
@@ -432,10 +365,3 @@ class Fit(Holder[Fitted]):
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `stanbdctm.load`. It replaces only a saved fit, once it is whole."""
         fits.save(self._record, path)
-
-
-def fit_around(model: Any, record: Fitted) -> Fit:
-    """A `Fit` of a record that is made already."""
-    fit: Fit = holding(Fit, record)
-    fit.model = model
-    return fit

@@ -11,14 +11,14 @@ from stanbdctm.arrays import cached_property, distinct_rows
 from stanbdctm.checks.evidence import Evidence
 from stanbdctm.checks.misfit import Checked
 from stanbdctm.checks.scores import Elpd
-from stanbdctm.design.design import Inputs, reported
+from stanbdctm.design.design import reported
 from stanbdctm.design.rows import for_each_row
 from stanbdctm.errors import InputError, some
 from stanbdctm.posterior.health import Trouble
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.pooled import PooledPosterior, joined_inputs, members, rubins_variances
 from stanbdctm.priors.book import PriorBook
-from stanbdctm.records import Fitted
+from stanbdctm.records import Fitted, ReadRows
 from stanbdctm.terms.context import Factor
 
 NUMBERING = (".imp", "_mi_m", "Imputation_")
@@ -36,19 +36,19 @@ class Pooled(Fitted):
         """Join fits of one model, and refuse any others."""
         first, facts = each[0], _facts(each[0])
         for number, other in enumerate(each[1:], 2):
-            if differing := [name for name, own in _facts(other).items() if own != facts[name]]:
+            if differing := [name for name, fact in _facts(other).items() if fact != facts[name]]:
                 _refuse_rare_levels(first, other, number)
                 raise InputError(
                     f"Fits 1 and {number} differ in {some(differing)}. pool takes fits of one "
                     "model, sampled alike, to completed copies of one table."
                 )
         statistics = {
-            name: np.concatenate([own.run.statistics[name] for own in each])
+            name: np.concatenate([fit.run.statistics[name] for fit in each])
             for name in first.run.statistics
         }
-        chains = sum(own.run.chains for own in each)
+        chains = sum(fit.run.chains for fit in each)
         run = replace(first.run, chains=chains, statistics=statistics, search_account=())
-        posterior = PooledPosterior.of([own.posterior for own in each])
+        posterior = PooledPosterior.of([fit.posterior for fit in each])
         return cls(first.model, posterior, replace(run, search_table=None), tuple(each))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,56 +61,57 @@ class Pooled(Fitted):
     @cached_property
     def mixing(self) -> pd.DataFrame:
         """Judged within each table, since chains of different tables should disagree."""
-        rows = pd.concat([own.mixing for own in self.each]).groupby(level=0, sort=False)
-        found = rows.sum(min_count=1).assign(r_hat=rows["r_hat"].max())
-        return found.loc[list(self.reported)]
+        rows = pd.concat([fit.mixing for fit in self.each]).groupby(level=0, sort=False)
+        totals = rows.sum(min_count=1).assign(r_hat=rows["r_hat"].max())
+        return totals.loc[list(self.reported)]
 
     @cached_property
     def troubles(self) -> list[Trouble]:
         """Those of the table whose draws are worst."""
-        troubled = {number: own.troubles for number, own in enumerate(self.each, 1) if own.troubles}
+        troubled = {number: fit.troubles for number, fit in enumerate(self.each, 1) if fit.troubles}
         if not troubled:
             return []
         worst = max(troubled, key=lambda number: troubled[number][0].serious)
-        where = f"Table {worst}" + (
-            f", one of {len(troubled)} with flaws" if troubled.keys() - {worst} else ""
-        )
-        return [replace(own, text=f"{where}: {own.text}") for own in troubled[worst]]
+        where = f"Table {worst}"
+        if len(troubled) > 1:
+            where += f", one of {len(troubled)} with flaws"
+        return [replace(trouble, text=f"{where}: {trouble.text}") for trouble in troubled[worst]]
 
     @cached_property
     def checked(self) -> Checked:
         """That of the table whose own fit misses it most."""
-        return _worst([own.checked for own in self.each])
+        return _worst([fit.checked for fit in self.each])
 
     def check(self, new: Any, by: Any, time: Any, new_groups: str) -> Checked:
         """The same along further columns, or on other rows."""
-        keys = (self.by_table(k) if new is None else [k] * len(self.each) for k in (by, time))
-        each = zip(self.each, *keys, strict=True)
-        return _worst([own.check(new, by, time, new_groups) for own, by, time in each])
+        each = zip(self.each, self.by_table(by, new), self.by_table(time, new), strict=True)
+        return _worst([fit.check(new, by, time, new_groups) for fit, by, time in each])
 
     @cached_property
     def cautions(self) -> list[str]:
         """Those of the first table that has any."""
-        return next((own.cautions for own in self.each if own.cautions), [])
+        return next((fit.cautions for fit in self.each if fit.cautions), [])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         draws = np.array(list(self.reported.values()))
         share = rubins_variances(draws, members(self.posterior))[1]
         return super().summary(level).assign(missing_share=share)
 
-    def by_table(self, given: Any) -> list[Any]:
+    def by_table(self, given: Any, new: Any) -> list[Any]:
         """What was made from one table's imputed column is made from each table's own."""
+        if new is not None:
+            return super().by_table(given, new)
+        tables = range(len(self.each))
         if isinstance(given, Mapping):
-            each = {name: self._by_table(values, name) for name, values in given.items()}
-            return [{name: own[k] for name, own in each.items()} for k in range(len(self.each))]
+            settings = {name: self._by_table(values, name) for name, values in given.items()}
+            return [{name: each[k] for name, each in settings.items()} for k in tables]
         if isinstance(given, list | tuple):
-            return [[*keys] for keys in zip(*map(self._by_table, given), strict=True)] or [
-                []
-            ] * len(self.each)
+            keys = [self._by_table(key) for key in given]
+            return [[each[k] for each in keys] for k in tables]
         return self._by_table(given)
 
     def _by_table(self, values: Any, setting: str | None = None) -> list[Any]:
-        frames = [own.model.frame for own in self.each]
+        frames = [fit.model.frame for fit in self.each]
         if not pd.api.types.is_list_like(values):
             return [values] * len(frames)
         # A Series may have the index of any of the tables.
@@ -123,12 +124,12 @@ class Pooled(Fitted):
             if not all(map(columns[0].equals, columns)):
                 each = _carried(pd.Series(rows), columns, setting) or each
         label = getattr(values, "name", None)
-        return [pd.Series(own, f.index, name=label) for own, f in zip(each, frames, strict=True)]
+        return [pd.Series(x, f.index, name=label) for x, f in zip(each, frames, strict=True)]
 
     @cached_property
     def _interleaved(self) -> pd.DataFrame:
         """The training rows, taken from the tables in turn."""
-        first, stacked = self.model.frame, pd.concat([own.model.frame for own in self.each])
+        first, stacked = self.model.frame, pd.concat([fit.model.frame for fit in self.each])
         row = np.arange(len(first))
         return stacked.iloc[row % len(self.each) * len(first) + row].set_axis(first.index)
 
@@ -142,23 +143,20 @@ class Pooled(Fitted):
         evidence = super().evidence(new, new_groups)
         return replace(evidence, whole=self._interleaved) if new is None else evidence
 
-    def own_rows(
-        self, read: Callable[..., tuple[pd.DataFrame, Inputs]]
-    ) -> tuple[pd.DataFrame, Inputs]:
+    def training_inputs(self, read: Callable[..., ReadRows]) -> ReadRows:
         """Each table's draws get that table's values."""
-        frames, inputs = zip(*(own.own_rows(read) for own in self.each), strict=True)
+        frames, inputs = zip(*(fit.training_inputs(read) for fit in self.each), strict=True)
         return frames[0], joined_inputs(inputs)
 
     def elpd(self, method: str) -> Elpd:
         """Each row's average over the tables."""
-        each = [own.elpd(method) for own in self.each]
+        each = [fit.elpd(method) for fit in self.each]
         first = each[0]
-        pointwise = sum((own.pointwise.to_numpy() for own in each), np.zeros(1)) / len(each)
-        averaged = pd.DataFrame(pointwise, first.pointwise.index, first.pointwise.columns)
-        warning = next((own.warning for own in each if own.warning), None)
-        return replace(
-            first, pointwise=averaged.assign(weight=first.pointwise["weight"]), warning=warning
-        )
+        mean = sum((elpd.pointwise.to_numpy() for elpd in each), np.zeros(1)) / len(each)
+        pointwise = pd.DataFrame(mean, first.pointwise.index, first.pointwise.columns)
+        pointwise = pointwise.assign(weight=first.pointwise["weight"])
+        warning = next((elpd.warning for elpd in each if elpd.warning), None)
+        return replace(first, pointwise=pointwise, warning=warning)
 
 
 def refuse_long_format(data: pd.DataFrame) -> None:
@@ -174,7 +172,7 @@ def refuse_long_format(data: pd.DataFrame) -> None:
 
 def _worst(each: list[Checked]) -> Checked:
     """The tables' check that has the clearest flag, or else the first."""
-    sizes = [max((abs(miss.z) for miss in own.remedies), default=0) for own in each]
+    sizes = [max((abs(miss.z) for miss in checked.remedies), default=0) for checked in each]
     worst, flagged = int(np.argmax(sizes)), np.count_nonzero(sizes)
     note = f"This is imputed table {worst + 1}, and {flagged} of the {len(each)} are flagged."
     return replace(each[worst], note=f"{each[worst].note} {note}".strip())
@@ -197,16 +195,14 @@ def _carried(values: pd.Series, columns: list[pd.Series], setting: str | None) -
         if len(distinct_rows(source, codes)[0]) > len(known) or len(known) < 2:
             continue
         if setting and measured and values.dtype.kind in "iuf":
-            if (
-                values.iloc[first].is_monotonic_increasing
-                or values.iloc[first].is_monotonic_decreasing
-            ):
-                return list(make_interp_spline(known, values.iloc[first], k=1)(places))
+            curve = values.iloc[first]
+            if curve.is_monotonic_increasing or curve.is_monotonic_decreasing:
+                return list(make_interp_spline(known, curve, k=1)(places))
             continue
         runs = 1 + np.count_nonzero(np.diff(codes[first]))
         if 2 * (runs if runs == len(set(codes)) else len(known)) <= len(source):
             nearest = np.searchsorted((known[1:] + known[:-1]) / 2, places)
-            return [values.array[first[own]] for own in nearest]
+            return [values.array[first[rows]] for rows in nearest]
     if setting:
         raise InputError(
             f"{setting} was imputed, and the values for it are no simple function of any table's "
@@ -223,7 +219,7 @@ def _refuse_rare_levels(first: Fitted, other: Fitted, number: int) -> None:
         design = fit.design
         factors = [c for term in design.terms for c in term.covariates if isinstance(c, Factor)]
         of_response = {(design.response.name, level) for level in design.response.levels or ()}
-        return of_response | {(c.expression.source, own) for c in factors for own in c.levels}
+        return of_response | {(c.expression.source, level) for c in factors for level in c.levels}
 
     same_model = first.design.spec.formula == other.design.spec.formula
     if same_model and (rare := levels(first) ^ levels(other)):

@@ -1,9 +1,7 @@
 """`Model`, and the other ways to a fit: from a file, a bundle or imputed tables."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,15 +13,14 @@ from stanbdctm.arguments import as_path, one_of
 from stanbdctm.data import table
 from stanbdctm.design import learn
 from stanbdctm.design.design import Design
-from stanbdctm.design.learn import learn_design
 from stanbdctm.design.rows import row_weights
 from stanbdctm.design.screening import screen
 from stanbdctm.design.specification import Specification
 from stanbdctm.design.survey import check_clusters, fitted_rows
 from stanbdctm.errors import InputError
-from stanbdctm.fit import Fit, fit_around
+from stanbdctm.fit import Fit
 from stanbdctm.imputed import Pooled, refuse_long_format
-from stanbdctm.records import Holder, Prepared, holding, record_of
+from stanbdctm.records import Fitted, Holder, Prepared, holding, passed_on, record_of
 from stanbdctm.sampling import run
 from stanbdctm.sampling.finish import finished, widened
 from stanbdctm.stan.fast import plain
@@ -32,8 +29,6 @@ from stanbdctm.storage import bundle
 from stanbdctm.storage.bundle import RowQuantities, check_room
 from stanbdctm.storage.bundle_draws import bundled_fit, fit_from_draws
 from stanbdctm.storage.fits import read
-
-# `Model`: a formula and a table, checked and ready to inspect, fit or export.
 
 
 class Model(Holder[Prepared]):
@@ -115,45 +110,17 @@ class Model(Holder[Prepared]):
         inflation: str | None = None,
         subset: str | None = None,
     ) -> None:
-        spec = Specification.checked(
-            formula=formula,
-            family=family,
-            link=link,
-            hurdle=hurdle,
-            scale=scale,
-            levels=levels,
-            weights=weights,
-            priors=priors,
-            select=select,
-            truncate=truncate,
-            baseline_k=baseline_k,
-            baseline_scale=baseline_scale,
-            missing_values=missing_values,
-            effects=effects,
-            exposure=exposure,
-            zero=zero,
-            heaps=heaps,
-            survey_weights=survey_weights,
-            neighbours=neighbours,
-            strata=strata,
-            clusters=clusters,
-            scores=scores,
-            inflation=inflation,
-            subset=subset,
-        )
+        spec = Specification.checked(**passed_on(locals(), "data", "missing"))
         data = table.as_frame(data)
         refuse_long_format(data)
         frame, dropped = fitted_rows(spec, data, missing)
-        design = _scored(learn_design(spec, frame, row_weights(spec, frame)), data)
+        design = _scored(learn.learn_design(spec, frame, row_weights(spec, frame)), data)
         learn.refuse_for_family(
             design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
         )
         screen(design, frame, data)
         check_clusters(design, frame)
         self._record = Prepared(design, learn.without_unused_labels(design, frame), dropped)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return holding, (Model, self._record)
 
     def __repr__(self) -> str:
         return describe.model_text(self._record)
@@ -234,26 +201,18 @@ class Model(Holder[Prepared]):
             threads: Threads inside each chain. By default, spare cores on large tables.
             prior_only: Sample the prior, ignoring the response.
         """
+        options = passed_on(locals())
         learn.refuse_for_method(method, warmup, adapt_delta)
-        sample = partial(
-            run.sample,
-            engine=engine,
-            progress=progress,
-            method=method,
-            seed=seed,
-            chains=chains,
-            draws=draws,
-            warmup=warmup,
-            adapt_delta=adapt_delta,
-            threads=threads,
-            prior_only=prior_only,
-        )
-        model, (values, made) = self._record, sample(self._record.problem)
+        model = self._record
+        values, made = run.sample(model.problem, **options)
+        # A default prior that binds is widened, and the same seed is sampled again.
         while not prior_only and (wider := widened(model.problem, model.frame, values)):
-            model = replace(model, design=wider)
-            values, made = sample(model.problem, seed=made.seed)
+            model, options["seed"] = replace(model, design=wider), made.seed
+            values, made = run.sample(model.problem, **options)
         owner = self if model is self._record else holding(Model, model)
-        return self._announced(Fit(owner, *finished(model.problem, model.frame, values, made)))
+        fit = Fit(owner, *finished(model.problem, model.frame, values, made))
+        record_of(fit).warn()
+        return fit
 
     def export(
         self,
@@ -297,19 +256,18 @@ class Model(Holder[Prepared]):
             ...     print((model.export(folder) / "labels.csv").read_text().splitlines()[1])
             linear_beta[1],age,summary,h per unit of age
         """
-        target, rows = as_path(folder), RowQuantities(self._record, self._record.problem.outline)
+        model, target = self._record, as_path(folder)
+        rows = RowQuantities(model, model.problem.outline)
         check_room(target, bundle.ALWAYS, overwrite)
         one_of(style, STYLES, "style")
         if style == "plain":
             if threads != 1 or new_groups != "error":
                 raise InputError('threads= and new_groups= need style="fast".')
-            replace(self._record.problem, prior_only=prior_only)  # This refuses a flat prior.
+            replace(model.problem, prior_only=prior_only)  # This refuses a flat prior.
             quantities = {"log_likelihood": log_likelihood, "replicates": replicates}
-            outline = PlainOutline.of(self._record.plain, prior_only=prior_only, **quantities)
+            outline = PlainOutline.of(model.plain, prior_only=prior_only, **quantities)
             sampler = bundle.plain_settings(seed, chains, draws, warmup, adapt_delta)
-            bundle.write_plain_bundle(
-                target, self._record, outline, sampler, new, max_count, overwrite
-            )
+            bundle.write_plain_bundle(target, model, outline, sampler, new, max_count, overwrite)
             return target
         if log_likelihood or replicates:
             rows.add_training(log_likelihood, replicates)
@@ -318,7 +276,7 @@ class Model(Holder[Prepared]):
         elif max_count is not None or new_groups != "error":
             raise InputError("max_count= and new_groups= apply to new rows. Give new=.")
         plan = run.plan(
-            self._record.problem, seed, chains, draws, warmup, adapt_delta, threads, prior_only
+            model.problem, seed, chains, draws, warmup, adapt_delta, threads, prior_only
         )
         bundle.write_fast_bundle(target, *plan, rows, overwrite)
         return target
@@ -341,12 +299,9 @@ class Model(Holder[Prepared]):
             Traceback (most recent call last):
             stanbdctm.errors.InputError: ... holds none of CmdStan's CSV files...
         """
-        return self._announced(fit_around(self, fit_from_draws(self._record, paths, bool(edited))))
-
-    @staticmethod
-    def _announced(fit: Fit) -> Fit:
-        record_of(fit).warn()
-        return fit
+        fitted = fit_from_draws(self._record, paths, bool(edited))
+        fitted.warn()
+        return _as_fit(fitted, self)
 
 
 def _scored(design: Design, data: pd.DataFrame) -> Design:
@@ -359,10 +314,14 @@ def _scored(design: Design, data: pd.DataFrame) -> Design:
     return replace(design, spec=spec, response=replace(response, scores=scores))
 
 
-# `load` and `read_bundle`: a fit from files.
+def _as_fit(record: Fitted, model: Model | None = None) -> Fit:
+    """The `Fit` of a record that is made already, by default with a new `Model` of its own."""
+    fit = holding(Fit, record)
+    fit.model = model or holding(Model, record.model)
+    return fit
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote. This needs no engine, and runs no code from the file.
 
     Examples:
@@ -375,14 +334,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
         ...     load(f"{folder}/party.bdctm").summary().equals(fit.summary())
         True
     """
-    fitted = read(path)
-    return fit_around(holding(Model, fitted.model), fitted)
+    return _as_fit(read(path))
 
 
 def read_bundle(
-    folder: str | os.PathLike[str],
+    folder: str | PathLike[str],
     *,
-    draws: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
+    draws: str | PathLike[str] | Iterable[str | PathLike[str]] | None = None,
     table: Any = None,
     edited: bool = False,
 ) -> Fit:
@@ -406,10 +364,7 @@ def read_bundle(
     """
     fitted = bundled_fit(as_path(folder), draws, table, bool(edited))
     fitted.warn()
-    return fit_around(holding(Model, fitted.model), fitted)
-
-
-# `pool`: one fit for each imputed table, joined.
+    return _as_fit(fitted)
 
 
 def pool(fits: Iterable[Fit]) -> Fit:
@@ -428,13 +383,11 @@ def pool(fits: Iterable[Fit]) -> Fit:
         >>> len(pooled.draws()), pooled.summary().columns[-1]
         (8000, 'missing_share')
     """
-    given = (
-        list(fits.values() if isinstance(fits, Mapping) else fits)
-        if isinstance(fits, Iterable)
-        else []
-    )
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    given = list(fits) if isinstance(fits, Iterable) else []
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
         raise InputError("pool takes a list of two or more fits, one for each imputed table.")
     record = Pooled.joining([member for fit in given for member in record_of(fit).members])
     record.warn()
-    return fit_around(given[0].model, record)
+    return _as_fit(record, given[0].model)

@@ -21,7 +21,7 @@ from stanbdctm.posterior import health, summary
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.health import Run
 from stanbdctm.posterior.observations import Observations
-from stanbdctm.posterior.pooled import by_rubins_rules, members
+from stanbdctm.posterior.pooled import members
 from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.sampling.problem import Problem
 from stanbdctm.stan.fast import Collapsed
@@ -29,6 +29,8 @@ from stanbdctm.stan.plain import Plain
 from stanbdctm.terms.context import GROUPS, NEW_GROUPS
 
 R = TypeVar("R")
+ReadRows = tuple[pd.DataFrame, Inputs]
+"""Clean rows, and their terms' inputs."""
 
 
 class Holder(Generic[R]):
@@ -47,6 +49,11 @@ def holding(kind: Any, record: Any) -> Any:
     holder = kind.__new__(kind)
     holder._record = record
     return holder
+
+
+def passed_on(arguments: dict[str, Any], *but: str) -> dict[str, Any]:
+    """A method's arguments as keywords for another, given the `locals()` of its first line."""
+    return {name: value for name, value in arguments.items() if name not in ("self", *but)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +118,8 @@ class Fitted:
     @cached_property
     def mixing(self) -> pd.DataFrame:
         """Each of those rows' effective sample sizes and R-hat."""
-        found = summary.mixing(self.reported, self.run.chains)
-        return found * np.nan if self.run.method == "laplace" else found
+        table = summary.mixing(self.reported, self.run.chains)
+        return table * np.nan if self.run.method == "laplace" else table
 
     @cached_property
     def troubles(self) -> list[health.Trouble]:
@@ -167,10 +174,8 @@ class Fitted:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, threshold and scale."""
-        draws = by_rubins_rules(
-            np.array(list(self.reported.values())), members(self.posterior), level
-        )
-        estimates = summary.describe(draws, level)
+        draws = np.array(list(self.reported.values()))
+        estimates = summary.describe(draws, level, members(self.posterior))
         return pd.DataFrame(estimates, list(self.reported)).join(self.mixing)
 
     def seed(self, seed: int | None) -> int:
@@ -186,9 +191,9 @@ class Fitted:
         """The fit of each imputed table, or else this one alone."""
         return (self,)
 
-    def by_table(self, given: Any) -> list[Any]:
-        """The user's `by=`, `weights=` or setting of the training rows, for each member."""
-        return [given]
+    def by_table(self, given: Any, new: Any) -> list[Any]:
+        """The user's `by=`, `weights=` or setting, for each member. `new` are the rows, if any."""
+        return [given] * len(self.members)
 
     def each_thinned(self, draws: int | None) -> list[Posterior]:
         """Each member's posterior, with an equal share of the user's `draws=`."""
@@ -196,7 +201,7 @@ class Fitted:
         share = None if draws is None else max(1, whole_number(draws, "draws", 1) // count)
         return [member.posterior.thinned(share) for member in self.members]
 
-    def warn_of_idle_groups(self, new: Any, new_groups: str, groups: str = "own") -> None:
+    def check_group_arguments(self, new: Any, new_groups: str, groups: str = "own") -> None:
         """Say so if `groups=` or `new_groups=` changes nothing for these rows."""
         one_of(new_groups, NEW_GROUPS, "new_groups")
         one_of(groups, GROUPS, "groups")
@@ -228,7 +233,7 @@ class Fitted:
     def observed(self, new: Any = None, new_groups: str = "error") -> Observations:
         """Rows with a response, by default the training rows."""
         if new is None or not self.design.group_columns:
-            self.warn_of_idle_groups(new, new_groups)
+            self.check_group_arguments(new, new_groups)
         data = self.model.frame if new is None else new
         return Observations.read(self.design, data, new_groups, self.run.seed)
 
@@ -237,14 +242,12 @@ class Fitted:
     ) -> Predictive:
         """The distribution of each row, by default of the training rows."""
         read = partial(Design.read, new_groups=new_groups, seed=self.seed(seed), groups=groups)
-        frame, inputs = self.own_rows(read) if new is None else read(self.design, new)
+        frame, inputs = self.training_inputs(read) if new is None else read(self.design, new)
         largest = self.model.problem.rows.largest
-        self.warn_of_idle_groups(new, new_groups, groups)
+        self.check_group_arguments(new, new_groups, groups)
         return Predictive(self.thinned(draws), inputs, frame.index, largest, seed)
 
-    def own_rows(
-        self, read: Callable[..., tuple[pd.DataFrame, Inputs]]
-    ) -> tuple[pd.DataFrame, Inputs]:
+    def training_inputs(self, read: Callable[..., ReadRows]) -> ReadRows:
         """The training rows, as `read` takes them with a design."""
         return read(self.design, self.model.frame, quiet=True)
 

@@ -1,4 +1,4 @@
-"""For each miss, the change to the model that fits its cause."""
+"""For each miss that the check flags, its likeliest cause and the change to the model for it."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -26,7 +26,7 @@ from stanbdctm.formula.syntax import columns_in, quoted
 from stanbdctm.terms.context import Factor
 from stanbdctm.terms.kinds import GRAMMAR
 
-_CLEAR_DRIFT = 3
+_CLEAR_SHIFT = 3
 _FEW_VALUES = 15
 _MOST_LEVELS = 20
 _FEW_CATEGORIES = 12
@@ -46,12 +46,16 @@ class Remedy:
 
 _SEARCH = Remedy("Try an interaction of the covariates, or let stanbdctm.auto() search.", {})
 
+Advise = Callable[[list[Comparison]], Remedy | None]
+"""Gives the remedy for all the misses that have one cause, if the model can take one."""
+
 
 @dataclass(frozen=True)
 class Adviser:
     """Advice on the `misses`, given the `columns` along which they were sought.
 
-    Misses with one cause get one remedy, which covers all their columns.
+    Misses with one cause get one remedy, which covers all their columns. `series` names the columns
+    within whose levels a serial correlation was sought.
     """
 
     evidence: Evidence
@@ -65,76 +69,81 @@ class Adviser:
 
     def remedies(self) -> dict[Comparison, Remedy]:
         """The remedy for each miss."""
-        causes: dict[Callable[[list[Comparison]], Remedy | None], list[Comparison]] = {}
+        causes: dict[Advise, list[Comparison]] = {}
         for miss in self.misses:
             causes.setdefault(self._cause(miss), []).append(miss)
-        return {
-            miss: remedy
-            for advise, own in causes.items()
-            for remedy in [advise(own) or _SEARCH]
-            for miss in own
-        }
+        remedies: dict[Comparison, Remedy] = {}
+        for advise, misses in causes.items():
+            remedies |= dict.fromkeys(misses, advise(misses) or _SEARCH)
+        return remedies
 
-    def _cause(self, miss: Comparison) -> Callable[[list[Comparison]], Remedy | None]:
-        """The method that advises on this miss."""
+    def _cause(self, miss: Comparison) -> Advise:
+        """The likeliest cause of a miss, as the method that advises on it.
+
+        One fault shows in many comparisons. So the faults that distort most are ruled out first:
+        dependence, the exposure, a stated model of the zeros, the location, and last the shape.
+        """
+        spec = self._spec
         if miss.check == "serial":
             return self._dependence
         if miss.check == "clustering":
             return self._clusters
-        if any(m.column == self._spec.exposure_column and self._shifted(m) for m in self.misses):
+        if any(m.column == spec.exposure_column and self._lacks_term(m) for m in self.misses):
             return self._exposure  # A wrong exposure distorts every other comparison.
+        # A hurdle only trades zeros for ones, so where it misses them all else suffers too. Under
+        # zero=, no term of the main formula could move them.
         zeros = {other.column for other in self.misses if other.check == "zeros"}
-        with_zeros = miss.column in zeros or (zeros and not miss.along_a_column)
-        if with_zeros and self._spec.hurdle is not None:
-            return self._zeros  # A hurdle only trades zeros for ones, so all else suffers too.
-        if with_zeros and self._spec.zero is not None:
-            return self._zeros  # No term of the main formula could move them.
-        if miss.check == "mean" and not miss.along_a_column:
-            # A displacement along any covariate shows among the fitted means too.
-            miss = next((m for m in self.misses if self._shifted(m) or self._too_stiff(m)), miss)
-        if self._shifted(miss):
-            return self._missing_terms
-        if self._ceiling([]):
-            return self._ceiling
-        if self._too_stiff(miss):
-            return self._finer_curves
-        if self.evidence.design.outcomes.ordinal:
-            return self._frequencies if miss.check == "frequencies" else self._unequal_odds
-        checks = {other.check for other in self.misses}
-        # A Poisson that lacks the overall shape misses the zeros and the spread everywhere.
-        poisson = self.evidence.design.family.name == "poisson"
-        if poisson and "frequencies" in checks and miss.check != "mean":
-            return self._frequencies
-        # Zeros or a spread that differ between rows also displace their means and frequencies.
-        if zeros and miss.check != "spread":
+        zeros_missed_here = miss.column in zeros or (zeros and not miss.along_a_column)
+        if zeros_missed_here and (spec.hurdle is not None or spec.zero is not None):
             return self._zeros
-        if "spread" in checks and miss.check != "frequencies":
+        if miss.check == "mean" and not miss.along_a_column:
+            # A shift along any covariate shows among the fitted means too, so that is judged.
+            shifts = (m for m in self.misses if self._lacks_term(m) or self._oversmoothed(m))
+            miss = next(shifts, miss)
+        if self._lacks_term(miss):
+            return self._missing_terms
+        if self._ceiling(self.misses):
+            return self._ceiling
+        return self._finer_curves if self._oversmoothed(miss) else self._cause_in_shape(miss)
+
+    def _cause_in_shape(self, miss: Comparison) -> Advise:
+        """The same for a miss that no shift of the distribution explains."""
+        design, missed = self.evidence.design, {other.check for other in self.misses}
+        if design.outcomes.ordinal:
+            return self._frequencies if miss.check == "frequencies" else self._unequal_odds
+        # A Poisson that lacks the overall shape misses the zeros and the spread everywhere.
+        if design.family.name == "poisson" and "frequencies" in missed and miss.check != "mean":
+            return self._frequencies
+        # Zeros or a spread that differ between rows also move their means and frequencies.
+        if "zeros" in missed and miss.check != "spread":
+            return self._zeros
+        if "spread" in missed and miss.check != "frequencies":
             return self._spread
         return self._means if miss.check == "mean" else self._frequencies
 
-    def _shifted(self, miss: Comparison) -> bool:
-        """Whether whole distributions are displaced along the column, for want of a term."""
-        return _displaced(miss) and self._missing_term(miss.column) is not None
+    def _lacks_term(self, miss: Comparison) -> bool:
+        """Whether whole distributions are shifted along the column, for want of a term."""
+        return _is_shift(miss) and self._missing_term(miss.column) is not None
 
-    def _too_stiff(self, miss: Comparison) -> bool:
-        """Whether they are displaced although the formula has a plain smooth of the column."""
+    def _oversmoothed(self, miss: Comparison) -> bool:
+        """Whether they are shifted although the formula has a plain smooth of the column."""
         terms = self._spec.predictors()[MAIN].special
-        return _displaced(miss) and any(_smooths(term, miss.column) for term in terms)
+        return _is_shift(miss) and any(_smooths(term, miss.column) for term in terms)
 
-    # The remedies
+    # The remedy for each cause
 
     def _missing_terms(self, misses: list[Comparison]) -> Remedy | None:
-        columns = dict.fromkeys(miss.column for miss in misses if self._shifted(miss))
+        columns = dict.fromkeys(miss.column for miss in misses if self._lacks_term(miss))
         return self._adding(" + ".join(filter(None, map(self._missing_term, columns))))
 
     def _exposure(self, misses: list[Comparison]) -> Remedy | None:
         name = str(self._spec.exposure_column)
-        found = self._adding(f"np.log({quoted(name)})")
+        remedy = self._adding(f"np.log({quoted(name)})")
         cause = f"The counts are not proportional to {name}."
-        return found and Remedy(f"{cause} {found.text}", found.change)
+        return remedy and Remedy(f"{cause} {remedy.text}", remedy.change)
 
     def _finer_curves(self, misses: list[Comparison]) -> Remedy | None:
-        columns = {miss.column for miss in misses if self._too_stiff(miss)}
+        columns = {miss.column for miss in misses if self._oversmoothed(miss)}
         formula, finer = self._spec.formula.split("~")[0] + "~", []
         for sign, piece, special in _pieces(self._spec.formula):
             for term in special:
@@ -142,12 +151,14 @@ class Adviser:
                     piece = f"{term.label[:-1]}, k={3 * term.sizes[0]})"
                     finer.append(piece)
             formula += f" {sign} {piece}" if sign else f" {piece}"
-        remedy = Remedy(
-            f"Try {' and '.join(finer)}, which can bend more sharply.", {"formula": formula}
+        text, change = (
+            f"Try {' and '.join(finer)}, which can bend more sharply.",
+            {"formula": formula},
         )
-        return remedy if self._allows(remedy.change) else None
+        return Remedy(text, change) if self._allows(change) else None
 
     def _ceiling(self, misses: list[Comparison]) -> Remedy | None:
+        """Counts that pile up at their largest value, whichever of the misses shows it."""
         top, response = pile_at_the_top(self.evidence), self.evidence.design.response
         piled = any(
             miss.outcomes[0] > top or (miss.outcomes[0] == top and miss.z > 0)
@@ -176,8 +187,9 @@ class Adviser:
         if self._spec.exposure_column is None:
             return self._first(zero, inflation)
         # A rate is most simply that of the units at risk, but inflation cannot take zeros away.
-        excess = any(miss.z > 0 for miss in misses if miss.check == "zeros")
-        return self._first(*[inflation] if excess else [], zero, _NEGATIVE_BINOMIAL | zero)
+        if any(miss.z > 0 for miss in misses if miss.check == "zeros"):
+            return self._first(inflation, zero, _NEGATIVE_BINOMIAL | zero)
+        return self._first(zero, _NEGATIVE_BINOMIAL | zero)
 
     def _spread(self, misses: list[Comparison]) -> Remedy | None:
         scale = {"scale": self._extended("scale", misses)}
@@ -190,7 +202,7 @@ class Adviser:
         if suits and (specific := self._adding(f"cs({sources})")):
             simpler = f" If only the spread differs, {_arguments(scale)} is simpler."
             return Remedy(specific.text + (simpler if self._first(scale) else ""), specific.change)
-        return self._first(*[scale] if sources else [], _LEARNED_LINK)
+        return self._first(scale, _LEARNED_LINK) if sources else self._first(_LEARNED_LINK)
 
     def _frequencies(self, misses: list[Comparison]) -> Remedy | None:
         spec, rows, baseline = self._spec, self.evidence.rows, self.evidence.design.family
@@ -207,8 +219,8 @@ class Adviser:
         if spec.exposure_column is not None and overdispersed(self.evidence):
             changes.insert(0, _NEGATIVE_BINOMIAL)
         if heaps:
-            found = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
-            changes.append({"heaps": True if found else sorted({*baseline.heaps, *heaps})})
+            detected = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
+            changes.append({"heaps": True if detected else sorted({*baseline.heaps, *heaps})})
         if zeros and spec.zero is None:
             changes.append({"zero": self._extended("zero", self.misses), "hurdle": None})
             changes.append({"inflation": self._extended("inflation", self.misses)})
@@ -217,15 +229,13 @@ class Adviser:
         return self._first(*changes, {"baseline_k": 2 * spec.baseline_k}, _LEARNED_LINK)
 
     def _dependence(self, misses: list[Comparison]) -> Remedy | None:
-        time, within = misses[0].column, ""
-        if len(self.series) == 1:
-            within = f", by={quoted(self.series[0])}"
+        time = misses[0].column
+        within = f", by={quoted(self.series[0])}" if len(self.series) == 1 else ""
         has_distances = not isinstance(self.columns[time].dtype, pd.CategoricalDtype)
-        term = f"ar({quoted(time)}{within})"
-        has_series = any(own.known_as == "ar()" for own in self.evidence.design.shift)
-        if has_distances and misses[0].z > 0 and not has_series:
-            return self._adding(term) or self._first(*({"clusters": s} for s in self.series))
-        return self._first(*({"clusters": name} for name in self.series))
+        has_series = any(term.known_as == "ar()" for term in self.evidence.design.shift)
+        suits_ar = has_distances and misses[0].z > 0 and not has_series
+        remedy = self._adding(f"ar({quoted(time)}{within})") if suits_ar else None
+        return remedy or self._first(*({"clusters": name} for name in self.series))
 
     def _clusters(self, misses: list[Comparison]) -> Remedy:
         name = max(misses, key=lambda miss: miss.observed / miss.expected).column
@@ -235,7 +245,7 @@ class Adviser:
             {},
         )
 
-    # Their pieces
+    # Writing the changes
 
     def _missing_term(self, name: str) -> str | None:
         """The term that would follow the column more freely than the formula does."""
@@ -273,20 +283,20 @@ class Adviser:
         names = dict.fromkeys(miss.column for miss in misses if miss.column in self.columns)
         return [written.get(name, quoted(name)) for name in names]
 
-    def _extended(self, part: str, misses: list[Comparison]) -> str:
+    def _extended(self, argument: str, misses: list[Comparison]) -> str:
         """A further formula with the main one's terms and the misses' columns.
 
         A column that it has already becomes a curve.
         """
-        formula = getattr(self._spec, part)
+        formula = getattr(self._spec, argument)
         if formula is None:
             plain = " + ".join(plain_terms(self.evidence.design)) or "1"
-            formula = f"~ {plain if part == 'scale' else main_terms(self._spec)}"
-        held = Call("", "", formula.split("~", 1)[-1].strip(), GRAMMAR).terms()
-        terms = self._sources([miss for miss in misses if miss.column not in held.columns()])
-        for name in dict.fromkeys(miss.column for miss in misses if getattr(self._spec, part)):
-            smooth = any(_smooths(term, name) for term in held.special)
-            if name in held.columns() and not smooth and self._measured(name):
+            formula = f"~ {plain if argument == 'scale' else main_terms(self._spec)}"
+        present = Call("", "", formula.split("~", 1)[-1].strip(), GRAMMAR).terms()
+        terms = self._sources([miss for miss in misses if miss.column not in present.columns()])
+        for name in dict.fromkeys(miss.column for miss in misses if getattr(self._spec, argument)):
+            smooth = any(_smooths(term, name) for term in present.special)
+            if name in present.columns() and not smooth and self._measured(name):
                 terms += [f"s({quoted(name)})"] if self.columns[name].nunique() > 3 else []
         return " + ".join([formula, *terms]).replace("~ 1 + ", "~ ")
 
@@ -318,8 +328,9 @@ def changed(spec: Specification, change: Mapping[str, Any]) -> Specification:
     return Specification.checked(**asdict(spec) | follows | dict(change))
 
 
-def _displaced(miss: Comparison) -> bool:
-    return miss.drift >= max(_CLEAR_DRIFT, abs(miss.z) / 2)
+def _is_shift(miss: Comparison) -> bool:
+    """Whether the mean quantile residual moves clearly along the column, and explains the miss."""
+    return miss.shift_z >= max(_CLEAR_SHIFT, abs(miss.z) / 2)
 
 
 def _arguments(change: Mapping[str, Any]) -> str:

@@ -1,4 +1,8 @@
-"""The rows of `Fit.check`: means, zeros, spread, thresholds and dependence."""
+"""The rows of `Fit.check`: which subgroups of the table are compared, and which misses count.
+
+A miss must be both beyond chance and large. The first rule keeps a right model quiet, and the
+second a nearly right one on a huge table.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -10,71 +14,12 @@ from scipy import sparse, special
 
 from stanbdctm.arrays import Array, distinct_rows, summing
 from stanbdctm.checks.evidence import Averages, Evidence, Expectation
-from stanbdctm.checks.residuals import parts, range_text
+from stanbdctm.checks.residuals import range_text, subgroups
 from stanbdctm.data import table
 from stanbdctm.design.design import Design, reported
 from stanbdctm.design.rows import group_numbers
 from stanbdctm.errors import InputError
 from stanbdctm.terms.context import Factor
-
-# Whether the mean quantile residual changes along a column, as a z.
-#
-# A missing term moves whole distributions, and so that mean. A wrong link changes the residuals'
-# spread and their tails, and leaves their mean near a line. So where the formula `has_line` for the
-# column, a straight line does not count.
-
-
-_DEGREE = 4
-
-
-def between_levels(evidence: Evidence, values: pd.Series, has_line: bool, part: Array) -> float:
-    """The largest z of any `part` of the rows."""
-    residuals = _residuals(evidence, values, has_line)
-    return float(np.abs(_z(evidence, residuals, part)).max())
-
-
-def along_a_curve(evidence: Evidence, values: pd.Series, has_line: bool) -> float:
-    """A score test of polynomials in the column's ranks, which finds bends that thirds hide.
-
-    The polynomials are orthogonal, so the squares of their z add up to a chi-square.
-    """
-    weights, codes = evidence.rows.weights, pd.factorize(values, sort=True)[0]
-    shares = np.bincount(codes, weights) / weights.sum()
-    ranks = (2 * np.cumsum(shares) - shares - 1)[codes]
-    powers = np.polynomial.legendre.legvander(ranks, _DEGREE)[:, 1:]
-    powers = _beyond_line(powers, weights, values, has_line)
-    variances, axes = np.linalg.eigh(powers.T @ (weights[:, None] * powers) / weights.sum())
-    curves = (powers @ axes[:, variances > 1e-8]).T
-    residuals, everything = _residuals(evidence, values, has_line), np.zeros(len(codes), dtype=int)
-    squares = sum(_z(evidence, residuals * curve, everything)[0] ** 2 for curve in curves)
-    z = -special.ndtri(special.chdtrc(len(curves), squares) / 2)
-    return float(min(z, np.sqrt(squares)))  # The second is for a chance that underflows.
-
-
-def _residuals(evidence: Evidence, values: pd.Series, has_line: bool) -> Array:
-    means = evidence.expectations.residuals.mean(axis=1)[:, None]
-    return _beyond_line(means, evidence.rows.weights, values, has_line)[:, 0]
-
-
-def _beyond_line(columns: Array, weights: Array, values: pd.Series, has_line: bool) -> Array:
-    """What a constant leaves of each column, or with `has_line` a straight line in the values."""
-    centred = columns - np.average(columns, axis=0, weights=weights)
-    if not has_line or values.dtype.kind not in "iufmM" or values.nunique() < 2:
-        return np.asarray(centred)
-    x = ((values - values.min()) / (values.max() - values.min())).fillna(1).to_numpy(float)
-    x = x - np.average(x, weights=weights)
-    return np.asarray(centred - np.outer(x, (weights * x) @ centred) / (weights @ x**2))
-
-
-def _z(evidence: Evidence, values: Array, part: Array) -> Array:
-    return evidence.averages(Expectation.about(values, 0, evidence.rows.weights), part).z
-
-
-# The rows of `Fit.check`: which parts of the table are compared, and which misses count.
-#
-# A miss must be both beyond chance and large. The first rule keeps a right model quiet, and the
-# second a nearly right one on a huge table.
-
 
 CHECKS = ("frequencies", "mean", "zeros", "spread", "thresholds", "serial", "clustering")
 ALL_ROWS, FITTED_MEAN = "(all rows)", "(fitted mean)"
@@ -89,26 +34,31 @@ _MEAN_SHARE, _MEAN_IN_SDS = 0.05, 0.2
 _ZEROS_SHARE = 0.05
 _SPREAD_RATIO = 1.15
 _THRESHOLD_SHARE, _THRESHOLD_LOG_ODDS = 0.03, 0.25
+_DEGREE = 4
+_FEWEST_PAIRS, _FEWEST_UNITS, _WELL_ABOVE = 5, 10, 1.3
+_INFLUENCE_CELLS, _INFLUENCE_DRAWS = 2_000_000, (100, 1000)
+_LEAST_CORRELATION = 0.1
+"""From about here on, the intervals of effects that change slowly are a tenth too narrow."""
 
 
 @dataclass(frozen=True)
 class Comparison:
     """One row of the table. `flagged` means large until `beyond_chance` has had its say.
 
-    `outcomes` are the first and the last of the event that is counted. `drift` is the z of a change
-    in the mean quantile residual along the column, beyond a straight line. `curved` says that this
-    is a clear curve.
+    `outcomes` are the first and the last of the event that is counted. `shift_z` is the z of a
+    change in the mean quantile residual along the column, beyond any straight line that the formula
+    has in it. `curved` says that this is a clear curve.
     """
 
     check: str
     column: str
-    part: str
+    level: str
     observed: float
     expected: float
     z: float
     flagged: bool
     outcomes: tuple[float, float] | None = None
-    drift: float = 0.0
+    shift_z: float = 0.0
     curved: bool = False
 
     @property
@@ -117,20 +67,19 @@ class Comparison:
         return self.check != "frequencies" and self.column not in (ALL_ROWS, FITTED_MEAN)
 
 
-def beyond_chance(found: list[Comparison]) -> list[Comparison]:
-    """Keep the flags of clear misses, allowing for each check's number of comparisons.
+def beyond_chance(rows: list[Comparison]) -> list[Comparison]:
+    """Keep the flags of clear misses, with Bonferroni's correction within each check.
 
     A few large counts can hide a missing curve from the means, but not from the quantile residuals.
     So where those show a curve, a mean's own miss needs less evidence.
     """
-    made = [row for row in found if np.isfinite([row.observed, row.expected, row.z]).all()]
+    made = [row for row in rows if np.isfinite([row.observed, row.expected, row.z]).all()]
     counts = Counter(row.check for row in made)
     least = {c: max(_LEAST_Z, -special.ndtri(_FALSE_ALARMS / 2 / n)) for c, n in counts.items()}
 
     def is_clear(row: Comparison) -> bool:
-        return abs(row.z) >= (
-            _Z_ON_A_CURVE if row.curved and row.check == "mean" else least[row.check]
-        )
+        on_a_curve = row.curved and row.check == "mean"
+        return abs(row.z) >= (_Z_ON_A_CURVE if on_a_curve else least[row.check])
 
     return [
         replace(row, flagged=False) if row.flagged and not is_clear(row) else row
@@ -155,7 +104,7 @@ def overall(evidence: Evidence) -> Iterator[Comparison]:
     yield from _means(evidence, expectations.mean, ALL_ROWS, everything, ["all"])
     fitted = expectations.drawn_mean
     if len(evidence.design.spec.covariate_columns()) > 1 and np.isfinite(fitted.expected).all():
-        thirds = parts(pd.Series(fitted.expected), evidence.rows.weights, 3, few=0)
+        thirds = subgroups(pd.Series(fitted.expected), evidence.rows.weights, 3, few=0)
         yield from _means(evidence, fitted, FITTED_MEAN, *thirds)
 
 
@@ -177,40 +126,83 @@ def pile_at_the_top(evidence: Evidence) -> float:
 def along(evidence: Evidence, values: pd.Series, few: int) -> list[Comparison]:
     """Every check in each level of a column, or in its thirds if it has over a `few` numbers."""
     expectations, name = evidence.expectations, str(values.name)
-    part, labels = parts(values, evidence.rows.weights, 3, few)
-    found: list[Comparison] = []
+    subgroup, labels = subgroups(values, evidence.rows.weights, 3, few)
+    rows: list[Comparison] = []
     if expectations.mean is not None:
-        found += _means(evidence, expectations.mean, name, part, labels)
+        rows += _means(evidence, expectations.mean, name, subgroup, labels)
     if expectations.zeros is not None:
-        zeros = evidence.averages(expectations.zeros, part)
+        zeros = evidence.averages(expectations.zeros, subgroup)
         large = abs(zeros.observed - zeros.expected) >= _ZEROS_SHARE
-        found += _rows("zeros", name, labels, zeros, large)
+        rows += _rows("zeros", name, labels, zeros, large)
     if evidence.design.outcomes.highest > 1:
-        squares = evidence.averages(expectations.spread, part)
+        squares = evidence.averages(expectations.spread, subgroup)
         spread = replace(squares, observed=np.sqrt(squares.observed))
         large = abs(np.log(spread.observed)) >= np.log(_SPREAD_RATIO)
-        found += _rows("spread", name, labels, spread, large)
+        rows += _rows("spread", name, labels, spread, large)
     for outcomes in expectations.thresholds:
-        above = evidence.averages(expectations.ranges[outcomes], part)
+        above = evidence.averages(expectations.ranges[outcomes], subgroup)
         seen, chance = np.clip([above.observed, above.expected], 1e-9, 1 - 1e-9)
         large = abs(special.logit(seen) - special.logit(chance)) >= _THRESHOLD_LOG_ODDS
         large &= abs(seen - chance) >= _THRESHOLD_SHARE
-        rows = _rows("thresholds", name, labels, above, large)
-        found += [replace(row, outcomes=outcomes) for row in rows]
+        compared = _rows("thresholds", name, labels, above, large)
+        rows += [replace(row, outcomes=outcomes) for row in compared]
     has_line, in_thirds = name in shifting_columns(evidence.design), len(labels) < values.nunique()
     if in_thirds:
         z = along_a_curve(evidence, values, has_line)
     else:
-        z = between_levels(evidence, values, has_line, part)
-    return [replace(row, drift=z, curved=in_thirds and z >= _CLEAR_CURVE) for row in found]
+        z = float(np.abs(_z(evidence, _residuals(evidence, values, has_line), subgroup)).max())
+    return [replace(row, shift_z=z, curved=in_thirds and z >= _CLEAR_CURVE) for row in rows]
+
+
+def along_a_curve(evidence: Evidence, values: pd.Series, has_line: bool) -> float:
+    """A score test of polynomials in the column's ranks, as a z. It finds bends that thirds hide.
+
+    The polynomials are orthogonal, so the squares of their z add up to a chi-square.
+    """
+    weights, codes = evidence.rows.weights, pd.factorize(values, sort=True)[0]
+    shares = np.bincount(codes, weights) / weights.sum()
+    ranks = (2 * np.cumsum(shares) - shares - 1)[codes]
+    powers = np.polynomial.legendre.legvander(ranks, _DEGREE)[:, 1:]
+    powers = _detrended(powers, weights, values, has_line)
+    variances, axes = np.linalg.eigh(powers.T @ (weights[:, None] * powers) / weights.sum())
+    curves = (powers @ axes[:, variances > 1e-8]).T
+    residuals, everything = _residuals(evidence, values, has_line), np.zeros(len(codes), dtype=int)
+    squares = sum(_z(evidence, residuals * curve, everything)[0] ** 2 for curve in curves)
+    z = -special.ndtri(special.chdtrc(len(curves), squares) / 2)
+    return float(min(z, np.sqrt(squares)))  # The second is for a p-value that underflows.
+
+
+def _residuals(evidence: Evidence, values: pd.Series, has_line: bool) -> Array:
+    """Each row's mean quantile residual, less a straight line if the formula has one in the column.
+
+    A missing term moves whole distributions, and so that mean. A wrong link changes the residuals'
+    spread and their tails, and leaves their mean near a line.
+    """
+    means = evidence.expectations.residuals.mean(axis=1)[:, None]
+    return _detrended(means, evidence.rows.weights, values, has_line)[:, 0]
+
+
+def _detrended(columns: Array, weights: Array, values: pd.Series, has_line: bool) -> Array:
+    """The residuals of weighted least squares on a constant, and with `has_line` on the values."""
+    centred = columns - np.average(columns, axis=0, weights=weights)
+    if not has_line or values.dtype.kind not in "iufmM" or values.nunique() < 2:
+        return centred
+    x = ((values - values.min()) / (values.max() - values.min())).fillna(1).to_numpy(float)
+    x = x - np.average(x, weights=weights)
+    return centred - np.outer(x, (weights * x) @ centred) / (weights @ x**2)
+
+
+def _z(evidence: Evidence, values: Array, subgroup: Array) -> Array:
+    """The z of each subgroup's mean of values that should average zero."""
+    return evidence.averages(Expectation.about(values, 0, evidence.rows.weights), subgroup).z
 
 
 def _means(
-    evidence: Evidence, mean: Expectation, name: str, part: Array, labels: list[str]
+    evidence: Evidence, mean: Expectation, name: str, subgroup: Array, labels: list[str]
 ) -> Iterator[Comparison]:
     """A miss is large beside the outcome's spread or, for counts, beside the mean itself."""
-    means, weights = evidence.averages(mean, part), evidence.rows.weights
-    squares = np.bincount(part, weights * (mean.observed - mean.expected) ** 2)
+    means, weights = evidence.averages(mean, subgroup), evidence.rows.weights
+    squares = np.bincount(subgroup, weights * (mean.observed - mean.expected) ** 2)
     least = _MEAN_IN_SDS * np.sqrt(squares / means.weight)
     if not evidence.design.outcomes.ordinal:
         least = np.minimum(least, _MEAN_SHARE * means.expected)
@@ -250,15 +242,7 @@ def factor_columns(design: Design) -> set[str]:
     }
 
 
-# Dependence between rows: in time, and within the units of a panel.
-
-
-_FEWEST_PAIRS = 5
-_LEAST_CORRELATION = 0.1
-"""From about here on, the intervals of effects that change slowly are a tenth too narrow."""
-
-_FEWEST_UNITS, _WELL_ABOVE = 10, 1.3
-_INFLUENCE_CELLS, _INFLUENCE_DRAWS = 2_000_000, (100, 1000)
+# Dependence between rows
 
 
 def panel_units(evidence: Evidence, by: list[pd.Series]) -> list[pd.Series]:
@@ -326,7 +310,7 @@ def clustering(evidence: Evidence, by: list[pd.Series]) -> list[Comparison]:
     comparisons = []
     for units in panels:
         variance, squares, bias = robust(summing(pd.factorize(units)[0]) @ log)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # Satterthwaite's degrees of freedom
             freedom = np.fmin(3 * variance**2 / np.sum(squares**2, axis=0), len(squares) - 1)
         tail = special.chdtrc(freedom, freedom * variance / (1 + bias))
         z = -special.ndtri(np.clip(tail, 1e-300, 1 - 1e-9))
@@ -346,9 +330,9 @@ def serial(evidence: Evidence, time: pd.Series, series: list[pd.Series]) -> Comp
     group's estimated effect are negatively correlated even in a right model.
     """
     name, rows = str(time.name), evidence.rows
-    own = group_numbers(series, len(rows))[0]
+    of_series = group_numbers(series, len(rows))[0]
     times, order = np.unique(_in_order(time), return_inverse=True)
-    moments, moment = np.unique(own * len(times) + order, return_inverse=True)
+    moments, moment = np.unique(of_series * len(times) + order, return_inverse=True)
     follows = np.diff(moments // len(times)) == 0
     within = " and ".join(str(column.name) for column in series)
     if follows.sum() < _FEWEST_PAIRS:
@@ -363,9 +347,9 @@ def serial(evidence: Evidence, time: pd.Series, series: list[pd.Series]) -> Comp
     products = (residuals[1:] * residuals[:-1]).mean(axis=1)[follows]
     correlation = float(products.mean() / np.mean(residuals**2))
     z = float(products.sum() / np.sqrt(products @ products))
-    part = f"within {within}" if within else "all"
+    level = f"within {within}" if within else "all"
     large = abs(correlation) >= _LEAST_CORRELATION
-    return Comparison("serial", name, part, correlation, 0, z, large)
+    return Comparison("serial", name, level, correlation, 0, z, large)
 
 
 def _in_order(time: pd.Series) -> Array:

@@ -1,4 +1,7 @@
-"""Rows set against a fit: what each shows, and what the model expects of it."""
+"""Rows set against a fit: the observed and the expected average in any subgroup of them.
+
+`Expectations` has each row's values, and `Evidence.averages` turns them into a z for each subgroup.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +13,8 @@ from scipy import special
 from stanbdctm.arrays import Array, cached_property, distinct_rows, summing
 from stanbdctm.checks.residuals import quantiles, range_shares
 from stanbdctm.data import dates, table
-from stanbdctm.design import rows
 from stanbdctm.design.design import Design
-from stanbdctm.design.rows import frequencies, row_weights
+from stanbdctm.design.rows import as_list, frequencies, named_column, row_weights
 from stanbdctm.design.survey import Survey
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.draws import Distribution, Posterior
@@ -20,13 +22,16 @@ from stanbdctm.posterior.measures import Summation, mean_and_variance
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.terms.context import Numeric
 
-# What each row shows and what the model expects of it, for every quantity that is checked.
-
-
-_SINGLE_OUTCOMES = 20
-_MOST_THRESHOLDS = 20
+MOST_ROWS, _DRAWS = 20_000, 24
+_SINGLE_OUTCOMES, _MOST_THRESHOLDS = 20, 20
 _FARTHEST = 1e-6
 """The smallest tail probability that counts, so that no outlier has a residual beyond 5."""
+
+_LEAST_OF_MODEL = 0.4
+"""A sum's variance is what its rows show, but at least this share of what the model says.
+
+A few skewed counts understate it. A model that misses the means often overstates it.
+"""
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class Expectations:
         starts, ends = np.array(ranges).T
         exact = ((rows.low == rows.high) | (rows.low == design.outcomes.highest)).all()
         summation = Summation.of(posterior)
-        own_draw = distinct_rows(np.zeros(len(rows)), *rows.inputs.values())[1] % posterior.size
+        row_draw = distinct_rows(np.zeros(len(rows)), *rows.inputs.values())[1] % posterior.size
 
         seen, chance = np.empty((2, len(rows), len(ranges)), dtype=np.float32)
         residuals = np.empty((len(rows), posterior.size), dtype=np.float32)
@@ -92,7 +97,7 @@ class Expectations:
                 variance[at] = variances.mean(axis=1)
 
         values, variance = design.outcomes.values(observations.low), variance[number]
-        drawn, means = means[np.arange(len(means)), own_draw], means[number]
+        drawn, means = means[np.arange(len(means)), row_draw], means[number]
         events = {r: Expectation(seen[number, i], chance[number, i]) for i, r in enumerate(ranges)}
         return cls(
             Expectation(values, means.mean(axis=1), variance, means) if exact else None,
@@ -109,7 +114,8 @@ def _residual_moments(block: Distribution, low: Array, high: Array) -> tuple[Arr
     """The mean and the mean square of each row's randomized quantile residual, by draw.
 
     That residual is a standard normal variable between a = ndtri P(Y < low) and
-    b = ndtri P(Y <= high), so these are a truncated normal's moments, and need no random numbers.
+    b = ndtri P(Y <= high). With its density f and the mass m between them, the truncated normal's
+    moments are (f(a) - f(b)) / m and 1 + (a f(a) - b f(b)) / m, which need no random numbers.
     """
     smallest, open_end = block.design.response.smallest, np.isinf(high)
     before = block.below(np.maximum(low - 1, smallest)) * (low > smallest)[:, None]
@@ -132,13 +138,13 @@ def _ranges(design: Design, rows: Observations) -> set[tuple[float, float]]:
     commonest = values[np.argsort(-exact, kind="stable")[:_SINGLE_OUTCOMES]]
     first = np.arange(_SINGLE_OUTCOMES) + values[0]
     single = np.unique([smallest, *commonest, *first[first < values[-1]], values[-1]])
-    found = {(value, value) for value in single[single < last].tolist()}
+    ranges = {(value, value) for value in single[single < last].tolist()}
     for count in (10, 4):
         cuts = np.unique(quantiles(rows.low, rows.weights, np.arange(1, count) / count))
         cuts = cuts[cuts < last].tolist()
-        found |= set(zip([smallest, *(cut + 1 for cut in cuts)], [*cuts, np.inf], strict=True))
-    found.add((min(rows.high.max() + 1, last), np.inf))
-    return found - {(smallest, np.inf), (np.inf, np.inf)}
+        ranges |= set(zip([smallest, *(cut + 1 for cut in cuts)], [*cuts, np.inf], strict=True))
+    ranges.add((min(rows.high.max() + 1, last), np.inf))
+    return ranges - {(smallest, np.inf), (np.inf, np.inf)}
 
 
 def _thresholds(design: Design, rows: Observations) -> list[tuple[float, float]]:
@@ -152,24 +158,11 @@ def _thresholds(design: Design, rows: Observations) -> list[tuple[float, float]]
     return [(cut + 1, np.inf) for cut in cuts[cuts < last].tolist()]
 
 
-# Rows set against a fit: for any part of them, the observed and the expected average.
-
-
-MOST_ROWS = 20_000
-_DRAWS = 24
-
-_LEAST_OF_MODEL = 0.4
-"""A sum's variance is what its rows show, but at least this share of what the model says.
-
-A few skewed counts understate it. A model that misses the means often overstates it.
-"""
-
-
 @dataclass(frozen=True)
 class Averages:
-    """For each part of the rows: a quantity's observed and expected average, and their distance.
+    """For each subgroup: a quantity's observed and expected average, and the z of their distance.
 
-    `sd` is that of the observed average under the model, and `weight` the part's size.
+    `sd` is that of the observed average under the model, and `weight` the subgroup's size.
     """
 
     observed: Array
@@ -184,7 +177,7 @@ class Evidence:
     """The `rows` that have weight, which `kept` marks in the `whole` table.
 
     Rows that the fit has not seen also differ from it by its own error, so their variances are
-    multiplied by `widening`. `note` says so if the rows are a sample.
+    multiplied by `widening`. `posterior` has a few draws. `note` says so if the rows are a sample.
     """
 
     posterior: Posterior
@@ -256,26 +249,25 @@ class Evidence:
         noise = fitted.var(axis=1) * (1 + 2 * np.sqrt(parameters)) / self.posterior.size
         return np.asarray(np.maximum(np.sum(np.multiply(*influences), axis=0), 0) + noise)
 
-    def _unabsorbed(self, quantity: Expectation, by_draw: Array, part: Array) -> Array:
-        """That variance for each part's total, a few parts at a time."""
-        weights, numbers = self.rows.weights, np.arange(part.max() + 1)
+    def _unabsorbed(self, quantity: Expectation, by_draw: Array, subgroup: Array) -> Array:
+        """That variance for each subgroup's total, a few subgroups at a time."""
+        weights, numbers = self.rows.weights, np.arange(subgroup.max() + 1)
         misses = (weights * (quantity.observed - quantity.expected))[:, None]
-        fitted = summing(part) @ (weights[:, None] * by_draw)
-        return np.concatenate(
-            [
-                self.variance_of_misses(misses * (part[:, None] == few), fitted[few])
-                for few in np.array_split(numbers, 1 + len(numbers) // 50)
-            ]
-        )
+        fitted = summing(subgroup) @ (weights[:, None] * by_draw)
+        variances = [
+            self.variance_of_misses(misses * (subgroup[:, None] == few), fitted[few])
+            for few in np.array_split(numbers, 1 + len(numbers) // 50)
+        ]
+        return np.concatenate(variances)
 
     def column(self, key: Any, argument: str, finite: bool = True) -> pd.Series:
         """The clean values of a column that the user gave as this argument.
 
         A covariate need not be `finite`, since a formula may cap it.
         """
-        found = rows.named_column(key, argument, self.whole, self.kept, self.training)
-        name, codes = str(found.name), self.design.spec.missing_values
-        clean = table.new_rows(found.to_frame(name), [name], codes)[name]
+        given = named_column(key, argument, self.whole, self.kept, self.training)
+        name, codes = str(given.name), self.design.spec.missing_values
+        clean = table.new_rows(given.to_frame(name), [name], codes)[name]
         if finite and clean.dtype.kind == "f" and not np.isfinite(clean).all():
             where = table.rows(clean.index, ~np.isfinite(clean.to_numpy()))
             raise InputError(f"{name!r} is infinite in {where}. Correct or remove those rows.")
@@ -283,34 +275,36 @@ class Evidence:
 
     def columns(self, keys: Any, argument: str) -> list[pd.Series]:
         """The same for one column, a list of them, or None."""
-        return [self.column(key, argument) for key in rows.as_list(keys)]
+        return [self.column(key, argument) for key in as_list(keys)]
 
-    def averages(self, quantity: Expectation, part: Array) -> Averages:
-        """Compare the quantity within each part. Parts are numbered from 0, and none is empty."""
+    def averages(self, quantity: Expectation, subgroup: Array) -> Averages:
+        """Compare the quantity within each subgroup. They are numbered from 0, and none is empty.
+
+        z = sum of w (y - m) / its sd. The variance is the design's estimate from the rows, with a
+        floor from the model, and less what the fit absorbed where `by_draw` shows that.
+        """
         weights, survey = self.rows.weights, self._survey
-        total = np.bincount(part, weights)
+        total = np.bincount(subgroup, weights)
         observed, expected = (
-            np.bincount(part, weights * values) / total
+            np.bincount(subgroup, weights * values) / total
             for values in (quantity.observed, quantity.expected)
         )
         misses, chance = quantity.observed - quantity.expected, quantity.expected
         variance = chance * (1 - chance) if quantity.variance is None else quantity.variance
-        by_model = np.bincount(part, weights**2 / self.rows.units * variance)
-        by_rows = survey.squares(weights * misses, part)
+        by_model = np.bincount(subgroup, weights**2 / self.rows.units * variance)
+        by_rows = survey.squares(weights * misses, subgroup)
         with np.errstate(all="ignore"):
             if quantity.variance is None:
                 # The rows of an event only say how much weights and clusters add to its variance.
-                design_effect = by_rows / np.bincount(part, weights * misses**2)
-                squares = np.fmax(by_model, design_effect * np.bincount(part, weights * variance))
+                design_effect = by_rows / np.bincount(subgroup, weights * misses**2)
+                independent = np.bincount(subgroup, weights * variance)
+                squares = np.fmax(by_model, design_effect * independent)
             else:
                 squares = np.maximum(by_rows, _LEAST_OF_MODEL * by_model)
-            if (
-                quantity.by_draw is not None
-                and self.widening == 1
-                and self.posterior.size >= _DRAWS
-            ):
+            by_draw = quantity.by_draw
+            if by_draw is not None and self.widening == 1 and self.posterior.size >= _DRAWS:
                 # Few draws estimate the absorbed part roughly, so it never adds to the variance.
-                squares -= np.fmax(by_rows - self._unabsorbed(quantity, quantity.by_draw, part), 0)
+                squares -= np.fmax(by_rows - self._unabsorbed(quantity, by_draw, subgroup), 0)
             error = np.sqrt(self.widening * squares) / total
             z = (observed - expected) / error
             if quantity.variance is None:
@@ -328,14 +322,16 @@ def _as_the_model_reads(values: pd.Series, design: Design) -> pd.Series:
         numbers = table.as_numbers(values.array, str(values.name), values.index)
     except InputError:
         return values
-    are_dates = dates.kind_of(values.to_numpy()) == dates.DATE
-    return pd.Series(
-        dates.as_dates(numbers) if are_dates else numbers, values.index, name=values.name
-    )
+    if dates.kind_of(values.to_numpy()) == dates.DATE:
+        numbers = dates.as_dates(numbers)
+    return pd.Series(numbers, values.index, name=values.name)
 
 
 def _deviance_residual(observed: Array, expected: Array, error: Array, total: Array) -> Array:
-    """The z of a share. Unlike the difference over its error, it holds for rare events too."""
+    """The z of a share, sign(o - e) sqrt(2 n KL(o, e)), with the n that gives this standard error.
+
+    Unlike the difference over its error, it holds for rare events too.
+    """
     expected, observed = np.clip(expected, 1e-9, 1 - 1e-9), np.clip(observed, 0, 1)
     each = special.rel_entr(observed, expected) + special.rel_entr(1 - observed, 1 - expected)
     trials = np.minimum(expected * (1 - expected) / error**2, 100 * total)

@@ -1,4 +1,8 @@
-"""Quantile residuals, and observed against expected frequencies in ranges of outcomes."""
+"""Quantile residuals, and observed against expected frequencies.
+
+Frequencies are for subgroups of the rows, and for ranges of outcomes. As in a plot's `cuts=`, a cut
+is the highest outcome of its range.
+"""
 
 from typing import Any
 
@@ -15,11 +19,10 @@ from stanbdctm.posterior.draws import Distribution, Posterior
 from stanbdctm.posterior.observations import Observations, log_mean_exp
 from stanbdctm.posterior.predictive import crossed
 
-# Ranges of outcomes: their ends, names and probabilities.
-
-
 FEW_IN_BY = 50
 """A column in `by=` with more distinct numbers than this is cut into thirds."""
+
+_MOST_BARS = 100
 
 
 def quantiles(values: Array, weights: Array, levels: Any) -> Array:
@@ -38,8 +41,10 @@ def brief(value: Any) -> str:
     return table.text(table.label(value))
 
 
-def parts(column: pd.Series, weights: Array, count: int, few: int = 8) -> tuple[Array, list[str]]:
-    """Each row's part of a covariate, and the parts' names.
+def subgroups(
+    column: pd.Series, weights: Array, count: int, few: int = 8
+) -> tuple[Array, list[str]]:
+    """Each row's subgroup by a covariate, and the subgroups' names.
 
     They are its values if those are labels or `few`, and else `count` ranges of about equal weight.
     """
@@ -50,9 +55,8 @@ def parts(column: pd.Series, weights: Array, count: int, few: int = 8) -> tuple[
     cuts = np.union1d(quantiles(codes, weights, np.arange(1, count) / count), [len(values) - 1])
     ends = [(values[a], values[b]) for a, b in zip([0, *(cuts[:-1] + 1)], cuts, strict=True)]
     name = brief if brief(values[cuts[0]]) != brief(values[-1]) else str
-    return np.searchsorted(cuts, codes), [
-        name(a) if a == b else f"{name(a)} to {name(b)}" for a, b in ends
-    ]
+    names = [name(a) if a == b else f"{name(a)} to {name(b)}" for a, b in ends]
+    return np.searchsorted(cuts, codes), names
 
 
 def few_groups(keys: list[pd.Series], weights: Array) -> tuple[Array, pd.Index | None]:
@@ -61,7 +65,7 @@ def few_groups(keys: list[pd.Series], weights: Array) -> tuple[Array, pd.Index |
     def coarse(key: pd.Series) -> pd.Series:
         if key.dtype.kind not in "iufmM" or key.nunique() <= FEW_IN_BY:
             return key
-        return pd.Series(pd.Categorical.from_codes(*parts(key, weights, 3)), name=key.name)
+        return pd.Series(pd.Categorical.from_codes(*subgroups(key, weights, 3)), name=key.name)
 
     return rows.group_numbers(list(map(coarse, keys)), len(weights))
 
@@ -122,14 +126,11 @@ def range_shares(
     return seen[:, last] - seen[:, first], (expected[:, last] - expected[:, first]).clip(0)
 
 
-# Randomized quantile residuals, and observed against expected frequencies.
-
-
-_MOST_BARS = 100
-
-
 def quantile_residuals(posterior: Posterior, observations: Observations, seed: int) -> pd.Series:
-    """One residual for each unit, standard normal if the model is right."""
+    """One residual for each unit, standard normal if the model is right.
+
+    It is ndtri(P(Y < y) + u P(Y = y)), with a uniform u and posterior predictive probabilities.
+    """
     arguments.TABLE_CELLS.check(observations.units.sum(), "residuals()")
     rows, number = observations.collapsed()
     log = np.empty((3, len(rows)))
@@ -142,12 +143,12 @@ def quantile_residuals(posterior: Posterior, observations: Observations, seed: i
         beyond = block.log_probability(np.where(np.isinf(high), low, high + 1), high + np.inf)
         log[2, place] = np.where(np.isinf(high), -np.inf, log_mean_exp(beyond))
     units = np.repeat(np.arange(len(number)), observations.units)
-    lower, own, upper = log[:, number[units]]
+    lower, inside, upper = log[:, number[units]]
     # The plain seed's stream may be the very one that simulated the user's covariates.
     uniform = np.random.default_rng([seed, 2]).random(len(units))
     # Each tail is taken from its own side, so that an outlier's residual stays finite.
-    from_below = np.logaddexp(lower, own + np.log(uniform))
-    from_above = np.logaddexp(upper, own + np.log1p(-uniform))
+    from_below = np.logaddexp(lower, inside + np.log(uniform))
+    from_above = np.logaddexp(upper, inside + np.log1p(-uniform))
     residuals = special.ndtri_exp(np.minimum(from_below, from_above))
     signed = np.where(from_below < from_above, residuals, -residuals)
     return pd.Series(signed, observations.index[units], name="residual")
@@ -174,9 +175,8 @@ def expected_frequencies(
             last = max(int(np.sort(rows.low.clip(max=last))[int(0.99 * len(rows))]), first + 1)
         first = min(first, last)
     last = int(min(last, response.top))
-    arguments.TABLE_CELLS.check(
-        (last - first) * max(weights.shape), "frequencies()", "Lower max_count."
-    )
+    cells = (last - first) * max(weights.shape)
+    arguments.TABLE_CELLS.check(cells, "frequencies()", "Lower max_count.")
     outcomes = np.arange(first, last + 1.0)
     observed, expected = np.zeros((2, weights.shape[1], len(outcomes)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):

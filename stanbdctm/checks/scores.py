@@ -1,4 +1,4 @@
-"""How well a model predicts: scoring rules, LOO, WAIC and folds."""
+"""How well a model predicts: proper scoring rules, LOO, WAIC and folds. Larger is better."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,9 +16,6 @@ from stanbdctm.posterior.draws import Distribution, Posterior
 from stanbdctm.posterior.measures import Summation
 from stanbdctm.posterior.observations import Observations, log_mean_exp
 
-# Proper scoring rules for the posterior predictive distribution. Larger is better.
-
-
 SCORES = ("log", "quadratic", "spherical", "ranked")
 
 _NEGLIGIBLE = 1e-6
@@ -28,7 +25,10 @@ _ROWS_A_TASK = 250
 
 
 def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFrame:
-    """The four scores of one unit of each row.
+    """The four scores of one unit of each row, under the posterior predictive distribution p.
+
+    log: log p(y). quadratic: 2 p(y) - sum of p(k)^2 - 1. spherical: p(y) / sqrt(sum of p(k)^2).
+    ranked: minus the sum of (P(Y <= k) - [y <= k])^2.
 
     A censored row's range counts as one outcome, as does everything from a top code up.
     """
@@ -39,9 +39,9 @@ def unit_scores(posterior: Posterior, observations: Observations) -> pd.DataFram
 
     def fill(start: int) -> None:
         places = np.arange(start, min(start + _ROWS_A_TASK, len(rows)))
-        own = rows.only(places)
-        for at, block in posterior.blocks(own.inputs, len(own)):
-            scores[places[at]] = _block_scores(block, summation, own.low[at], own.high[at], top)
+        task = rows.only(places)
+        for at, block in posterior.blocks(task.inputs, len(task)):
+            scores[places[at]] = _block_scores(block, summation, task.low[at], task.high[at], top)
 
     in_threads(fill, range(0, len(rows), _ROWS_A_TASK))
     return pd.DataFrame(scores[number], observations.index, SCORES)
@@ -71,9 +71,6 @@ def _block_scores(
     return np.column_stack([log, 2 * observed - squares - 1, observed / np.sqrt(squares), -ranked])
 
 
-# Estimates of the expected log predictive density, and comparisons between them.
-
-
 @dataclass(frozen=True, repr=False)
 class Elpd:
     """An estimate of out-of-sample log predictive density. Larger is better.
@@ -86,7 +83,7 @@ class Elpd:
     warning: str | None
     _rows: str = field(compare=False)
     _survey: Survey | None = field(default=None, compare=False)
-    _doubt: float = field(default=0.0, compare=False)
+    _bias: float = field(default=0.0, compare=False)
 
     @property
     def elpd(self) -> float:
@@ -112,7 +109,10 @@ class Elpd:
 
 
 def sum_error(values: Array, weights: Array, survey: Survey | None = None) -> float:
-    """The standard error of a weighted sum. Whole weights count units; others scale one unit."""
+    """The standard error of a weighted sum: sqrt(sum of c (x - mean)^2), or else the survey's.
+
+    Whole weights count units, so c = w. Others scale one unit, so c = w^2.
+    """
     if not np.isfinite(values).all():
         return np.nan
     centred = values - np.average(values, weights=weights)
@@ -125,6 +125,9 @@ def estimate_elpd(
     posterior: Posterior, observations: Observations, method: str, survey: Survey | None
 ) -> Elpd:
     """PSIS-LOO or WAIC. What is left out is one unit, never a whole weighted row.
+
+    LOO is log sum of w_s p(y | s), with Pareto-smoothed weights w_s for the ratios 1 / p(y | s).
+    WAIC is log mean p(y | s), less the variance of log p(y | s) over the draws s.
 
     A survey's draws have the sandwich covariance, which holds its weights and clusters already.
     Leaving unweighted units out of those costs, in all, what leaving out whole clusters costs a
@@ -157,17 +160,11 @@ def estimate_elpd(
         )
         warn(warning)
     pointwise = pd.DataFrame(columns, observations.index)
-    doubt = _doubt(pointwise[~(diagnostic <= limit)[number]], bad / rows.units.sum())
-    return Elpd(method, pointwise, warning, observations.fingerprint(), survey, doubt)
-
-
-def _doubt(failed: pd.DataFrame, share: float) -> float:
-    """Roughly how far the elpd is off, given the rows that fail the diagnostic and their share.
-
-    Against exact refits, a few such rows were off by a tenth of their `p` in all, and by most of
-    it where most rows failed. docs/checking.md has the figures.
-    """
-    return float((0.1 + share) * (failed["weight"] @ failed["p"]))
+    # Against exact refits, a few rows that fail the diagnostic were off by a tenth of their p in
+    # all, and by most of it where most rows failed. docs/checking.md has the figures.
+    failed = pointwise[~(diagnostic <= limit)[number]]
+    bias = float((0.1 + bad / rows.units.sum()) * (failed["weight"] @ failed["p"]))
+    return Elpd(method, pointwise, warning, observations.fingerprint(), survey, bias)
 
 
 def compare_elpd(estimates: dict[str, Elpd]) -> pd.DataFrame:
@@ -229,16 +226,13 @@ def _refuse_unreliable(one: Elpd, other: Elpd, se_diff: float, pair: str) -> Non
 
     A difference in elpd of less than 4 is small in any case.
     """
-    if (doubt := max(one._doubt, other._doubt)) > max(se_diff, 4):
+    if (bias := max(one._bias, other._bias)) > max(se_diff, 4):
         raise InputError(
             f"{one.method} fails its own diagnostic on so many rows that the difference between "
-            f"{pair} may be off by {doubt:.0f}, against a standard error of "
+            f"{pair} may be off by {bias:.0f}, against a standard error of "
             f"{se_diff:.1f}. Compare the results of cross_validate(fit.model, seed=1) instead. "
             f"Each fit's {one.method}() gives its estimate as it stands."
         )
-
-
-# Splits units into folds.
 
 
 def assign_folds(
@@ -246,14 +240,23 @@ def assign_folds(
 ) -> list[tuple[Array, Array]]:
     """For each fold, the rows that it holds out and how many units of each.
 
-    `groups` number the rows that have weight. Each group is held out whole.
+    `groups` number the rows that have weight, and each is held out whole. Otherwise a weighted
+    row's units go to the folds one by one, as the expanded table's rows would.
     """
-    if groups is None:
-        return _by_unit(weights, folds, random)
-    rows, count = np.flatnonzero(weights), int(groups.max()) + 1
-    _check_enough(count, folds, "groups")
-    fold = (random.permutation(count) % folds)[groups]
-    return [(rows[fold == k], weights[rows[fold == k]]) for k in range(folds)]
+    count, what = (int(weights.sum()), "units") if groups is None else (groups.max() + 1, "groups")
+    if count < folds:
+        raise InputError(f"{folds} folds need as many {what}, and there are {count}.")
+    if groups is not None:
+        rows, fold = np.flatnonzero(weights), (random.permutation(count) % folds)[groups]
+        return [(rows[fold == k], weights[rows[fold == k]]) for k in range(folds)]
+    if count >= 10**9:
+        raise InputError("Cross-validation by unit takes fewer than 1,000,000,000 units.")
+    left, held_out = weights.copy(), []
+    for remaining in range(folds, 0, -1):
+        held = random.multivariate_hypergeometric(left, int(left.sum()) // remaining)
+        left -= held
+        held_out.append((np.flatnonzero(held), held[held > 0]))
+    return held_out
 
 
 def fold_labels(frame: pd.DataFrame, by: Any) -> Array:
@@ -271,21 +274,3 @@ def fold_labels(frame: pd.DataFrame, by: Any) -> Array:
     if not columns or any(column.isna().any() for column in columns):
         raise InputError(f"by= needs a label for each of the model's {len(frame)} rows.")
     return rows.group_numbers(columns, len(frame))[0]
-
-
-def _by_unit(weights: Array, folds: int, random: np.random.Generator) -> list[tuple[Array, Array]]:
-    """A weighted row's units go to the folds one by one, as the expanded table's rows would."""
-    left, parts = weights.copy(), []
-    _check_enough(int(weights.sum()), folds, "units")
-    if weights.sum() >= 10**9:
-        raise InputError("Cross-validation by unit takes fewer than 1,000,000,000 units.")
-    for remaining in range(folds, 0, -1):
-        held = random.multivariate_hypergeometric(left, int(left.sum()) // remaining)
-        left -= held
-        parts.append((np.flatnonzero(held), held[held > 0]))
-    return parts
-
-
-def _check_enough(count: int, folds: int, what: str) -> None:
-    if count < folds:
-        raise InputError(f"{folds} folds need as many {what}, and there are {count}.")

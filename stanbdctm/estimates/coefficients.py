@@ -1,4 +1,4 @@
-"""The coefficients of each part of a model, and those that are log ratios as ratios."""
+"""Each predictor's coefficients, and as ratios those that are the logs of ratios."""
 
 import json
 import re
@@ -19,12 +19,12 @@ from stanbdctm.terms.context import Factor
 
 def coefficients_by_prefix(fit: Fitted) -> dict[str, dict[str, Array]]:
     """The coefficients' draws by their label, for each predictor that has any."""
-    parts: dict[str, dict[str, Array]] = {}
+    by_prefix: dict[str, dict[str, Array]] = {}
     for row in reported(fit.design, fit.members[0].posterior.thinned(1).draws):
         if row.coefficient and row.label in fit.reported:
             prefix = max(filter(row.label.startswith, fit.design.terms_by_prefix), key=len)
-            parts.setdefault(prefix, {})[row.label] = fit.reported[row.label]
-    return parts
+            by_prefix.setdefault(prefix, {})[row.label] = fit.reported[row.label]
+    return by_prefix
 
 
 def exponentiated(draws: Array, sign: int) -> Array:
@@ -63,13 +63,13 @@ def _where_it_holds(design: Design, label: str) -> str:
 def ratio_advice(fit: Fitted) -> str:
     """The call that gives a ratio under any link, for the first factor or else the first number."""
     design, columns = fit.design, fit.design.estimated_columns
+    if not columns:
+        return ""
     of, name = "mean_ratio", "a ratio of means"
     if design.outcomes.ordinal:
         of, name = "marginal_odds_ratio", "an odds ratio at each threshold"
     factors = [c for term in design.terms for c in term.covariates if isinstance(c, Factor)]
     labelled = {column for factor in factors for column in factor.expression.columns}
-    if not columns:
-        return ""
     column = min(columns, key=lambda column: column not in labelled)
     seen = seen_levels(fit.model, column)
     places = [0, -1] if column in labelled else [len(seen) // 4, 3 * len(seen) // 4]

@@ -29,6 +29,7 @@ from stanbdctm.estimates.population import Population, Quantity, replicate_facto
 from stanbdctm.posterior.draws import Distribution, Posterior, as_grid
 from stanbdctm.posterior.measures import Measure
 from stanbdctm.posterior.observations import Observations
+from stanbdctm.posterior.pooled import stretched
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.records import Fitted
 
@@ -117,7 +118,7 @@ class Support:
         return np.asarray(usual + 2 * self.step**2)
 
     def confine(self, corrected: Array, modelled: Array) -> Array:
-        """The corrected averages, a little inside the range so that their ratios are finite."""
+        """Corrected averages, kept a little inside the range so that their ratios are finite."""
         high = np.inf if self.high == np.inf else self.high - (self.high - modelled) / 1000
         return np.clip(corrected, self.low + (modelled - self.low) / 1000, high)
 
@@ -184,8 +185,8 @@ class Correction:
         """B. With stated priors it has only the main formula's, as others might span those."""
         design = self.fitted.design
         has_intercept = "intercept" in self.fitted.posterior.draws
-        placed = any(label.startswith(("intercept", "log rate")) for label in self._stated)
-        blocks = [np.ones((rows, int(has_intercept and not placed)))]
+        has_prior = any(label.startswith(("intercept", "log rate")) for label in self._stated)
+        blocks = [np.ones((rows, int(has_intercept and not has_prior)))]
         for term in design.shift if self._stated else design.terms:
             if f"{term.label} linear" not in self._stated:
                 blocks.append(term.unpenalized(inputs[term.name]))
@@ -194,9 +195,8 @@ class Correction:
     @cached_property
     def width(self) -> int:
         """How many columns B has."""
-        return self.columns(self.fitted.training_evidence.rows.only(np.arange(1)).inputs, 1).shape[
-            1
-        ]
+        one_row = self.fitted.training_evidence.rows.only(np.arange(1))
+        return self.columns(one_row.inputs, 1).shape[1]
 
     def _residual_totals(
         self, posterior: Posterior, rows: Observations
@@ -214,7 +214,11 @@ class Correction:
         return columns[number], observed[number], means[number], totals
 
     def is_contradicted(self, answers: Array, directions: Array) -> bool:
-        """Whether the rows miss one of these answers by a margin that is both clear and large."""
+        """Whether the rows miss one of these answers by a margin that is both clear and large.
+
+        The miss is the sum of a_i (y_i - m_i). It is large beside the answer's posterior sd, and
+        clear beside its own sampling error, with Bonferroni's correction.
+        """
         evidence = self.fitted.answers_evidence
         rows, tests = evidence.rows, answers[..., 0].size
         columns, observed, means, totals = self._residual_totals(evidence.posterior, rows)
@@ -222,8 +226,8 @@ class Correction:
         if any(miss.along_a_column for miss in self.fitted.checked.remedies):
             least_z = _Z_OF_A_MISFIT
         for k, total in enumerate(totals):
-            fit = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
-            coefficients = np.vstack(list(directions[:, :, k])) @ fit.inverse
+            projection = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
+            coefficients = np.vstack(list(directions[:, :, k])) @ projection.inverse
             with np.errstate(all="ignore"):
                 sizes = abs(coefficients @ total.mean(axis=1)) / answers[:, :, k].std(-1).ravel()
             largest = np.argsort(-sizes)[:_MOST_TESTED]
@@ -231,10 +235,9 @@ class Correction:
             if not len(coefficients):
                 continue
             shares, misses = rows.weights[:, None] * columns @ coefficients.T, coefficients @ total
-            variance = evidence.variance_of_misses(
-                shares * (observed[:, k] - means[:, k])[:, None], -misses
-            )
-            variance += (fit.pseudo_squares / rows.units) @ shares**2
+            terms = shares * (observed[:, k] - means[:, k])[:, None]
+            variance = evidence.variance_of_misses(terms, -misses)
+            variance += (projection.pseudo_squares / rows.units) @ shares**2
             if np.any(misses.mean(axis=1) ** 2 > least_z**2 * variance):
                 return True
         return False
@@ -248,14 +251,15 @@ class Correction:
         factors -= factors.mean(axis=1, keepdims=True)
         replicate, corrected = np.arange(posterior.size) % factors.shape[1], answers.copy()
         for k, total in enumerate(totals):
-            fit = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
-            errors = np.copysign(np.sqrt(fit.remainders**2 + fit.pseudo_squares), fit.remainders)
-            noise = (columns.T * rows.weights * errors) @ factors
-            corrected[:, :, k] += directions[:, :, k] @ fit.inverse @ (total + noise[:, replicate])
+            projection = Projection.of(columns, rows, observed[:, k], means[:, k], self.support)
+            e = projection.remainders
+            errors = np.copysign(np.sqrt(e**2 + projection.pseudo_squares), e)
+            noise = ((columns.T * rows.weights * errors) @ factors)[:, replicate]
+            corrected[:, :, k] += directions[:, :, k] @ projection.inverse @ (total + noise)
         if not model.design.spec.survey_columns():
             return corrected
         # Replicates of few clusters show too little error, for which the adjusted draws allow.
-        return _stretched(corrected, answers.std(axis=-1) / (corrected.std(axis=-1) + 1e-300))
+        return stretched(corrected, answers.std(axis=-1) / (corrected.std(axis=-1) + 1e-300))
 
     def group_averages(self, population: Population, shares: Array, draws: int) -> Array | None:
         """Each group's own weighted average, by the bootstrap: groups by outcomes by draws.
@@ -288,10 +292,4 @@ class Correction:
             )
         # Student's t for the clusters, whose bootstrap has (k - 1) / (k + 1) of the variance.
         t = special.stdtrit(clusters - 1, 0.975) / special.ndtri(0.975)
-        return _stretched(averages, (t * np.sqrt((clusters + 1) / (clusters - 1)))[:, None])
-
-
-def _stretched(draws: Array, factors: Array) -> Array:
-    """The draws, spread about their means by these factors where they are above one."""
-    centres = draws.mean(axis=-1, keepdims=True)
-    return np.asarray(centres + np.maximum(factors, 1)[..., None] * (draws - centres))
+        return stretched(averages, (t * np.sqrt((clusters + 1) / (clusters - 1)))[:, None])

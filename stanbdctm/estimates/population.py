@@ -1,4 +1,4 @@
-"""The rows that an estimate averages over, and what can be asked of them."""
+"""What an estimate is of: the `Quantity` that `of=` names, and the `Population` of rows."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -13,25 +13,32 @@ from scipy import special
 from stanbdctm.arguments import Limit
 from stanbdctm.arrays import Array
 from stanbdctm.data import table
-from stanbdctm.design import rows
-from stanbdctm.design.rows import checked_weights, frequencies, stated_weights
+from stanbdctm.design.rows import (
+    as_list,
+    checked_weights,
+    for_each_row,
+    frequencies,
+    group_numbers,
+    named_column,
+    stated_weights,
+)
 from stanbdctm.design.survey import Survey
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.terms.context import Factor
 
-# What `of=` can ask of a population: a row's measure, how it is summed, and how sums compare.
+SETTINGS = Limit("combinations of settings", 100_000)
 
-
-Function = Callable[[Array], Array]
+_REPLICATES, _REPLICATE_CELLS = (30, 1000), 10_000_000
+"""The fewest and the most replicates of a survey, and those times rows."""
 
 
 @dataclass(frozen=True)
 class Scale:
     """A ratio is the exponential of a difference on this scale. `slope` is its derivative."""
 
-    of: Function
-    slope: Function | None = None
+    of: Callable[[Array], Array]
+    slope: Callable[[Array], Array] | None = None
 
 
 _LOG = Scale(np.log, np.reciprocal)
@@ -117,15 +124,6 @@ QUANTITIES = {
 }
 
 
-# The rows that an estimate averages over: their weights, their groups, and settings for them.
-
-
-SETTINGS = Limit("combinations of settings", 100_000)
-
-_REPLICATES, _REPLICATE_CELLS = (30, 1000), 10_000_000
-"""The fewest and the most replicates of a survey, and those times rows."""
-
-
 @dataclass(frozen=True)
 class Population:
     """The rows of a table that have weight, and the `group` of each.
@@ -152,14 +150,15 @@ class Population:
         spec, frame = fit.design.spec, fit.model.frame if new is None else table.as_frame(new)
         if not len(frame):
             raise InputError("The table has no rows.")
-        own = (
-            stated_weights(spec, frame) if weights is None else _given(weights, frame, new is None)
-        )
-        kept = own > 0
+        if weights is None:
+            row_weights = stated_weights(spec, frame)
+        else:
+            row_weights = _given_weights(weights, frame, new is None)
+        kept = row_weights > 0
         if not kept.any():
             raise InputError("Every row has a weight of zero, so there is nothing to average.")
-        keys = [rows.named_column(key, "by", frame, kept, new is None) for key in rows.as_list(by)]
-        group, labels = rows.group_numbers(keys, kept.sum())
+        keys = [named_column(key, "by", frame, kept, new is None) for key in as_list(by)]
+        group, labels = group_numbers(keys, kept.sum())
         survey, sampled = None, stated_weights(spec, frame) > 0
         if new is not None:
             survey = Survey.of_new(spec, frame, fit.model.frame)
@@ -176,7 +175,7 @@ class Population:
             frame if kept.all() else frame[kept],
             frame.index,
             kept,
-            (own[:, None] * factors)[kept],
+            (row_weights[:, None] * factors)[kept],
             (frequencies(spec, frame) if weights is None else np.ones(len(frame), int))[kept],
             group,
             labels,
@@ -210,7 +209,7 @@ class Population:
         for name, value in setting.items():
             self.check_used(name)
             if pd.api.types.is_list_like(value):
-                value = rows.for_each_row(value, name, self.index, self.kept)
+                value = for_each_row(value, name, self.index, self.kept)
             changed[name] = value
         return changed
 
@@ -224,17 +223,15 @@ class Population:
         for name in settings[0]:
             self.check_used(name)
             frame[name] = pd.Series([setting[name] for setting in settings]).array[turn]
-        group, labels = (
-            turn * self.groups + self.group[row],
-            pd.RangeIndex(len(settings) * self.groups),
-        )
+        group = turn * self.groups + self.group[row]
+        labels = pd.RangeIndex(len(settings) * self.groups)
         return replace(self, frame=frame, weights=self.weights[row], group=group, labels=labels)
 
 
-def _given(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
+def _given_weights(weights: Any, frame: pd.DataFrame, training: bool) -> Array:
     """The user's `weights=`: a column's name, or a number for each row."""
     key = np.asarray(weights) if isinstance(weights, list | tuple) else weights
-    column = rows.named_column(key, "weights", frame, np.full(len(frame), True), training)
+    column = named_column(key, "weights", frame, np.full(len(frame), True), training)
     return checked_weights(column.to_frame(str(column.name)), "weights", str(column.name))
 
 
@@ -260,10 +257,10 @@ def combinations(settings: Any) -> tuple[list[dict[str, Any]], pd.Index | None]:
         return [{}], None
     if isinstance(settings, Mapping):
         listed = pd.api.types.is_list_like
-        values = [list(own) if listed(own) else [own] for own in settings.values()]
-        if any(listed(value) for own in values for value in own):
+        values = [list(given) if listed(given) else [given] for given in settings.values()]
+        if any(listed(value) for given in values for value in given):
             raise InputError("Each column of the settings takes one value, or a list of some.")
-        values = [list(dict.fromkeys(own)) for own in values]
+        values = [list(dict.fromkeys(given)) for given in values]
         SETTINGS.check(prod(map(len, values)), "average()")
         names, rows = list(settings), list(product(*values))
     elif isinstance(settings, pd.DataFrame):

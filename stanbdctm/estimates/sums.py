@@ -1,6 +1,10 @@
-"""Estimates as weighted sums over rows, and the steps that turn them into slopes."""
+"""The one mechanism of all estimates: a weighted sum over rows of a measure, draw by draw.
+
+A slope is the difference of two such sums, a small step to either side of each row's value.
+"""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import isqrt
 from typing import Any
 
@@ -19,8 +23,8 @@ from stanbdctm.posterior.measures import Measure
 from stanbdctm.records import Prepared
 from stanbdctm.terms.context import Numeric
 
-# The one mechanism of all estimates: a weighted sum over rows of a measure, draw by draw.
-
+STEP = 1e-3
+"""The length of a slope's step, as a share of the spacing of the training values around the row."""
 
 _ROWS_TOGETHER = 2000
 """Reading a table costs milliseconds however small it is, so small ones are stacked to this."""
@@ -76,11 +80,12 @@ class Sums:
         def fill(task: int) -> None:
             some, places = first[ends[task] : ends[task + 1]], numbers - ends[task]
             for at, block in self.posterior.blocks(take(inputs, some), len(some)):
-                own = slice(*np.searchsorted(places, [at.start, at.stop]))
-                reached, within = np.unique(groups[own], return_inverse=True)
-                adding, weights = summing(within), shares[own][:, replicate]
+                in_block = slice(*np.searchsorted(places, [at.start, at.stop]))
+                present, within = np.unique(groups[in_block], return_inverse=True)
+                adding, weights = summing(within), shares[in_block][:, replicate]
                 for i, values in enumerate(self.measure.values(block)):
-                    sums[task][reached, i] += adding @ (weights * values[places[own] - at.start])
+                    weighted = weights * values[places[in_block] - at.start]
+                    sums[task][present, i] += adding @ weighted
                     if self.correction:
                         means[i, ends[task] :][at] = values[:, ::every].mean(axis=1)
 
@@ -95,22 +100,27 @@ class Sums:
 
     def add_under(self, totals: Array, settings: list[Any]) -> None:
         """Add the quantity under each setting, to settings by groups by outcomes by draws."""
-        most = _ROWS_TOGETHER // len(self.population.frame) if _stackable(settings) else 1
-        for start in range(0, len(settings), max(most, 1)):
-            some = settings[start : start + max(most, 1)]
-            if len(some) == 1 or not self._add_together(totals[start : start + len(some)], some):
-                for own, setting in zip(totals[start:], some, strict=False):
-                    self.add(own, self.population.rows(setting))
+        together = 1
+        if _stackable(settings):
+            together = max(1, _ROWS_TOGETHER // len(self.population.frame))
+        for start in range(0, len(settings), together):
+            some, their_totals = (
+                settings[start : start + together],
+                totals[start : start + together],
+            )
+            if len(some) == 1 or not self._add_together(their_totals, some):
+                for total, setting in zip(their_totals, some, strict=True):
+                    self.add(total, self.population.rows(setting))
 
     def _add_together(self, totals: Array, settings: list[dict[str, Any]]) -> bool:
         """Whether it worked. If not, one setting at a time gives an error in the user's rows."""
         population = self.population.repeated(settings)
-        found = np.zeros((population.groups, *totals.shape[2:]))
+        stacked = np.zeros((population.groups, *totals.shape[2:]))
         try:
-            replace(self, population=population).add(found, population.frame)
+            replace(self, population=population).add(stacked, population.frame)
         except InputError:
             return False
-        totals += found.reshape(totals.shape)
+        totals += stacked.reshape(totals.shape)
         return True
 
     def shares(self, rows: pd.DataFrame) -> Array:
@@ -118,12 +128,12 @@ class Sums:
         weights, group = self.population.weights, self.population.group
         if self.quantity.per is None:
             return weights
-        sizes = self._exposures(rows)[:, None] if self.quantity.per == "exposure" else 1
+        sizes: Array | int = 1
+        if self.quantity.per == "exposure":
+            name = str(self.posterior.design.spec.exposure_column)
+            exposures = table.new_rows(rows, [name], None)[name]
+            sizes = table.as_numbers(exposures.array, name, rows.index)[:, None]
         return np.asarray(weights / (summing(group) @ (weights * sizes))[group])
-
-    def _exposures(self, rows: pd.DataFrame) -> Array:
-        name = str(self.posterior.design.spec.exposure_column)
-        return table.as_numbers(table.new_rows(rows, [name], None)[name].array, name, rows.index)
 
 
 def _stackable(settings: list[Any]) -> bool:
@@ -134,13 +144,6 @@ def _stackable(settings: list[Any]) -> bool:
         and not any(map(pd.api.types.is_list_like, setting.values()))
         for setting in settings
     )
-
-
-# Small steps to either side of each row's value of a covariate, for a slope.
-
-
-STEP = 1e-3
-"""A step's length, as a part of the spacing of the training values around the row."""
 
 
 def either_side(
@@ -208,10 +211,7 @@ def _spacing(seen: Array, x: Array) -> Array:
 def _refuse_jumps(covariate: Numeric, name: str, frames: list[pd.DataFrame]) -> None:
     """Over an eighth of the way a smooth function moves about an eighth as much, and a jump all."""
     values = (covariate.expression.numbers(frame) for frame in frames)
-    here, moves = next(values), []
-    for there in values:
-        moves.append(np.abs(there - here).sum(axis=1))
-        here = there
+    moves = [np.abs(there - here).sum(axis=1) for here, there in pairwise(values)]
     near = moves[1] + moves[2]
     rounding = 1e-10 * np.abs([covariate.low, covariate.high]).max()
     if (jumps := near > 0.3 * np.sum(moves, axis=0) + rounding).any():

@@ -100,32 +100,29 @@ def _exclusive_dummies(model: Prepared, moved: Collection[str]) -> dict[str, lis
 
 def broken_relations(model: Prepared, moved: set[str]) -> list[Relation]:
     """The relations that break when some columns move: the likeliest for each set of columns."""
-    numbers = _numbers(model) if moved else {}
+    if not moved:
+        return []
+    rows = np.flatnonzero(model.weights > 0)
+    if len(rows) > MOST_ROWS:
+        rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+    numbers = {name: model.frame[name].iloc[rows].to_numpy(float) for name in _numeric(model)}
     if not moved & numbers.keys():
         return []
     with np.errstate(all="ignore"):
-        found = [*_curves(numbers, moved), *_products(numbers, moved)]
+        relations = [*_curves(numbers, moved), *_products(numbers, moved)]
     exposure = model.design.spec.exposure_column  # No term can take its place.
-    found = sorted((r for r in found if r.stored != exposure), key=lambda r: r.error)
-    closest = _first_of_each(found, lambda r: (r.stored, r.sources))
+    relations = sorted((r for r in relations if r.stored != exposure), key=lambda r: r.error)
+    closest = _first_of_each(relations, lambda r: (r.stored, r.sources))
     # A square is the inverse of a root. The names tell which came first, or else it is the square.
     closest.sort(key=lambda r: (r.sources[0] not in r.stored, r.term.startswith("sqrt(")))
     return _first_of_each(closest, lambda r: frozenset([r.stored, *r.sources]))
 
 
-def _first_of_each(found: list[Relation], key: Callable[[Relation], object]) -> list[Relation]:
+def _first_of_each(relations: list[Relation], key: Callable[[Relation], object]) -> list[Relation]:
     first: dict[object, Relation] = {}
-    for relation in found:
+    for relation in relations:
         first.setdefault(key(relation), relation)
     return list(first.values())
-
-
-def _numbers(model: Prepared) -> dict[str, Array]:
-    """A sample of each covariate that holds numbers."""
-    rows = np.flatnonzero(model.weights > 0)
-    if len(rows) > MOST_ROWS:
-        rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
-    return {name: model.frame[name].iloc[rows].to_numpy(float) for name in _numeric(model)}
 
 
 def _numeric(model: Prepared) -> list[str]:
@@ -141,13 +138,13 @@ def _curves(numbers: dict[str, Array], moved: set[str]) -> Iterator[Relation]:
             continue
         columns = np.column_stack([numbers[name] for name in stored])
         for source in sources:
-            for term, errors in _misfits(numbers[source], columns):
+            for term, errors in _curve_errors(numbers[source], columns):
                 for i in np.flatnonzero(errors < ROUNDING):
                     yield Relation(stored[i], (source,), term.format(quoted(source)), errors[i])
 
 
-def _misfits(x: Array, columns: Array) -> Iterator[tuple[str, Array]]:
-    """For each curve of x, how far each column is from it.
+def _curve_errors(x: Array, columns: Array) -> Iterator[tuple[str, Array]]:
+    """For each curve of x, each column's absolute error, as a share of its nonlinear part.
 
     A column may add any straight line to the curve, as a centred square does. But over few
     distinct values that would fit anything, so there it must be the curve itself.
@@ -159,11 +156,11 @@ def _misfits(x: Array, columns: Array) -> Iterator[tuple[str, Array]]:
     far = len(distinct) // 20
     inner = (distinct[far] <= x) & (x <= distinct[-1 - far])
     x, columns = x[inner], columns[inner]
-    bends = _bends(x, columns)
+    bends = _nonlinear_part(x, columns)
     for term, curve in _CURVES.items():
         if not np.isfinite(values := curve(x)[:, None]).all():
             continue
-        bend = _bends(x, values)
+        bend = _nonlinear_part(x, values)
         if not bend.any():
             continue
         if len(distinct) < 6:
@@ -173,8 +170,8 @@ def _misfits(x: Array, columns: Array) -> Iterator[tuple[str, Array]]:
         yield term, abs(rest).sum(axis=0) / abs(bends).sum(axis=0)
 
 
-def _bends(x: Array, columns: Array) -> Array:
-    """What a straight line in x leaves of each column, or zeros if that is only rounding."""
+def _nonlinear_part(x: Array, columns: Array) -> Array:
+    """Each column's residuals from least squares on x, or zeros if they are only rounding."""
     line, centred = (x - x.mean())[:, None] / x.std(), columns - columns.mean(axis=0)
     rest = centred - line @ (line.T @ centred) / len(x)
     return np.asarray(rest * (rest.std(axis=0) > 1e-12 * abs(columns).max(axis=0)))

@@ -83,9 +83,8 @@ class Plots:
         """
         wording = Wording(self._fit.design, labels)
         table = self.stacked_table(covariate, by=by, cuts=cuts, **options)
-        return predictions.draw_stacked(
-            canvas.axes(ax, predictions.stacked_size(table)), table, wording
-        )
+        ax = canvas.axes(ax, predictions.stacked_size(table))
+        return predictions.draw_stacked(ax, table, wording)
 
     def stacked_table(
         self,
@@ -190,8 +189,8 @@ class Plots:
             level: The probability that a point of a right model lies within the band.
             new_groups: As in `Fit.predict`.
         """
-        found = self.check_table(column, of=of, new=new, level=level, new_groups=new_groups)
-        return diagnostics.draw_check(canvas.axes(ax), found)
+        table = self.check_table(column, of=of, new=new, level=level, new_groups=new_groups)
+        return diagnostics.draw_check(canvas.axes(ax), table)
 
     def check_table(
         self,
@@ -219,8 +218,8 @@ class Plots:
         A bar that ends below zero is an outcome that the model predicts too seldom. With `by`, as
         in `Fit.frequencies`, the axes are divided among the groups and the first is returned.
         """
-        found = self.rootogram_table(new=new, max_count=max_count, new_groups=new_groups, by=by)
-        return diagnostics.draw_rootogram(canvas.axes(ax, diagnostics.rootogram_size(found)), found)
+        table = self.rootogram_table(new=new, max_count=max_count, new_groups=new_groups, by=by)
+        return diagnostics.draw_rootogram(canvas.axes(ax, diagnostics.rootogram_size(table)), table)
 
     def rootogram_table(
         self,
@@ -233,9 +232,8 @@ class Plots:
         """The rootogram's bars. Unlike `Fit.frequencies`, it bins a wide range of counts."""
         fit, evidence = self._fit, self._fit.evidence(new, new_groups)
         groups = evidence.columns(by, "by")
-        return diagnostics.rootogram_table(
-            fit.posterior, evidence.rows, max_count, fit.run.seed, groups
-        )
+        posterior, seed = fit.posterior, fit.run.seed
+        return diagnostics.rootogram_table(posterior, evidence.rows, max_count, seed, groups)
 
     def qq(
         self,
@@ -247,8 +245,8 @@ class Plots:
         new_groups: str = "error",
     ) -> Axes:
         """Randomized quantile residuals against normal quantiles, with a pointwise band."""
-        found = self.qq_table(new=new, level=level, seed=seed, new_groups=new_groups)
-        return diagnostics.draw_qq(canvas.axes(ax), found)
+        table = self.qq_table(new=new, level=level, seed=seed, new_groups=new_groups)
+        return diagnostics.draw_qq(canvas.axes(ax), table)
 
     def qq_table(
         self,
@@ -259,10 +257,8 @@ class Plots:
         new_groups: str = "error",
     ) -> pd.DataFrame:
         """The sorted residuals under their rows' labels, the normal quantiles and the band."""
-        fit = self._fit
-        return diagnostics.qq_table(
-            fit.posterior, fit.observed(new, new_groups), level, fit.seed(seed)
-        )
+        rows = self._fit.observed(new, new_groups)
+        return diagnostics.qq_table(self._fit.posterior, rows, level, self._fit.seed(seed))
 
     def effect(
         self,
@@ -279,8 +275,8 @@ class Plots:
         coefficients are drawn one at a time, by default the first. `labels` is as in `answer`.
         """
         wording = Wording(self._fit.design, labels)
-        found = effects.Effect.of(self._fit.posterior, term, level).only(only)
-        return effects.draw_effect(canvas.axes(ax), found, self._fit.model.frame, wording)
+        effect = effects.Effect.of(self._fit.posterior, term, level).only(only)
+        return effects.draw_effect(canvas.axes(ax), effect, self._fit.model.frame, wording)
 
     def baseline(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """h at average covariates. `Fit.effect("baseline")` has the numbers."""
@@ -318,8 +314,8 @@ class Plots:
             labels: As in `answer`.
         """
         wording = Wording(self._fit.design, labels)
-        found = self.probabilities_table(covariate, at=at, values=values, cuts=cuts, level=level)
-        return predictions.draw_probabilities(canvas.axes(ax), found, wording)
+        table = self.probabilities_table(covariate, at=at, values=values, cuts=cuts, level=level)
+        return predictions.draw_probabilities(canvas.axes(ax), table, wording)
 
     def probabilities_table(
         self,

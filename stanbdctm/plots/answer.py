@@ -14,6 +14,7 @@ from stanbdctm.estimates.population import QUANTITIES
 from stanbdctm.plots import canvas
 
 MOST_ROWS, _MOST_SERIES, _FEW_ROWS, _LONGEST_ROW = 200, 60, 12, 70
+REVERSED = "above 1 means smaller outcomes"
 
 
 @dataclass(frozen=True)
@@ -33,27 +34,31 @@ class Panel:
     notes: list[str] = field(default_factory=list)
 
 
+def coefficient_panel(
+    rows: pd.DataFrame, scale: str, level: float, notes: list[str], wording: describe.Wording
+) -> Panel:
+    """A forest of coefficients or their ratios, with a dot at each median."""
+    labels = pd.Series(rows.index.map(wording.coefficient), name="")
+    name, no_change = _interval_name(scale, level), 0 if scale == "coefficient" else 1
+    dots = rows.assign(mean=rows["median"])
+    return Panel(name, dots, labels, no_change=no_change, forest=True, notes=notes)
+
+
 def panels(table: Any, wording: describe.Wording) -> list[Panel]:
     """A panel for each scale: a contrast and its two sides, or each kind of ratio."""
     table = _checked_answer(table)
     about = table.attrs
     if "ratio" in table:
         _check_room(len(table), MOST_ROWS, "rows")
-        return [
-            Panel(
-                interval_name(kind, about["level"]),
-                rows.assign(mean=rows["ratio"]),
-                pd.Series(rows.index.map(wording.coefficient), name=""),
-                no_change=1,
-                forest=True,
-                notes=["above 1 means smaller outcomes"] if kind.startswith("hazard") else [],
-            )
-            for kind, rows in table.groupby("kind", sort=False)
-        ]
+        forests = []
+        for kind, rows in table.assign(median=table["ratio"]).groupby("kind", sort=False):
+            notes = [REVERSED] if kind.startswith("hazard") else []
+            forests.append(coefficient_panel(rows, kind, about["level"], notes, wording))
+        return forests
     sides = table["p_greater"].isna() if about.get("sides") else np.full(len(table), False)
     of_sides = {**about, "of": about["of"].removesuffix("_ratio"), "compares": False}
-    parts = [(table[~sides], about), (table[sides], of_sides)]
-    return [_laid_out(rows, facts, wording) for rows, facts in parts if len(rows)]
+    scales = [(table[~sides], about), (table[sides], of_sides)]
+    return [_laid_out(rows, facts, wording) for rows, facts in scales if len(rows)]
 
 
 def _checked_answer(table: Any) -> pd.DataFrame:
@@ -76,9 +81,8 @@ def _checked_answer(table: Any) -> pd.DataFrame:
         )
     if table.empty:
         raise InputError("The table has no rows, so there is nothing to draw.")
-    labels = list(
-        table.columns[: table.columns.get_loc(needed[0])]
-    )  # As reset_index() leaves them.
+    # reset_index() leaves the labels as the first columns.
+    labels = list(table.columns[: table.columns.get_loc(needed[0])])
     return table.set_index(labels) if labels else table
 
 
@@ -96,7 +100,7 @@ def _laid_out(rows: pd.DataFrame, about: Any, wording: describe.Wording) -> Pane
     legible = len(rows) <= _FEW_ROWS and max(len(str(label)) for label in x) <= _LONGEST_ROW
     if not measured and (len(varying) < 2 or legible):
         _check_room(len(x), MOST_ROWS, "rows")
-        name = interval_name(name, about["level"])
+        name = _interval_name(name, about["level"])
         return Panel(name, estimates, x, None, no_change, forest=True, notes=notes)
     x = measured[0] if measured else max(varying, key=pd.Series.nunique)
     others = [key for key in varying if key is not x]
@@ -151,7 +155,7 @@ def axis_name(about: Any, wording: describe.Wording) -> str:
     return words[0].upper() + words[1:]
 
 
-def interval_name(name: str, level: float) -> str:
+def _interval_name(name: str, level: float) -> str:
     """The name of a forest's axis."""
     return f"{name[0].upper()}{name[1:]}, with {level * 100:g}% interval"
 
@@ -178,9 +182,8 @@ def draw(ax: Axes, all_panels: list[Panel]) -> Axes:
         if panel.forest:
             _draw_forest(axes, panel)
         else:
-            along, note = canvas.series(
-                axes, panel.x, panel.by, panel.estimates, panel.smooth, panel.name
-            )
+            x, by, estimates = panel.x, panel.by, panel.estimates
+            along, note = canvas.series(axes, x, by, estimates, panel.smooth, panel.name)
         if panel.no_change is not None:
             canvas.zero_line(axes, along, panel.no_change)
         if panel.no_change == 1:
@@ -192,8 +195,7 @@ def draw(ax: Axes, all_panels: list[Panel]) -> Axes:
 def _draw_forest(ax: Axes, panel: Panel) -> None:
     """A dot on its interval for each row, with the numbers at the side."""
     at, rows = np.arange(len(panel.x)), panel.estimates
-    canvas.points(ax, at, rows, canvas.BLUE, "y")
-    canvas.categories(ax, panel.x, "y", len(at))
+    canvas.forest(ax, panel.x, rows, len(at))
     # A coefficient per cent of income is invisible beside a factor's, so the numbers are given.
     ends = rows[["mean", "lower", "upper"]].to_numpy(float)
     side = ax.secondary_yaxis("right")
@@ -208,7 +210,6 @@ def _interval(ends: Array, ratio: bool) -> str:
     if ratio and (upper > 100 or lower < 0.01):
         texts = [f"{value:,.0f}" if 100 < value < 1e6 else f"{value:.3g}" for value in ends]
     else:
-        texts = [
-            format(value, describe.number_style(middle, (upper - lower) / 2)) for value in ends
-        ]
+        style = describe.number_style(middle, (upper - lower) / 2)
+        texts = [format(value, style) for value in ends]
     return "{} ({} to {})".format(*texts)

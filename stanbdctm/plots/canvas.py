@@ -132,9 +132,8 @@ def name_axes(ax: Axes, x: str, y: str) -> None:
 def remark(ax: Axes, *notes: str) -> None:
     """Small print above the axes, which leaves the centre title to the caller."""
     text = "; ".join(filter(None, notes))
-    names = max(
-        (len(label.get_text().partition("\n")[0]) for label in ax.get_yticklabels()), default=0
-    )
+    first_lines = [label.get_text().partition("\n")[0] for label in ax.get_yticklabels()]
+    names = max(map(len, first_lines), default=0)
     width = max(30, characters(ax, 0.75 * mpl.rcParams["font.size"]) - names)
     ax.set_title(literal(text, width, 5), loc="left", fontsize="small", color=GREY)
 
@@ -245,6 +244,12 @@ def points(ax: Axes, at: Any, estimates: pd.DataFrame, colour: Any, along: str =
     lines = ax.vlines if along == "x" else ax.hlines
     lines(at, estimates["lower"], estimates["upper"], color=colour, lw=size / 3.5, alpha=0.75)
     return ax.plot(*((at, mean) if along == "x" else (mean, at)), "o", ms=size, color=colour)[0]
+
+
+def forest(ax: Axes, labels: Any, estimates: pd.DataFrame, most_labels: int = 0) -> None:
+    """A labelled row for each estimate, from the top down."""
+    points(ax, np.arange(len(estimates)), estimates, BLUE, "y")
+    categories(ax, labels, "y", most_labels)
 
 
 def curves(ax: Axes, x: pd.Series, by: pd.Series, estimates: pd.DataFrame) -> str:

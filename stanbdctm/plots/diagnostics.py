@@ -1,4 +1,7 @@
-"""Figures that check a fit: along a column, the Q-Q plot and the rootogram."""
+"""Figures that check a fit: along a column, the Q-Q plot and the hanging rootogram.
+
+Each has a function for its table of numbers, and one that draws that table.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +20,11 @@ from stanbdctm.checks.evidence import Evidence, Expectation
 from stanbdctm.checks.residuals import (
     brief,
     few_groups,
-    parts,
     quantile_residuals,
     quantiles,
     range_labels,
     range_shares,
+    subgroups,
 )
 from stanbdctm.errors import InputError
 from stanbdctm.families.response import Response
@@ -30,36 +33,33 @@ from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.predictive import crossed
 
-# Observed against fitted values along one column, or over time.
-
-
 CHECKED_QUANTITIES = ("mean", "zeros", "spread", "residual")
-
+MOST_BARS, MOST_PANELS = 60, 12
 _MOST_BINS, _ROWS_IN_A_BIN, _MOST_TIMES = 20, 25, 400
 
 
 def check_table(evidence: Evidence, column: Any, of: str | None, level: float) -> pd.DataFrame:
-    """For each part of the column: the two averages, and where chance would put the observed."""
-    reach = special.ndtri((1 + probability(level, "level")) / 2)
+    """For each bin of the column: the two averages, and where chance would put the observed."""
+    z = special.ndtri((1 + probability(level, "level")) / 2)
     values, weights = evidence.column(column, "column"), evidence.rows.weights
     of = ("mean" if evidence.expectations.mean else "residual") if of is None else of
-    quantity, name = _quantity(evidence, of)
+    quantity, name = _checked_quantity(evidence, of)
     measured = values.dtype.kind in "iufmM" and values.nunique() > 2
     measured &= values.name not in evidence.design.group_columns | factor_columns(evidence.design)
-    part, labels = _parts(values, evidence.rows.units.sum(), weights, measured)
-    averages = evidence.averages(quantity, part)
-    ends = [averages.expected + side * reach * averages.sd for side in (-1, 1)]
-    table = np.column_stack([averages.observed, averages.expected, *ends])
+    subgroup, labels = _bins(values, evidence.rows.units.sum(), weights, measured)
+    averages = evidence.averages(quantity, subgroup)
+    ends = [averages.expected + side * z * averages.sd for side in (-1, 1)]
+    numbers = np.column_stack([averages.observed, averages.expected, *ends])
     if of in ("zeros", "spread") or (of == "mean" and not evidence.design.outcomes.ordinal):
-        table = table.clip(0, 1 if of == "zeros" else None)
-    index = pd.Index(_middles(values, part, weights) if measured else labels, name=values.name)
+        numbers = numbers.clip(0, 1 if of == "zeros" else None)
+    index = pd.Index(_medians(values, subgroup, weights) if measured else labels, name=values.name)
     columns = ["observed", "expected", "lower", "upper"]
-    found = pd.DataFrame(np.sqrt(table) if of == "spread" else table, index, columns)
-    found.attrs = {"quantity": name, "smooth": measured, "level": level, "rows": evidence.note}
-    return found
+    table = pd.DataFrame(np.sqrt(numbers) if of == "spread" else numbers, index, columns)
+    table.attrs = {"quantity": name, "smooth": measured, "level": level, "rows": evidence.note}
+    return table
 
 
-def _quantity(evidence: Evidence, of: str) -> tuple[Expectation, str]:
+def _checked_quantity(evidence: Evidence, of: str) -> tuple[Expectation, str]:
     one_of(of, CHECKED_QUANTITIES, "of")
     expectations, response = evidence.expectations, evidence.design.response
     if of == "spread":
@@ -76,69 +76,66 @@ def _quantity(evidence: Evidence, of: str) -> tuple[Expectation, str]:
     return expectations.mean, f"Mean of {response.name}"
 
 
-def _parts(
-    values: pd.Series, units: int, weights: Array, measured: bool
-) -> tuple[Array, list[str]]:
+def _bins(values: pd.Series, units: int, weights: Array, measured: bool) -> tuple[Array, list[str]]:
     """Each level, each step of a regular series, or else ranges of about equal weight."""
     if not measured:
-        return parts(values, weights, 1, few=len(values))
+        return subgroups(values, weights, 1, few=len(values))
     steps = np.diff(np.sort(values.unique()))
     regular = values.value_counts().nunique() == 1 and np.mean(steps < 1.2 * steps.min()) > 0.8
     if values.dtype.kind == "M" or regular:
-        return parts(values, weights, _MOST_TIMES // 2, few=_MOST_TIMES)
-    return parts(values, weights, int(np.clip(units // _ROWS_IN_A_BIN, 3, _MOST_BINS)), _MOST_BINS)
+        return subgroups(values, weights, _MOST_TIMES // 2, few=_MOST_TIMES)
+    count = int(np.clip(units // _ROWS_IN_A_BIN, 3, _MOST_BINS))
+    return subgroups(values, weights, count, few=_MOST_BINS)
 
 
-def _middles(values: pd.Series, part: Array, weights: Array) -> list[Any]:
-    """Each part's median, which is one of its values."""
+def _medians(values: pd.Series, subgroup: Array, weights: Array) -> list[Any]:
+    """Each bin's weighted median, which is one of its values."""
     order = np.argsort(pd.factorize(values, sort=True)[0], kind="stable")
-    totals = np.bincount(part, weights)
-    return list(
-        values.iloc[order[np.searchsorted(weights[order].cumsum(), totals.cumsum() - totals / 2)]]
-    )
+    totals = np.bincount(subgroup, weights)
+    middles = np.searchsorted(weights[order].cumsum(), totals.cumsum() - totals / 2)
+    return list(values.iloc[order[middles]])
 
 
-def draw_check(ax: Axes, found: pd.DataFrame) -> Axes:
+def draw_check(ax: Axes, table: pd.DataFrame) -> Axes:
     """The fitted values with their band, and the observed ones as dots: red outside the band."""
-    about, fitted = found.attrs, found.rename(columns={"expected": "mean"})
-    x = found.index.to_series()
+    about, fitted = table.attrs, table.rename(columns={"expected": "mean"})
+    x = table.index.to_series()
     along = canvas.series(ax, x, None, fitted, about["smooth"], about["quantity"])[0]
     line = ax.lines[-1]
     at = np.asarray(line.get_xdata() if along == "x" else line.get_ydata())
-    outside = ~found["observed"].between(found["lower"], found["upper"]).to_numpy()
-    size = float(np.clip(300 / len(found), 2.5, 5.5))
+    outside = ~table["observed"].between(table["lower"], table["upper"]).to_numpy()
+    size = float(np.clip(300 / len(table), 2.5, 5.5))
     if not about["smooth"]:
         line.set(marker="_" if along == "x" else "|", markersize=2.5 * size, markeredgewidth=1.7)
     dots = []
-    for own, colour in ((~outside, "black"), (outside, canvas.RED)):
-        place = (at[own], found["observed"].to_numpy()[own])
-        dots += ax.plot(
-            *(place if along == "x" else place[::-1]), "o", color=colour, ms=size, mew=0
-        )
+    for chosen, colour in ((~outside, "black"), (outside, canvas.RED)):
+        place = (at[chosen], table["observed"].to_numpy()[chosen])
+        place = place if along == "x" else place[::-1]
+        dots += ax.plot(*place, "o", color=colour, ms=size, mew=0)
     canvas.legend(ax, [line, *dots], ["fitted", "observed", "outside"])
     canvas.remark(ax, f"a right model has about {about['level']:.0%} of the dots in the blue range")
     return ax
 
 
-# Randomized quantile residuals against the quantiles of the standard normal distribution.
-
-
 def qq_table(posterior: Posterior, rows: Observations, level: float, seed: int) -> pd.DataFrame:
-    """The sorted residuals, with the median and an interval of each normal order statistic."""
+    """The sorted residuals, with the median and an interval of each normal order statistic.
+
+    The kth of n is ndtri of a Beta(k, n + 1 - k) variable.
+    """
     tail = (1 - probability(level, "level")) / 2
     rows, rows_note = grids.sampled(rows, seed)
-    posterior, draws_note = grids.thinned(posterior, grids.affordable(posterior, len(rows)))
-    found = quantile_residuals(posterior, rows, seed).sort_values(kind="stable").to_frame()
-    rank = np.arange(1.0, len(found) + 1)
+    posterior, draws_note = grids.thinned_for_check(posterior, len(rows))
+    table = quantile_residuals(posterior, rows, seed).sort_values(kind="stable").to_frame()
+    rank = np.arange(1.0, len(table) + 1)
     for name, p in (("theoretical", 0.5), ("lower", tail), ("upper", 1 - tail)):
-        found[name] = special.ndtri(special.betaincinv(rank, rank[::-1], p))
-    found.attrs = {"rows": rows_note, "draws": draws_note}
-    return found
+        table[name] = special.ndtri(special.betaincinv(rank, rank[::-1], p))
+    table.attrs = {"rows": rows_note, "draws": draws_note}
+    return table
 
 
-def draw_qq(ax: Axes, found: pd.DataFrame) -> Axes:
+def draw_qq(ax: Axes, table: pd.DataFrame) -> Axes:
     """The residuals over the band in which each would lie if the model were right."""
-    residual, x, lower, upper = found[["residual", "theoretical", "lower", "upper"]].to_numpy().T
+    residual, x, lower, upper = table[["residual", "theoretical", "lower", "upper"]].to_numpy().T
     kept = np.union1d(canvas.distinct_places(x, cells=600), [len(x) - 1])
     ax.fill_between(x[kept], lower[kept], upper[kept], color=canvas.GREY, alpha=0.2, lw=0)
     ax.plot(x[[0, -1]], x[[0, -1]], color=canvas.RED, lw=1)
@@ -148,14 +145,8 @@ def draw_qq(ax: Axes, found: pd.DataFrame) -> Axes:
         ax.plot(x[kept], residual[kept], "o", color=canvas.BLUE, ms=3, mew=0)
     lost = len(x) - len(finite)
     canvas.name_axes(ax, "Standard normal quantile", "Quantile residual")
-    canvas.remark(ax, found.attrs["rows"], f"{lost:,} infinite, not shown" if lost else "")
+    canvas.remark(ax, table.attrs["rows"], f"{lost:,} infinite, not shown" if lost else "")
     return ax
-
-
-# The hanging rootogram of Kleiber and Zeileis: observed against expected frequencies.
-
-
-MOST_BARS, MOST_PANELS = 60, 12
 
 
 def rootogram_table(
@@ -165,9 +156,9 @@ def rootogram_table(
     seed: int,
     by: Sequence[pd.Series] = (),
 ) -> pd.DataFrame:
-    """The units observed and expected in each bar, within each group of `by`."""
+    """The units observed and expected in each bar of Kleiber and Zeileis's rootogram, by group."""
     response, (group, labels) = posterior.design.response, few_groups(list(by), rows.weights)
-    cuts = _cuts(response, rows, max_count)
+    cuts = _bar_cuts(response, rows, max_count)
     if labels is None:
         return _bars(posterior, rows, cuts, seed)
     if len(labels) > MOST_PANELS:
@@ -175,20 +166,18 @@ def rootogram_table(
             f"by= makes {len(labels):,} groups, and at most {MOST_PANELS} can be drawn. Pass the "
             "rows of some as new=, or use frequencies(by=) for the numbers."
         )
-    each = [
-        _bars(posterior, rows.only(np.flatnonzero(group == i)), cuts, seed)
-        for i in range(len(labels))
-    ]
-    found = pd.concat(each).set_axis(crossed([labels, each[0].index]))
-    found.attrs = max((bars.attrs for bars in each), key=lambda notes: len(notes["rows"]))
-    return found
+    places = (np.flatnonzero(group == i) for i in range(len(labels)))
+    each = [_bars(posterior, rows.only(in_group), cuts, seed) for in_group in places]
+    table = pd.concat(each).set_axis(crossed([labels, each[0].index]))
+    table.attrs = max((bars.attrs for bars in each), key=lambda notes: len(notes["rows"]))
+    return table
 
 
 def _bars(posterior: Posterior, rows: Observations, cuts: Array, seed: int) -> pd.DataFrame:
-    """A censored unit is spread as expected."""
+    """One group's bars. A censored unit is spread over its range as the model expects."""
     response, rows = posterior.design.response, rows.collapsed()[0]
     rows, rows_note = grids.sampled(rows, seed) if len(rows) > grids.MOST_ROWS else (rows, "")
-    posterior, draws_note = grids.thinned(posterior, grids.affordable(posterior, len(rows)))
+    posterior, draws_note = grids.thinned_for_check(posterior, len(rows))
     starts, ends = np.append(response.smallest, cuts + 1), np.append(cuts, np.inf)
     observed, expected = np.zeros((2, len(starts)))
     for place, block in posterior.blocks(rows.inputs, len(rows)):
@@ -196,14 +185,14 @@ def _bars(posterior: Posterior, rows: Observations, cuts: Array, seed: int) -> p
         observed += rows.weights[place] @ seen
         expected += rows.weights[place] @ chance
     index = pd.Index(range_labels(response, cuts), name=response.name)
-    found = pd.DataFrame({"observed": observed, "expected": expected}, index)
+    table = pd.DataFrame({"observed": observed, "expected": expected}, index)
     if not response.outcomes.ordinal:
-        found.insert(0, "from", starts.astype(int))
-    found.attrs = {"rows": rows_note, "draws": draws_note}
-    return found
+        table.insert(0, "from", starts.astype(int))
+    table.attrs = {"rows": rows_note, "draws": draws_note}
+    return table
 
 
-def _cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
+def _bar_cuts(response: Response, rows: Observations, max_count: int | None) -> Array:
     """The highest outcome of each bar but the last."""
     if response.outcomes.ordinal:
         last = min(response.outcomes.last_listed(max_count, 0), response.top)
@@ -231,51 +220,48 @@ def _cuts(response: Response, rows: Observations, max_count: int | None) -> Arra
     return cuts[cuts >= response.smallest]
 
 
-def rootogram_size(found: pd.DataFrame) -> tuple[float, float]:
+def rootogram_size(table: pd.DataFrame) -> tuple[float, float]:
     """A figure with room for each group."""
-    rows, columns = canvas.panel_grid(len(_groups(found)))
+    rows, columns = canvas.panel_grid(len(_bars_by_group(table)))
     return canvas.SIZE if rows * columns == 1 else (4.2 * columns, 3.2 * rows)
 
 
-def _groups(found: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+def _bars_by_group(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """Each group's name and bars."""
-    if found.index.nlevels == 1:
-        return [("", found)]
-    outcomes, names = found.index.get_level_values(-1), found.index.names[:-1]
-    bars = outcomes.nunique()
-    return [
-        (
-            ", ".join(f"{n} = {brief(v)}" for n, v in zip(names, found.index[i], strict=False)),
-            found.iloc[i : i + bars].set_axis(outcomes[:bars]),
-        )
-        for i in range(0, len(found), bars)
-    ]
+    if table.index.nlevels == 1:
+        return [("", table)]
+    outcomes, names = table.index.get_level_values(-1), table.index.names[:-1]
+    bars, groups = outcomes.nunique(), []
+    for i in range(0, len(table), bars):
+        name = ", ".join(f"{n} = {brief(v)}" for n, v in zip(names, table.index[i], strict=False))
+        groups.append((name, table.iloc[i : i + bars].set_axis(outcomes[:bars])))
+    return groups
 
 
-def draw_rootogram(ax: Axes, found: pd.DataFrame) -> Axes:
+def draw_rootogram(ax: Axes, table: pd.DataFrame) -> Axes:
     """Divide the axes into a panel for each group, and return the first."""
-    groups = _groups(found)
+    groups = _bars_by_group(table)
     for panel, (name, bars) in zip(canvas.panels(ax, len(groups)), groups, strict=True):
-        _hang(panel, bars, name)
+        _draw_bars(panel, bars, name)
     return ax
 
 
-def _hang(ax: Axes, found: pd.DataFrame, name: str) -> None:
+def _draw_bars(ax: Axes, table: pd.DataFrame, name: str) -> None:
     """Hang each observed bar from the expected curve."""
-    observed, expected = np.sqrt(found[["observed", "expected"]].to_numpy().T)
-    at = np.arange(len(found))
+    observed, expected = np.sqrt(table[["observed", "expected"]].to_numpy().T)
+    at = np.arange(len(table))
     ax.bar(at, observed, 0.85, expected - observed, color="#d4d9de", edgecolor=canvas.GREY, lw=0.5)
     ax.plot(at, expected, "o-", color=canvas.RED, lw=1.4, ms=min(5, 130 / len(at)))
     ax.axhline(0, color="black", lw=0.8)
     ax.use_sticky_edges = False
     ax.margins(y=0.05)
     note = ""
-    if "from" in found and len(found) > 2:
-        note = _count_ticks(ax, found["from"].to_numpy(), list(found.index))
+    if "from" in table and len(table) > 2:
+        note = _count_ticks(ax, table["from"].to_numpy(), list(table.index))
     else:
-        canvas.categories(ax, found.index)
-    canvas.name_axes(ax, str(found.index.name), "Square root of frequency")
-    canvas.remark(ax, name, note, found.attrs["rows"])
+        canvas.categories(ax, table.index)
+    canvas.name_axes(ax, str(table.index.name), "Square root of frequency")
+    canvas.remark(ax, name, note, table.attrs["rows"])
 
 
 def _count_ticks(ax: Axes, starts: Array, labels: list[str]) -> str:

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.spatial import KDTree
 
 from stanbdctm import describe
-from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
 from stanbdctm.data import table
 from stanbdctm.design.design import Design
@@ -27,13 +26,17 @@ from stanbdctm.records import Fitted
 from stanbdctm.terms.context import Numeric
 from stanbdctm.terms.term import Term, View
 
-# One term's figure, in the form that suits its kind.
-
-
-_LEAST_DRAWS = 400
-_NAMED = 3
+MOST_ROWS = 40
+MAIN = "main"
+_LEAST_DRAWS, _NAMED = 400, 3
 TOO_FAR = 0.1
 """A surface is blank this far from all rows, with each side of the plot counted as one."""
+
+FIXED_LINKS = {"logit": "-", "probit": "--", "cloglog": "-.", "loglog": ":"}
+"""With the style of each one's line."""
+
+_REACH = 7
+"""The log odds that are shown: probabilities from 0.001 to 0.999."""
 
 
 @dataclass(frozen=True)
@@ -58,13 +61,11 @@ class Effect:
         most = max(_LEAST_DRAWS, grids.EFFECT_CELLS // points)
         posterior, note = grids.thinned(posterior, most)
         grid, values = summary.effect(posterior, label)
-        values = by_rubins_rules(values, members(posterior), level)
-        estimates = pd.DataFrame(summary.describe(values, level))
-        for prefix, terms in posterior.design.terms_by_prefix.items():
-            for term in terms:
-                for own in term.effect_labels():
-                    if label_key(prefix + own) == label_key(str(label)):
-                        return cls(prefix + own, term, term.view(own), grid, estimates, note)
+        estimates = pd.DataFrame(summary.describe(values, level, members(posterior)))
+        for prefix, term in summary.prefixed_terms(posterior.design):
+            for name in term.effect_labels():
+                if label_key(prefix + name) == label_key(str(label)):
+                    return cls(prefix + name, term, term.view(name), grid, estimates, note)
         return cls("baseline", None, View(), grid, estimates, note)
 
     @property
@@ -110,7 +111,11 @@ class Effect:
 def draw_effect(ax: Axes, effect: Effect, frame: pd.DataFrame, wording: describe.Wording) -> Axes:
     """Draw the effect, with the training rows' places where it has numeric covariates."""
     design = wording.design
-    places = _places(effect, frame[row_weights(design.spec, frame) > 0]) if effect.margins else None
+    places = (
+        _training_places(effect, frame[row_weights(design.spec, frame) > 0])
+        if effect.margins
+        else None
+    )
     grid = [
         column.map(wording.coefficient)
         if name == "coefficient"
@@ -119,17 +124,19 @@ def draw_effect(ax: Axes, effect: Effect, frame: pd.DataFrame, wording: describe
     ]
     effect = replace(effect, label=wording.coefficient(effect.label), grid=pd.concat(grid, axis=1))
     if effect.term is None:
-        _baseline(ax, effect, design)
+        _draw_baseline(ax, effect, design)
     elif effect.view.style == "groups":
-        _groups(ax, effect)
+        _draw_groups(ax, effect)
     elif places is None:
-        _levels(ax, effect)
+        _draw_levels(ax, effect)
+    elif len(effect.margins) == 1:
+        _draw_curves(ax, effect, places)
     else:
-        (_curves if len(effect.margins) == 1 else _surface)(ax, effect, places)
+        _draw_surface(ax, effect, places)
     return ax
 
 
-def _places(effect: Effect, frame: pd.DataFrame) -> Array:
+def _training_places(effect: Effect, frame: pd.DataFrame) -> Array:
     """The margins' values, in the rows of the `by` levels that are shown."""
     places = np.hstack([margin.expression.numbers(frame) for margin in effect.margins])
     by = effect.view.by
@@ -139,7 +146,7 @@ def _places(effect: Effect, frame: pd.DataFrame) -> Array:
     return places.T
 
 
-def _curves(ax: Axes, effect: Effect, places: Array) -> None:
+def _draw_curves(ax: Axes, effect: Effect, places: Array) -> None:
     x, split, estimates = effect.grid.iloc[:, 0], effect.split, effect.estimates
     seen = np.unique(places[0])
     margin = effect.margins[0]
@@ -151,14 +158,13 @@ def _curves(ax: Axes, effect: Effect, places: Array) -> None:
     canvas.remark(ax, note)
     canvas.zero_line(ax, along)
     if smooth and seen.size:
-        rug = canvas.positions(
-            ax, margin.expression.shown(seen[canvas.distinct_places(seen, cells=400)])
-        )
+        shown = margin.expression.shown(seen[canvas.distinct_places(seen, cells=400)])
+        rug = canvas.positions(ax, shown)
         ax.vlines(rug, 0, 0.025, "black", lw=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
         ax.margins(y=0.07)
 
 
-def _surface(ax: Axes, effect: Effect, places: Array) -> None:
+def _draw_surface(ax: Axes, effect: Effect, places: Array) -> None:
     x, y = (canvas.positions(ax, effect.grid.iloc[:, i].unique(), "xy"[i]) for i in (0, 1))
     height = np.ma.array(effect.estimates["mean"].to_numpy().reshape(len(x), len(y)).T)
     if places.size:
@@ -181,25 +187,21 @@ def _surface(ax: Axes, effect: Effect, places: Array) -> None:
         ax.plot(*places, "^", color="black", clip_on=False, **style)
     canvas.name_axes(ax, *map(str, effect.grid.columns[:2]))
     split = effect.split
-    canvas.remark(
-        ax,
-        "" if split is None else f"{split.name} = {table.text(split.iloc[0])}",
-        "grey where there are no data" * bool(np.ma.is_masked(height)),
-    )
+    level = "" if split is None else f"{split.name} = {table.text(split.iloc[0])}"
+    canvas.remark(ax, level, "grey where there are no data" if np.ma.is_masked(height) else "")
 
 
-def _levels(ax: Axes, effect: Effect) -> None:
+def _draw_levels(ax: Axes, effect: Effect) -> None:
     labels, split = effect.grid.iloc[:, 0], effect.split
     if split is None:
-        canvas.points(ax, np.arange(len(labels)), effect.estimates, canvas.BLUE, "y")
-        canvas.categories(ax, labels, "y")
+        canvas.forest(ax, labels, effect.estimates)
     else:
         canvas.dots(ax, split, labels, effect.estimates, "y")
     canvas.zero_line(ax, "y")
     canvas.name_axes(ax, effect.axis_label, str((labels if split is None else split).name))
 
 
-def _groups(ax: Axes, effect: Effect) -> None:
+def _draw_groups(ax: Axes, effect: Effect) -> None:
     order = np.argsort(effect.estimates["mean"].to_numpy(), kind="stable")
     labels, estimates = effect.grid.iloc[order, 0], effect.estimates.iloc[order]
     name = effect.label
@@ -207,8 +209,7 @@ def _groups(ax: Axes, effect: Effect) -> None:
         coefficient = effect.split.iloc[0]
         name += ": intercept" if coefficient == "1" else f": slope of {coefficient}"
     if len(order) <= canvas.MOST_LABELS:
-        canvas.points(ax, np.arange(len(order))[::-1], estimates, canvas.BLUE, "y")
-        canvas.categories(ax, labels[::-1], "y")
+        canvas.forest(ax, labels[::-1], estimates[::-1])
         canvas.zero_line(ax, "y")
         canvas.name_axes(ax, name, str(labels.name))
         return
@@ -237,21 +238,17 @@ def _name_extremes(ax: Axes, labels: pd.Series, means: Array) -> None:
         ax.text(*corner, "\n".join([title, *lines]), **style)
 
 
-def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
-    response, estimates = design.response, effect.estimates
-    valued = pd.api.types.is_numeric_dtype(effect.grid.iloc[:, 0])
-    if design.outcomes.ordinal and valued and len(estimates) > canvas.MOST_LABELS:
-        canvas.series(
-            ax, effect.grid.iloc[:, 0], None, estimates, True, "Baseline transformation h"
-        )
-        return
+def _draw_baseline(ax: Axes, effect: Effect, design: Design) -> None:
+    response, estimates, name = design.response, effect.estimates, "Baseline transformation h"
+    outcomes = effect.grid.iloc[:, 0]
     if design.outcomes.ordinal:
-        cuts = np.arange(len(estimates))
-        canvas.points(ax, cuts, estimates, canvas.BLUE, "y")
-        canvas.categories(ax, [response.cut_label(cut) for cut in cuts.tolist()], "y")
-        canvas.name_axes(ax, "Baseline transformation h", response.name)
+        if pd.api.types.is_numeric_dtype(outcomes) and len(estimates) > canvas.MOST_LABELS:
+            canvas.series(ax, outcomes, None, estimates, True, name)
+        else:
+            canvas.forest(ax, map(response.cut_label, range(len(estimates))), estimates)
+            canvas.name_axes(ax, name, response.name)
         return
-    counts = effect.grid.iloc[:, 0].to_numpy()
+    counts = outcomes.to_numpy()
     if len(counts) <= 50:
         canvas.points(ax, counts, estimates, canvas.BLUE)
     else:
@@ -261,17 +258,10 @@ def _baseline(ax: Axes, effect: Effect, design: Design) -> None:
         ax.xaxis.set_minor_locator(NullLocator())
     else:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    canvas.name_axes(ax, response.name, "Baseline transformation h")
+    canvas.name_axes(ax, response.name, name)
 
 
-# The coefficients of one part of the model, as ratios where they are such.
-
-
-MOST_ROWS = 40
-MAIN = "main"
-
-
-def by_part(fit: Fitted) -> dict[str, dict[str, Array]]:
+def coefficients_by_part(fit: Fitted) -> dict[str, dict[str, Array]]:
     """The coefficients' draws by their label, for each part of the model that has any."""
     parts = coefficients_by_prefix(fit).items()
     return {prefix.removesuffix(": ") or MAIN: rows for prefix, rows in parts}
@@ -281,7 +271,7 @@ def forest_table(
     fit: Fitted, part: str | None, only: Any, ratios: bool, level: float
 ) -> pd.DataFrame:
     """A row for each coefficient of one part of the model."""
-    parts = by_part(fit)
+    parts = coefficients_by_part(fit)
     if not parts:
         raise InputError("The model has no coefficients. plot.effect() draws its other terms.")
     wanted = None if only is None else [str(one) for one in (only if np.ndim(only) else [only])]
@@ -319,31 +309,15 @@ def _chosen(rows: dict[str, Array], wanted: list[str]) -> dict[str, Array]:
 
 
 def forest_panel(table: pd.DataFrame, wording: describe.Wording) -> answer.Panel:
-    """A dot at each median."""
-    about, shown = table.attrs, table[:MOST_ROWS]
-    notes = [
-        "above 1 means smaller outcomes" * about["reversed"],
-        f"the first {MOST_ROWS} of {len(table):,}; only= picks others" * (len(table) > MOST_ROWS),
-        f"see also part={some(about['other parts'])}" * bool(about["other parts"]),
-    ]
-    return answer.Panel(
-        answer.interval_name(about["scale"], about["level"]),
-        shown.assign(mean=shown["median"]),
-        pd.Series(shown.index.map(wording.coefficient), name=""),
-        no_change=int(about["scale"] != "coefficient"),
-        forest=True,
-        notes=notes,
-    )
-
-
-# A model's link beside the four fixed ones.
-
-
-FIXED_LINKS = {"logit": "-", "probit": "--", "cloglog": "-.", "loglog": ":"}
-"""With the style of each one's line."""
-
-_REACH = 7
-"""The log odds that are shown: probabilities from 0.001 to 0.999."""
+    """The first rows of a `forest_table`, with notes on what is left out."""
+    about = table.attrs
+    notes = [answer.REVERSED] if about["reversed"] else []
+    if len(table) > MOST_ROWS:
+        notes.append(f"the first {MOST_ROWS} of {len(table):,}; only= picks others")
+    if about["other parts"]:
+        notes.append(f"see also part={some(about['other parts'])}")
+    shown = table[:MOST_ROWS]
+    return answer.coefficient_panel(shown, about["scale"], about["level"], notes, wording)
 
 
 def link_table(posterior: Posterior, level: float) -> pd.DataFrame:
@@ -353,10 +327,11 @@ def link_table(posterior: Posterior, level: float) -> pd.DataFrame:
         raise InputError(f"A {posterior.design.family.title} always has the log link.")
     z = np.linspace(-_REACH, _REACH, 141)
     odds = [_matched(LINKS[name].of(t.draws), z) + np.zeros(t.size) for t in members(posterior)]
-    found = pd.DataFrame({"z": z, **summary.describe(np.hstack(odds), probability(level, "level"))})
-    found = found.assign(**{other: _matched(LINKS[other](), z)[:, 0] for other in FIXED_LINKS})
-    found.attrs = {"link": name}
-    return found
+    estimates = summary.describe(np.hstack(odds), level)
+    fixed = {other: _matched(LINKS[other](), z)[:, 0] for other in FIXED_LINKS}
+    table = pd.DataFrame({"z": z, **estimates, **fixed})
+    table.attrs = {"link": name}
+    return table
 
 
 def _matched(link: Link, z: Array) -> Array:
@@ -372,17 +347,17 @@ def _matched(link: Link, z: Array) -> Array:
         return (log_odds(z + 1e-5) - log_odds(z - 1e-5)) / 2e-5
 
     median = np.zeros((1, 1))
-    for _ in range(20):
+    for _ in range(20):  # Newton's method
         median = median - log_odds(median) / slope(median)
     return log_odds(median + z[:, None] / slope(median))
 
 
-def draw_link(ax: Axes, found: pd.DataFrame) -> Axes:
+def draw_link(ax: Axes, table: pd.DataFrame) -> Axes:
     """The model's link over its band, and the fixed ones as thin lines."""
-    handles = [canvas.curve(ax, found["z"], found, canvas.BLUE)]
+    handles = [canvas.curve(ax, table["z"], table, canvas.BLUE)]
     for name, style in FIXED_LINKS.items():
-        handles += ax.plot(found["z"], found[name], style, color="black", lw=0.8)
-    canvas.legend(ax, handles, [f"this fit ({found.attrs['link']})", *FIXED_LINKS])
+        handles += ax.plot(table["z"], table[name], style, color="black", lw=0.8)
+    canvas.legend(ax, handles, [f"this fit ({table.attrs['link']})", *FIXED_LINKS])
     ax.set(xlim=(-_REACH, _REACH), ylim=(-_REACH, _REACH))
     canvas.name_axes(ax, "h, scaled to match logit at the median", "Log odds of Y ≤ y")
     return ax

@@ -1,4 +1,4 @@
-"""The rows, draws and covariate values that a figure is computed from."""
+"""The covariate values, rows and draws that a figure is computed from, at a bounded cost."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array
-from stanbdctm.checks.residuals import parts, quantiles
+from stanbdctm.checks.residuals import quantiles, subgroups
 from stanbdctm.data import dates, table
 from stanbdctm.design.design import Design
 from stanbdctm.design.rows import row_weights
@@ -20,12 +20,19 @@ from stanbdctm.posterior.observations import Observations
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.terms.context import Numeric
 
-# The training rows' columns, as a figure moves along one of them or holds one still.
+MOST_ROWS, _LEAST_DRAWS = 50_000, 20
+CHECK_CELLS, EFFECT_CELLS = 2_000_000, 5_000_000
+"""Rows, or points of a grid, times draws."""
+
+_FOR_SUMS = {"rate": 2500, "total": 2**62}
 
 
 @dataclass(frozen=True)
 class Column:
-    """Values in the rows of positive weight. A `labelled` column has none between those seen."""
+    """A training column, in the rows of positive weight, for a figure to move along or hold still.
+
+    A `labelled` column has no values between those seen.
+    """
 
     values: pd.Series
     weights: Array
@@ -37,26 +44,19 @@ class Column:
         design, columns = model.design, model.design.spec.covariate_columns()
         if not isinstance(name, str) or name not in columns:
             raise InputError(f"The model has no covariate {name!r}.{suggest(name, columns)}")
-        own = [c.expression for term in design.terms for c in term.covariates]
-        coded = any(e.source.startswith("C(") and name in e.columns for e in own)
+        covariates = [covariate for term in design.terms for covariate in term.covariates]
+        expressions = [covariate.expression for covariate in covariates]
+        coded = any(e.source.startswith("C(") and name in e.columns for e in expressions)
+        numeric = any(isinstance(c, Numeric) and c.expression.columns == [name] for c in covariates)
         kept = model.weights > 0
         values = model.frame[name][kept]
-        as_numbers = any(
-            isinstance(covariate, Numeric) and covariate.expression.columns == [name]
-            for term in design.terms
-            for covariate in term.covariates
-        )
-        if (
-            as_numbers
-            and values.dtype.kind == "O"
-            and dates.kind_of(values.to_numpy()) == dates.DATE
-        ):
+        if numeric and values.dtype.kind == "O" and dates.kind_of(values.to_numpy()) == dates.DATE:
             days = dates.days(values.to_numpy(), dates.DATE)
             values = pd.Series(dates.as_dates(days), values.index, name=name)
-        labelled = coded or name in design.group_columns or not is_measured(values)
+        labelled = coded or name in design.group_columns or not _is_measured(values)
         if labelled:
             values = values.astype("category").cat.set_categories(list(seen_levels(model, name)))
-        return cls(values if labelled else _ordered(values), model.weights[kept], labelled)
+        return cls(values if labelled else _numbers_or_times(values), model.weights[kept], labelled)
 
     def quantiles(self, levels: list[float]) -> list[Any]:
         """The first values seen at which the weights' share reaches each level."""
@@ -79,7 +79,7 @@ class Column:
         places, seen = pd.factorize(self.values, sort=True)
         if self.labelled or len(seen) <= len(canvas.PALETTE):
             return places, list(seen)
-        third = parts(self.values, self.weights, 3)[0]
+        third = subgroups(self.values, self.weights, 3)[0]
         middles = [quantiles(places[third == k], self.weights[third == k], 0.5) for k in set(third)]
         return third, list(seen[sorted(middles)])
 
@@ -100,7 +100,7 @@ class Column:
 
     def _like(self, given: pd.Series) -> pd.Series:
         if self.values.dtype.kind not in "mM":
-            return _ordered(given)
+            return _numbers_or_times(given)
         try:
             if not pd.api.types.is_numeric_dtype(given):
                 return given.astype(self.values.dtype)
@@ -109,29 +109,18 @@ class Column:
         raise InputError(f"values= must be like those of {given.name}: {self.values.iloc[0]}.")
 
 
-def is_measured(values: pd.Series) -> bool:
+def _is_measured(values: pd.Series) -> bool:
     """Whether a column holds numbers or times, and not labels."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return False
     return values.dtype.kind in "mM" or table.looks_numeric(values.to_numpy())
 
 
-def _ordered(values: pd.Series) -> pd.Series:
+def _numbers_or_times(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "mM":
         return values
     numbers = table.as_numbers(values.to_numpy(), str(values.name), values.index)
     return pd.Series(numbers, values.index, name=values.name)
-
-
-# Fewer rows and draws, so that a figure's cost has a bound.
-
-
-MOST_ROWS = 50_000
-_LEAST_DRAWS = 20
-_FOR_SUMS = {"rate": 2500, "total": 2**62}
-CHECK_CELLS = 2_000_000
-EFFECT_CELLS = 5_000_000
-"""Rows, or points of a grid, times draws."""
 
 
 def sampled(rows: Observations, seed: int) -> tuple[Observations, str]:
@@ -155,24 +144,24 @@ def for_means(fit: Fitted, draws: int) -> int:
     return min(draws, max(100, draws * 200 // max(1, len(Summation.of(posterior).outcomes))))
 
 
-def stand_ins(design: Design, most: int, of: str) -> int:
-    """More with group effects, whose uncertainty averages out only over many groups.
+def representative_count(design: Design, most: int, of: str) -> int:
+    """How many rows are to represent all. Group effects average out only over many groups.
 
-    A rate needs many for its total exposure, and nothing can stand in for a total.
+    A rate needs many for its total exposure, and no sample can represent a total.
     """
     return _FOR_SUMS.get(of, most * (5 if design.group_columns else 1))
 
 
-def standing_in(
+def representative_rows(
     fit: Fitted,
     frame: pd.DataFrame,
     weights: Array,
     most: int,
-    part: Array | None = None,
+    subgroup: Array | None = None,
     new_groups: str = "error",
     groups: str = "own",
 ) -> tuple[pd.DataFrame, Array]:
-    """About `most` rows whose averages within each `part` are nearly all rows', and their places.
+    """About `most` rows whose averages in each `subgroup` are nearly all rows', and their places.
 
     Up to twice as many are all kept. More are sorted by their predicted mean and cut into slices
     of equal weight. Each slice gives the row nearest to its own average, which is far closer than
@@ -181,33 +170,38 @@ def standing_in(
     if len(frame) <= 2 * most:
         return frame, np.arange(len(frame))
     design, posterior = fit.design, fit.posterior.thinned(max(4, min(100, 100_000 // len(frame))))
-    part = np.zeros(len(frame), dtype=int) if part is None else part
+    subgroup = np.zeros(len(frame), dtype=int) if subgroup is None else subgroup
     frame = frame[[name for name in frame if str(name) in design.spec.covariate_columns()]]
     # A column of weights that is also a covariate stays, and will weigh the chosen rows itself.
     weights = weights / row_weights(design.spec, frame)
     summation, kept = Summation.of(posterior), []
-    numbers = np.unique(part)
+    numbers = np.unique(subgroup)
     for number in numbers:
-        own = np.flatnonzero(part == number)
-        if len(own) > MOST_ROWS:
-            own = np.random.default_rng(0).choice(own, MOST_ROWS, replace=False)
-        inputs = design.read(frame.iloc[own], new_groups, quiet=True, groups=groups)[1]
-        blocks = posterior.blocks(inputs, len(own))
+        rows = np.flatnonzero(subgroup == number)
+        if len(rows) > MOST_ROWS:
+            rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+        inputs = design.read(frame.iloc[rows], new_groups, quiet=True, groups=groups)[1]
+        blocks = posterior.blocks(inputs, len(rows))
         means = np.concatenate([mean_of(block, summation).mean(axis=1) for _, block in blocks])
-        kept.append(own[_of_each_slice(means, weights[own], max(most // len(numbers), most // 4))])
+        kept.append(
+            rows[_of_each_slice(means, weights[rows], max(most // len(numbers), most // 4))]
+        )
     places = np.concatenate(kept)
     return frame.iloc[places].reset_index(drop=True), places
 
 
-def training_stand_ins(fit: Fitted, most: int, setting: dict[str, Any]) -> pd.DataFrame | None:
+def representative_training_rows(
+    fit: Fitted, most: int, setting: dict[str, Any]
+) -> pd.DataFrame | None:
     """`new=` for an average of the training rows near this setting, or None if all will do."""
     kept = fit.model.weights > 0
     frame = fit.model.frame[kept].assign(**setting)
-    rows = standing_in(fit, frame, fit.model.weights[kept], most)[0]
+    rows = representative_rows(fit, frame, fit.model.weights[kept], most)[0]
     return rows if len(rows) < len(frame) else None
 
 
 def _of_each_slice(values: Array, weights: Array, slices: int) -> Array:
+    """For each slice of equal weight, the position of the value nearest to the slice's mean."""
     order = np.argsort(values, kind="stable")
     values, share = values[order], weights[order] / weights.sum()
     edges = np.linspace(0, 1, slices + 1)
@@ -231,13 +225,7 @@ def thinned(posterior: Posterior, most: int) -> tuple[Posterior, str]:
     return posterior.thinned(most), f"{most:,} of {posterior.size:,} draws"
 
 
-def affordable(posterior: Posterior, rows: int) -> int:
-    """How many draws a check of so many rows gets. With `cs()`, each has gaps of its own."""
-    design = posterior.design
-    cost = 1 + design.gaps_by_row // 8
-    return max(_LEAST_DRAWS, CHECK_CELLS // (rows * cost))
-
-
-def joined(*notes: str) -> str:
-    """The notes that say something."""
-    return "; ".join(filter(None, notes))
+def thinned_for_check(posterior: Posterior, rows: int) -> tuple[Posterior, str]:
+    """The same for a check of so many rows. With `cs()`, each has gaps of its own."""
+    cost = 1 + posterior.design.gaps_by_row // 8
+    return thinned(posterior, max(_LEAST_DRAWS, CHECK_CELLS // (rows * cost)))

@@ -1,4 +1,7 @@
-"""Estimates and probabilities along one covariate, and shares as stacked bars."""
+"""Figures on the outcome's scale along one covariate: estimates, probabilities and stacked shares.
+
+An estimate or a share is averaged over the rows, and probabilities hold the other covariates still.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,11 +17,11 @@ from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array
 from stanbdctm.checks.residuals import (
     brief,
-    parts,
     quantiles,
     range_labels,
     range_probabilities,
     range_shares,
+    subgroups,
 )
 from stanbdctm.data import table
 from stanbdctm.design.design import Design
@@ -33,10 +36,8 @@ from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.terms.context import GRID_POINTS
 
-# A quantity on the outcome's scale along one covariate, averaged over the rows.
-
-
 POINTS, MOST_ROWS, DRAWS = 25, 200, 400
+MOST_BARS, MOST_SEGMENTS, _NUMBERED = 40, 60, 12
 
 
 def estimate_table(
@@ -72,7 +73,7 @@ def estimate_table(
     frame, weights = frame[weights > 0], weights[weights > 0]
     if not len(frame):
         raise InputError("The table has no rows with weight, so there is nothing to average.")
-    part, names = _parts(fit.model, frame, weights, within)
+    subgroup, names = _subgroups_within(fit.model, frame, weights, within)
     if (curves := max(len(names), len(levels))) > canvas.MOST_LABELS:
         raise InputError(
             f"{split} has {curves:,} levels, and at most {canvas.MOST_LABELS} can be drawn. "
@@ -80,16 +81,16 @@ def estimate_table(
         )
 
     start = frame.assign(**{covariate: grid[len(grid) // 2]}, **({by: levels[0]} if by else {}))
-    most = len(frame) if draws is None else grids.stand_ins(fit.design, most_rows or MOST_ROWS, of)
-    rows, kept = grids.standing_in(fit, start, weights, most, part, new_groups, groups)
+    most = grids.representative_count(fit.design, most_rows or MOST_ROWS, of)
+    most = len(frame) if draws is None else most
+    rows, kept = grids.representative_rows(fit, start, weights, most, subgroup, new_groups, groups)
     options: dict[str, Any] = {"new_groups": new_groups, "draws": draws, "groups": groups}
     options |= {"level": level, "correct": correct}
     # Only the training rows themselves carry a survey's design.
     options["new"] = None if new is None and len(rows) == len(frame) else rows
     if within is not None:
-        options["by"] = pd.Series(
-            pd.Categorical.from_codes(part[kept], names), rows.index, name=within
-        )
+        curve = pd.Categorical.from_codes(subgroup[kept], names)
+        options["by"] = pd.Series(curve, rows.index, name=within)
     settings = [{by: levels} if by else {}]
     if by and QUANTITIES[of].compares:  # Each curve is against its own first point.
         settings = [{by: value} for value in levels]
@@ -109,7 +110,7 @@ def estimate_table(
     averages = averages.rename_axis(titles).reset_index()
     averages.attrs = each[0].attrs | {
         "smooth": not column.labelled and len(grid) > 2,
-        "others": _others(fit, frame, len(rows), [covariate, by], within),
+        "others": _note_on_others(fit, frame, len(rows), [covariate, by], within),
         "levels": levels_note,
         "rows": f"{len(rows):,} of {len(frame):,} rows" if len(rows) < len(frame) else "",
         "draws": grids.thinned(fit.posterior, draws or fit.posterior.size)[1],
@@ -135,7 +136,7 @@ def estimate_panel(averages: pd.DataFrame, wording: describe.Wording) -> answer.
     )
 
 
-def _parts(
+def _subgroups_within(
     model: Prepared, frame: pd.DataFrame, weights: Array, within: str | None
 ) -> tuple[Array, list[str]]:
     if within is None:
@@ -146,10 +147,12 @@ def _parts(
             f"table that has it as new=.{suggest(within, frame.columns)}"
         )
     column = table.new_rows(frame, [within], model.design.spec.missing_values)[within]
-    return parts(column, weights, 3)
+    return subgroups(column, weights, 3)
 
 
-def _others(fit: Fitted, frame: pd.DataFrame, used: int, moved: list[Any], within: Any) -> str:
+def _note_on_others(
+    fit: Fitted, frame: pd.DataFrame, used: int, moved: list[Any], within: Any
+) -> str:
     """What became of the other covariates."""
     others = [c for c in fit.design.spec.covariate_columns() if c not in moved and c in frame]
     if len(frame) == 1 and others:
@@ -162,15 +165,12 @@ def _others(fit: Fitted, frame: pd.DataFrame, used: int, moved: list[Any], withi
     return f"other covariates averaged over {rows}all {len(frame):,} rows"
 
 
-# Predicted probabilities along one covariate, with the others held still.
-
-
 def probabilities_table(
     fit: Fitted, covariate: str, at: Mapping[str, Any] | None, values: Any, cuts: Any, level: float
 ) -> pd.DataFrame:
     """A row for each range of outcomes and each value of the covariate."""
     design, posterior, model = fit.design, fit.posterior, fit.model
-    column, given = Column.of(model, covariate), _checked(fit, covariate, at)
+    column, given = Column.of(model, covariate), _checked_at(fit, covariate, at)
     frame = model.frame[model.weights > 0]
     absent = design.only_groups - {covariate, *given}
     held = {
@@ -183,40 +183,39 @@ def probabilities_table(
     rows, inputs = design.read(rows, "zero", quiet=values is None and not given)
     _check_groups(design, frame, rows, {covariate, *given})
 
-    cuts = chosen_cuts(fit, cuts, len(canvas.PALETTE))
+    cuts = _chosen_cuts(fit, cuts, len(canvas.PALETTE))
     arguments.TABLE_CELLS.check(len(rows) * len(cuts) * posterior.size, "probabilities()")
     labels = range_labels(design.response, cuts)
     shares = (range_probabilities(block, cuts) for _, block in posterior.blocks(inputs, len(rows)))
-    spread = (by_rubins_rules(draws, members(posterior), level) for draws in shares)
-    blocks = [summary.describe(draws, level, median=True) for draws in spread]
+    blocks = [summary.describe(draws, level, members(posterior), median=True) for draws in shares]
     estimates = {name: np.hstack([block[name] for block in blocks]).ravel() for name in blocks[0]}
     names = [
         f"{name} ({role})" if name in estimates else name
         for name, role in ((covariate, "covariate"), (design.response.name, "response"))
     ]
     keys = [pd.Series(np.tile(grid, len(labels))), pd.Series(np.repeat(labels, len(grid)))]
-    found = pd.concat([pd.concat(keys, axis=1, keys=names), pd.DataFrame(estimates)], axis=1)
-    found.attrs = {
+    result = pd.concat([pd.concat(keys, axis=1, keys=names), pd.DataFrame(estimates)], axis=1)
+    result.attrs = {
         "at": {n: v if isinstance(v, pd.Timestamp) else table.label(v) for n, v in held.items()},
-        "groups": "no group effect" * bool(absent),
+        "groups": "no group effect" if absent else "",
         "rows": note,
         "smooth": not column.labelled and len(grid) > 2,
     }
-    return found
+    return result
 
 
-def draw_probabilities(ax: Axes, found: pd.DataFrame, wording: describe.Wording) -> Axes:
+def draw_probabilities(ax: Axes, table: pd.DataFrame, wording: describe.Wording) -> Axes:
     """A curve, or a row of dots, for each range of outcomes."""
-    about, outcome = found.attrs, wording.column(found.iloc[:, 1])
-    x = wording.column(found.iloc[:, 0], keep_values=about["smooth"])
-    along, note = canvas.series(ax, x, outcome, found.iloc[:, 2:], about["smooth"], "Probability")
-    (ax.set_ylim if along == "x" else ax.set_xlim)(0, min(1.02, 1.05 * found["upper"].max()))
+    about, outcome = table.attrs, wording.column(table.iloc[:, 1])
+    x = wording.column(table.iloc[:, 0], keep_values=about["smooth"])
+    along, note = canvas.series(ax, x, outcome, table.iloc[:, 2:], about["smooth"], "Probability")
+    (ax.set_ylim if along == "x" else ax.set_xlim)(0, min(1.02, 1.05 * table["upper"].max()))
     held = ", ".join(f"{wording.name(c)} = {wording.level(c, v)}" for c, v in about["at"].items())
     canvas.remark(ax, held and f"at {held}", about["groups"], about["rows"], note)
     return ax
 
 
-def _checked(fit: Fitted, covariate: str, at: Mapping[str, Any] | None) -> Mapping[str, Any]:
+def _checked_at(fit: Fitted, covariate: str, at: Mapping[str, Any] | None) -> Mapping[str, Any]:
     given = {} if at is None else at
     if not isinstance(given, Mapping) or any(np.ndim(value) for value in given.values()):
         raise InputError('at= is a dict from columns to single values, such as {"x": 1}.')
@@ -231,21 +230,19 @@ def _check_groups(
     design: Design, frame: pd.DataFrame, rows: pd.DataFrame, chosen: set[str]
 ) -> None:
     """Refuse a group that the caller named and the model has not seen."""
+
+    def names(factors: Any, source: pd.DataFrame) -> set[str]:
+        groups = set(zip(*(factor.labels(source) for factor in factors), strict=True))
+        return {":".join(table.text(table.label(label)) for label in group) for group in groups}
+
     for factors in (term.groupings for term in design.terms):
-        if factors and chosen.issuperset(name for factor in factors for name in factor.columns):
-            asked, seen = (
-                {
-                    ":".join(table.text(table.label(label)) for label in group)
-                    for group in set(zip(*(f.labels(own) for f in factors), strict=True))
-                }
-                for own in (rows, frame)
-            )
-            if unseen := sorted(asked - seen):
-                source = ":".join(factor.source for factor in factors)
-                raise InputError(f"{source} has no group {some(unseen)} in the model.")
+        named = factors and chosen.issuperset(name for f in factors for name in f.columns)
+        if named and (unseen := sorted(names(factors, rows) - names(factors, frame))):
+            source = ":".join(factor.source for factor in factors)
+            raise InputError(f"{source} has no group {some(unseen)} in the model.")
 
 
-def chosen_cuts(fit: Fitted, cuts: Any, most: int) -> Array:
+def _chosen_cuts(fit: Fitted, cuts: Any, most: int) -> Array:
     """The user's `cuts=`, or up to `most` outcomes apart, or ranges of about equal frequency."""
     design, response, kept = fit.design, fit.design.response, fit.model.weights > 0
     if cuts is not None:
@@ -265,19 +262,13 @@ def _given_cuts(design: Design, cuts: Any) -> Array:
     if np.ndim(cuts) != 1 or not len(cuts):
         raise InputError("cuts= is a list of outcomes, each the highest of its range.")
     labels = np.array([table.label(cut) for cut in cuts], dtype=object)
-    found = np.unique(design.outcomes.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
-    if found[0] < response.smallest:
+    numbers = np.unique(design.outcomes.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
+    if numbers[0] < response.smallest:
         raise InputError(f"cuts= has a count below truncate={response.smallest}.")
-    if found[-1] == design.outcomes.highest:
-        last = design.outcomes.labels(found[-1:])[0]
+    if numbers[-1] == design.outcomes.highest:
+        last = design.outcomes.labels(numbers[-1:])[0]
         raise InputError(f"Nothing lies above {last!r}. Leave it out of cuts=.")
-    return found
-
-
-# The shares of ordered outcomes as stacked bars: the model's, and beside them the observed.
-
-
-MOST_BARS, MOST_SEGMENTS, _NUMBERED = 40, 60, 12
+    return numbers
 
 
 def stacked_table(
@@ -292,7 +283,7 @@ def stacked_table(
     counts = list(map(len, values))
     if (bars := int(np.prod(counts))) > MOST_BARS:
         raise InputError(f"The figure would have {bars:,} bars, and at most {MOST_BARS} fit.")
-    response, cuts = fit.design.response, chosen_cuts(fit, cuts, MOST_SEGMENTS)
+    response, cuts = fit.design.response, _chosen_cuts(fit, cuts, MOST_SEGMENTS)
     settings, at = dict(zip(names, values, strict=True)), response.outcomes.labels(cuts)
     if len(cuts) == response.outcomes.highest:
         draws = questions.average(fit, settings, "probability", summary=False, **options)
@@ -307,16 +298,14 @@ def stacked_table(
     shares = by_rubins_rules(shares, fit.each_thinned(options.get("draws")), level)
     table = predictive.tabulated(shares.reshape(-1, len(draws)), index, level)
     bar = np.asarray(np.ravel_multi_index(places, counts))
-    table["observed"] = _observed(fit, bar, bars, cuts).ravel()
+    table["observed"] = _observed_shares(fit, bar, bars, cuts).ravel()
     table.attrs = {"of": "probability", "at": "", "response": response.name, "level": level}
-    cut = [
-        name for name, column in columns.items() if column.values.nunique() > len(settings[name])
-    ]
-    table.attrs |= {"compares": False, "thirds": cut}
+    thirds = [name for name in names if columns[name].values.nunique() > len(settings[name])]
+    table.attrs |= {"compares": False, "thirds": thirds}
     return table
 
 
-def _observed(fit: Fitted, bar: Array, bars: int, cuts: Array) -> Array:
+def _observed_shares(fit: Fitted, bar: Array, bars: int, cuts: Array) -> Array:
     """Bars by ranges. A censored row is spread as the model expects, and an empty bar is NaN."""
     rows, posterior = fit.members[0].observed(), fit.members[0].posterior.thinned(20)
     starts, ends = np.append(fit.design.response.smallest, cuts + 1), np.append(cuts, np.inf)
@@ -361,8 +350,6 @@ def draw_stacked(ax: Axes, table: pd.DataFrame, wording: describe.Wording) -> Ax
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     canvas.name_axes(ax, "Share of the outcomes", "")
     canvas.legend(ax, ax.containers[:segments], list(outcome[:segments]), str(outcome.name))
-    observed = "thin: observed" + "".join(
-        f", by thirds of {wording.name(name)}" for name in table.attrs["thirds"]
-    )
-    canvas.remark(ax, "thick: the model, for all rows", observed)
+    thirds = "".join(f", by thirds of {wording.name(name)}" for name in table.attrs["thirds"])
+    canvas.remark(ax, "thick: the model, for all rows", f"thin: observed{thirds}")
     return ax

@@ -1,4 +1,7 @@
-"""A fit's draws as ArviZ's groups."""
+"""A fit's draws as ArviZ's groups, and ArviZ's Pareto smoothing of importance weights.
+
+No other module imports ArviZ, and this one does so only when asked. It serves 0.23 and 1.x.
+"""
 
 import tempfile
 import threading
@@ -22,13 +25,19 @@ from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.health import Run
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.predictive import simulate
-from stanbdctm.posterior.summary import reported
+from stanbdctm.posterior.summary import prefixed_terms, reported
 
-# The only module that imports ArviZ, and only when asked. It serves versions 0.23 and 1.x.
-
-
-EVEN = 0.01
+_EVEN = 0.01
 """Log ratios within this range give weights so even that they need no smoothing."""
+
+_WEIGHT = "survey weight"
+_ARVIZ_NAMES = {
+    "accept_stat": "acceptance_rate",
+    "stepsize": "step_size",
+    "treedepth": "tree_depth",
+    "n_leapfrog": "n_steps",
+    "divergent": "diverging",
+}
 
 _importing = threading.Lock()
 
@@ -51,19 +60,6 @@ def _arviz() -> ModuleType:
                     platformdirs.user_cache_dir = usual
 
 
-def assemble(
-    groups: dict[str, dict[str, Array]], coords: dict[str, Any], dims: dict[str, list[str]]
-) -> Any:
-    """An InferenceData on ArviZ 0.23, or a DataTree on 1.x."""
-    arviz = _arviz()
-    if not arviz.__version__.startswith("0."):
-        return arviz.from_dict(groups, coords=coords, dims=dims)
-    found = arviz.from_dict(**groups, coords=coords, dims=dims)
-    if "log_prior" in groups:  # from_dict drops this one.
-        found.add_groups(log_prior=arviz.dict_to_dataset(groups["log_prior"]))
-    return found
-
-
 def smoothed_log_weights(log_ratios: Array) -> tuple[Array, Array]:
     """Pareto-smoothed, normalized log importance weights for each row, and each row's k.
 
@@ -74,21 +70,20 @@ def smoothed_log_weights(log_ratios: Array) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         spread = np.ptp(log_ratios, axis=1)
         weights = log_ratios - logsumexp(log_ratios, axis=1, keepdims=True)
-        k = np.where(spread < EVEN, 0, np.inf)
+        k = np.where(spread < _EVEN, 0, np.inf)
         rows = np.flatnonzero(np.isfinite(spread) & (spread > 1e-9))
         if len(rows):
-            smoothed, shape = _smoothed(log_ratios[rows])
+            smoothed, shape = _psis(log_ratios[rows])
             fitted = np.isfinite(shape) & np.isfinite(smoothed).all(axis=1)
             weights[rows[fitted]], k[rows[fitted]] = smoothed[fitted], shape[fitted]
     return weights, k
 
 
-def _smoothed(log_ratios: Array) -> tuple[Array, Array]:
+def _psis(log_ratios: Array) -> tuple[Array, Array]:
     """ArviZ's own answer, with NaN for each row that it refuses."""
     arviz = _arviz()
     if arviz.__version__.startswith("0."):
-        weights, k = arviz.psislw(log_ratios)
-        return weights, k
+        return arviz.psislw(log_ratios)
     from arviz_stats.base import array_stats
 
     weights, k = np.full(log_ratios.shape, np.nan), np.full(len(log_ratios), np.nan)
@@ -99,23 +94,13 @@ def _smoothed(log_ratios: Array) -> tuple[Array, Array]:
     return weights, k
 
 
-# A fit's draws under the user's names, as ArviZ's groups.
-
-
-_WEIGHT = "survey weight"
-_ARVIZ_NAMES = {
-    "accept_stat": "acceptance_rate",
-    "stepsize": "step_size",
-    "treedepth": "tree_depth",
-    "n_leapfrog": "n_steps",
-    "divergent": "diverging",
-}
-
-
 def inference_data(
     posterior: Posterior, run: Run, rows: Observations, log_likelihood: bool, predictive: bool
 ) -> Any:
-    """The summary's rows, group effects, sampler statistics and what else is asked for."""
+    """The summary's rows, group effects, sampler statistics and what else is asked for.
+
+    It is an InferenceData on ArviZ 0.23, and a DataTree on 1.x.
+    """
     design = posterior.design
     if log_likelihood and design.spec.survey_weights is not None:
         raise InputError(
@@ -129,13 +114,13 @@ def inference_data(
     variables = {_variable(label): by_chain(v) for label, v in reported(posterior).items()}
     coords: dict[str, Any] = {}
     dims: dict[str, list[str]] = {}
-    for prefix, terms in design.terms_by_prefix.items():
-        for term in terms:
-            for effect, (labels, values) in term.by_group(term.prepare(posterior.draws)).items():
-                dimension, name = _variable(str(labels.name)), _variable(prefix + effect)
-                dimension += " (group)" * (dimension in (*variables, "chain", "draw", "row"))
-                coords[dimension] = list(labels)
-                variables[name], dims[name] = by_chain(values), [dimension]
+    for prefix, term in prefixed_terms(design):
+        for effect, (labels, values) in term.by_group(term.prepare(posterior.draws)).items():
+            dimension, name = _variable(str(labels.name)), _variable(prefix + effect)
+            if dimension in variables:
+                dimension += " (group)"
+            coords[dimension] = list(labels)
+            variables[name], dims[name] = by_chain(values), [dimension]
     groups = {"posterior": variables}
     if not run.edited and (priors := log_priors(design, posterior.draws)):
         groups["log_prior"] = {_variable(label): by_chain(v) for label, v in priors.items()}
@@ -145,7 +130,8 @@ def inference_data(
 
     # A weighted row appears once for each of its units, so that ArviZ's LOO leaves out units.
     response = _variable(design.response.name)
-    response += " (response)" * (response in (*variables, *coords, "chain", "draw", "row"))
+    if response in variables or response in coords:
+        response += " (response)"
     total = int(rows.units.sum())
     if log_likelihood or predictive:
         arguments.TABLE_CELLS.check(
@@ -159,7 +145,7 @@ def inference_data(
         plain = index.is_unique and not isinstance(index, pd.MultiIndex)
         coords["row"], dims[response] = index.to_numpy() if plain else np.arange(total), ["row"]
 
-        groups["observed_data"] = {response: _shown(design, rows.low[units])}
+        groups["observed_data"] = {response: _as_numbers(design, rows.low[units])}
         if design.spec.survey_weights is not None:
             groups["constant_data"] = {_WEIGHT: (rows.weights / rows.units)[units]}
             dims[_WEIGHT] = ["row"]
@@ -169,12 +155,18 @@ def inference_data(
         if predictive:
             random = np.random.default_rng([run.seed, 1])
             drawn = simulate(posterior, take(rows.inputs, units), total, random)
-            drawn = _as_recorded(design, drawn, rows.low[units], rows.high[units])
-            groups["posterior_predictive"] = {response: by_chain(_shown(design, drawn))}
-    return assemble(groups, coords, dims)
+            drawn = _censored_alike(design, drawn, rows.low[units], rows.high[units])
+            groups["posterior_predictive"] = {response: by_chain(_as_numbers(design, drawn))}
+    arviz = _arviz()
+    if not arviz.__version__.startswith("0."):
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+    data = arviz.from_dict(**groups, coords=coords, dims=dims)
+    if "log_prior" in groups:  # from_dict drops this one.
+        data.add_groups(log_prior=arviz.dict_to_dataset(groups["log_prior"]))
+    return data
 
 
-def _shown(design: Design, numbers: Array) -> Array:
+def _as_numbers(design: Design, numbers: Array) -> Array:
     """Outcomes as ArviZ can plot them: their labels if those are numbers, or else 1, 2, ..."""
     values = numbers.astype(np.int64)
     if levels := design.response.levels:
@@ -183,7 +175,7 @@ def _shown(design: Design, numbers: Array) -> Array:
     return values.astype(np.int64) if (values == np.floor(values)).all() else values
 
 
-def _as_recorded(design: Design, drawn: Array, low: Array, high: Array) -> Array:
+def _censored_alike(design: Design, drawn: Array, low: Array, high: Array) -> Array:
     """Replicates censored as the observations are, which stand at their ranges' lower ends.
 
     If no two ranges overlap they are brackets that hold for every row. Otherwise each row had a
@@ -205,7 +197,6 @@ def _as_recorded(design: Design, drawn: Array, low: Array, high: Array) -> Array
 
 
 def _variable(label: str) -> str:
-    """xarray's trees take a slash for a path, and keep two names for the sampling axes."""
-    return label.replace("/", "\N{DIVISION SLASH}") + " (term)" * (
-        label in ("chain", "draw", "row")
-    )
+    """xarray's trees take a slash for a path, and the axes' names are taken."""
+    name = label.replace("/", "\N{DIVISION SLASH}")
+    return f"{name} (term)" if label in ("chain", "draw", "row") else name

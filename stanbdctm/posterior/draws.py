@@ -1,8 +1,13 @@
-"""A design with its draws, and the way from rows to their distribution."""
+"""From a design and its draws to the response's distribution in each row, under each draw.
+
+`Posterior.blocks` evaluates the predictors for a block of rows, and gives their `Distribution`.
+Group effects that are integrated out make it a `Mixture`, and a `ShiftTable` speeds up its means.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from math import comb
 from typing import Any
@@ -14,22 +19,15 @@ from stanbdctm.design.design import Design, Inputs, take
 from stanbdctm.families.family import MAIN, Probabilities, Values
 from stanbdctm.terms.term import Term
 
-# The means of many rows, by interpolation.
-#
-# Where the terms only shift h, a draw's mean is one smooth function of the main predictor. So the
-# costly sum over outcomes is made on a grid of that predictor, and not for each row. The logarithm
-# of the sum is interpolated by a polynomial through the six nearest points of the grid.
-
-
 FEWEST_ROWS = 400
 """With fewer, the grid costs about as much as the rows themselves."""
 
 TOLERANCE = 1e-6
-"""The largest relative error that is allowed. Rows beyond it are summed one by one."""
+"""The largest relative error of interpolation. Rows beyond it are summed one by one."""
 
 _NEAREST = np.arange(-2, 4)
-_PIECES, _LONGEST = 16, 48
-"""The grid grows by this many pieces at a time, and to at most that length."""
+_INTERVALS, _LONGEST = 16, 48
+"""The grid grows by this many intervals at a time, and to at most that length."""
 
 _TO_POWERS = np.linalg.inv(np.vander(_NEAREST, increasing=True))
 _ERROR = 0.005 * np.array([(-1) ** k * comb(6, k) for k in range(7)])
@@ -38,15 +36,18 @@ _ERROR = 0.005 * np.array([(-1) ** k * comb(6, k) for k in range(7)])
 _ZERO_PARTS = {"zero", "inflation"}
 """Predictors that change P(Y > 0), and leave the distribution of the other counts alone."""
 
-Summed = Callable[[Probabilities, tuple[int, int]], Array]
-"""Sums a distribution of rows by draws, to its mean less the lowest outcome."""
+MeanOf = Callable[[Probabilities, tuple[int, int]], Array]
+"""The exact mean, less the lowest outcome, of a distribution of so many rows by draws."""
 
 
 @dataclass
 class ShiftTable:
-    """A grid for one posterior of `draws` draws, which grows to reach the rows that it is shown.
+    """The means of many rows, by interpolation on a grid that grows to reach them.
 
-    `probabilities` gives the distribution at values of the predictors.
+    Where the terms only shift h, a draw's mean is one smooth function of the main predictor. So the
+    costly sum over outcomes is made on a grid of that predictor, and not for each row. Its log is
+    interpolated by the quintic through the six nearest points of the grid. `probabilities` gives
+    the distribution at values of the predictors, for a posterior of so many `draws`.
     """
 
     probabilities: Callable[[Values], Probabilities]
@@ -54,27 +55,22 @@ class ShiftTable:
     step: float
 
     def __post_init__(self) -> None:
-        self._first, self._rough = 0, np.empty(0, dtype=bool)
+        self._first, self._inaccurate = 0, np.empty(0, dtype=bool)
         self._powers = np.empty((len(_NEAREST), 0, self.draws))
 
     @staticmethod
     def suits(design: Design, rows: int) -> bool:
         """Whether the design has such a table, and these rows would repay it."""
-        others = {name for name, own in design.predictors.items() if own.terms} - {MAIN}
+        others = {name for name, predictor in design.predictors.items() if predictor.terms} - {MAIN}
         few_outcomes = design.outcomes.bounded and design.outcomes.highest < 4
         plain = not design.shape and others <= _ZERO_PARTS
         return plain and rows >= FEWEST_ROWS and not few_outcomes
 
-    @staticmethod
-    def step_for(design: Design) -> float:
-        """The grid's spacing. A learned link can make the mean twice as steep, and bend sharply."""
-        return 0.06 if design.spec.link == "learned" else 0.15
-
-    def means(self, mixed: Iterable[tuple[float, Values]], summed: Summed) -> Array | None:
+    def means(self, nodes: Iterable[tuple[float, Values]], exact_mean: MeanOf) -> Array | None:
         """The weighted sum of the means at some values, or None if the grid cannot give one."""
         total = np.zeros(())
-        for weight, values in mixed:
-            if (log := self._log_means(values, summed)) is None:
+        for weight, values in nodes:
+            if (log := self._log_means(values, exact_mean)) is None:
                 return None
             total = total + weight * np.exp(log) * self._above_zero(values)
         return total
@@ -85,62 +81,61 @@ class ShiftTable:
             return 1.0
         return self.probabilities(values).above(np.zeros((1, 1)))
 
-    def _log_means(self, values: Values, summed: Summed) -> Array | None:
-        along = values.sums[MAIN] / self.step
-        low, high = np.floor(along.min()), np.floor(along.max())
-        if not abs(low) + abs(high) < 1e9 or not self._reach(int(low), int(high), values, summed):
+    def _log_means(self, values: Values, exact_mean: MeanOf) -> Array | None:
+        """By Horner's rule, at each value's position from 0 to 1 within its interval."""
+        position = values.sums[MAIN] / self.step
+        low, high = np.floor(position.min()), np.floor(position.max())
+        if not abs(low) + abs(high) < 1e9:
             return None
-        if self._rough[int(low) - self._first : int(high) - self._first + 1].any():
+        if not self._extend(int(low), int(high), values, exact_mean):
             return None
-        piece = np.floor(along)
-        along -= piece
-        places = ((piece - self._first) * self.draws + np.arange(self.draws)).astype(np.intp)
+        if self._inaccurate[int(low) - self._first : int(high) - self._first + 1].any():
+            return None
+        interval = np.floor(position)
+        position -= interval
+        places = ((interval - self._first) * self.draws + np.arange(self.draws)).astype(np.intp)
         log = self._powers[-1].take(places)
         for coefficients in self._powers[-2::-1]:
-            log *= along
+            log *= position
             log += coefficients.take(places)
         return np.asarray(log)
 
-    def _reach(self, low: int, high: int, like: Values, summed: Summed) -> bool:
-        """Extend the grid over the pieces from `low` to `high`, unless that makes it too long."""
-        if not len(self._rough):
+    def _extend(self, low: int, high: int, like: Values, exact_mean: MeanOf) -> bool:
+        """Cover the intervals from `low` to `high`, unless that makes the grid too long."""
+        if not len(self._inaccurate):
             self._first = low
-        end = self._first + len(self._rough)
+        end = self._first + len(self._inaccurate)
         before, after = (
-            -(-max(n, 0) // _PIECES) * _PIECES for n in (self._first - low, high + 1 - end)
+            -(-max(n, 0) // _INTERVALS) * _INTERVALS for n in (self._first - low, high + 1 - end)
         )
-        if len(self._rough) + before + after > _LONGEST / self.step:
+        if len(self._inaccurate) + before + after > _LONGEST / self.step:
             return False
         if before or after:
-            lower = [
-                self._pieces(i, like, summed)
-                for i in range(self._first - before, self._first, _PIECES)
-            ]
-            upper = [self._pieces(i, like, summed) for i in range(end, end + after, _PIECES)]
-            powers, rough = zip(*lower, (self._powers, self._rough), *upper, strict=True)
-            self._powers, self._rough = np.concatenate(powers, axis=1), np.concatenate(rough)
+            quintics = partial(self._quintics, like=like, exact_mean=exact_mean)
+            lower = map(quintics, range(self._first - before, self._first, _INTERVALS))
+            upper = map(quintics, range(end, end + after, _INTERVALS))
+            powers, flags = zip(*lower, (self._powers, self._inaccurate), *upper, strict=True)
+            self._powers, self._inaccurate = np.concatenate(powers, axis=1), np.concatenate(flags)
             self._first -= before
         return True
 
-    def _pieces(self, first: int, like: Values, summed: Summed) -> tuple[Array, Array]:
-        """Some pieces' coefficients, as powers by pieces by draws, and which are too rough."""
-        nodes = self.step * np.arange(first + _NEAREST[0], first + _PIECES + _NEAREST[-1] + 1)
+    def _quintics(self, first: int, like: Values, exact_mean: MeanOf) -> tuple[Array, Array]:
+        """The next coefficients, as powers by intervals by draws, and which intervals err."""
+        nodes = self.step * np.arange(first + _NEAREST[0], first + _INTERVALS + _NEAREST[-1] + 1)
         shape = (len(nodes), self.draws)
         sums = {name: np.zeros((1, self.draws)) for name in like.sums}
         sums[MAIN] = np.broadcast_to(nodes[:, None], shape)
         values = replace(like, shape=shape, sums=sums, kept={})
         with np.errstate(all="ignore"):
-            log = np.log(summed(self.probabilities(values), shape) / self._above_zero(values))
+            means = exact_mean(self.probabilities(values), shape)
+            log = np.log(means / self._above_zero(values))
             near = np.lib.stride_tricks.sliding_window_view(log, len(_ERROR), axis=0)
-            rough = ~np.all(abs(near @ _ERROR) < TOLERANCE, axis=1)
-            return np.moveaxis(near[..., :-1] @ _TO_POWERS.T, -1, 0).copy(), rough
+            inaccurate = ~np.all(abs(near @ _ERROR) < TOLERANCE, axis=1)
+            return np.moveaxis(near[..., :-1] @ _TO_POWERS.T, -1, 0).copy(), inaccurate
 
 
-# What can be asked of the response's distribution, for a block of rows and every draw.
-
-
-Mixed = Callable[[], Iterator[tuple[float, Values]]]
-"""Makes the values of the predictors that a distribution averages over, each with its weight."""
+Quadrature = Callable[[], Iterator[tuple[float, Values]]]
+"""Makes the weights and the predictors' values that integrate over group effects."""
 
 WALKED = 500
 """A fixed family takes this many counts one by one: a step costs a hundredth of a jump."""
@@ -158,7 +153,7 @@ def as_grid(outcomes: Any) -> Array:
 
 
 class Distribution(ABC):
-    """Results are rows by draws, as `shape` says. Outcomes are numbered from 0.
+    """The response's distribution. Results are rows by draws, and outcomes are numbered from 0.
 
     An argument `outcomes` is one for all, one for each row, or one for each row and draw.
     """
@@ -190,9 +185,9 @@ class Distribution(ABC):
         """The probability of being at risk, where some rows are not."""
         return None
 
-    def summed_mean(self, summed: Callable[["Distribution"], Array]) -> Array:
-        """The mean less the lowest outcome, which `summed` gives for any distribution."""
-        return summed(self)
+    def mean_by_sum(self, exact_mean: Callable[["Distribution"], Array]) -> Array:
+        """The mean less the lowest outcome, which `exact_mean` gives for any distribution."""
+        return exact_mean(self)
 
     def floor_ratios(self) -> Array | None:
         """For each row, the smallest posterior mean of what the smooth floor is given."""
@@ -226,7 +221,7 @@ class Block(Distribution):
     shape: tuple[int, int]
     probabilities: Probabilities
     table: ShiftTable | None = None
-    mixed: Mixed | None = None
+    quadrature: Quadrature | None = None
 
     def above(self, outcomes: Any) -> Array:
         with far_tails():
@@ -253,13 +248,15 @@ class Block(Distribution):
         chance = self.probabilities.chance_at_risk()
         return None if chance is None else self._full(chance)
 
-    def summed_mean(self, summed: Callable[[Distribution], Array]) -> Array:
+    def mean_by_sum(self, exact_mean: Callable[[Distribution], Array]) -> Array:
         def on_grid(probabilities: Probabilities, shape: tuple[int, int]) -> Array:
-            return summed(Block(self.design, shape, probabilities))
+            return exact_mean(Block(self.design, shape, probabilities))
 
-        with far_tails():
-            means = self.table.means(self.mixed(), on_grid) if self.table and self.mixed else None
-        return summed(self) if means is None else self._full(means)
+        if self.table and self.quadrature:
+            with far_tails():
+                if (means := self.table.means(self.quadrature(), on_grid)) is not None:
+                    return self._full(means)
+        return exact_mean(self)
 
     def floor_ratios(self) -> Array | None:
         with far_tails():
@@ -271,12 +268,12 @@ class Block(Distribution):
         smallest, beyond = self.design.response.smallest, 1 - levels
         if not walks or np.any(self.above(smallest + WALKED) > beyond):
             return super().quantiles(levels)
-        found = np.full(self.shape, smallest, dtype=np.int64)
+        quantiles = np.full(self.shape, smallest, dtype=np.int64)
         for outcome in range(smallest, smallest + WALKED):
             if not (further := self.above(outcome) > beyond).any():
                 break
-            found += further
-        return found
+            quantiles += further
+        return quantiles
 
     def _full(self, values: Array) -> Array:
         full = np.broadcast_shapes(values.shape, self.shape)
@@ -355,15 +352,17 @@ class Posterior:
         step = max(1, BLOCK_CELLS // (self.size * (1 + self.design.gaps_by_row // 50)))
         table = None
         if ShiftTable.suits(self.design, rows):
-            table = ShiftTable(self._wrapped, self.size, ShiftTable.step_for(self.design))
+            # A learned link can make the mean twice as steep, and bend sharply.
+            spacing = 0.06 if self.design.spec.link == "learned" else 0.15
+            table = ShiftTable(self._wrapped, self.size, spacing)
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
             shape = (block.stop - start, self.size)
             with far_tails():
-                values, spreads = self._values(take(inputs, block), shape)
-                mixed = self._mixed(values, spreads)
-                probabilities = self._averaged(mixed) if spreads else self._wrapped(values)
-            yield block, Block(self.design, shape, probabilities, table, mixed)
+                values, sds = self._values(take(inputs, block), shape)
+                quadrature = self._quadrature(values, sds)
+                probabilities = self._mixture(quadrature) if sds else self._wrapped(values)
+            yield block, Block(self.design, shape, probabilities, table, quadrature)
 
     @cached_property
     def _family(self) -> Callable[[Values], Probabilities]:
@@ -381,46 +380,45 @@ class Posterior:
         return probabilities
 
     def _values(self, inputs: Inputs, shape: tuple[int, int]) -> tuple[Values, dict[str, Array]]:
-        """The predictors, and the sds by which normal group effects spread some of them."""
+        """The predictors, and the sds of any normal group effects to be integrated out of them."""
 
         def value(term: Term) -> Array:
             return term.value(inputs[term.name], self._prepared[term.name])
 
-        sums, spreads = {}, {}
+        sums, sds = {}, {}
         for name, predictor in self.design.predictors.items():
             sums[name] = sum(map(value, predictor.terms), np.zeros((1, self.size)))
-            found = [t.variance(inputs[t.name], self._prepared[t.name]) for t in predictor.terms]
-            if variances := [variance for variance in found if variance is not None]:
-                spreads[name] = np.sqrt(np.sum(variances, axis=0))
-        values = Values(shape, sums, [(term, value(term)) for term in self.design.shape])
-        return values, spreads
+            of_terms = [t.variance(inputs[t.name], self._prepared[t.name]) for t in predictor.terms]
+            if variances := [variance for variance in of_terms if variance is not None]:
+                sds[name] = np.sqrt(np.sum(variances, axis=0))
+        return Values(shape, sums, [(term, value(term)) for term in self.design.shape]), sds
 
-    def _averaged(self, mixed: Mixed) -> Probabilities:
-        return Mixture(lambda: ((weight, self._wrapped(values)) for weight, values in mixed()))
+    def _mixture(self, quadrature: Quadrature) -> Probabilities:
+        return Mixture(lambda: ((weight, self._wrapped(at)) for weight, at in quadrature()))
 
-    def _mixed(self, values: Values, spreads: dict[str, Array]) -> Mixed:
-        """The weights and values of an average over those effects."""
-        design, shaped = self.design, self.design.transformation
+    def _quadrature(self, values: Values, sds: dict[str, Array]) -> Quadrature:
+        """The product rule for E f(predictor + sd z), with a standard normal z for each."""
+        design, family = self.design, self.design.transformation
         # A log mean moves h by about the inverse of a count's coefficient of variation, and the
         # floor bends within a gap. Both need closer nodes.
-        bends = shaped and shaped.has_floor(design.setting)
+        bends = family and family.has_floor(design.setting)
         rules = [
-            _normal_rule(spread * (3 if design.family.on_mean or (bends and name != MAIN) else 1))
-            for name, spread in spreads.items()
+            _normal_rule(sd * (3 if design.family.on_mean or (bends and name != MAIN) else 1))
+            for name, sd in sds.items()
         ]
 
         def components() -> Iterator[tuple[float, Values]]:
             for nodes in product(*rules):
                 sums, weight = dict(values.sums), 1.0
-                for name, (z, own) in zip(spreads, nodes, strict=True):
-                    sums[name], weight = sums[name] + z * spreads[name], weight * own
+                for name, (z, node_weight) in zip(sds, nodes, strict=True):
+                    sums[name], weight = sums[name] + z * sds[name], weight * node_weight
                 yield weight, replace(values, sums=sums)
 
         return components
 
 
 def _normal_rule(sd: Array) -> list[tuple[float, float]]:
-    """Standard normal nodes and weights, close enough that h moves by under one between them."""
+    """The trapezoid rule for a standard normal z, with nodes so close that h moves by under one."""
     count = int(np.clip(np.ceil(6 * np.quantile(sd, 0.99)), 7, 60))
     nodes = np.linspace(-5.5, 5.5, 2 * count + 1)
     weights = np.exp(-(nodes**2) / 2)

@@ -1,4 +1,4 @@
-"""The record of a run, and any trouble with its draws."""
+"""How a fit's draws were made, and what is wrong with them, in plain words with the next step."""
 
 import textwrap
 from dataclasses import dataclass, field
@@ -14,10 +14,17 @@ from stanbdctm.posterior import summary
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.stan.fast import Collapsed
 
-# The record of a run of the sampler.
-
-
 METHODS = ("nuts", "metropolis", "laplace")
+
+_MONITORED_PER_PARAMETER = 25
+_WEIGHTS_R_HAT = 1.02
+"""The largest of dozens of R-hats passes 1.01 by chance too often to mean anything."""
+
+_SERIOUS_R_HAT, _SERIOUS_DIVERGENT_SHARE = 1.05, 0.005
+_SERIOUS_ESS = 100
+"""Below this, a mean's Monte Carlo error is over a tenth of the posterior's sd."""
+
+_NOTICEABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,17 +57,11 @@ class Run:
         return int(np.sum(self.statistics.get("divergent", 0)))
 
 
-# The search that chose a fit's model, as text. It is kept with the run, and so is saved.
-
-
 def shown_candidates(table: pd.DataFrame) -> pd.DataFrame:
-    """The scored candidates, as text."""
+    """The candidates that a search scored, as text."""
     scored = table[table["elpd"].notna()].rename_axis(None)
-    return scored[["elpd", "elpd_diff", "se_diff"]].map(_number).join(scored["method"])
-
-
-def _number(value: float) -> str:
-    return format(value, ".1f" if abs(value) < 1e8 else ".1e")
+    numbers = scored[["elpd", "elpd_diff", "se_diff"]]
+    return numbers.map(lambda x: format(x, ".1f" if abs(x) < 1e8 else ".1e")).join(scored["method"])
 
 
 def dropped_out(table: pd.DataFrame) -> list[str]:
@@ -71,30 +72,14 @@ def dropped_out(table: pd.DataFrame) -> list[str]:
 
 
 def search_text(run: Run, with_table: bool = False) -> str:
-    """What was chosen and why, and the call that repeats it."""
+    """What a search chose and why, and the call that repeats it."""
     *paragraphs, call = run.search_account
-    parts = [textwrap.fill(paragraph, 96) for paragraph in paragraphs]
-    parts.append(f"To repeat the fit without the search:\n  {call}")
+    blocks = [textwrap.fill(paragraph, 96) for paragraph in paragraphs]
+    blocks.append(f"To repeat the fit without the search:\n  {call}")
     if with_table and run.search_table is not None:
-        parts.append(shown_candidates(run.search_table).to_string())
-        parts += [textwrap.fill(line, 96) for line in dropped_out(run.search_table)]
-    return "\n\n".join(parts)
-
-
-# Trouble with the draws, in plain words and with the next step.
-
-
-_WATCHED_PER_PARAMETER = 25
-_WEIGHTS_R_HAT = 1.02
-"""The largest of dozens of R-hats passes 1.01 by chance too often to mean anything."""
-
-_NOTICEABLE_SHARE = 0.05
-
-_SERIOUS_R_HAT = 1.05
-_SERIOUS_ESS = 100
-"""Below this, a mean's Monte Carlo error is over a tenth of the posterior's sd."""
-
-_SERIOUS_DIVERGENT_SHARE = 0.005
+        blocks.append(shown_candidates(run.search_table).to_string())
+        blocks += [textwrap.fill(line, 96) for line in dropped_out(run.search_table)]
+    return "\n\n".join(blocks)
 
 
 @dataclass(frozen=True)
@@ -107,19 +92,19 @@ class Trouble:
 
 def sampler_troubles(run: Run, posterior: Posterior, mixing: pd.DataFrame) -> list[Trouble]:
     """What is wrong with the draws, if anything, the serious things first."""
-    found = [] if run.method == "nuts" else [_pareto_k(run)]
+    troubles = [] if run.method == "nuts" else [_pareto_k(run)]
     longer = f"draws={max(1000, 2 * run.draws)} and warmup={max(1000, 2 * run.warmup)}"
     if run.method == "metropolis":
         longer += ', or else method="nuts"'
     if run.method != "laplace":
-        found += [
+        troubles += [
             _divergences(run),
             _r_hat(mixing["r_hat"], unmixed_weights(posterior, run.chains), longer),
             _ess(mixing, run.chains, longer),
         ]
     if run.method == "nuts":
-        found += [_tree_depth(run), _energy(run, longer)]
-    return sorted(filter(None, found), key=lambda trouble: not trouble.serious)
+        troubles += [_tree_depth(run), _energy(run, longer)]
+    return sorted(filter(None, troubles), key=lambda trouble: not trouble.serious)
 
 
 def _pareto_k(run: Run) -> Trouble | None:
@@ -138,17 +123,16 @@ def _divergences(run: Run) -> Trouble | None:
         return None
     count = f"{run.divergences} of the transitions diverged"
     higher = f"adapt_delta={np.clip(1 - (1 - run.adapt_delta) / 5, 0.99, 0.9999):.4g}"
-    # A short warm-up stops some 0.02 below the rate that it is asked for.
-    higher += " and warmup=1000" * (run.adapt_delta > 0.98 and run.warmup < 1000)
-    if run.divergences > _SERIOUS_DIVERGENT_SHARE * run.chains * run.draws:
-        text = (
-            f"{count}, so part of the posterior may be missed. Refit with {higher}; "
-            "if some remain, use tighter priors or fewer terms."
-        )
-        return Trouble(text, True)
-    return Trouble(
-        f"{count}. So few seldom move the results; to be sure, refit with {higher}.", False
+    if run.adapt_delta > 0.98 and run.warmup < 1000:
+        higher += " and warmup=1000"  # A short warm-up ends about 0.02 below adapt_delta.
+    if run.divergences <= _SERIOUS_DIVERGENT_SHARE * run.chains * run.draws:
+        text = f"{count}. So few seldom move the results; to be sure, refit with {higher}."
+        return Trouble(text, False)
+    text = (
+        f"{count}, so part of the posterior may be missed. Refit with {higher}; "
+        "if some remain, use tighter priors or fewer terms."
     )
+    return Trouble(text, True)
 
 
 def _r_hat(reported: pd.Series, weights: pd.Series, longer: str) -> Trouble | None:
@@ -190,28 +174,28 @@ def _tree_depth(run: Run) -> Trouble | None:
 
 
 def _energy(run: Run, longer: str) -> Trouble | None:
+    """Each chain's E-BFMI is mean((E_n - E_n-1)^2) / var(E), for the energies E."""
     if run.draws < 100:
         return None
     energy = run.statistics["energy"]
-    steps, spread = np.mean(np.diff(energy) ** 2, 1), energy.var(axis=1)
+    steps, variance = np.mean(np.diff(energy) ** 2, 1), energy.var(axis=1)
+    if not (steps < 0.3 * variance).any():
+        return None
     text = f"E-BFMI is under 0.3, so the tails may be poorly explored. Run longer, with {longer}."
-    return (
-        Trouble(text, bool((steps < 0.2 * spread).any())) if (steps < 0.3 * spread).any() else None
-    )
+    return Trouble(text, bool((steps < 0.2 * variance).any()))
 
 
 def unmixed_weights(posterior: Posterior, chains: int) -> pd.Series:
     """The terms with a high R-hat in an even sample of their spline weights or group effects."""
     worst: dict[str, float] = {}
-    for prefix, terms in posterior.design.terms_by_prefix.items():
-        for term in terms:
-            for parameter in term.parameters():
-                if parameter.kind == "shrunk":
-                    step = -(-parameter.size // _WATCHED_PER_PARAMETER)
-                    watched = posterior.draws[parameter.name][:, ::step].T
-                    found = [summary.r_hat(values.reshape(chains, -1)) for values in watched]
-                    label = f"the coefficients of {prefix}{term.label}"
-                    worst[label] = np.fmax.reduce([*found, worst.get(label, np.nan)])
+    for prefix, term in summary.prefixed_terms(posterior.design):
+        for parameter in term.parameters():
+            if parameter.kind == "shrunk":
+                step = -(-parameter.size // _MONITORED_PER_PARAMETER)
+                monitored = posterior.draws[parameter.name][:, ::step].T
+                r_hats = [summary.r_hat(values.reshape(chains, -1)) for values in monitored]
+                label = f"the coefficients of {prefix}{term.label}"
+                worst[label] = np.fmax.reduce([*r_hats, worst.get(label, np.nan)])
     return pd.Series({label: r for label, r in worst.items() if r > _WEIGHTS_R_HAT}, dtype=float)
 
 

@@ -1,4 +1,10 @@
-"""What `of=` and `at=` ask of each row, and the sums over outcomes that give it."""
+"""What `of=` and `at=` ask of each row's distribution: a number for each row and draw.
+
+A mean is the sum of P(Y > y) over every count, and counts can run into the millions. But P(Y > y)
+is smooth, so the counts are cut into runs, and three Gauss nodes stand for each run. A run must be
+short enough that no row's P(Y > y) falls far within it. That is judged on a guide: a curve like
+the transformation h, but steeper than most rows have it.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,16 +24,17 @@ from stanbdctm.families.family import run_rule
 from stanbdctm.families.response import Outcomes
 from stanbdctm.posterior.draws import WALKED, Distribution, Posterior
 
-# Sums over all the outcomes, the counts' unbounded tail included, from few evaluations.
-#
-# A mean is the sum of P(Y > y) over every count, and counts can run into the millions. But P(Y > y)
-# is smooth, so the counts are cut into runs, and three points stand for each run. A run must be
-# short enough that no row's P(Y > y) falls far within it. That is judged on a guide: a curve like
-# the transformation h, but steeper than most rows have it.
+MEASURES = ("mean", "sd", "quantile", "probability", "exceedance", "at_risk", "conditional_mean")
+"""What a user can ask of one row. Comparisons of settings use a few more."""
 
+_LINKS = {"log odds": ("logit",), "log hazard": ("cloglog", "loglog")}
+_WITHOUT_AT = ("mean", "positive mean", "sd", "survival", "at_risk", "conditional_mean")
 
 NEGLIGIBLE = 1e-10
 """A sum stops when no row has more than this probability left, on average over the draws."""
+
+_FEW_LEFT = 1e-6
+"""A win probability errs by no more than the probability that is left when its sum stops."""
 
 _ONE_BY_ONE = 60
 """Counts below this are runs of their own."""
@@ -41,7 +48,10 @@ _TAIL_GROWTH = 0.2
 _FINER = 4
 """How many times shorter runs are where terms can make a row's h steeper than the baseline."""
 
+
 _FARTHEST = 2.0**52
+
+Compute = Callable[[Distribution], Array]
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,10 @@ class Summation:
             return cls(*run_rule(np.arange(design.outcomes.highest + 1)))
         family, smallest = design.family, design.response.smallest
         finer = _FINER if design.scale or design.shape else 1
-        counts = _guide_counts(family.first, family.last)
+        # The guide is evaluated closely from 0 to the last training count, and at the next.
+        even_in_logs = np.expm1(np.linspace(0, np.log1p(family.last), 2000))
+        even = np.linspace(family.first, family.last, 2000)
+        counts = np.unique(np.floor([*even_in_logs, *even, family.last + 1]))
         guide = finer * family.steep_heights(design.setting, posterior.thinned(200).draws, counts)
         starts = np.array(
             [
@@ -89,20 +102,14 @@ class Summation:
                 return
 
 
-def _guide_counts(first: int, last: int) -> Array:
-    """Where to evaluate the guide: closely from 0 to the last training count, and at the next."""
-    even_in_logs = np.expm1(np.linspace(0, np.log1p(last), 2000))
-    return np.unique(np.floor([*even_in_logs, *np.linspace(first, last, 2000), last + 1]))
-
-
 def _runs_among_the_data(counts: Array, guide: Array, first: int) -> list[float]:
     """The first count of each run, from 0 to just past the last training count."""
     starts, last, at_first = [0.0], counts[-2], np.interp(first, counts, guide)
     while (start := starts[-1]) <= last:
-        height = np.interp(start, counts, guide)
+        h = np.interp(start, counts, guide)
         # Far below the training counts P(Y > y) is all but 1, so runs may climb further there.
-        climb = _CLIMB + max(at_first - height, 0) / 8
-        climbed_at = np.interp(height + climb, guide, counts)
+        climb = _CLIMB + max(at_first - h, 0) / 8
+        climbed_at = np.interp(h + climb, guide, counts)
         longest = np.floor(min(climbed_at, 1.5 * start, last))
         starts.append(start + 1 if start < _ONE_BY_ONE else max(start + 1, longest))
     return starts
@@ -114,22 +121,6 @@ def _runs_in_the_tail(last: float, step: float, growth: float) -> list[float]:
     while starts[-1] < _FARTHEST:
         starts.append(starts[-1] + max(shortest, np.floor(growth * (starts[-1] - last))))
     return starts
-
-
-# What `of=` and `at=` ask for: a number for each row and draw, at one outcome or several.
-
-
-MEASURES = ("mean", "sd", "quantile", "probability", "exceedance", "at_risk", "conditional_mean")
-"""What a user can ask of one row. Comparisons of settings use a few more."""
-
-_LINKS = {"log odds": ("logit",), "log hazard": ("cloglog", "loglog")}
-
-_WITHOUT_AT = ("mean", "positive mean", "sd", "survival", "at_risk", "conditional_mean")
-
-_FEW_LEFT = 1e-6
-"""A win probability errs by no more than the probability that is left when its sum stops."""
-
-Compute = Callable[[Distribution], Array]
 
 
 @dataclass(frozen=True)
@@ -158,8 +149,8 @@ class Measure:
             low, high = np.sqrt([design.family.last, largest_count])
             steps = 0 if design.outcomes.bounded else int(np.clip(10 * (high - low), 0, 3000))
             far = np.linspace(low, high, steps) ** 2
-            cuts = np.unique(np.floor([*_finer_summation(posterior).outcomes, *far]))
-            return cls(partial(_survival, cuts), pd.Index(cuts))
+            thresholds = np.unique(np.floor([*_finer_summation(posterior).outcomes, *far]))
+            return cls(partial(_survival, thresholds), pd.Index(thresholds))
         if of == "probability" and at is None:
             last = design.outcomes.last_listed(None, largest_count)
             labels = design.outcomes.labels(range(last + 1))
@@ -186,7 +177,7 @@ def mean_of(block: Distribution, summation: Summation) -> Array:
     if (known := block.known_mean()) is not None:
         return known
     lowest = block.design.outcomes.values(np.zeros(1))[0]
-    return np.asarray(block.summed_mean(lambda own: _moments(own, summation, 1)[0]) + lowest)
+    return np.asarray(block.mean_by_sum(lambda rows: _moments(rows, summation, 1)[0]) + lowest)
 
 
 def mean_and_variance(block: Distribution, summation: Summation) -> tuple[Array, Array]:
@@ -206,14 +197,14 @@ def _sd_of(block: Distribution, summation: Summation) -> Array:
 
 
 def _binned_sd(block: Distribution, bins: int = 100) -> Array:
-    """From equal bins over each distribution's own range, with Sheppard's correction."""
+    """From equal bins of width w over each distribution's range, less Sheppard's (w^2 - 1) / 12."""
     low, high = (block.quantiles(np.array(level)) for level in (1e-9, 1 - 1e-9))
-    width, reached = np.ceil((high - low + 1) / bins), np.ones(block.shape)
+    width, before = np.ceil((high - low + 1) / bins), np.ones(block.shape)
     first, second = np.zeros((2, *block.shape))
     for i in range(bins):
         above = block.above(low - 1 + (i + 1) * width)
-        first, second = first + i * (reached - above), second + i**2 * (reached - above)
-        reached = above
+        first, second = first + i * (before - above), second + i**2 * (before - above)
+        before = above
     return np.asarray(np.sqrt(np.maximum((second - first**2) * width**2 - (width**2 - 1) / 12, 0)))
 
 
@@ -234,6 +225,7 @@ def _finer_summation(posterior: Posterior) -> Summation:
 
 
 def _compute(posterior: Posterior, of: str, at: Any, asked: str) -> Compute:
+    """The function for a measure at one value of `at`."""
     design = posterior.design
     if of in ("mean", "positive mean", "sd"):
         design.outcomes.check_mean()
@@ -322,23 +314,24 @@ def _probability(outcome: float, block: Distribution) -> Array:
 
 
 def _probabilities(last: int, block: Distribution) -> Iterator[Array]:
-    """By differences, which cost one evaluation an outcome however many there are."""
-    reached = np.ones(block.shape)
+    """P(Y = y) = P(Y > y - 1) - P(Y > y), which costs one evaluation an outcome."""
+    before = np.ones(block.shape)
     for outcome in range(last + 1):
         above = _exceedance(outcome, block)
-        yield np.maximum(reached - above, 0)
-        reached = above
+        yield np.maximum(before - above, 0)
+        before = above
 
 
-def _survival(cuts: Array, block: Distribution) -> Iterator[Array]:
-    """P(Y > y) at each cut, until none is left."""
-    for cut in cuts:
-        yield (above := _exceedance(cut, block))
+def _survival(thresholds: Array, block: Distribution) -> Iterator[Array]:
+    """P(Y > y) at each threshold, until none is left."""
+    for threshold in thresholds:
+        yield (above := _exceedance(threshold, block))
         if above.mean(axis=1).max() < _FEW_LEFT:
             return
 
 
 def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any) -> Compute:
+    """The log odds of Y > y is -h(y) under logit. The log cumulative hazard is h(y) or -h(y)."""
     if design.transformation and design.spec.link not in links:
         raise InputError(
             f"The {of} needs the {' or '.join(links)} link, not {design.spec.link}. Under any "
@@ -351,16 +344,16 @@ def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any
         )
     if at is None and not design.only_shifts:
         raise InputError(f"In this model the {of} differs by threshold. Choose one with at=.")
-    cut = 0.0 if at is None else _last_not_above(design.outcomes, at)
-    if cut >= design.outcomes.highest:
+    threshold = 0.0 if at is None else _last_not_above(design.outcomes, at)
+    if threshold >= design.outcomes.highest:
         raise InputError(f"Nothing exceeds {at!r}, the last category. Choose a lower one.")
-    if cut < 0:
+    if threshold < 0:
         raise InputError(f"Every outcome exceeds {at!r}. Choose a higher one.")
     # cloglog's hazard is of stopping at a low outcome, so it falls as outcomes grow.
     sign = 1 if design.spec.link == "cloglog" else -1
 
     def compute(block: Distribution) -> Array:
-        if (h := block.h(cut)) is None:
+        if (h := block.h(threshold)) is None:
             raise InputError(
                 f"There is no {of} here, because the distribution is not the link of one "
                 "transformation, as in a parametric or two-part model or with "

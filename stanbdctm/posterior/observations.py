@@ -1,4 +1,4 @@
-"""Rows with a known response."""
+"""Rows with a known response, and their log likelihood under each draw."""
 
 import hashlib
 from collections.abc import Iterator
@@ -73,7 +73,7 @@ class Observations:
 
 
 def log_mean_exp(log: Array) -> Array:
-    """The log of the mean over draws."""
+    """log(mean(exp(log))) over the last axis, without overflow."""
     top = log.max(axis=-1, keepdims=True)
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore"):

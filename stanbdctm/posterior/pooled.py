@@ -23,7 +23,7 @@ from stanbdctm.terms.context import Reading
 def members(posterior: Posterior) -> tuple[Posterior, ...]:
     """The posterior of each imputed table that has draws, or else this one alone."""
     if isinstance(posterior, PooledPosterior):
-        return tuple(own for own in posterior.each if own.size)
+        return tuple(member for member in posterior.each if member.size)
     return (posterior,)
 
 
@@ -46,30 +46,34 @@ def by_rubins_rules(
         upper = (1 + probability(level, "level")) / 2
         t = special.stdtrit((len(tables) - 1) / share**2, upper) / special.ndtri(upper)
         factor = np.nan_to_num(t * np.sqrt(within / (1 - share) / values.var(axis=-1)), nan=1)
-        centre = values.mean(axis=-1, keepdims=True)
-        stretched = centre + np.maximum(factor, 1)[..., None] * (values - centre)
+        wider = stretched(values, factor)
+        finite = np.isfinite(values.mean(axis=-1, keepdims=True))
         least, low, high, most = np.quantile(values, [0, 0.025, 0.975, 1], axis=-1)
         near = np.sqrt(within) / 3 * (least >= 0)
         floor = np.where(low - least < near, least, -np.inf)
         ceiling = np.where(most - high < near, most, np.inf)
-    return np.where(
-        np.isfinite(centre), stretched.clip(floor[..., None], ceiling[..., None]), values
-    )
+    return np.where(finite, wider.clip(floor[..., None], ceiling[..., None]), values)
+
+
+def stretched(draws: Array, factors: Array) -> Array:
+    """The draws, spread about their means by these factors where they are above one."""
+    centres = draws.mean(axis=-1, keepdims=True)
+    return np.asarray(centres + np.maximum(factors, 1)[..., None] * (draws - centres))
 
 
 def rubins_variances(values: Array, tables: Sequence[Posterior]) -> tuple[Array, Array]:
-    """The variance within the tables, and the share of the total that is due to missing values."""
-    parts = np.split(values, np.cumsum([table.size for table in tables])[:-1], axis=-1)
+    """W, and the share of the total variance that is due to missing values, (1 + 1/m) B / T."""
+    by_table = np.split(values, np.cumsum([table.size for table in tables])[:-1], axis=-1)
     with np.errstate(all="ignore"):
-        within = np.mean([part.var(axis=-1) for part in parts], axis=0)
-        means = [part.mean(axis=-1) for part in parts]
-        between = (1 + 1 / len(parts)) * np.var(means, axis=0, ddof=1)
+        within = np.mean([draws.var(axis=-1) for draws in by_table], axis=0)
+        means = [draws.mean(axis=-1) for draws in by_table]
+        between = (1 + 1 / len(by_table)) * np.var(means, axis=0, ddof=1)
         return within, between / (between + within)
 
 
 def joined_inputs(each: Sequence[Inputs]) -> Inputs:
     """Every table's inputs, with its number before each name."""
-    return {f"{k} {name}": values for k, own in enumerate(each) for name, values in own.items()}
+    return {f"{k} {name}": x for k, inputs in enumerate(each) for name, x in inputs.items()}
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ class PooledDesign(Design):
         """An imputed group that only the first table has is a fresh one to the others."""
         lenient = replace(reading, new_groups=reading.new_groups.replace("error", "fresh"))
         first, *others = self.each
-        return joined_inputs([first.inputs(reading), *(own.inputs(lenient) for own in others)])
+        return joined_inputs([first.inputs(reading), *(other.inputs(lenient) for other in others)])
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class PooledPosterior(Posterior):
     def of(cls, each: Sequence[Posterior]) -> "PooledPosterior":
         """Join posteriors of one model."""
         shared = {field.name: getattr(each[0].design, field.name) for field in fields(Design)}
-        design = PooledDesign(**shared, each=tuple(own.design for own in each))
+        design = PooledDesign(**shared, each=tuple(member.design for member in each))
         return cls(design, each[0].draws, tuple(each))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -103,57 +107,56 @@ class PooledPosterior(Posterior):
 
     @property
     def size(self) -> int:
-        return sum(own.size for own in self.each)
+        return sum(member.size for member in self.each)
 
     def only(self, kept: Array) -> "PooledPosterior":
         """The draws at these positions, table by table."""
-        starts = np.cumsum([0, *(own.size for own in self.each)])
+        starts = np.cumsum([0, *(member.size for member in self.each)])
         table_of = np.searchsorted(starts, kept, side="right") - 1
         return self.of(
-            [own.only(kept[table_of == k] - starts[k]) for k, own in enumerate(self.each)]
+            [one.only(kept[table_of == k] - starts[k]) for k, one in enumerate(self.each)]
         )
 
     def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         pairs = [
-            (own, {term.name: inputs[f"{k} {term.name}"] for term in own.design.terms})
-            for k, own in enumerate(self.each)
-            if own.size
+            (member, {term.name: inputs[f"{k} {term.name}"] for term in member.design.terms})
+            for k, member in enumerate(self.each)
+            if member.size
         ]
         # A block of the table with the most draws is small enough for each of the others.
-        largest, own_inputs = max(pairs, key=lambda pair: pair[0].size)
-        for place, block in largest.blocks(own_inputs, rows):
+        largest, its_inputs = max(pairs, key=lambda pair: pair[0].size)
+        for place, block in largest.blocks(its_inputs, rows):
             count = block.shape[0]
-            parts = [
-                block if own is largest else next(own.blocks(take(x, place), count))[1]
-                for own, x in pairs
+            blocks = [
+                block if member is largest else next(member.blocks(take(x, place), count))[1]
+                for member, x in pairs
             ]
-            yield place, _SideBySide(self.design, (count, self.size), parts)
+            yield place, _SideBySide(self.design, (count, self.size), blocks)
 
 
 @dataclass
 class _SideBySide(Distribution):
-    """The same rows under the draws of each of `parts`."""
+    """The same rows under each table's draws, joined along the draws."""
 
     design: Design
     shape: tuple[int, int]
-    parts: list[Distribution]
+    blocks: list[Distribution]
 
     def _each(self, method: str, *arguments: Any) -> Any:
-        found = [getattr(part, method)(*arguments) for part in self.parts]
-        return None if found[0] is None else self._joined(found)
+        results = [getattr(block, method)(*arguments) for block in self.blocks]
+        return None if results[0] is None else self._joined(results)
 
     def _at(self, method: str, outcomes: Any) -> Array:
+        """The same for outcomes that may differ by draw."""
         if (y := as_grid(outcomes)).shape[1] == 1:
-            return np.asarray(self._each(method, outcomes))
-        pieces = np.hsplit(y, np.cumsum([part.shape[1] for part in self.parts])[:-1])
-        return self._joined(
-            [getattr(p, method)(y) for p, y in zip(self.parts, pieces, strict=True)]
-        )
+            return self._each(method, outcomes)
+        pieces = np.hsplit(y, np.cumsum([block.shape[1] for block in self.blocks])[:-1])
+        pairs = zip(self.blocks, pieces, strict=True)
+        return self._joined([getattr(block, method)(piece) for block, piece in pairs])
 
-    def _joined(self, values: list[Array]) -> Array:
-        return np.hstack(
-            [np.broadcast_to(v, p.shape) for p, v in zip(self.parts, values, strict=True)]
-        )
+    def _joined(self, results: list[Array]) -> Array:
+        pairs = zip(self.blocks, results, strict=True)
+        return np.hstack([np.broadcast_to(values, block.shape) for block, values in pairs])
 
     def above(self, outcomes: Any) -> Array:
         return self._at("above", outcomes)
@@ -171,7 +174,11 @@ class _SideBySide(Distribution):
         return self._each("chance_at_risk")
 
 
-def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataFrame, Array]:
+Effect = tuple[pd.DataFrame, Array]
+"""A term's effect on the scale of h: a grid, and its points by draws."""
+
+
+def on_one_grid(effects: Sequence[Effect]) -> Effect:
     """Every table's draws of an effect, on the first one's grid.
 
     A grid spans its own table's range, so each column of measurements is interpolated in turn. Of
@@ -179,20 +186,20 @@ def on_one_grid(effects: Sequence[tuple[pd.DataFrame, Array]]) -> tuple[pd.DataF
     """
     if len(effects) > 1:
         effects = _shared_points(effects)
-    grid, found = effects[0][0], []
-    for own, values in effects:
-        codes = [factorize(column.array)[0] for _, column in own.items()]
+    grid, draws = effects[0][0], []
+    for points, values in effects:
+        codes = [factorize(column.array)[0] for _, column in points.items()]
         for i in range(grid.shape[1]):
-            if not own.iloc[:, i].equals(grid.iloc[:, i]):
+            if not points.iloc[:, i].equals(grid.iloc[:, i]):
                 order = np.lexsort([codes[i], *codes[:i], *codes[i + 1 :]])
-                values = _interpolated(values, order, own.iloc[:, i], grid.iloc[:, i])
-        found.append(values)
-    return grid, np.hstack(found)
+                values = _interpolated(values, order, points.iloc[:, i], grid.iloc[:, i])
+        draws.append(values)
+    return grid, np.hstack(draws)
 
 
-def _shared_points(
-    effects: Sequence[tuple[pd.DataFrame, Array]],
-) -> list[tuple[pd.DataFrame, Array]]:
+def _shared_points(effects: Sequence[Effect]) -> list[Effect]:
+    """Each effect at the labels and counts that all the grids have."""
+
     def is_measured(i: int) -> bool:
         sizes = {grid.iloc[:, i].nunique() for grid, _ in effects}
         return effects[0][0].dtypes.iloc[i].kind in "fmM" and len(sizes) == 1
@@ -211,7 +218,7 @@ def _shared_points(
 
 
 def _interpolated(values: Array, order: Array, known: pd.Series, wanted: pd.Series) -> Array:
-    """`order` sorts the grid's points so that this column varies fastest."""
+    """Linearly along one column. `order` sorts the grid's points so that it varies fastest."""
     from scipy.interpolate import make_interp_spline
 
     x, at = (np.unique(table.as_numbers(c.array, str(c.name), c.index)) for c in (known, wanted))

@@ -1,4 +1,4 @@
-"""The predictive distribution of each row, and tables of estimates."""
+"""`Predictive`, each row's distribution, and the tables in which all estimates are given."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,9 +18,6 @@ from stanbdctm.posterior.measures import MEASURES, Measure, Summation, mean_of
 from stanbdctm.posterior.pooled import by_rubins_rules, members
 from stanbdctm.posterior.summary import describe
 
-# Draws of labelled quantities as a table: summarized, or as they are.
-
-
 COLUMNS = ("mean", "sd", "lower", "upper", "median")
 HELD_CELLS = Limit("numbers held at once", 100_000_000)
 
@@ -37,9 +34,8 @@ def check_options(level: float, summary: bool) -> None:
 def summarized(draws: Array, level: float) -> Array:
     """Rows by `COLUMNS` for rows by draws, a piece at a time because quantiles make a copy."""
     pieces = np.array_split(draws, min(len(draws), 1 + draws.size // 1_000_000))
-    return np.vstack(
-        [np.column_stack(list(describe(piece, level, median=True).values())) for piece in pieces]
-    )
+    summaries = (describe(piece, level, median=True) for piece in pieces)
+    return np.vstack([np.column_stack(list(columns.values())) for columns in summaries])
 
 
 def tabulated(draws: Array, index: pd.Index, level: float, no_change: Any = None) -> pd.DataFrame:
@@ -72,16 +68,13 @@ def crossed(indexes: Sequence[pd.Index | None]) -> pd.Index | None:
     for i, index in enumerate(present):
         for depth, name in enumerate(index.names):
             # Levels in order of appearance keep the codes sorted, which pandas wants for `.loc`.
-            own, labels = index.get_level_values(depth).factorize()
-            own = own.astype(np.min_scalar_type(-len(labels) - 1))
+            numbers, labels = index.get_level_values(depth).factorize()
+            numbers = numbers.astype(np.min_scalar_type(-len(labels) - 1))
             inner, outer = int(np.prod(sizes[i + 1 :])), int(np.prod(sizes[:i]))
             levels.append(labels)
-            codes.append(np.tile(np.repeat(own, inner), outer))
+            codes.append(np.tile(np.repeat(numbers, inner), outer))
             names.append(name)
     return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
-
-
-# The predictive distribution of each row of a table.
 
 
 @dataclass(frozen=True, repr=False)
@@ -182,7 +175,8 @@ class Predictive:
         def search(block: Distribution) -> Array:
             return block.search(lambda y: block.below(y).mean(axis=1) >= q, block.shape[:1])
 
-        return pd.Series(self._labelled(self._by_distinct_row(search)), self._index, name=q)
+        outcomes = self._posterior.design.outcomes.column(self._by_distinct_row(search))
+        return pd.Series(outcomes, self._index, name=q)
 
     def sample(self, n: int = 1, seed: int | None = None) -> pd.DataFrame:
         """`n` simulated responses for each row. A column comes from one posterior draw."""
@@ -190,27 +184,21 @@ class Predictive:
         n, random = whole_number(n, "n", 1), np.random.default_rng([seed_of(seed), 3])
         arguments.TABLE_CELLS.check(n * len(self), "sample()", "Ask for fewer rows or samples.")
         size = self._posterior.size
-        outcomes = simulate(
-            self._posterior.only(random.choice(size, n, replace=n > size)),
-            self._inputs,
-            len(self),
-            random,
-        )
-        if not self._posterior.design.outcomes.ordinal:
+        posterior = self._posterior.only(random.choice(size, n, replace=n > size))
+        outcomes = simulate(posterior, self._inputs, len(self), random)
+        if not posterior.design.outcomes.ordinal:
             return pd.DataFrame(outcomes, self._index)
-        return pd.DataFrame(dict(enumerate(map(self._labelled, outcomes.T))), self._index)
-
-    def _labelled(self, outcomes: Array) -> Any:
-        return self._posterior.design.outcomes.column(outcomes)
+        columns = map(posterior.design.outcomes.column, outcomes.T)
+        return pd.DataFrame(dict(enumerate(columns)), self._index)
 
     def _by_distinct_row(self, compute: Callable[[Distribution], Array]) -> Array:
-        found = np.empty(0)
+        results = np.empty(0)
         for rows, block in self._distinct_blocks():
             values = compute(block)
-            if not found.size:
-                found = np.empty((len(self), *values.shape[1:]), values.dtype)
-            found[rows] = values
-        return self._with_repeats(found)
+            if not results.size:
+                results = np.empty((len(self), *values.shape[1:]), values.dtype)
+            results[rows] = values
+        return self._with_repeats(results)
 
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
@@ -222,27 +210,26 @@ class Predictive:
         for place, block in self._posterior.blocks(take(self._inputs, first), len(first)):
             yield first[place], block
 
-    def _with_repeats(self, found: Array) -> Array:
+    def _with_repeats(self, results: Array) -> Array:
         """Fill in the other rows in pieces, so that a large answer is never held twice."""
         first, number = self._distinct
         repeats = np.flatnonzero(first[number] != np.arange(len(self)))
-        for piece in np.array_split(repeats, 1 + found.size // 1_000_000):
-            found[piece] = found[first[number[piece]]]
-        return found
+        for piece in np.array_split(repeats, 1 + results.size // 1_000_000):
+            results[piece] = results[first[number[piece]]]
+        return results
 
     def _table(self, max_count: int | None, differences: bool) -> pd.DataFrame:
         design = self._posterior.design
         last = design.outcomes.last_listed(max_count, self._largest_count)
-        arguments.TABLE_CELLS.check(
-            (last + 1) * len(self), "The table", "Pass a smaller max_count."
-        )
-        found = np.full((len(self), last + 1), 0.0 if differences else 1.0)
+        cells = (last + 1) * len(self)
+        arguments.TABLE_CELLS.check(cells, "The table", "Pass a smaller max_count.")
+        table = np.full((len(self), last + 1), 0.0 if differences else 1.0)
         for rows, block in self._distinct_blocks():
             # An outcome at a time, straight into the table, which may be most of the memory.
             for outcome, (mass, below) in zip(range(last + 1), _upwards(block), strict=False):
-                found[rows, outcome] = mass if differences else below
+                table[rows, outcome] = mass if differences else below
         columns = pd.Index(design.outcomes.labels(range(last + 1)), name=design.response.name)
-        return pd.DataFrame(self._with_repeats(found), self._index, columns, copy=False)
+        return pd.DataFrame(self._with_repeats(table), self._index, columns, copy=False)
 
 
 def _upwards(block: Distribution) -> Iterator[tuple[Array, Array]]:
@@ -267,7 +254,7 @@ def _upwards(block: Distribution) -> Iterator[tuple[Array, Array]]:
 
 
 def simulate(posterior: Posterior, inputs: Inputs, rows: int, random: np.random.Generator) -> Array:
-    """An outcome number for each row and draw."""
+    """An outcome number for each row and draw: the quantile at a uniform level."""
     outcomes = np.empty((rows, posterior.size), dtype=np.int64)
     for place, block in posterior.blocks(inputs, rows):
         outcomes[place] = block.quantiles(random.random(block.shape))

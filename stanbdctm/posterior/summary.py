@@ -1,6 +1,10 @@
-"""Summaries of the draws: the reported quantities, their R-hat and ESS, and terms' effects."""
+"""Summaries of the draws: their R-hat and ESS, the reported quantities, and terms' effects.
 
-from collections.abc import Callable
+R-hat and the effective sample sizes are rank-normalized (Vehtari et al. 2021). ArviZ has them, and
+the tests compare against it. But every fit needs them, and importing ArviZ outlasts a small fit.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -10,18 +14,15 @@ from scipy import special
 from stanbdctm.arguments import probability
 from stanbdctm.arrays import Array
 from stanbdctm.design import design
+from stanbdctm.design.design import Design
 from stanbdctm.errors import InputError, suggest
 from stanbdctm.families.transformation import Transformation
 from stanbdctm.formula.parse import label_key
 from stanbdctm.posterior.draws import Posterior
-from stanbdctm.posterior.pooled import members, on_one_grid
+from stanbdctm.posterior.pooled import Effect, by_rubins_rules, members, on_one_grid
 from stanbdctm.priors.parameters import OMEGA_GRID
 from stanbdctm.terms.specific import Specific
-
-# Rank-normalized R-hat and effective sample sizes (Vehtari et al. 2021).
-#
-# ArviZ has these, and the tests compare against it. They are here because every fit needs them, and
-# importing ArviZ takes longer than a small fit does.
+from stanbdctm.terms.term import Term
 
 
 def r_hat(draws: Array) -> float:
@@ -54,6 +55,7 @@ def _split(draws: Array) -> Array:
 
 
 def _normalized(draws: Array) -> Array:
+    """The normal scores of the ranks r among all S draws: ndtri((r - 3/8) / (S + 1/4))."""
     _, number, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
     twice_rank = 2 * np.cumsum(counts) - counts + 1
     return _normal_scores(draws.size)[twice_rank][number].reshape(draws.shape)
@@ -67,6 +69,7 @@ def _normal_scores(size: int) -> Array:
 
 
 def _r_hat(draws: Array) -> float:
+    """sqrt((n - 1) / n + B / W), for chains of length n whose means have the variance B."""
     length, within = draws.shape[1], draws.var(axis=1, ddof=1).mean()
     between = draws.mean(axis=1).var(ddof=1)
     if within == 0:
@@ -75,7 +78,7 @@ def _r_hat(draws: Array) -> float:
 
 
 def _ess(draws: Array) -> float:
-    """By Geyer's initial monotone sequence of paired autocorrelations."""
+    """S / (-1 + 2 sum P_k), where P_k = rho_2k + rho_2k+1 is Geyer's initial monotone sequence."""
     length = draws.shape[1]
     if np.ptp(draws) == 0:
         return float(draws.size)
@@ -91,21 +94,26 @@ def _ess(draws: Array) -> float:
     return float(draws.size / max(time, 1 / np.log10(draws.size)))
 
 
-# The quantities that a summary reports, labelled and in the user's units.
+def prefixed_terms(design: Design) -> list[tuple[str, Term]]:
+    """Every term, after the prefix that its predictor gives to labels."""
+    return [(prefix, term) for prefix, terms in design.terms_by_prefix.items() for term in terms]
 
 
 def reported(posterior: Posterior) -> dict[str, Array]:
     """The draws of each row of the summary. Of imputed tables, the rows that all of them have."""
     each = [
-        {row.label: row.draws for row in design.reported(own.design, own.draws)}
-        for own in members(posterior)
+        {row.label: row.draws for row in design.reported(member.design, member.draws)}
+        for member in members(posterior)
     ]
-    shared = [label for label in each[0] if all(label in own for own in each)]
-    return {label: np.concatenate([own[label] for own in each]) for label in shared}
+    shared = [label for label in each[0] if all(label in rows for rows in each)]
+    return {label: np.concatenate([rows[label] for rows in each]) for label in shared}
 
 
-def describe(values: Array, level: float, median: bool = False) -> dict[str, Array]:
-    """The mean, sd and central interval along the last axis, and the median if it is wanted."""
+def describe(
+    values: Array, level: float, tables: Sequence[Posterior] = (), median: bool = False
+) -> dict[str, Array]:
+    """The mean, sd and central interval along the last axis, by Rubin's rules for some `tables`."""
+    values = by_rubins_rules(values, tables, level)
     tail = (1 - probability(level, "level")) / 2
     levels = {"lower": tail, "upper": 1 - tail} | ({"median": 0.5} if median else {})
     quantiles = dict(zip(levels, np.quantile(values, list(levels.values()), axis=-1), strict=True))
@@ -130,50 +138,43 @@ def inclusion(posterior: Posterior) -> pd.DataFrame:
 
 
 def _inclusion(posterior: Posterior) -> pd.DataFrame:
-    design, found = posterior.design, {}
-    parts = {name or "shift": own.terms for name, own in design.predictors.items()}
+    design, columns = posterior.design, {}
+    parts = {name or "shift": predictor.terms for name, predictor in design.predictors.items()}
     plain = {term.label: term.plain_label for term in design.shape}
     for part, terms in (parts | {"specific": design.shape}).items():
-        own = {}
-        for term in terms:
-            if (chance := term.inclusion(posterior.draws)) is not None:
-                own[plain.get(term.label, term.label)] = chance.mean()
-        if own:
-            found[part] = pd.Series(own)
-    return pd.concat(found, axis=1, sort=False).rename_axis("term") if found else pd.DataFrame()
-
-
-# One term's effect on the scale of h, as a grid and its draws.
-
-
-Effect = tuple[pd.DataFrame, Array]
+        means = {
+            plain.get(term.label, term.label): chance.mean()
+            for term in terms
+            if (chance := term.inclusion(posterior.draws)) is not None
+        }
+        if means:
+            columns[part] = pd.Series(means)
+    return pd.concat(columns, axis=1, sort=False).rename_axis("term") if columns else pd.DataFrame()
 
 
 def effect_labels(posterior: Posterior) -> dict[str, Callable[[], Effect]]:
     """Every effect of the model by its label, not yet computed."""
-    design, found = posterior.design, dict[str, Callable[[], Effect]]()
-    for prefix, terms in design.terms_by_prefix.items():
-        for term in terms:
-            for label in term.effect_labels():
-                found[prefix + label] = partial(term.effect, label, term.prepare(posterior.draws))
+    design, effects = posterior.design, dict[str, Callable[[], Effect]]()
+    for prefix, term in prefixed_terms(design):
+        for label in term.effect_labels():
+            effects[prefix + label] = partial(term.effect, label, term.prepare(posterior.draws))
     if family := design.transformation:
         for term in design.shape:
-            found[term.label] = partial(_specific, posterior, family, term, found[term.plain_label])
-        found["baseline"] = partial(_baseline, posterior, family)
-    return found
+            shift = effects[term.plain_label]
+            effects[term.label] = partial(_specific, posterior, family, term, shift)
+        effects["baseline"] = partial(_baseline, posterior, family)
+    return effects
 
 
 def effect(posterior: Posterior, label: str) -> Effect:
     """The effect with this label."""
-    return on_one_grid([_effect(own, label) for own in members(posterior)])
-
-
-def _effect(posterior: Posterior, label: str) -> Effect:
-    known = effect_labels(posterior)
-    for name, compute in known.items():
-        if label_key(name) == label_key(str(label)):
-            return compute()
-    raise InputError(f"The model has no term {label!r}.{suggest(label, known)}")
+    effects = []
+    for known in map(effect_labels, members(posterior)):
+        names = [name for name in known if label_key(name) == label_key(str(label))]
+        if not names:
+            raise InputError(f"The model has no term {label!r}.{suggest(label, known)}")
+        effects.append(known[names[0]]())
+    return on_one_grid(effects)
 
 
 def omega(posterior: Posterior) -> pd.DataFrame:
@@ -183,19 +184,19 @@ def omega(posterior: Posterior) -> pd.DataFrame:
 
 
 def _omega(posterior: Posterior) -> pd.DataFrame:
-    found = {}
-    for prefix, terms in posterior.design.terms_by_prefix.items():
-        for term in terms:
-            if (chances := term.omega(posterior.draws)) is not None:
-                found[prefix + term.label] = chances.mean(axis=0)
-    return pd.DataFrame(found, index=pd.Index(OMEGA_GRID.round(2), name="omega"))
+    means = {
+        prefix + term.label: chances.mean(axis=0)
+        for prefix, term in prefixed_terms(posterior.design)
+        if (chances := term.omega(posterior.draws)) is not None
+    }
+    return pd.DataFrame(means, index=pd.Index(OMEGA_GRID.round(2), name="omega"))
 
 
 def _baseline(posterior: Posterior, family: Transformation) -> Effect:
     """h at average covariates."""
     design = posterior.design
-    cuts, h = family.curve(design.setting, posterior.draws)
-    return pd.DataFrame({design.response.name: design.outcomes.labels(cuts)}), h
+    thresholds, h = family.curve(design.setting, posterior.draws)
+    return pd.DataFrame({design.response.name: design.outcomes.labels(thresholds)}), h
 
 
 def _specific(
@@ -206,14 +207,12 @@ def _specific(
     As in the summary it is before the floor, which depends on all of a row's covariates.
     """
     design, draws = posterior.design, posterior.draws
-    cuts = family.example_cuts
+    thresholds = family.example_cuts
     grid, change = term.effect(term.label, term.prepare(draws))
     narrowed = family.narrowing(term, change, draws)
-    summed = family.summed(np.maximum(cuts, family.start(design.setting)))
-    values = shift()[1] + np.tensordot(summed, narrowed, axes=(1, 2))
-    labels = [design.response.cut_label(int(cut)) for cut in cuts]
-    table = pd.concat([grid] * len(cuts), ignore_index=True)
-    table.insert(
-        len(table.columns), "threshold", np.repeat(labels, len(grid)), allow_duplicates=True
-    )
+    cumulative_basis = family.summed(np.maximum(thresholds, family.start(design.setting)))
+    values = shift()[1] + np.tensordot(cumulative_basis, narrowed, axes=(1, 2))
+    labels = [design.response.cut_label(int(y)) for y in thresholds]
+    table = pd.concat([grid] * len(thresholds), ignore_index=True)
+    table.insert(grid.shape[1], "threshold", np.repeat(labels, len(grid)), allow_duplicates=True)
     return table, values.reshape(len(table), -1)

@@ -7,9 +7,6 @@ import jinja2
 from stanbdctm import describe
 from stanbdctm.records import Fitted, Prepared
 
-# The HTML templates, which escape whatever they are given.
-
-
 _ENVIRONMENT = jinja2.Environment(
     loader=jinja2.PackageLoader("stanbdctm.report", "."),
     autoescape=True,
@@ -20,18 +17,14 @@ _ENVIRONMENT = jinja2.Environment(
 
 
 def render(name: str, **values: Any) -> str:
-    """The template `name`.html.jinja, filled."""
+    """The template `name`.html.jinja, filled. It escapes whatever it is given."""
     return _ENVIRONMENT.get_template(f"{name}.html.jinja").render(values)
-
-
-# A model and a fit as pieces of HTML, for a notebook.
 
 
 def model_html(prepared: Prepared) -> str:
     """The model's facts and its priors."""
-    return render(
-        "notebook", facts=describe.model_facts(prepared), priors=describe.priors(prepared)
-    )
+    facts, priors = describe.model_facts(prepared), describe.priors(prepared)
+    return render("notebook", facts=facts, priors=priors)
 
 
 def fit_html(fitted: Fitted) -> str:
@@ -39,7 +32,7 @@ def fit_html(fitted: Fitted) -> str:
     summary, reading = describe.shown_summary(fitted)
     return render(
         "notebook",
-        facts=describe.fit_facts(fitted),
+        facts=describe.model_facts(fitted.model) | describe.run_facts(fitted),
         summary=summary,
         reading=reading,
         verdict=describe.verdict(fitted),

@@ -1,4 +1,4 @@
-"""One self-contained HTML page on a fit."""
+"""One self-contained HTML page on a fit: each covariate's average effect, figures and tables."""
 
 import base64
 import io
@@ -25,20 +25,33 @@ from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.estimates import questions
 from stanbdctm.families.links import LINKS
 from stanbdctm.plots import answer, canvas, diagnostics, effects, grids, predictions
-from stanbdctm.plots.grids import Column, for_means, joined, stand_ins, thinned, training_stand_ins
+from stanbdctm.plots.grids import Column
 from stanbdctm.posterior import health, summary
-from stanbdctm.posterior.summary import effect_labels
-from stanbdctm.records import Fitted, Prepared
+from stanbdctm.records import Fitted
 from stanbdctm.report.notebook import render
 from stanbdctm.stan.plain import Plain, PlainOutline
 from stanbdctm.version import __version__
 
-# What the data say: each covariate's average effect, on the outcome's scale.
-
-
 MOST_FINDINGS, MOST_LEVELS = 20, 8
+MOST_EFFECTS, MOST_PANELS, MOST_COVARIATES = 24, 6, 6
 ROWS, DRAWS = 300, 1000
 _FEW_CATEGORIES = 12
+
+# Text is left to the browser, which has fonts for more scripts than matplotlib has.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "stanbdctm",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+}
+
+_START = rb"""\s*<!DOCTYPE html>.{0,300}"Content-Security-Policy" content="default-src 'none';"""
+"""How every release's page begins."""
+
+_turns = [threading.Lock()]
+"""Threads take turns, as matplotlib's settings and the warning filters are shared by all."""
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _turns.insert(0, threading.Lock()))
 
 
 @dataclass(frozen=True)
@@ -74,20 +87,18 @@ class Findings:
     doubts: dict[str, str]
 
 
-def findings(fit: Fitted, wording: describe.Wording) -> Findings:
+def findings(fit: Fitted, wording: Wording) -> Findings:
     """Numbers go from their lower to their upper quartile, and factors from their first level."""
-    of, at, quantity = _quantity(fit, wording)
+    of, at, quantity = _reported_quantity(fit, wording)
     comparison = "Rate ratio" if of == "rate" else "Ratio of means"
     comparison = "Difference" if fit.design.outcomes.ordinal else comparison
     columns, size = fit.design.estimated_columns, int(np.sum(fit.model.weights > 0))
-    most, draws = grids.stand_ins(fit.design, ROWS, of), grids.for_means(fit, DRAWS)
+    most, draws = grids.representative_count(fit.design, ROWS, of), grids.for_means(fit, DRAWS)
     shown = columns[:MOST_FINDINGS]
-    rows = [row for name in shown for row in _rows(fit, name, of, at, most, draws, wording)]
-    thinned = grids.joined(
-        f"{most:,} rows that stand for all {size:,}" * (size > 2 * most),
-        grids.thinned(fit.posterior, draws)[1],
-    )
-    more, doubts = columns[MOST_FINDINGS:], _doubts(fit, shown)
+    rows = [row for name in shown for row in _findings_of(fit, name, of, at, most, draws, wording)]
+    sampled = f"{most:,} rows that stand for all {size:,}" if size > 2 * most else ""
+    thinned = "; ".join(filter(None, [sampled, grids.thinned(fit.posterior, draws)[1]]))
+    more, doubts = columns[MOST_FINDINGS:], _misfits_by_covariate(fit, shown)
     return Findings(of, at, quantity, comparison, rows, more, thinned, doubts)
 
 
@@ -96,18 +107,18 @@ def is_correction(notice: warnings.WarningMessage) -> bool:
     return "correct=False" in str(notice.message)
 
 
-def _doubts(fit: Fitted, names: list[str]) -> dict[str, str]:
+def _misfits_by_covariate(fit: Fitted, names: list[str]) -> dict[str, str]:
     if fit.run.prior_only:
         return {}
     checked, bearing = fit.checked, ("mean", "thresholds")
     misses = {name: checked.worst_of(bearing, [name]) for name in names}
-    found = {name: checked.finding(miss) for name, miss in misses.items() if miss}
-    if not found and (elsewhere := checked.worst_of(bearing)):
-        found[""] = checked.finding(elsewhere)
-    return found
+    misfits = {name: checked.finding(miss) for name, miss in misses.items() if miss}
+    if not misfits and (elsewhere := checked.worst_of(bearing)):
+        misfits[""] = checked.finding(elsewhere)
+    return misfits
 
 
-def _quantity(fit: Fitted, wording: describe.Wording) -> tuple[str, Any, str]:
+def _reported_quantity(fit: Fitted, wording: Wording) -> tuple[str, Any, str]:
     """The rate or the mean, unless categories are few: a mean would take their steps as equal."""
     response, model, name = fit.design.response, fit.model, wording.name(fit.design.response.name)
     if (exposure := fit.design.spec.exposure_column) is not None:
@@ -119,13 +130,13 @@ def _quantity(fit: Fitted, wording: describe.Wording) -> tuple[str, Any, str]:
     below = np.bincount(low, model.weights[kept], int(response.outcomes.highest) + 1).cumsum()
     middle = int(np.argmin(np.abs(below[:-1] / below[-1] - 0.5)))
     at, next_up = response.outcomes.labels([middle, middle + 1])
-    higher = " or higher" * (middle + 1 < response.outcomes.highest)
+    higher = " or higher" if middle + 1 < response.outcomes.highest else ""
     lowest = wording.level(response.name, next_up)
     return "exceedance", at, f"the probability that {name} is {lowest}{higher}"
 
 
-def _rows(
-    fit: Fitted, name: str, of: str, at: Any, most: int, draws: int, wording: describe.Wording
+def _findings_of(
+    fit: Fitted, name: str, of: str, at: Any, most: int, draws: int, wording: Wording
 ) -> Iterator[Finding]:
     column, ratio = Column.of(fit.model, name), not fit.design.outcomes.ordinal
     if column.labelled:
@@ -135,7 +146,7 @@ def _rows(
         (first, *others), note = column.quantiles([0.25, 0.75]), ""
         if first == others[0]:
             first, others = column.values.min(), [column.values.max()]
-    rows = cache(lambda: grids.training_stand_ins(fit, most, {name: first}))
+    rows = cache(lambda: grids.representative_training_rows(fit, most, {name: first}))
     for value in others:
         change = f"{wording.level(name, first)} → {wording.level(name, value)}"
         ask = partial(questions.contrast, fit, {name: first}, {name: value}, at=at, draws=draws)
@@ -148,13 +159,8 @@ def _rows(
             yield Finding(name, f"{change}. Not computed: {error}")
             continue
         notices = [is_correction(one) for one in caught if issubclass(one.category, BdctmWarning)]
-        yield Finding(
-            name,
-            change,
-            *_compared(sides, contrast.iloc[-1], ratio),
-            not all(notices),
-            any(notices),
-        )
+        numbers, clear = _compared(sides, contrast.iloc[-1], ratio)
+        yield Finding(name, change, numbers, clear, not all(notices), corrected=any(notices))
     if note:
         yield Finding(name, f"These are {note}.")
 
@@ -171,19 +177,6 @@ def _compared(sides: pd.DataFrame, change: pd.Series, ratio: bool) -> tuple[tupl
         f"{lower:{style}} to {upper:{style}}",
     )
     return numbers, not lower <= int(ratio) <= upper
-
-
-# The page's figures, as pictures that need no other file.
-
-
-MOST_EFFECTS, MOST_PANELS, MOST_COVARIATES = 24, 6, 6
-
-# Text is left to the browser, which has fonts for more scripts than matplotlib has.
-_STYLE = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "stanbdctm",
-    "font.sans-serif": ["DejaVu Sans", "Verdana"],
-}
 
 
 @dataclass(frozen=True)
@@ -212,38 +205,39 @@ class Gallery:
 
 def gallery(fit: Fitted, of: str, at: Any, wording: Wording) -> Gallery:
     """Every figure, in matplotlib's default style. Estimates show the quantity `of` and `at`."""
-    labels, columns = _labels(fit), fit.design.estimated_columns
+    labels, columns = _shown_effects(fit), fit.design.estimated_columns
     with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         # The page itself says what goes beyond the data, and what was corrected.
         warnings.simplefilter("always", BdctmWarning)
         terms = [
-            picture for label in labels[:MOST_EFFECTS] for picture in _effect(fit, label, wording)
+            p for label in labels[:MOST_EFFECTS] for p in _effect_pictures(fit, label, wording)
         ]
+        stacked = bool(columns) and fit.design.outcomes.ordinal
         return Gallery(
-            [_stacked(fit, columns, wording)] if columns and fit.design.outcomes.ordinal else [],
-            [_estimate(fit, name, of, at, wording) for name in columns[:MOST_COVARIATES]],
-            [*_misses(fit), *_checks(fit)],
-            [_coefficients(fit, part, wording) for part in effects.by_part(fit)],
-            [*terms, *_link(fit)],
-            [_probabilities(fit, name, wording) for name in columns[:MOST_COVARIATES]],
+            [_stacked_picture(fit, columns, wording)] if stacked else [],
+            [_estimate_picture(fit, name, of, at, wording) for name in columns[:MOST_COVARIATES]],
+            [*_miss_pictures(fit), *_check_pictures(fit)],
+            [_forest_picture(fit, part, wording) for part in effects.coefficients_by_part(fit)],
+            [*terms, *_link_pictures(fit)],
+            [_probabilities_picture(fit, name, wording) for name in columns[:MOST_COVARIATES]],
             labels[MOST_EFFECTS:],
             columns[MOST_COVARIATES:],
             any(map(is_correction, caught)),
         )
 
 
-def _labels(fit: Fitted) -> list[str]:
+def _shown_effects(fit: Fitted) -> list[str]:
     """The effects to show: not those that are known, nor those that the forest plot has."""
     # cs(x) is drawn whole, so its part in the shift would only repeat one of its curves.
     hidden = {term.plain_label for term in fit.design.shape} | {
         prefix + label
-        for prefix, terms in fit.design.terms_by_prefix.items()
-        for term in terms
+        for prefix, term in summary.prefixed_terms(fit.design)
         for label in term.effect_labels()
         if term.view(label).style in ("known", "coefficients")
     }
-    return [label for label in effect_labels(fit.posterior.thinned(1)) if label not in hidden]
+    labels = summary.effect_labels(fit.posterior.thinned(1))
+    return [label for label in labels if label not in hidden]
 
 
 def _picture(
@@ -257,20 +251,19 @@ def _picture(
     draw(canvas.only_axes(figure))
     figure.savefig(file, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     if any(notes):
-        caption += f" Drawn from {joined(*notes)}."
+        caption += f" Drawn from {'; '.join(filter(None, notes))}."
     return Picture(title, caption, base64.b64encode(file.getvalue()).decode())
 
 
-def _stacked(fit: Fitted, columns: list[str], wording: Wording) -> Picture:
+def _stacked_picture(fit: Fitted, columns: list[str], wording: Wording) -> Picture:
     """By the first covariate that has a few levels, as a trial's arm has, or else by the first."""
     name = min(columns, key=lambda name: fit.model.frame[name].nunique() > len(canvas.PALETTE))
     title = f"{wording.name(fit.design.response.name)} by {wording.name(name)}"
     try:
         setting = {name: Column.of(fit.model, name).typical()}
-        rows = training_stand_ins(fit, stand_ins(fit.design, 300, "mean"), setting)
-        table = predictions.stacked_table(
-            fit, name, None, None, 0.95, new=rows, draws=predictions.DRAWS
-        )
+        most, draws = grids.representative_count(fit.design, ROWS, "mean"), predictions.DRAWS
+        rows = grids.representative_training_rows(fit, most, setting)
+        table = predictions.stacked_table(fit, name, None, None, 0.95, new=rows, draws=draws)
     except InputError as error:
         return Picture(title, f"Not drawn: {error}")
     return _picture(
@@ -278,62 +271,55 @@ def _stacked(fit: Fitted, columns: list[str], wording: Wording) -> Picture:
         "The model's bars keep the other covariates the same, and the observed ones do not.",
         partial(predictions.draw_stacked, table=table, wording=wording),
         "" if rows is None else f"{len(rows):,} rows that stand for all",
-        thinned(fit.posterior, predictions.DRAWS)[1],
+        grids.thinned(fit.posterior, draws)[1],
         size=predictions.stacked_size(table),
     )
 
 
-def _estimate(fit: Fitted, name: str, of: str, at: Any, wording: Wording) -> Picture:
+def _estimate_picture(fit: Fitted, name: str, of: str, at: Any, wording: Wording) -> Picture:
     title = f"If every row had the same {wording.name(name)}"
     try:
-        draws = for_means(fit, predictions.DRAWS)
-        found = predictions.estimate_table(fit, name, of, at, draws=draws, most_rows=60)
+        draws = grids.for_means(fit, predictions.DRAWS)
+        table = predictions.estimate_table(fit, name, of, at, draws=draws, most_rows=60)
     except InputError as error:  # A formula may be undefined between or beside the data's values.
         return Picture(title, f"Not drawn: {error}")
-    return _picture(
-        title,
-        "The other covariates stay as they are.",
-        partial(answer.draw, all_panels=[predictions.estimate_panel(found, wording)]),
-        size=(6, 3.3),
-    )
+    draw = partial(answer.draw, all_panels=[predictions.estimate_panel(table, wording)])
+    return _picture(title, "The other covariates stay as they are.", draw, size=(6, 3.3))
 
 
-def _coefficients(fit: Fitted, part: str, wording: Wording) -> Picture:
-    found = effects.forest_table(fit, part, None, True, 0.95)
-    found.attrs["other parts"] = []
-    title = (f"{part}: " * (part != effects.MAIN) + found.attrs["scale"]).capitalize()
+def _forest_picture(fit: Fitted, part: str, wording: Wording) -> Picture:
+    table = effects.forest_table(fit, part, None, True, 0.95)
+    table.attrs["other parts"] = []
+    scale = table.attrs["scale"]
+    title = (scale if part == effects.MAIN else f"{part}: {scale}").capitalize()
     caption = (
         "Medians: for one unit of a number, against a factor's reference level, or over the whole "
         "range of a monotone term."
     )
-    panels = [effects.forest_panel(found, wording)]
-    return _picture(
-        title, caption, partial(answer.draw, all_panels=panels), size=answer.size(panels)
-    )
+    panels = [effects.forest_panel(table, wording)]
+    draw = partial(answer.draw, all_panels=panels)
+    return _picture(title, caption, draw, size=answer.size(panels))
 
 
-def _misses(fit: Fitted) -> Iterator[Picture]:
+def _miss_pictures(fit: Fitted) -> Iterator[Picture]:
     """The columns along which the worst misses lie."""
     misses = fit.checked.worst()[: len(fit.misfits)] if fit.misfits else []
     evidence = Evidence.of_training(fit.members[0].posterior, fit.model.frame)
     for miss in (miss for miss in misses if miss.along_a_column):
         of = miss.check if miss.check in diagnostics.CHECKED_QUANTITIES else None
-        found = diagnostics.check_table(evidence, miss.column, of, 0.95)
-        title, draw = (
-            f"Observed and fitted along {miss.column}",
-            partial(diagnostics.draw_check, found=found),
-        )
-        yield _picture(title, evidence.note, draw)
+        table = diagnostics.check_table(evidence, miss.column, of, 0.95)
+        draw = partial(diagnostics.draw_check, table=table)
+        yield _picture(f"Observed and fitted along {miss.column}", evidence.note, draw)
 
 
-def _checks(fit: Fitted) -> Iterator[Picture]:
+def _check_pictures(fit: Fitted) -> Iterator[Picture]:
     rows = fit.observed()
     bars = diagnostics.rootogram_table(fit.posterior, rows, None, fit.run.seed)
     yield _picture(
         "Hanging rootogram",
         "Observed frequencies hang from the expected ones. A bar that ends below zero is an "
         "outcome that the model predicts too seldom; above zero, too often.",
-        partial(diagnostics.draw_rootogram, found=bars),
+        partial(diagnostics.draw_rootogram, table=bars),
         *bars.attrs.values(),
     )
     residuals = diagnostics.qq_table(fit.posterior, rows, 0.95, fit.run.seed)
@@ -341,12 +327,12 @@ def _checks(fit: Fitted) -> Iterator[Picture]:
         "Quantile residuals",
         "If the model is right, the points follow the line, and mostly keep to the pointwise "
         "95% band.",
-        partial(diagnostics.draw_qq, found=residuals),
+        partial(diagnostics.draw_qq, table=residuals),
         *residuals.attrs.values(),
     )
 
 
-def _effect(fit: Fitted, label: str, wording: Wording) -> Iterator[Picture]:
+def _effect_pictures(fit: Fitted, label: str, wording: Wording) -> Iterator[Picture]:
     effect = effects.Effect.of(fit.posterior, label, 0.95)
     caption = _caption(effect)
     if len(effect.panels) > MOST_PANELS:
@@ -357,11 +343,11 @@ def _effect(fit: Fitted, label: str, wording: Wording) -> Iterator[Picture]:
         yield _picture(label, caption, draw, effect.draws_note)
 
 
-def _link(fit: Fitted) -> Iterator[Picture]:
+def _link_pictures(fit: Fitted) -> Iterator[Picture]:
     """The link, if any of it is estimated."""
-    own = LINKS.get(fit.design.spec.link)
-    if own and own.parameters:
-        draw = partial(effects.draw_link, found=effects.link_table(fit.posterior, 0.95))
+    link = LINKS.get(fit.design.spec.link)
+    if link and link.parameters:
+        draw = partial(effects.draw_link, table=effects.link_table(fit.posterior, 0.95))
         yield _picture("The link", "Beside the four fixed links. Logit is the straight line.", draw)
 
 
@@ -376,51 +362,36 @@ def _caption(effect: effects.Effect) -> str:
     return specific + ("Ticks mark the data." if effect.margins else "")
 
 
-def _probabilities(fit: Fitted, name: str, wording: Wording) -> Picture:
+def _probabilities_picture(fit: Fitted, name: str, wording: Wording) -> Picture:
     title = wording.name(name)
     try:
-        found = predictions.probabilities_table(fit, name, None, None, None, 0.95)
+        table = predictions.probabilities_table(fit, name, None, None, None, 0.95)
     except InputError as error:
         return Picture(title, f"Not drawn: {error}")
-    return _picture(
-        title, "", partial(predictions.draw_probabilities, found=found, wording=wording)
-    )
-
-
-# Fills the page's template and writes it.
-
-
-_START = rb"""\s*<!DOCTYPE html>.{0,300}"Content-Security-Policy" content="default-src 'none';"""
-"""How every release's page begins."""
-
-_turns = [threading.Lock()]
-"""Threads take turns, as matplotlib's settings and the warning filters are shared by all."""
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _turns.insert(0, threading.Lock()))
+    draw = partial(predictions.draw_probabilities, table=table, wording=wording)
+    return _picture(title, "", draw)
 
 
 def write_report(
     fit: Fitted, path: str | os.PathLike[str], labels: Mapping[Any, str] | None = None
 ) -> None:
     """Write the page. A failure leaves an earlier file whole."""
-    wording = describe.Wording(fit.design, labels)
+    wording = Wording(fit.design, labels)
     replace_only(path, "a fit's report", _START)
     with atomic_path(path) as temporary, _turns[0]:
         temporary.write_bytes(_page(fit, wording).encode("utf-8", "xmlcharrefreplace"))
 
 
-def _page(fit: Fitted, wording: describe.Wording) -> str:
-    # Imported here, so that a notebook's HTML does not wait for matplotlib.
-
-    design, found = fit.design, findings(fit, wording)
-    tried = fit.run.search_table
+def _page(fit: Fitted, wording: Wording) -> str:
+    design, changes, candidates = fit.design, findings(fit, wording), fit.run.search_table
+    # The plain program does not depend on the rows, so one of them will do.
+    row = fit.model.frame.iloc[[(fit.model.weights > 0).argmax()]]
     return render(
         "page",
         version=__version__,
         formula=design.spec.formula,
         facts=describe.model_facts(fit.model),
-        run=describe.draws_facts(fit),
+        run=describe.run_facts(fit),
         priors=describe.priors(fit.model),
         method=fit.run.method,
         prior_only=fit.run.prior_only,
@@ -436,19 +407,13 @@ def _page(fit: Fitted, wording: describe.Wording) -> str:
         omega=_two_decimals(summary.omega(fit.posterior).T),
         inclusion=_two_decimals(summary.inclusion(fit.posterior)),
         search=fit.run.search_account,
-        candidates=None if tried is None else health.shown_candidates(tried),
-        dropped_out=[] if tried is None else health.dropped_out(tried),
-        findings=found,
-        gallery=gallery(fit, found.of, found.at, wording),
-        plain_code=_plain_code(fit.model),
+        candidates=None if candidates is None else health.shown_candidates(candidates),
+        dropped_out=[] if candidates is None else health.dropped_out(candidates),
+        findings=changes,
+        gallery=gallery(fit, changes.of, changes.at, wording),
+        plain_code=PlainOutline.of(Plain.of(design, row)).code(),
         stan_code=fit.model.problem.code(),
     )
-
-
-def _plain_code(model: Prepared) -> str:
-    """The program does not depend on the rows, so one of them will do."""
-    row = model.frame.iloc[[(model.weights > 0).argmax()]]
-    return PlainOutline.of(Plain.of(model.design, row)).code()
 
 
 def _two_decimals(table: pd.DataFrame) -> pd.DataFrame:
