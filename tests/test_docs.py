@@ -39,7 +39,7 @@ def broken_links(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/further-models.md", "docs/surveys.md", "docs/time.md"])
+@pytest.mark.parametrize("page", ["docs/further-models.md", "docs/surveys.md"])
 def test_the_code_runs(page, tmp_path):
     assert any(run(page, tmp_path))
 

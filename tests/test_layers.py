@@ -103,7 +103,7 @@ def test_no_module_outside_the_design_knows_a_kind_a_family_or_a_basis():
         if not module.startswith(homes)
         and (
             names & {name for _, name in imports(tree)}
-            or re.search(r"\.family [=!i]", ast.unparse(tree).replace("prior.family", ""))
+            or re.search(r"\.family (==|!=|in |is )", ast.unparse(tree).replace("prior.family", ""))
         )
     ]
     assert knowing == []

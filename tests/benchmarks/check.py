@@ -35,7 +35,7 @@ def models():
 
 
 def main():
-    warnings.simplefilter("ignore")
+    warnings.filterwarnings("ignore", "The model misses")
     for name, model, method in models():
         start = time.perf_counter()
         fitted = record_of(model.fit(1, method=method, progress=False))

@@ -30,13 +30,13 @@ def timed(clock, work, *arguments, **options):
     return clock() - start
 
 
-def fitted(formula, frame):
-    return Model(formula, frame).fit(1, progress=False)
+def fitted(formula, frame, link=None):
+    return Model(formula, frame, link=link).fit(1, progress=False)
 
 
 def answers(clock):
     frame, start = counts(5000), clock()
-    fit = fitted(FORMULA, frame)
+    fit = fitted(FORMULA, frame, "logit")
     fitting, grid = clock() - start, np.linspace(-2, 2, 900)
     works = {
         "average": fit.average,
@@ -72,7 +72,7 @@ def _regions(count):
 def building(clock):
     for name, make, few in [("levels", _levels, 100), ("regions", _regions, 290)]:
         made = [make(count) for count in (few, few, 10 * few)]  # The first pays for imports.
-        _, small, large = (timed(clock, Model, *own[:2], **own[2]) for own in made)
+        _, small, large = (timed(clock, Model, *own[:2], link="logit", **own[2]) for own in made)
         yield f"building with {10 * few:,} {name}, over {few}", large, small, 30
 
 
@@ -93,7 +93,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--cpu", action="store_true")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", stanbdctm.BdctmWarning)
+    warnings.filterwarnings("ignore", "The model misses")
     fitted(FORMULA, counts(100))
     rows = [
         (what, seconds, other, seconds / other, f"{most:.2g}", seconds / other <= most)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from examples import markdown
-from stanbdctm import BdctmWarning, Model
+from stanbdctm import Model
 
 
 def changing_dispersion(rows=2000):
@@ -83,6 +83,6 @@ def timed(name, options, frame):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", BdctmWarning)
+    warnings.filterwarnings("ignore", "The model misses")
     rows = [timed(name, *own) for name, own in hard_models().items()]
     print(markdown.table(pd.DataFrame(rows), 1))

@@ -26,7 +26,9 @@ from tests.benchmarks.scale import counts
 ROOT = Path(__file__).parents[2]
 SEEDS = {"patent": 9, "wine": 15, "forest": 7}
 WORKER = """
-import json, resource, sys, time, pandas, stanbdctm
+import json, resource, sys, time, warnings, pandas, stanbdctm
+warnings.simplefilter("ignore", stanbdctm.SamplerWarning)  # They are counted.
+warnings.filterwarnings("ignore", "The model misses")
 options, sampler = json.loads(sys.argv[1]), json.loads(sys.argv[2])
 frame = pandas.read_csv(sys.argv[3])
 def fit(seed, frame, **more):
@@ -47,7 +49,7 @@ MEASURES = ["seconds", "CPU", "ESS", "divergences", "R-hat", "warnings", "peak G
 
 def worker(checkout, options, sampler, table):
     process = subprocess.Popen(
-        [sys.executable, "-W", "ignore", "-c", WORKER, *map(json.dumps, (options, sampler)), table],
+        [sys.executable, "-c", WORKER, *map(json.dumps, (options, sampler)), table],
         cwd=checkout,
         env=os.environ | {"PYTHONPATH": str(checkout)},
         stdin=subprocess.PIPE,
@@ -105,6 +107,8 @@ def paper(options):
 def hard(options):
     ratios = []
     for name, (model, frame) in hard_models().items():
+        # Another checkout may have other defaults.
+        model["link"] = "cloglog" if "effects" in model else "logit"
         row = compared(name, *in_turns(options.other, model, frame, 1, {"engine": options.engine}))
         ratios.append(row["times sooner"])
         yield row
@@ -112,7 +116,8 @@ def hard(options):
 
 
 def metropolis(options):
-    model, frame = {"formula": "y ~ x1 + x2 + x3 + x4 + x5"}, counts(options.rows, columns=5)
+    model = {"formula": "y ~ x1 + x2 + x3 + x4 + x5", "link": "logit"}
+    frame = counts(options.rows, columns=5)
     found = in_turns(options.other, model, frame, 1, {"method": "metropolis"})
     yield compared(f"Metropolis, {options.rows:,} rows", *found)
 
@@ -120,21 +125,22 @@ def metropolis(options):
 def mean(_options):
     def seconds(frame, seed, **options):
         start = time.perf_counter()
-        Model("y ~ arm + x", frame, **options).fit(seed, engine="embedded", progress=False)
+        model = Model("y ~ arm + x", frame, "count", **options)
+        model.fit(seed, engine="embedded", progress=False)
         return time.perf_counter() - start
 
     for rows in (200, 1000):
         random = np.random.default_rng(1)
         frame = rates.simulate(rows, 1, 2, random)
         frame["x"] += random.normal(0, 0.1, rows)  # So that no rows collapse.
-        ways = [{}, {"link": "cloglog"}, {"effects": "mean"}]
+        ways = [{"link": "logit"}, {"link": "cloglog"}, {"link": "cloglog", "effects": "mean"}]
         plain, same, mean = np.median(
             [[seconds(frame, s, **w) for w in ways] for s in (1, 2, 3)], 0
         )
         yield {
             "rows": rows,
             "mean, s": mean,
-            "over default": mean / plain,
+            "over logit": mean / plain,
             "over cloglog": mean / same,
         }
 

@@ -17,6 +17,7 @@ import pandas as pd
 
 from examples import markdown
 from stanbdctm import Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 
 FORMULA = "y ~ x1 + x2 + x3"
@@ -39,12 +40,12 @@ def sample(rows, engine, seed, grouped=False, chains=2, threads=1):
     formula, sd = (f"{FORMULA} + (1 | g)", 0.5) if grouped else (FORMULA, 0.0)
     options = {"engine": engine, "seed": seed, "chains": chains, "threads": threads}
     # Enough groups for the program of a large model.
-    quick(Model(formula, counts(min(rows, 2500), sd)), draws=10, warmup=10, **options)
+    quick(Model(formula, counts(min(rows, 2500), sd), link="logit"), draws=10, warmup=10, **options)
     frame, start = counts(rows, sd), time.perf_counter()
-    fit = quick(Model(formula, frame), draws=DRAWS, **options)
+    fit = quick(Model(formula, frame, link="logit"), draws=DRAWS, **options)
     return {
         "seconds": time.perf_counter() - start,
-        "leapfrogs a draw": float(fit._record.run.statistics["n_leapfrog"].mean()),
+        "leapfrogs a draw": float(record_of(fit).run.statistics["n_leapfrog"].mean()),
         "least ESS": float(fit.summary()["ess_bulk"].min()),
         "divergences": fit.divergences,
     }
@@ -52,19 +53,20 @@ def sample(rows, engine, seed, grouped=False, chains=2, threads=1):
 
 def approximate_and_predict(rows):
     frame, start = counts(rows), time.perf_counter()
-    fit = quick(Model(FORMULA, frame), method="laplace", chains=4, draws=1000)
+    fit = quick(Model(FORMULA, frame, link="logit"), method="laplace", chains=4, draws=1000)
     fitted = time.perf_counter()
     mean = fit.predict(draws=100).mean()
     return {
         "seconds to fit": fitted - start,
         "seconds to predict the mean": time.perf_counter() - fitted,
-        "Pareto k": fit._record.run.pareto_k,
+        "Pareto k": record_of(fit).run.pareto_k,
         "mean predicted / observed": float(mean.mean(skipna=False) / frame["y"].mean()),
     }
 
 
 def gradient_and_floor(path):
-    problem = Model("ncit ~ ncountry + year + nclaims", pd.read_csv(path))._record.problem
+    model = Model("ncit ~ ncountry + year + nclaims", pd.read_csv(path), link="logit")
+    problem = record_of(model).problem
     density, point, rows = problem.density(), problem.pilot.mode, len(problem.rows.low)
     values, out = np.random.default_rng(1).normal(size=rows), np.empty(rows)
 

@@ -6,12 +6,13 @@ import pandas as pd
 import pytest
 
 from stanbdctm import InputError, Model
+from stanbdctm.records import record_of
 from stanbdctm.storage import bundle
 from tests.bundles import bundles
 from tests.fitting import quick
 from tests.storage import models
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,7 @@ def test_the_embedded_engine_gives_the_packages_posterior(family, response, tmp_
 def test_the_settings_repeat_a_fit_exactly(model, tmp_path):
     options = {"seed": 5, "chains": 2, "draws": 5, "warmup": 0, "adapt_delta": 0.85}
     run = bundles.sample(model.export(tmp_path, **options))
-    own = quick(model, **options)._record.posterior.draws["intercept"]
+    own = record_of(quick(model, **options)).posterior.draws["intercept"]
     assert run.draws("intercept").ravel() == pytest.approx(own)
     assert bundles.read_json(tmp_path, "settings")["delta"] == 0.85
 

@@ -14,11 +14,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stanbdctm import InputError, Model
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.fitting import quick
 from tests.storage import models
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::stanbdctm.SamplerWarning",
+        "ignore:The model misses",
+        "ignore:.*a floor holds it open",
+    ),
+]
 
 FORMULAS = {
     "count": "count ~ kind + cs(x) + (1 | site) + offset(np.log(exposure))",
@@ -66,20 +74,20 @@ def test_the_files_load_back_and_agree_with_the_generated_quantities(sampled):
     assert fit.divergences == sampled.found["divergent__"].sum()
     for label, values in bundles.labelled(sampled.folder, sampled.found).items():
         if not label.startswith("omega("):
-            assert_allclose(values.ravel(), fit._record.reported[label], rtol=1e-6, atol=1e-8)
+            assert_allclose(values.ravel(), record_of(fit).reported[label], rtol=1e-6, atol=1e-8)
 
     def generated(name):
         own = [values for key, values in sampled.found.items() if key.startswith(name)]
         return np.reshape(own, (len(own), -1))
 
-    rows = fit._record.observed()
-    log = np.vstack([block for _, block in rows.log_likelihood(fit._record.posterior)])
+    rows = record_of(fit).observed()
+    log = np.vstack([block for _, block in rows.log_likelihood(record_of(fit).posterior)])
     assert_allclose(generated("log_lik."), log, rtol=1e-6, atol=1e-8)
     known = fit.predict(bundles.new_rows()[:1]).pmf()
     assert_allclose(generated("new_prob.1.").mean(axis=1), known.iloc[0], atol=1e-9)
 
     cdf = fit.predict(fit.model.data.loc[rows.index]).cdf().to_numpy()[:, :3]
-    replicates = generated("y_rep.") - (fit.model._record.design.spec.family == "ordinal")
+    replicates = generated("y_rep.") - (record_of(fit.model).design.spec.family == "ordinal")
     for outcome in range(3):
         # Given the parameters, replicates are independent, with a variance of at most 1/4.
         share = np.mean(replicates <= outcome)
@@ -115,7 +123,7 @@ def test_default_digits_saved_warm_up_and_thinning(sampled, cmdstan, tmp_path):
     )
     fit = sampled.model.read_draws(tmp_path)
     last = pd.read_csv(tmp_path / "run_2.csv", comment="#")["intercept"][-17:]
-    assert_allclose(fit._record.posterior.draws["intercept"][17:], last)
+    assert_allclose(record_of(fit).posterior.draws["intercept"][17:], last)
 
 
 def test_one_edited_value_in_the_data_is_refused(sampled, cmdstan, tmp_path):

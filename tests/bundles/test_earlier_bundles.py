@@ -16,7 +16,7 @@ MODELS = json.loads((FOLDER / "models.json").read_text())
 # Ten draws cannot show convergence or a good fit.
 pytestmark = [
     pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning"),
-    pytest.mark.filterwarnings("ignore:.*(prior|expect|fit\\.check).*:stanbdctm.BdctmWarning"),
+    pytest.mark.filterwarnings("ignore:The model misses|The draws' lp__ is not that of today"),
 ]
 
 

@@ -9,7 +9,7 @@ from stanbdctm.cli import main
 from tests.bundles import bundles
 from tests.stan.cases import table
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 
 FORMULA = "y ~ x + f"
 

@@ -7,13 +7,16 @@ from scipy import special
 
 from stanbdctm import Model
 from stanbdctm.posterior import summary
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.bundles.test_quantities import run_bundle
 from tests.stan.cases import CASES, FURTHER, LINKS, ON_THE_MEAN, case, table
 from tests.stan.paper import each_draw
 from tests.stan.paper_terms import column
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::stanbdctm.SamplerWarning", "ignore:The model misses", "ignore:.*a floor holds it open"
+)
 
 QUICK = ["two parts, censoring and heaps", "poisson"]
 MOST = 45
@@ -31,7 +34,7 @@ def new_rows(name):
 )
 def bundle(request, tmp_path_factory):
     model, new = case(request.param), new_rows(request.param)
-    most = {} if model._record.design.response.levels else {"max_count": MOST}
+    most = {} if record_of(model).design.response.levels else {"max_count": MOST}
     found = run_bundle(model, tmp_path_factory.mktemp("bundle"), new=new, draws=3, **most)
     found.papers, found.new = each_draw(model, found.posterior.draws), new.to_dict("records")
     # In a probability. Stan finds the shift for a mean by a polynomial.
@@ -79,7 +82,7 @@ def test_the_generated_rows_rebuild_the_log_mean(options, tmp_path):
     bundle = run_bundle(model, tmp_path, draws=1)
     found = bundles.labelled(tmp_path, bundles.columns(bundle.run))
     (paper,) = each_draw(model, bundle.posterior.draws)
-    names = model._record.design.shift[0].design.names
+    names = record_of(model).design.shift[0].design.names
     for row in paper.rows[:8]:
         log_rate = found["intercept"] + sum(found[name] * column(name, row) for name in names)
         mean = paper.survival(row, np.arange(5000)).sum()
@@ -135,7 +138,7 @@ EXTREME = {
 def test_log_lik_is_finite_wherever_the_fits_is(formula, options, tmp_path):
     model = Model(formula, table(), **options)
     bundle = run_bundle(model, tmp_path, prior_only=True, draws=200, replicates=False, edit=str)
-    blocks = bundle.fit._record.observed().log_likelihood(bundle.posterior)
+    blocks = record_of(bundle.fit).observed().log_likelihood(bundle.posterior)
     expected, found = np.vstack([log for _, log in blocks]).T, bundle.run.draws("log_lik")[0]
     finite = np.isfinite(expected)
     if "exposure" in options:

@@ -15,11 +15,17 @@ from stanbdctm import InputError, Model
 from stanbdctm.cli import main
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.observations import Observations
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.fitting import absent, quick
 from tests.stan.cases import CASES, case, some_quick, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::stanbdctm.SamplerWarning",
+    "ignore:The model misses",
+    "ignore:.*a floor holds it open",
+    "ignore:.*outside its training range",
+)
 
 
 def exported(model, folder, monkeypatch, **options):
@@ -83,12 +89,12 @@ def test_a_new_wave_may_go_beyond_the_first(tmp_path, monkeypatch):
     stated = np.array([found[f"log_lik.{i}"].ravel() for i in (1, 2, 3)])
     draws = {
         own.name: np.stack([v.ravel() for n, v in found.items() if n.split(".")[0] == own.name], 1)
-        for own in model._record.plain.parameters()
+        for own in record_of(model).plain.parameters()
     }
     draws = {name: own if f"{name}.1" in found else own[:, 0] for name, own in draws.items()}
-    fast = model._record.plain.to_fast(draws, np.random.default_rng(0))
-    blocks = Observations.read(model._record.design, wave).log_likelihood(
-        Posterior(model._record.design, fast)
+    fast = record_of(model).plain.to_fast(draws, np.random.default_rng(0))
+    blocks = Observations.read(record_of(model).design, wave).log_likelihood(
+        Posterior(record_of(model).design, fast)
     )
     assert_allclose(stated, np.vstack([log for _, log in blocks]), 1e-6)
 
@@ -125,7 +131,7 @@ def test_its_draws_read_back_as_the_packages_posterior(name, tmp_path):
     fit = model.read_draws(tmp_path)
     for label, values in labelled.items():
         if not label.startswith("omega("):
-            assert_allclose(values.ravel(), fit._record.reported[label], rtol=1e-6, atol=1e-8)
+            assert_allclose(values.ravel(), record_of(fit).reported[label], rtol=1e-6, atol=1e-8)
     with pytest.raises(InputError):
         Model(model.formula, table(seed=2), **CASES[name][1]).read_draws(tmp_path)
 
@@ -135,7 +141,7 @@ def test_draws_of_the_prior_are_recognized(tmp_path):
     bundles.write_chains(
         tmp_path, sampled(stan(model.export(tmp_path, style="plain", prior_only=True)))
     )
-    assert model.read_draws(tmp_path)._record.run.prior_only
+    assert record_of(model.read_draws(tmp_path)).run.prior_only
 
 
 @pytest.mark.parametrize("style", ["plain", "fast"])

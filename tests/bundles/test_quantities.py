@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stanbdctm import Fit, Model
 from stanbdctm.posterior import summary
 from stanbdctm.posterior.health import Run
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.storage import models
 
@@ -24,7 +25,14 @@ VARIANTS |= {
     "no terms": ("count", {"formula": "count ~ 1", "hurdle": "~ 1"}, {}),
 }
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::stanbdctm.SamplerWarning",
+        "ignore:The model misses",
+        "ignore:.*a floor holds it open",
+    ),
+]
 
 
 def known_levels(code):
@@ -36,9 +44,9 @@ def known_levels(code):
 def run_bundle(model, folder, edit=known_levels, **options):
     model.export(folder, **SHORT | {"log_likelihood": True, "replicates": True} | options)
     run = bundles.sample(folder, edit, max_depth=4)
-    draws = {p.name: run.draws(p.name)[0] for p in model._record.design.parameters()}
+    draws = {p.name: run.draws(p.name)[0] for p in record_of(model).design.parameters()}
     fit = Fit(model, draws, Run("nuts", "embedded", "", 1, 1, len(draws["intercept"])))
-    return SimpleNamespace(folder=folder, run=run, fit=fit, posterior=fit._record.posterior)
+    return SimpleNamespace(folder=folder, run=run, fit=fit, posterior=record_of(fit).posterior)
 
 
 @pytest.fixture(scope="module", params=VARIANTS)
@@ -84,7 +92,7 @@ def test_omega_inclusion_and_group_effects(case):
 
 
 def test_log_likelihood_of_each_original_row(case):
-    rows = case.fit._record.observed()
+    rows = record_of(case.fit).observed()
     expected = np.vstack([log for _, log in rows.log_likelihood(case.posterior)])
     assert_allclose(case.run.draws("log_lik")[0], expected.T, rtol=1e-6, atol=1e-9)
     listed = pd.read_csv(case.folder / "rows.csv")
@@ -93,7 +101,7 @@ def test_log_likelihood_of_each_original_row(case):
 
 
 def assert_replicates_are_quantiles(case):
-    rows = case.fit._record.observed()
+    rows = record_of(case.fit).observed()
     levels = 1 - ((np.arange(len(rows)) + 0.5) / len(rows)) ** 2
     ((_, block),) = case.posterior.blocks(rows.inputs, len(rows))
     expected = block.quantiles(levels[:, None]).T + block.design.outcomes.ordinal
@@ -107,9 +115,9 @@ def test_replicates_invert_the_distribution_function(case):
 
 def test_probabilities_of_new_rows(case):
     model, found = case.fit.model, case.run.draws("new_prob")[0]
-    most = {} if model._record.design.response.levels else {"max_count": 40}
+    most = {} if record_of(model).design.response.levels else {"max_count": 40}
     for draw in range(DRAWS):
-        one = Fit(model, dict(case.posterior.only([draw]).draws), case.fit._record.run)
+        one = Fit(model, dict(case.posterior.only([draw]).draws), record_of(case.fit).run)
         expected = one.predict(bundles.new_rows(), new_groups="zero").pmf(**most)
         assert_allclose(found[draw], expected, atol=1e-10)
     assert list(pd.read_csv(case.folder / "new_rows.csv")["label"]) == list(expected.index)

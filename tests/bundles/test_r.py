@@ -19,10 +19,14 @@ from numpy.testing import assert_allclose
 
 from stanbdctm import Model, read_bundle
 from stanbdctm.posterior.summary import ess_bulk
+from stanbdctm.records import record_of
 from tests import pages
 from tests.fitting import absent, quick
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning", "ignore:The model misses"),
+]
 
 PAGE = "docs/tutorial-r.md"
 BLOCK = re.compile(pages.BLOCK.pattern.replace("python", "r"), pages.BLOCK.flags)
@@ -79,7 +83,7 @@ def answers(fit):
     """Draws of some answers about all the chicks, and about the chicks of each site."""
     settings, own = ({"HEIGHT": 420}, {"HEIGHT": 500}), {"summary": False, "of": "exceedance"}
     tables = [fit.contrast(*settings, at=5, **own), fit.average(by="LOCATION", at=5, **own)]
-    return np.hstack(tables).T.reshape(-1, fit._record.run.chains, fit._record.run.draws)
+    return np.hstack(tables).T.reshape(-1, record_of(fit).run.chains, record_of(fit).run.draws)
 
 
 def distances(first, second):

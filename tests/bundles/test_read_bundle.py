@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stanbdctm import BdctmWarning, InputError, Model, load, read_bundle
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.bundles.test_plain import exported, stan
 from tests.fitting import absent
@@ -20,9 +21,7 @@ from tests.stan.cases import CASES, case, table
 # A handful of draws cannot show convergence or a good fit.
 pytestmark = [
     pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning"),
-    pytest.mark.filterwarnings(
-        "ignore:.*(prior|a floor|expect|fit\\.check).*:stanbdctm.BdctmWarning"
-    ),
+    pytest.mark.filterwarnings("ignore:The model misses|.*a floor holds it open"),
 ]
 QUICK = ("ordinal logit", "poisson")
 WAVES = {
@@ -49,7 +48,9 @@ def assert_has_stans_results(fit, folder, columns):
     assert list(fit.summary().index) == list(stated)
     for label, values in stated.items():
         if not label.startswith("omega("):  # It is a random draw.
-            assert_allclose(fit._record.reported[label], values.ravel(), 1e-6, 1e-8, err_msg=label)
+            assert_allclose(
+                record_of(fit).reported[label], values.ravel(), 1e-6, 1e-8, err_msg=label
+            )
 
 
 @pytest.mark.parametrize("style", ["plain", "fast"])
@@ -97,7 +98,7 @@ def test_a_wave_with_its_own_groups_comes_back_and_predicts(name, tmp_path, monk
     fit = load("wave.bdctm")
     assert_has_stans_results(fit, tmp_path, columns)
     # Only with each row in its own group is NumPy's likelihood Stan's.
-    blocks = fit._record.observed().log_likelihood(fit._record.posterior)
+    blocks = record_of(fit).observed().log_likelihood(record_of(fit).posterior)
     stated = [values[0] for column, values in columns.items() if column.startswith("log_lik.")]
     assert_allclose(np.vstack([log for _, log in blocks]), stated, 1e-6)
 

@@ -8,10 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stanbdctm import InputError, Model, load
+from stanbdctm.records import record_of
 from tests.bundles import bundles
 from tests.storage import models
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning", "ignore:The model misses"),
+]
 
 FORMULA = "grade ~ x + s(z, k=6) + (1 + x | site)"
 REFUSED = "another program, other priors or other data"
@@ -60,14 +64,14 @@ def test_rounded_draws_are_accepted(name, threads, tmp_path):
     for digits in (6, 8, 17):
         fit = model.read_draws(bundles.write_chains(tmp_path, found, digits))
         assert_allclose(
-            fit._record.posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5
+            record_of(fit).posterior.draws["intercept"], found["intercept"].ravel(), rtol=1e-5
         )
 
 
 @pytest.mark.parametrize("flag", ["true", "1"])
 def test_saved_warm_up_is_left_out_of_thinned_chains(model, found, tmp_path, flag):
     paths = bundles.write_chains(tmp_path, found, thin=3, saved_warmup=10, flag=flag)
-    draws = model.read_draws(map(str, paths))._record.posterior.draws
+    draws = record_of(model.read_draws(map(str, paths))).posterior.draws
     assert_allclose(draws["intercept"], found["intercept"][:, 10::3].ravel())
     assert_allclose(draws["group_site_chol"][:, 1, 0], found["group_site_chol.2.1"][:, 10::3].flat)
 
@@ -76,7 +80,7 @@ def test_one_file_with_windows_line_ends(model, found, tmp_path):
     path = bundles.write_chains(tmp_path, found)[1]
     path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
     assert_allclose(
-        model.read_draws(path)._record.posterior.draws["intercept"], found["intercept"][1]
+        record_of(model.read_draws(path)).posterior.draws["intercept"], found["intercept"][1]
     )
 
 

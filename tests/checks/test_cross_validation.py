@@ -8,7 +8,7 @@ import pytest
 
 from stanbdctm import Fit, InputError, Model, compare, cross_validate
 from stanbdctm.checks.scores import fold_labels
-from stanbdctm.records import Fitted, holding
+from stanbdctm.records import Fitted, holding, record_of
 from tests.posterior.brute_force import predictive, scores
 from tests.stan.cases import table
 
@@ -24,14 +24,14 @@ def fold_fits(monkeypatch):
     def recording(part, draws, run):
         fits.append(holding(Fit, make(part, draws, run)))
         fits[-1].model = holding(Model, part)
-        return fits[-1]._record
+        return record_of(fits[-1])
 
     monkeypatch.setattr("stanbdctm.comparison.Fitted", SimpleNamespace(of=recording))
     return fits
 
 
 def training_units(fit):
-    return fit.model.data[fit.model._record.design.spec.weights]
+    return fit.model.data[record_of(fit.model).design.spec.weights]
 
 
 def test_each_unit_is_scored_once_by_a_fit_without_it(fold_fits):
@@ -52,19 +52,20 @@ def test_each_unit_is_scored_once_by_a_fit_without_it(fold_fits):
 
 def test_a_fold_learns_what_a_model_of_its_training_rows_would(fold_fits):
     formula, frame = "y ~ center(z) + s(x, k=5) + offset(u)", table()
-    cross_validate(Model(formula, frame), 3, **SHORT)
+    options = {"link": "logit", "effects": "link"}
+    cross_validate(Model(formula, frame, **options), 3, **SHORT)
     for fit in fold_fits:
-        alone = Model(formula, frame[training_units(fit) > 0])
+        alone = Model(formula, frame[training_units(fit) > 0], **options)
         np.testing.assert_allclose(
-            fit.model._record.design.family.knots, alone._record.design.family.knots
+            record_of(fit.model).design.family.knots, record_of(alone).design.family.knots
         )
-        for name, value in alone._record.problem.unhinted_data().items():
+        for name, value in record_of(alone).problem.unhinted_data().items():
             np.testing.assert_allclose(fit.model.stan_data[name], value, atol=1e-6, err_msg=name)
 
 
 def test_groups_are_held_out_whole(fold_fits):
     frame = table()
-    found = cross_validate(Model("y ~ x + (1 + x | g)", frame), 2, by="g", **SHORT)
+    found = cross_validate(Model("y ~ x + (1 + x | g)", frame, link="logit"), 2, by="g", **SHORT)
     first, second = (set(frame["g"][training_units(fit) == 0]) for fit in fold_fits)
     assert not first & second and first | second == set(frame["g"])
     assert np.isfinite(found.pointwise).all(axis=None)
@@ -73,7 +74,7 @@ def test_groups_are_held_out_whole(fold_fits):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("y ~ x + f", {"hurdle": "~ f"}),
+        ("y ~ x + f", {"hurdle": "~ f", "link": "logit"}),
         ("y ~ f + s(x, by=f, k=4) + (1 | g)", {}),
         ("grade ~ cs(f)", {"family": "ordinal", "scale": "~ f"}),
         ("grade ~ x + rare", {"family": "ordinal"}),
@@ -88,7 +89,8 @@ def test_levels_categories_and_counts_that_only_one_row_has(formula, options):
 
 
 def test_compare_pairs_the_held_out_log_scores():
-    results = {f: cross_validate(Model(f, table()), 2, **SHORT) for f in ("y ~ 1", "y ~ x")}
+    models = {formula: Model(formula, table(), link="logit") for formula in ("y ~ 1", "y ~ x")}
+    results = {formula: cross_validate(model, 2, **SHORT) for formula, model in models.items()}
     found = compare(results)
     best, other = (results[name].pointwise["log"] for name in found.index)
     assert found["elpd_diff"].iloc[1] == pytest.approx((other - best).sum())
@@ -110,7 +112,7 @@ def test_labels_for_folds_are_matched_by_index():
         ({"folds": 1}, "folds"),
         ({"folds": 4, "by": "f"}, "there are 3"),
         ({"by": "g"}, "pass its values"),
-        ({"by": [1, 2]}, "a label for each"),
+        ({"by": [1, 2]}, "for each of the .*52 rows"),
         ({"prior_only": True}, "prior_only"),
     ],
 )
@@ -122,7 +124,7 @@ def test_bad_requests(arguments, message):
 def test_a_process_pool_and_a_dask_cluster_give_identical_results():
     from distributed import Client, LocalCluster
 
-    model = Model("y ~ s(x, k=5) + (1 | g)", table(), weights="w")
+    model = Model("y ~ s(x, k=5) + (1 | g)", table(), link="logit", weights="w")
     here = cross_validate(model, 3, **SHORT)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         pooled = cross_validate(model, 3, executor=pool, **SHORT)

@@ -14,7 +14,7 @@ from tests.fitting import quick
 
 def fitted(formula, frame, **options):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BdctmWarning)
+        warnings.filterwarnings("ignore", "The model misses")
         return quick(Model(formula, frame, **options), chains=1, draws=60, warmup=80)
 
 

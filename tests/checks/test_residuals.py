@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from stanbdctm import Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.posterior.brute_force import predictive, small_fit
 from tests.stan.cases import table
@@ -43,12 +44,15 @@ def test_an_outliers_residual_is_finite_and_each_unit_has_one():
 @pytest.mark.parametrize("name", [*NAMES, "hurdle, scale and censoring probit", "ordinal top code"])
 def test_frequencies_match_brute_force(name):
     fit, rows = small_fit(name), table()[:8]
-    found, levels = fit.frequencies(rows), fit.model._record.design.response.levels
+    found, levels = fit.frequencies(rows), record_of(fit.model).design.response.levels
     first, last = found.index[[0, -1]] - (levels or [0])[0]
     observed, expected = np.zeros((2, len(found)))
     for row, pmf in zip(rows.to_dict("records"), predictive(fit, rows), strict=True):
         (low, high), y = outcome_range(fit.model, row), np.arange(len(pmf))
-        weight, bar = row.get(fit.model._record.design.spec.weights, 1), y.clip(first, last) - first
+        weight, bar = (
+            row.get(record_of(fit.model).design.spec.weights, 1),
+            y.clip(first, last) - first,
+        )
         inside = pmf * ((low <= y) & (y <= high))
         expected += weight * np.bincount(bar, pmf)
         observed += weight * np.bincount(bar, inside) / inside.sum()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from stanbdctm.records import record_of
 from tests.posterior.brute_force import papers, predictive, scores, small_fit
 from tests.stan.cases import table
 from tests.stan.paper import outcome_range
@@ -30,7 +31,7 @@ def test_scores_match_their_definitions(name):
     rows = frame.loc[[0, 1, 2, frame["y"].idxmax(), frame["flag"].idxmax(), frame["y"].idxmin()]]
     expected = sum(
         scores(pmf, *outcome_range(fit.model, row), TOP_CODES.get(name, np.inf))
-        * row.get(fit.model._record.design.spec.weights, 1)
+        * row.get(record_of(fit.model).design.spec.weights, 1)
         for pmf, row in zip(predictive(fit, rows), rows.to_dict("records"), strict=True)
     )
     found = fit.score(rows)

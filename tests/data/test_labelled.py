@@ -10,8 +10,7 @@ import pytest
 
 from stanbdctm import Model, arguments, read_table
 from stanbdctm.cli import main
-from stanbdctm.data import table as codebooks
-from stanbdctm.data.table import top_code
+from stanbdctm.data.table import non_answers, top_code
 from stanbdctm.errors import BdctmWarning, InputError
 from stanbdctm.records import record_of
 
@@ -66,7 +65,7 @@ def test_a_rating_is_in_code_order_without_its_missing_codes(name):
 @pytest.mark.parametrize("name", SURVEYS)
 def test_numbers_with_a_few_labels_stay_numbers(name):
     table = read_table(SAVED / name)
-    assert codebooks.non_answers(table, "age") == {99: "Refused"}
+    assert non_answers(table, "age") == {99: "Refused"}
     assert table["age"].tolist() == [34, 99, 71, 18, 45, 52]
     assert table["left"].tolist() == [0, 3, 10, 5, 8, 2]
     for na in ("Refused", 99):
@@ -145,7 +144,7 @@ def test_which_labels_leave_numbers(coded, values, labels):
 
 @pytest.mark.parametrize("name", ["x", "renamed"])
 @pytest.mark.parametrize(
-    ("values", "labels", "non_answers", "top"),
+    ("values", "labels", "codes", "top"),
     [
         ([18, 98, 99], {99: "Keine Angabe"}, {99: "Keine Angabe"}, None),
         ([0, 18, 60], {0: "Ohne"}, {0: "Ohne"}, None),
@@ -155,13 +154,13 @@ def test_which_labels_leave_numbers(coded, values, labels):
         ([0, 1, 8], {8: "Eight or more"}, {}, (8, "Eight or more")),
     ],
 )
-def test_the_table_carries_what_its_labels_say(tmp_path, name, values, labels, non_answers, top):
+def test_the_table_carries_what_its_labels_say(tmp_path, name, values, labels, codes, top):
     frame = pd.DataFrame({"x": values, "plain": values})
     frame.to_stata(tmp_path / "a.dta", value_labels={"x": labels}, version=118)
     table = read_table(tmp_path / "a.dta").rename(columns={"x": name})
-    assert codebooks.non_answers(table, name) == non_answers
+    assert non_answers(table, name) == codes
     assert top_code(table, name) == top
-    assert not codebooks.non_answers(table, "plain") and not top_code(table, "plain")
+    assert not non_answers(table, "plain") and not top_code(table, "plain")
 
 
 def test_codes_outlast_a_new_name(tmp_path):

@@ -364,6 +364,9 @@ def test_any_bytes_end_in_a_table_or_an_input_error(read, seed):
     rng = random.Random(seed)
     samples = [form.encode() if isinstance(form, str) else form for form in SAVED.values()]
     pieces = [bytes([byte]) for byte in b',;\t \n\r".-e019#\\\0\xff'] + [b"NA", b"1,234", b""]
+    warnings.filterwarnings(
+        "ignore", ".*(the notes from line .* are left out|header_row= is ignored)"
+    )
     tables = 0
     for _ in range(150):
         data = bytearray(rng.choice(samples))
@@ -373,7 +376,7 @@ def test_any_bytes_end_in_a_table_or_an_input_error(read, seed):
         soup = b"".join(rng.choices(pieces[:-5] + pieces[-3:], k=rng.randrange(20)))
         content = rng.choice([data, data, soup, rng.randbytes(rng.randrange(40))])
         options = rng.choice([{}, {}, {"columns": ["y"]}, {"header_row": 2}, {"decimal": ","}])
-        with warnings.catch_warnings(action="ignore", category=BdctmWarning), suppress(InputError):
+        with suppress(InputError):
             assert read(content, **options).index.name == "line"
             tables += 1
     assert tables > 10

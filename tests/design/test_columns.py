@@ -9,6 +9,7 @@ from stanbdctm import BdctmWarning, FormulaError, InputError, Model
 from stanbdctm.data import table
 from stanbdctm.formula.parse import parse
 from stanbdctm.priors.book import PriorBook
+from stanbdctm.records import record_of
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
 from stanbdctm.terms.kinds import GRAMMAR
@@ -121,7 +122,7 @@ def test_a_contrast_must_fit_the_levels(contrast):
 
 @pytest.mark.parametrize("term", ["bs(x, 4)", "cr(x, df=4, constraints='center')"])
 def test_a_basis_warns_beyond_its_range(term):
-    design = Model(f"y ~ {term}", OLD)._record.design
+    design = record_of(Model(f"y ~ {term}", OLD)).design
     with pytest.warns(BdctmWarning, match=f"x is outside its training range, {OLD['x'].min():g}"):
         design.read({"x": [50.0]})
 

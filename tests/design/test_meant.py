@@ -61,7 +61,7 @@ def test_a_fixed_family_without_an_intercept_agrees_with_maximum_likelihood(rows
     formula = f"{'events' if rate else 'y'} ~ {terms}"
     peer = smf.poisson(formula, frame, exposure=frame.t if rate else None).fit(disp=0, maxiter=200)
     model = Model(formula, frame, "poisson", exposure="t" if rate else None)
-    design, pilot = model._record.design, model._record.problem.pilot
+    design, pilot = record_of(model).design, record_of(model).problem.pilot
     mode = pilot.space.constrain(pilot.mode[None])
     found = {row.label: row.draws[0] for term in design.terms for row in term.reported(mode, "")}
     assert found.keys() == set(peer.params.index) and "intercept" not in model.priors

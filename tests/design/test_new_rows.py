@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import BdctmWarning, InputError, Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 
 pytestmark = pytest.mark.filterwarnings("error::stanbdctm.BdctmWarning")
@@ -49,5 +50,5 @@ def test_a_level_beyond_those_with_rows_is_refused_with_advice_that_works(doses)
     with pytest.raises(InputError, match=r"mo\(dose, levels=\[\.\.\.\]\)"):
         doses.predict({"dose": ["lethal"]})
     formula = "y ~ mo(dose, levels=['low', 'high', 'highest', 'lethal'])"
-    design = Model(formula, doses.model.data, "poisson")._record.design
+    design = record_of(Model(formula, doses.model.data, "poisson")).design
     assert [own.item() for own in design.read({"dose": ["lethal"]})[1].values()] == [3]

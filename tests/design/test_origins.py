@@ -11,6 +11,7 @@ from stanbdctm import BdctmWarning, Fit, InputError, Model, load
 from stanbdctm.comparison import without
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.observations import Observations
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.stan.cases import table
 
@@ -81,11 +82,11 @@ def test_no_prediction_depends_on_units_or_origins(seed):
     assert models[0].stan_code == models[1].stan_code
     random = np.random.default_rng(0)
     draws = {
-        p.name: 0.3 * random.random((3, *p.shape)) for p in models[0]._record.design.parameters()
+        p.name: 0.3 * random.random((3, *p.shape)) for p in record_of(models[0]).design.parameters()
     }
     found = []
     for model in models:
-        design = model._record.design
+        design = record_of(model).design
         blocks = Observations.read(design, model.data).log_likelihood(Posterior(design, draws))
         found.append(np.vstack([log for _, log in blocks]))
     np.testing.assert_allclose(*found, atol=1e-4, err_msg=f"{formula} {options}")
@@ -167,11 +168,11 @@ def test_a_prior_that_would_erase_an_effect_is_widened(tmp_path):
     peer = smf.poisson("y ~ born + I(seen - born)", frame).fit(disp=0)
     effect, (right, error) = fit.summary().loc["seen"], (peer.params.iloc[2], peer.bse.iloc[2])
     # The Monte Carlo error is under a tenth of the standard error.
-    assert abs(effect["mean"] - right) < 0.4 * error and not fit._record.cautions
+    assert abs(effect["mean"] - right) < 0.4 * error and not record_of(fit).cautions
     wide = Model("y ~ born + seen", frame, "poisson", priors={"born": "wide", "seen": "wide"})
     assert fit.model.stan_code == wide.stan_code and fit.model.priors == wide.priors
     fit.save(tmp_path / "fit")
-    fold = without(load(tmp_path / "fit").model._record, np.arange(40), 1)
+    fold = without(record_of(load(tmp_path / "fit").model), np.arange(40), 1)
     assert str(fold.design.priors["seen"]) == wide.priors["seen"]
 
 

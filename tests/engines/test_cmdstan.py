@@ -13,8 +13,8 @@ import pytest
 
 from stanbdctm import EngineError, Model, load_dataset
 from stanbdctm.engines import cmdstan
-from stanbdctm.engines import cmdstan as cmdstan_chains
 from stanbdctm.engines.choice import choose_engine
+from stanbdctm.engines.cmdstan import read_chain
 from tests.engines.processes import PARTY, homeless, printed_by, python
 from tests.fitting import quick
 
@@ -151,7 +151,7 @@ print(first.parent)"""
 
 def test_windows_finds_tbb_where_cmdstanpy_does(monkeypatch, tmp_path):
     def path():
-        return cmdstan_chains.environment(Path("home"), 1)["PATH"]
+        return cmdstan.environment(Path("home"), 1)["PATH"]
 
     monkeypatch.setenv("PATH", f"a;{tmp_path}")
     monkeypatch.delenv("STAN_TBB", raising=False)
@@ -167,7 +167,7 @@ def test_windows_finds_tbb_where_cmdstanpy_does(monkeypatch, tmp_path):
 
 def test_chains_are_told_their_own_number_of_threads(monkeypatch):
     monkeypatch.setenv("STAN_NUM_THREADS", "8")
-    assert cmdstan_chains.environment(Path(), 2)["STAN_NUM_THREADS"] == "2"
+    assert cmdstan.environment(Path(), 2)["STAN_NUM_THREADS"] == "2"
 
 
 @pytest.mark.slow
@@ -191,13 +191,12 @@ def test_fits_from_several_threads(party, cmdstan):
 
 @pytest.mark.slow
 def test_a_last_number_cut_short_is_noticed(party, cmdstan, monkeypatch):
-    read = cmdstan_chains.read_chain
 
     def after_the_disk_filled(path):
         text = path.read_text()
         path.write_text(text[: text.index("\n# \n#  Elapsed") - 3])
-        return read(path)
+        return read_chain(path)
 
-    monkeypatch.setattr(cmdstan_chains, "read_chain", after_the_disk_filled)
+    monkeypatch.setattr("stanbdctm.engines.cmdstan.read_chain", after_the_disk_filled)
     with pytest.raises(EngineError, match="incomplete"):
         quick(party, engine="cmdstan")

@@ -20,7 +20,8 @@ DRAWS = {"summary": False}
 
 def fitted(formula, data=DATA, **options):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BdctmWarning)  # 52 rows are too few to be well fitted.
+        # 52 rows are too few to be well fitted.
+        warnings.filterwarnings("ignore", "The model misses|.* like a rating")
         return quick(Model(formula, data, **options), chains=1, draws=40, warmup=40)
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import InputError
+from stanbdctm.records import record_of
 from tests.posterior.brute_force import masses, small_fit
 from tests.stan.cases import table
 
@@ -16,7 +17,7 @@ def summarized(draws):
 
 def averaged(fit, setting, measure):
     rows = ROWS.assign(**setting).to_dict("records")
-    weights = [row.get(fit.model._record.design.spec.weights, 1) for row in rows]
+    weights = [row.get(record_of(fit.model).design.spec.weights, 1) for row in rows]
     return np.average([measure(masses(fit, row)) for row in rows], axis=0, weights=weights)
 
 
@@ -30,7 +31,7 @@ def test_contrasts_match_brute_force(name, of, at):
     fit = small_fit(name)
 
     def measure(pmf):
-        y = np.array(fit.model._record.design.response.levels or range(pmf.shape[1]))
+        y = np.array(record_of(fit.model).design.response.levels or range(pmf.shape[1]))
         if of == "quantile":
             return y[np.argmax(pmf.cumsum(axis=1) >= at, axis=1)]
         return pmf @ (y if of == "mean" else y == at if of == "probability" else y > at)

@@ -8,12 +8,13 @@ from scipy.special import expit
 
 from stanbdctm import Fit
 from stanbdctm.design.rows import row_weights
+from stanbdctm.records import record_of
 from tests.posterior.brute_force import masses, papers, small_fit
 from tests.stan.cases import CASES, ON_THE_MEAN
 
 QUICK = ("offset and weights", "ordinal smooth cs")
 EVERY = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:The model misses", "ignore:.*a floor holds it open")
 
 
 class Plain:
@@ -21,7 +22,7 @@ class Plain:
 
     def __init__(self, name):
         full = small_fit(name)
-        record = full._record
+        record = record_of(full)
         self.fit = Fit(full.model, record.thinned(2).draws, record.run)
         self.design, self.data = record.design, full.model.data
         self.levels, self.columns = (

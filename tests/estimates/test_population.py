@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import InputError
+from stanbdctm.records import record_of
 from tests.posterior.brute_force import papers, small_fit
 from tests.stan.cases import table
 from tests.stan.paper import Paper, kind, standardized
@@ -48,11 +49,14 @@ def survival(paper, row, absent, node):
 )
 def test_average_integrates_over_the_groups_and_zero_does_not(name, absent):
     fit, rows = small_fit(name), table()[:1]
-    row, at = rows.to_dict("records")[0], (fit.model._record.design.response.levels or range(4))[:3]
+    row, at = (
+        rows.to_dict("records")[0],
+        (record_of(fit.model).design.response.levels or range(4))[:3],
+    )
     each = np.array([[survival(p, row, absent, z) for z in NODES] for p in papers(fit)[::3]])
     expected = {"average": WEIGHTS @ each, "zero": each[:, len(NODES) // 2]}
-    # The floor bends a hurdle's gap between the quadrature's nodes, as docs/checking.md says.
-    bound = 1e-3 if fit.model._record.design.hurdle else 1e-4
+    # The floor bends a hurdle's gap between the quadrature's nodes, as docs/model.md says.
+    bound = 1e-3 if record_of(fit.model).design.hurdle else 1e-4
     assert abs(expected["average"] - expected["zero"]).max() > 5 * bound
     for rule, wanted in expected.items():
         for new in (rows.drop(columns=absent), rows.assign(**dict.fromkeys(absent, "unseen"))):

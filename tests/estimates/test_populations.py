@@ -10,6 +10,7 @@ from statsmodels.stats.contingency_tables import Table2x2
 
 from stanbdctm import BdctmWarning, Fit, InputError, Model
 from stanbdctm.design.rows import stated_weights
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.posterior.brute_force import masses, small_fit
 from tests.stan.cases import CASES
@@ -19,11 +20,11 @@ EVERY = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for
 pytestmark = pytest.mark.filterwarnings("ignore:The model misses")
 
 
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore:.*a floor holds it open", "ignore:.*outside its training range")
 @pytest.mark.parametrize("name", EVERY)
 def test_each_quantity_is_a_sum_over_the_plain_models_outcomes(name):
     full = small_fit(name)
-    record, data = full._record, full.model.data
+    record, data = record_of(full), full.model.data
     design, columns = record.design, record.design.spec.covariate_columns()
     if record.model.problem.rows.largest > 10_000 or not columns:
         pytest.skip("The case has no covariate to set, or too many outcomes to sum.")

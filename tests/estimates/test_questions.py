@@ -152,7 +152,7 @@ def test_beyond_its_range_a_smooth_keeps_the_slope_of_its_edge():
     )
 
 
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore:.*outside its training range")
 def test_a_poisson_rate_has_its_known_slopes_and_spread_at_any_exposure():
     model = Model("y ~ x", DATA, "poisson", exposure="w")
     fit, rows = quick(model, chains=1, draws=6, warmup=40), {"x": 1, "w": 10.0 ** np.arange(8)}

@@ -8,11 +8,14 @@ from scipy import special
 
 from stanbdctm import Fit, InputError, Model
 from stanbdctm.families.links import Learned
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.plots import fits
 from tests.stan.cases import table
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The model misses", "ignore:.*outside its training range"
+)
 
 
 def rough(formula, data, **options):
@@ -25,7 +28,7 @@ def fit():
 
 
 def with_draws(fit, **values):
-    record = fit._record
+    record = record_of(fit)
     draws = record.posterior.draws | {name: own + np.zeros(40) for name, own in values.items()}
     return Fit(fit.model, draws, record.run)
 
@@ -33,14 +36,14 @@ def with_draws(fit, **values):
 def test_zeros_give_the_logit_link(fit):
     plain = with_draws(fit, skew=0, tails=0, bend=0)
     logit = Model("y ~ x", table(), link="logit")
-    draws = {name: v for name, v in fit._record.posterior.draws.items() if name != "bend"}
-    assert_allclose(plain.predict().pmf(), Fit(logit, draws, fit._record.run).predict().pmf())
+    draws = {name: v for name, v in record_of(fit).posterior.draws.items() if name != "bend"}
+    assert_allclose(plain.predict().pmf(), Fit(logit, draws, record_of(fit).run).predict().pmf())
 
 
 def test_far_out_in_the_prior_outcomes_grow_with_the_shift_and_the_mean_is_their_sum(fit):
     skew, tails, bend = np.random.default_rng(1).uniform(-1, 1, (3, 40)) * [[1.5], [0.7], [3]]
     wild = with_draws(fit, skew=skew, tails=tails, bend=bend)
-    rising = fit._record.posterior.draws["linear_coef"][:, 0] > 0
+    rising = record_of(fit).posterior.draws["linear_coef"][:, 0] > 0
     new = pd.DataFrame({"x": np.linspace(-60, 60, 25)})
     for count in (0, 5, 1000):
         above = wild.predict(new).estimate("exceedance", count, summary=False).to_numpy()

@@ -1,7 +1,6 @@
 """Parts on simulated counts with a known truth, and the combinations that are refused."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,10 @@ def zeros_in_one_arm():
     ],
 )
 def test_zeros_in_one_arm_leave_the_mean_rates_equal(zeros_in_one_arm, family, argument):
-    fit = quick(Model("y ~ arm", zeros_in_one_arm, family, exposure="t", **{argument: "~ arm"}))
+    link = "cloglog" if family == "count" else None
+    fit = quick(
+        Model("y ~ arm", zeros_in_one_arm, family, link, exposure="t", **{argument: "~ arm"})
+    )
     ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio").loc["ratio"]
     assert ratio["lower"] < 1 < ratio["upper"] and ratio["sd"] < 0.06
     arm = fit.summary().loc["arm"]
@@ -122,13 +124,12 @@ def test_a_flat_prior_on_being_at_risk_draws_a_warning():
         Model("y ~ x", table(), "poisson", inflation="~ 1", priors="paper")
 
 
+@pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 def test_the_command_fits_saves_and_reports_an_inflated_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table().to_csv("rows.csv", index=False)
     model = ["--formula", "y ~ x", "--family", "negbinomial", "--inflation", "~ z", "--heaps", "4"]
     sampler = ["--chains", "1", "--draws", "20", "--seed", "1", "--engine", "embedded"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BdctmWarning)
-        assert main(["fit", "rows.csv", *model, *sampler, "--no-progress", "--out", "out"]) == 0
+    assert main(["fit", "rows.csv", *model, *sampler, "--no-progress", "--out", "out"]) == 0
     labels = ["x", "inflation: intercept", "inflation: z", "intercept", "dispersion", "heap[4]"]
     assert list(load("out/fit.bdctm").summary().index) == labels

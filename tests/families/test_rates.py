@@ -63,8 +63,10 @@ def real(package, name):
 )
 def test_terms_that_can_fit_every_row_converge_near_the_poisson(formula, table, exposure, label):
     own, poisson = (
-        Model(formula, table(), family, exposure=exposure).fit(1, engine="embedded", progress=False)
-        for family in ("count", "poisson")
+        Model(formula, table(), exposure=exposure, **options).fit(
+            1, engine="embedded", progress=False
+        )
+        for options in ({"family": "count", "link": "cloglog"}, {"family": "poisson"})
     )
     assert own.divergences == 0 and own.summary()["r_hat"].max() < 1.01
     ours, theirs = own.summary().loc[label], poisson.summary().loc[label]

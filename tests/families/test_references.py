@@ -67,6 +67,7 @@ def test_coefficients_agree_with_r(name, references, request):
 def test_the_authors_three_patent_coefficients(patent):
     authors = {"ncountry": -0.105, "year": -0.451, "nclaims": 0.183}
     scaled = patent.assign(**{c: (patent[c] - patent[c].mean()) / patent[c].std() for c in authors})
-    means = summary_of(Model("ncit ~ ncountry + year + nclaims", scaled))["mean"][list(authors)]
+    model = Model("ncit ~ ncountry + year + nclaims", scaled, link="logit")
+    means = summary_of(model)["mean"][list(authors)]
     print(means.round(4).to_dict())
     assert means.to_dict() == pytest.approx(authors, abs=0.01)

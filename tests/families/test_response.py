@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from stanbdctm import BdctmWarning, InputError, Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 
 ROWS, SLOPE = 500, 0.8
@@ -30,7 +31,7 @@ def fits_well(model, outcomes, true_cdf):
     assert fit.problems == []
     slope = fit.summary().loc["x"]
     assert abs(slope["mean"] - SLOPE) < 4 * slope["sd"] < 0.6
-    counts = {} if model._record.design.response.levels else {"max_count": max(outcomes)}
+    counts = {} if record_of(model).design.response.levels else {"max_count": max(outcomes)}
     cdf = fit.predict({"x": [0.0]}, draws=500).cdf(**counts).loc[0, list(outcomes)]
     truth = np.asarray(true_cdf)
     np.testing.assert_array_less(abs(cdf - truth), 4 * np.sqrt(truth * (1 - truth) / ROWS))
@@ -169,6 +170,6 @@ def test_a_hurdle_needs_zeros():
 
 def test_a_top_code_may_be_negative():
     data = pd.DataFrame({"y": [-3, -2, -1, 0], "flag": [0, 0, 1, 1]})
-    design = Model("censored(y, -1) ~ 1", data, family="ordinal")._record.design
+    design = record_of(Model("censored(y, -1) ~ 1", data, family="ordinal")).design
     low, high = design.response.ranges(data)
     assert (low.tolist(), high.tolist()) == ([0, 1, 2, 2], [0, 1, np.inf, np.inf])

@@ -11,6 +11,7 @@ import pytest
 from stanbdctm import FormulaError, Model
 from stanbdctm.formula.parse import parse
 from stanbdctm.formula.syntax import FUNCTIONS
+from stanbdctm.records import record_of
 from stanbdctm.terms.kinds import GRAMMAR
 
 DATA = pd.DataFrame({"y": [0, 1, 2, 4, 1, 0], "x": [1.0, 2, 3, 5, 8, 9], "g": list("aabbcc")})
@@ -147,7 +148,7 @@ def test_hundreds_of_plain_terms_work():
     random, names = np.random.default_rng(1), [f"x{i}" for i in range(700)]
     data = pd.DataFrame(random.normal(size=(800, 700)), columns=names)
     model = Model("y ~ " + " + ".join(names), data.assign(y=random.poisson(2, 800)))
-    assert model._record.design.shift[0].design.columns.names == names
+    assert record_of(model).design.shift[0].design.columns.names == names
 
 
 def test_the_docs_list_every_allowed_function():

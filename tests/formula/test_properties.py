@@ -10,6 +10,7 @@ import pytest
 from stanbdctm import BdctmError, BdctmWarning, Model
 from stanbdctm.formula import syntax
 from stanbdctm.formula.parse import parse
+from stanbdctm.records import record_of
 from stanbdctm.terms.context import Reading
 from stanbdctm.terms.kinds import GRAMMAR
 
@@ -122,7 +123,7 @@ def accepted(attempt, *arguments):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            warnings.simplefilter("ignore", BdctmWarning)
+            warnings.simplefilter("default", BdctmWarning)  # Ours are shown, and are no failure.
             attempt(*arguments)
     except BdctmError:
         return False
@@ -135,8 +136,8 @@ def accepted(attempt, *arguments):
 def build(formula, options, data):
     model = Model(formula, data, **options)
     repr(model)
-    whole = model._record.design.inputs(Reading(model.data))
-    for name, values in model._record.design.inputs(Reading(model.data[7:8])).items():
+    whole = record_of(model).design.inputs(Reading(model.data))
+    for name, values in record_of(model).design.inputs(Reading(model.data[7:8])).items():
         assert np.isfinite(whole[name]).all()
         np.testing.assert_allclose(values, whole[name][7:8], rtol=1e-9, atol=1e-12)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stanbdctm import BdctmWarning, Model
+from stanbdctm import Model
 from tests.fitting import quick
 
 PRICE = r"$a_$ <i>&amp;"
@@ -27,7 +27,7 @@ def table(rows=240):
 
 def fitted(formula, frame=None, **options):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BdctmWarning)
+        warnings.filterwarnings("ignore", "The model misses|.*a floor holds it open")
         model = Model(formula, table() if frame is None else frame, **options)
         return quick(model, chains=1, draws=60, warmup=60)
 

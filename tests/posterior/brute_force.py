@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.stan.cases import case
 from tests.stan.paper import each_draw
@@ -15,12 +16,12 @@ def small_fit(name):
 
 
 def papers(fit):
-    return each_draw(fit.model, fit._record.posterior.draws)
+    return each_draw(fit.model, record_of(fit).posterior.draws)
 
 
 def survivals(fit, row):
     """P(Y > y), draws by outcomes from 0, until next to nothing is left."""
-    levels, size = fit.model._record.design.response.levels, 2048
+    levels, size = record_of(fit.model).design.response.levels, 2048
     while True:
         outcomes = np.arange(len(levels) if levels else size)
         above = np.array([paper.survival(row, outcomes) for paper in papers(fit)])

@@ -17,7 +17,11 @@ from tests.posterior.brute_force import papers, small_fit
 from tests.stan.cases import case, table
 
 OLD = arviz.__version__.startswith("0.")
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Pareto k|The log density's variance|The rows are censored at limits",
+    "ignore:Estimated shape parameter of Pareto|For one or more samples the posterior variance",
+    "ignore:.*a floor holds it open",
+)
 
 
 @pytest.fixture(scope="module")

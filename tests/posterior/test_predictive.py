@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from stanbdctm import Fit, InputError, Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, predictive, small_fit
 from tests.stan.cases import CASES, case, some_quick, table
@@ -31,7 +32,7 @@ def test_tables_means_and_quantiles_match_brute_force(name):
     fit, rows = small_fit(name), table()[:3]
     expected, dist = predictive(fit, rows), fit.predict(rows)
     pmf, cdf = dist.pmf().to_numpy(), dist.cdf().to_numpy()
-    levels = fit.model._record.design.response.levels
+    levels = record_of(fit.model).design.response.levels
     for i, own in enumerate(expected):
         values = np.array(levels or range(len(own)))
         np.testing.assert_allclose(pmf[i], own[: pmf.shape[1]], atol=1e-10)
@@ -48,7 +49,7 @@ def test_tables_means_and_quantiles_match_brute_force(name):
 def test_samples_follow_the_distribution(name):
     fit, rows, size = small_fit(name), table()[:2], 5000
     drawn = fit.predict(rows).sample(size, seed=1)
-    first = (fit.model._record.design.response.levels or [0])[0]
+    first = (record_of(fit.model).design.response.levels or [0])[0]
     for own, pmf in zip(drawn.to_numpy() - first, predictive(fit, rows), strict=True):
         below = np.bincount(own, minlength=len(pmf)).cumsum() / size
         assert abs(below - pmf.cumsum()).max() < stats.kstwo(size).isf(0.001)
@@ -64,7 +65,7 @@ def test_mean_of_a_row_whose_mass_lies_beyond_the_training_counts(name):
     with pytest.warns(UserWarning, match="range"):
         found = fit.predict(rows).mean()
     expected = [pmf @ np.arange(len(pmf)) for pmf in predictive(fit, rows)]
-    # The quadrature's runs grow with the distance; docs/checking.md states these bounds.
+    # The quadrature's runs grow with the distance; docs/model.md states these bounds.
     assert (abs(found / expected - 1) < [1e-4, 5e-3]).all()
 
 
@@ -72,17 +73,17 @@ def test_mean_of_a_row_whose_mass_lies_beyond_the_training_counts(name):
 @pytest.mark.parametrize("name", some_quick([n for n in CASES if n != "a stray count"], 8))
 def test_every_draw_is_a_distribution_at_any_covariates(name):
     model, random = case(name), np.random.default_rng(3)
-    space, rows = model._record.problem.pilot.space, table()[:24]
+    space, rows = record_of(model).problem.pilot.space, table()[:24]
     reach = np.repeat([1, 30, 10_000], 8)
     rows = rows.assign(**{c: rows[c] + reach * random.normal(size=24) for c in "xzu"})
-    run = small_fit("count logit")._record.run
+    run = record_of(small_fit("count logit")).run
     for point in random.normal(0, 1.5, (2, 1, space.size)):
         dist = Fit(model, space.constrain(point), run).predict(rows)
         pmf, cdf = dist.pmf().to_numpy(), dist.cdf().to_numpy()
         assert (pmf >= 0).all() and (cdf >= 0).all() and (cdf <= 1).all()
         assert (np.diff(cdf) >= -1e-12).all()
         np.testing.assert_allclose(pmf.cumsum(axis=1), cdf, atol=1e-9)
-        if model._record.design.response.levels:
+        if record_of(model).design.response.levels:
             np.testing.assert_allclose(pmf.sum(axis=1), 1, atol=1e-9)
         assert np.isfinite(dist.mean()).all()
 

@@ -8,7 +8,7 @@ from stanbdctm import InputError, Model
 from stanbdctm.estimates import sums
 from stanbdctm.posterior import draws
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside its training range")
 
 
 def fitted(formula="y ~ x", **options):

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from stanbdctm import Fit, InputError, Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 from tests.posterior.brute_force import papers, small_fit
 from tests.stan.cases import table
@@ -18,11 +19,11 @@ def one_draw(formula, damped=(), **options):
     """A fit of one draw and its plain model. Damped terms stay clear of the floor."""
     model = Model(formula, table(), **options)
     fit = quick(model, chains=1, draws=1, warmup=20)
-    draws = dict(fit._record.posterior.draws)
-    for term in model._record.design.terms:
+    draws = dict(record_of(fit).posterior.draws)
+    for term in record_of(model).design.terms:
         if term.label in damped:
             draws[f"{term.name}_coef"] = draws[f"{term.name}_coef"] / 20
-    fit = Fit(model, draws, fit._record.run)
+    fit = Fit(model, draws, record_of(fit).run)
     return fit.summary()["mean"], papers(fit)[0]
 
 
@@ -61,7 +62,7 @@ def test_scale_is_one_at_the_reference_level_and_the_average_number():
 
 def test_group_scales_correlations_and_effects_are_in_the_users_units():
     fit = small_fit("correlated groups")
-    term = fit.model._record.design.shift[-1]
+    term = record_of(fit.model).design.shift[-1]
     points = [{"x": 0, "z": 0}, {"x": 1, "z": 0}, {"x": 0, "z": 1}]
     columns = np.array([np.append(1, standardized(term.slopes, point)) for point in points])
     columns[1:] -= columns[0]
@@ -90,7 +91,7 @@ def test_group_scales_correlations_and_effects_are_in_the_users_units():
 )
 def test_an_effect_is_the_terms_value_on_its_grid(name, label):
     fit = small_fit(name)
-    parts = fit.model._record.design.terms_by_prefix.items()
+    parts = record_of(fit.model).design.terms_by_prefix.items()
     term = next(t for prefix, terms in parts for t in terms if prefix + t.label == label)
     for row in fit.effect(label)[::3].head(40).to_dict("records"):
         assert row["mean"] == pytest.approx(np.mean([p.value(term, row) for p in papers(fit)]))
@@ -116,10 +117,10 @@ def test_a_factors_specific_effect_is_its_coefficient_at_each_threshold():
 
 def test_a_counts_specific_effect_is_what_it_takes_from_h():
     fit = small_fit("count cs")
-    draws, average = dict(fit._record.posterior.draws), table()["x"].mean()
-    for term in fit.model._record.design.shape:
+    draws, average = dict(record_of(fit).posterior.draws), table()["x"].mean()
+    for term in record_of(fit.model).design.shape:
         draws[f"{term.name}_coef"] = draws[f"{term.name}_coef"] * (term.label == "cs(x)") / 20
-    fit = Fit(fit.model, draws, fit._record.run)
+    fit = Fit(fit.model, draws, record_of(fit).run)
     for row in fit.effect("cs(x)")[::33].to_dict("records"):
         y, ends = int(row["threshold"].split("|")[0]), (average, row["x"])
         h = [np.mean([p.h(y, {"x": x, "f": "a"}) for p in papers(fit)]) for x in ends]
@@ -129,10 +130,10 @@ def test_a_counts_specific_effect_is_what_it_takes_from_h():
 @pytest.mark.parametrize(("size", "told"), [(0.1, False), (3, True)])
 def test_the_user_is_told_when_the_floor_holds_a_gap_open(size, told):
     fit = small_fit("count intervals")
-    draws, (term,) = dict(fit._record.posterior.draws), fit.model._record.design.hurdle
+    draws, (term,) = dict(record_of(fit).posterior.draws), record_of(fit.model).design.hurdle
     draws[f"{term.name}_coef"] = size * draws["hurdle_gap"][:, None]
     assert (
-        "a floor holds it open" in " ".join(repr(Fit(fit.model, draws, fit._record.run)).split())
+        "a floor holds it open" in " ".join(repr(Fit(fit.model, draws, record_of(fit).run)).split())
     ) == told
 
 
@@ -148,7 +149,7 @@ def test_every_listed_term_has_an_effect(name):
 @pytest.mark.parametrize("name", ["tensor", "count cs", "count smooth cs"])
 def test_omega_follows_from_the_kronecker_precision(name):
     fit = small_fit(name)
-    terms = {term.label: term for term in fit.model._record.design.terms}
+    terms = {term.label: term for term in record_of(fit.model).design.terms}
     for label, found in fit.omega().items():
         each = [special.softmax(log_joint_with_omega(paper, terms[label])) for paper in papers(fit)]
         np.testing.assert_allclose(found, np.mean(each, axis=0), atol=1e-6)
@@ -156,11 +157,11 @@ def test_omega_follows_from_the_kronecker_precision(name):
 
 def test_inclusion_is_the_slabs_share_of_the_mixture():
     fit = small_fit("selected counts")
-    design, found = fit.model._record.design, fit.inclusion()
+    design, found = record_of(fit.model).design, fit.inclusion()
     parts = {"shift": design.shift, "hurdle": design.hurdle, "specific": design.shape}
     for part, terms in parts.items():
         for term in terms:
-            sd = fit._record.posterior.draws[f"{term.name}_sd"]
+            sd = record_of(fit).posterior.draws[f"{term.name}_sd"]
             spike, slab = (stats.halfnorm.pdf(sd, 0, s) for s in term.scale_prior().arguments)
             label = "u" if term.label == "cs(u)" else term.label
             assert found.loc[label, part] == pytest.approx(np.mean(slab / (spike + slab)))

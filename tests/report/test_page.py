@@ -16,7 +16,6 @@ import pytest
 from stanbdctm import BdctmWarning, InputError, describe
 from stanbdctm.plots import grids
 from stanbdctm.records import record_of
-from stanbdctm.report import page as figures
 from tests.fitting import absent, quick
 from tests.plots import fits
 from tests.posterior.brute_force import small_fit
@@ -113,8 +112,8 @@ def test_markup_stays_text(tmp_path):
 
 def test_the_page_says_what_it_thins_and_leaves_out(tmp_path, monkeypatch):
     monkeypatch.setattr(grids, "MOST_ROWS", 100)
-    monkeypatch.setattr(figures, "MOST_EFFECTS", 1)
-    monkeypatch.setattr(figures, "MOST_COVARIATES", 0)
+    monkeypatch.setattr("stanbdctm.report.page.MOST_EFFECTS", 1)
+    monkeypatch.setattr("stanbdctm.report.page.MOST_COVARIATES", 0)
     page = report(fits.plain(), tmp_path)
     assert page.text.count("a random 100 of 240 observations") == 2
     assert "Not shown: x, f." in page.text and "Not shown: baseline." in page.text
@@ -137,12 +136,12 @@ def test_the_kind_of_fit_is_stated(options, words, tmp_path):
 
 def test_a_covariate_that_cannot_be_drawn_does_not_lose_the_page(tmp_path):
     frame = fits.table().assign(x=lambda d: d["x"].where(d["x"] > 2, -1 - d["x"]))
-    page = report(fits.fitted("y ~ np.log(x**2 - 0.9)", frame), tmp_path)
+    page = report(fits.fitted("y ~ np.log(x**2 - 0.9)", frame, link="logit"), tmp_path)
     assert "x. Not drawn: np.log" in page.text
 
 
 def test_the_callers_style_is_neither_used_nor_changed(tmp_path):
-    fit = fits.fitted("y ~ 1")
+    fit = fits.fitted("y ~ 1", link="logit")
     plain = report(fit, tmp_path).pictures
     with mpl.rc_context({"axes.facecolor": "black", "svg.fonttype": "path"}):
         assert report(fit, tmp_path).pictures == plain
@@ -153,7 +152,7 @@ def test_a_failure_leaves_the_earlier_page(tmp_path, monkeypatch):
     path = tmp_path / "report.html"
     fits.plain().report(path)
     earlier = path.read_bytes()
-    monkeypatch.setattr(figures.qq, "numbers", lambda *_: 1 / 0)
+    monkeypatch.setattr("stanbdctm.plots.diagnostics.qq_table", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fits.plain().report(path)
     assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
@@ -207,7 +206,7 @@ def test_a_browser_shows_the_markup_as_text(tmp_path):
     [
         (
             "y ~ f + s(x, cyclic=(0, 4))",
-            {"family": "count", "exposure": "u"},
+            {"family": "count", "link": "cloglog", "exposure": "u"},
             {"Rate ratio", "s(x)", "baseline"},
         ),
         ("y ~ f", {"zero": "~ z", "heaps": [5]}, {"Coefficient", "Zero: odds ratio", "baseline"}),

@@ -12,10 +12,10 @@ DUMMIES = "opp + biopharm + ustwin + patus + patgsgr"
 LINEAR = f"ncountry + year + nclaims + {DUMMIES}"
 SMOOTH = f"s(ncountry) + s(year) + s(nclaims) + {DUMMIES}"
 MODELS = {
-    "linear": ("patent", f"ncit ~ {LINEAR}", {}),
-    "hurdle": ("patent", f"ncit ~ {LINEAR}", {"hurdle": f"~ {LINEAR}"}),
-    "smooth": ("patent", f"ncit ~ {SMOOTH}", {}),
-    "smooth hurdle": ("patent", f"ncit ~ {SMOOTH}", {"hurdle": f"~ {SMOOTH}"}),
+    "linear": ("patent", f"ncit ~ {LINEAR}", {"link": "logit"}),
+    "hurdle": ("patent", f"ncit ~ {LINEAR}", {"link": "logit", "hurdle": f"~ {LINEAR}"}),
+    "smooth": ("patent", f"ncit ~ {SMOOTH}", {"link": "logit"}),
+    "smooth hurdle": ("patent", f"ncit ~ {SMOOTH}", {"link": "logit", "hurdle": f"~ {SMOOTH}"}),
     "forest": ("forest", "grade ~ cs(s(canopyd)) + (1 | id) + te(x, y)", {"family": "ordinal"}),
 }
 

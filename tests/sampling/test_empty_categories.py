@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Model
+from stanbdctm.records import record_of
 
 LINKS = ["logit", "probit", "cloglog", "loglog", "aranda-ordaz", "learned"]
 
@@ -16,7 +17,7 @@ def middling(link):
 
 @pytest.mark.parametrize("link", LINKS)
 def test_the_likelihood_is_flat_in_a_gap_that_is_already_wide(link):
-    problem = middling(link)._record.problem
+    problem = record_of(middling(link)).problem
     space, density = problem.pilot.space, problem.density()
     prior = type(problem)(problem.design, problem.rows, prior_only=True).density()
     outer = np.arange(space.size)[space.slices["log_gap"]][[0, 3, 4, 7]]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Model
+from stanbdctm.records import record_of
 
 
 def series():
@@ -15,7 +16,7 @@ def series():
 
 
 def pilot_of(formula, **options):
-    return Model(formula, series(), link="learned", **options)._record.problem.pilot
+    return record_of(Model(formula, series(), link="learned", **options)).problem.pilot
 
 
 @pytest.mark.parametrize("term", ["ar(t)", "(1 | t)"])
@@ -31,7 +32,7 @@ def test_the_pilot_finds_the_link_of_a_short_panel():
     random, person = np.random.default_rng(1), np.arange(1200) // 3
     latent = random.normal(0, 1.5, 400)[person] + random.logistic(size=1200)
     rows = {"id": person, "y": np.floor(np.exp(0.5 + latent / 2))}
-    pilot = Model("y ~ (1 | id)", rows)._record.problem.pilot
+    pilot = record_of(Model("y ~ (1 | id)", rows)).problem.pilot
     for name, prior_sd in (("skew", 0.4), ("tails", 0.25)):
         assert abs(pilot.mode[pilot.space.slices[name]]) < 2 * prior_sd
 

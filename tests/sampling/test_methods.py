@@ -11,6 +11,7 @@ from stanbdctm import InputError, Model, SamplerWarning
 from stanbdctm.engines.embedded import Embedded
 from stanbdctm.posterior import health
 from stanbdctm.posterior.health import Run
+from stanbdctm.records import record_of
 from stanbdctm.sampling import curvature, nuts
 from stanbdctm.sampling.run import plan
 from tests.fitting import quick
@@ -29,7 +30,7 @@ def mixed(wine):
 @pytest.mark.slow
 def test_hints_leave_the_posterior_alone(mixed):
     problem, settings = plan(
-        mixed._record.problem, seed=1, draws=2000, warmup=500, adapt_delta=0.95
+        record_of(mixed).problem, seed=1, draws=2000, warmup=500, adapt_delta=0.95
     )
     data = problem.data()
     plain = data | {name: 0 * value for name, value in data.items() if name.endswith("_hint")}
@@ -88,7 +89,7 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     random = np.random.default_rng(2)
     frame = pd.DataFrame({"g": np.repeat(np.arange(60), 5), "x": random.normal(size=300)})
     frame["y"] = np.digitize(frame["x"] + random.logistic(size=300), [-1, 1])
-    problem = Model("y ~ x + (1 | g)", frame, "ordinal")._record.problem
+    problem = record_of(Model("y ~ x + (1 | g)", frame, "ordinal")).problem
     at = (problem.density(), problem.pilot.mode, problem.pilot.space)
     full = curvature.Curvature.at(*at).inverse_metric()
     monkeypatch.setattr("stanbdctm.sampling.space.is_dense", lambda parameters: False)

@@ -1,7 +1,5 @@
 """method="metropolis", against quadrature and against NUTS."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,11 +88,11 @@ def test_values_on_several_threads_are_those_that_come_with_gradients():
     assert done[-1] == 60
 
 
+@pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 def test_it_takes_a_model_whose_metric_is_diagonal():
     row = np.arange(1800)
     frame = pd.DataFrame({"y": np.random.default_rng(1).integers(2, size=1800), "a": row % 60})
     model = Model("y ~ (1 | a) + (1 | b)", frame.assign(b=row % 7), "ordinal")
     assert record_of(model).problem.start(1).metric == "diag_e"
-    with warnings.catch_warnings(action="ignore"):
-        fit = model.fit(1, method="metropolis", draws=100, progress=False)
+    fit = model.fit(1, method="metropolis", draws=100, progress=False)
     assert abs(fit.summary()["mean"].iloc[0]) < 0.3

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Model
+from stanbdctm.records import record_of
 from tests.benchmarks.scale import counts
 from tests.fitting import quick
 
@@ -12,7 +13,7 @@ from tests.fitting import quick
 @pytest.mark.slow
 def test_laplace_is_centred_on_the_posterior_of_a_million_rows():
     # Whole covariates collapse to a few thousand distinct rows.
-    model = Model("y ~ x1 + x2 + x3", counts(1_000_000).round())
+    model = Model("y ~ x1 + x2 + x3", counts(1_000_000).round(), link="logit")
     fast = quick(model, method="laplace", chains=4, draws=1000).summary()
     exact = quick(model, draws=500).summary()
     error = exact["sd"] * np.sqrt(1 / exact["ess_bulk"] + 1 / 4000)
@@ -28,7 +29,7 @@ def test_the_scale_of_thousands_of_groups_does_not_collapse(seed):
     eta = 0.3 * x + random.normal(0, 0.5, 10_000)[group]
     y = np.digitize(eta + random.logistic(size=len(group)), [-1, 0, 1])
     model = Model("y ~ x + (1 | g)", pd.DataFrame({"y": y, "x": x, "g": group}), "ordinal")
-    pilot = model._record.problem.pilot
+    pilot = record_of(model).problem.pilot
     assert 0.4 < pilot.space.constrain(pilot.mode[None])["group_g_sd"][0] < 0.6
 
 
@@ -48,7 +49,7 @@ def schools(sd_slope):
 )
 def test_a_diagonal_metric_suits_many_well_measured_groups(terms, sd_slope):
     """Once each coordinate is scaled, no direction is much wider or narrower than the rest."""
-    problem = Model(f"y ~ x + size + {terms}", schools(sd_slope), "ordinal")._record.problem
+    problem = record_of(Model(f"y ~ x + size + {terms}", schools(sd_slope), "ordinal")).problem
     density, mode = problem.density(), problem.pilot.mode
     sd, gradient = np.sqrt(problem.pilot.curvature.inverse_metric()), density(mode)[1]
     hessian = np.array([(gradient - density(mode + step)[1]) * sd for step in np.diag(1e-5 * sd)])
@@ -68,7 +69,7 @@ def test_the_pilot_recovers_the_correlation_of_many_groups():
 @pytest.mark.slow
 def test_crossed_groups_leave_the_right_uncertainty_to_the_coefficients():
     frame = schools(0).assign(h=np.random.default_rng(2).integers(0, 450, 10_000))
-    problem = Model("y ~ x + size + (1 | g) + (1 | h)", frame, "ordinal")._record.problem
+    problem = record_of(Model("y ~ x + size + (1 | g) + (1 | h)", frame, "ordinal")).problem
     density, mode, curvature = problem.density(), problem.pilot.mode, problem.pilot.curvature
     gradient, steps = density(mode)[1], 1e-5 * np.eye(len(mode))
     hessian = np.array([gradient - density(mode + step)[1] for step in steps]) / 1e-5

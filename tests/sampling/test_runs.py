@@ -123,21 +123,21 @@ def test_stan_and_numpy_agree_far_in_the_tails(link, family):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 def test_fits_from_several_threads_are_those_of_one_after_another(data):
-    shared = Model("y ~ x + (1 | g)", data)
+    shared = Model("y ~ x + (1 | g)", data, link="logit")
 
     def summary(seed):
-        model = shared if seed % 2 else Model("y ~ x", data)
-        options = [{"chains": 1}, {"chains": 2}, {"method": "laplace"}][seed % 3]
-        return model.fit(seed, draws=20, warmup=20, progress=False, **options).summary()
+        model = shared if seed % 2 else Model("y ~ x", data, link="logit")
+        options = {"chains": seed % 3, "warmup": 20} if seed % 3 else {"method": "laplace"}
+        return model.fit(seed, draws=20, progress=False, **options).summary()
 
     with ThreadPoolExecutor(6) as pool:
         together = list(pool.map(summary, range(6)))
     assert all(found.equals(summary(seed)) for seed, found in enumerate(together))
 
 
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning")
 def test_folds_in_threads_are_those_of_one_after_another(tallied):
     options = {"folds": 3, "seed": 1, "progress": False, "chains": 2, "draws": 30}
     with ThreadPoolExecutor(3) as pool:
@@ -145,7 +145,7 @@ def test_folds_in_threads_are_those_of_one_after_another(tallied):
     assert together.pointwise.equals(cross_validate(tallied, **options).pointwise)
 
 
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_loo_is_finite_under_separation():
     x, noise = np.random.default_rng(1).normal(size=(2, 200))
     rows = pd.DataFrame({"y": (x > 0).astype(int), "x": x, "noise": noise})

@@ -12,7 +12,6 @@ from stanbdctm.engines.embedded import Embedded
 from stanbdctm.engines.engine import MAX_TREEDEPTH
 from stanbdctm.records import record_of
 from stanbdctm.sampling import curvature, nuts
-from stanbdctm.sampling import rounds as chains
 from stanbdctm.sampling.rounds import Pace
 from stanbdctm.sampling.run import quicker, sample
 
@@ -42,7 +41,7 @@ def rounds(monkeypatch):
         return seen[-1][1]
 
     monkeypatch.setattr(Embedded, "sample", watching)
-    monkeypatch.setattr(chains, "COSTLY", np.inf)
+    monkeypatch.setattr("stanbdctm.sampling.rounds.COSTLY", np.inf)
     return seen
 
 
@@ -137,7 +136,7 @@ def test_sticky_chains_go_on_from_where_they_stopped(model, rounds, stay, least,
 
 @pytest.mark.parametrize(("stay", "depths"), [(1, [3, 3, 3, 3]), (25, [3, 4, 5, 6])])
 def test_a_costly_run_has_short_paths_while_it_mixes_well(model, rounds, monkeypatch, stay, depths):
-    monkeypatch.setattr(chains, "COSTLY", 1)
+    monkeypatch.setattr("stanbdctm.sampling.rounds.COSTLY", 1)
     stick(rounds, stay)
     assert len(sample(record_of(model).problem, seed=5)[0]["intercept"]) == 4000
     found = [settings.max_depth for settings, _ in rounds.of(250)]
@@ -147,7 +146,7 @@ def test_a_costly_run_has_short_paths_while_it_mixes_well(model, rounds, monkeyp
 
 
 def test_a_costly_run_stops_at_its_first_divergence(model, rounds, monkeypatch):
-    monkeypatch.setattr(chains, "COSTLY", 1)
+    monkeypatch.setattr("stanbdctm.sampling.rounds.COSTLY", 1)
     diverge(rounds, 250, times=1)
     draws, run = sample(record_of(model).problem, seed=5)
     assert (len(rounds.of(250)), len(draws["intercept"]), run.divergences) == (5, 4000, 0)
@@ -164,8 +163,8 @@ def test_a_large_metric_is_dense_only_for_strong_correlations(rows, correlation,
 
 
 def test_a_slow_fit_says_so_before_its_first_trial(model, rounds, monkeypatch, capsys):
-    monkeypatch.setattr(chains.timeit, "repeat", lambda *_, **__: [0.1])
-    monkeypatch.setattr(chains, "cores", lambda: 2)
+    monkeypatch.setattr("timeit.repeat", lambda *_, **__: [0.1])
+    monkeypatch.setattr("stanbdctm.sampling.rounds.cores", lambda: 2)
     said = []
     rounds.change = lambda _, samples: said.append(capsys.readouterr().err) or samples
     model.fit(5, engine="embedded")

@@ -13,8 +13,9 @@ import stanbdctm
 from examples.search import FORMULA, simulate
 from stanbdctm import EngineError, InputError, Model, SamplerWarning, auto
 from stanbdctm.cli import main
+from stanbdctm.records import record_of
 from stanbdctm.sampling.rounds import Chains
-from stanbdctm.search import auto as sampling
+from stanbdctm.sampling.run import sample
 from stanbdctm.search import scoring
 
 SHORT = {"seed": 1, "chains": 2, "draws": 150, "progress": False}
@@ -65,7 +66,7 @@ def test_the_call_repeats_the_fit(search):
 
 def test_the_search_is_saved_and_pickled_with_the_fit(search, tmp_path):
     search.best.save(tmp_path / "fit")
-    run = stanbdctm.load(tmp_path / "fit")._record.run
+    run = record_of(stanbdctm.load(tmp_path / "fit")).run
     assert run.search_account[-1] == search.call
     pd.testing.assert_frame_equal(run.search_table, search.table)
     assert repr(pickle.loads(pickle.dumps(search))) == repr(search)
@@ -115,10 +116,9 @@ def test_a_winner_that_cannot_be_sampled_gives_way(monkeypatch):
     def failing(problem, **options):
         if problem.design.spec.link == "learned":
             raise EngineError("Stan stopped.")
-        return working(problem, **options)
+        return sample(problem, **options)
 
-    working = sampling.sample
-    monkeypatch.setattr(sampling, "sample", failing)
+    monkeypatch.setattr("stanbdctm.search.auto.sample", failing)
     found = graded(scale=None)
     assert found.table.loc["learned link", "note"] == "Stan stopped."
     assert "learned" not in found.call
@@ -155,10 +155,9 @@ def test_a_winner_that_diverges_gives_way(monkeypatch):
     def careless(problem, **options):
         if problem.design.spec.link == "learned":
             options["adapt_delta"] = 0.02
-        return working(problem, **options)
+        return sample(problem, **options)
 
-    working = sampling.sample
-    monkeypatch.setattr(sampling, "sample", careless)
+    monkeypatch.setattr("stanbdctm.search.auto.sample", careless)
     found = graded(scale=None)
     assert "diverged" in found.table.loc["learned link", "note"]
     assert found.best.divergences == 0

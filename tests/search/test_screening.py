@@ -6,6 +6,7 @@ import pytest
 
 from examples.search import FORMULA, simulate
 from stanbdctm import Model
+from stanbdctm.records import record_of
 from stanbdctm.search import scoring
 from stanbdctm.search.candidates import Candidate, Change, Choices
 from stanbdctm.search.scoring import Job, Score, perform, winner
@@ -13,11 +14,11 @@ from tests.fitting import quick
 
 
 def scored(model, earlier=None):
-    return perform(Job(model._record.design.spec, model.data, 1, earlier))
+    return perform(Job(record_of(model).design.spec, model.data, 1, earlier))
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+@pytest.mark.filterwarnings("ignore:The model misses", "ignore:Pareto k")
 @pytest.mark.parametrize(
     "options", [{}, {"link": "probit", "scale": "~ z"}, {"family": "negbinomial"}]
 )
@@ -54,7 +55,7 @@ def test_frequencies_score_as_the_expanded_table():
 def test_many_groups_are_sampled_whole(monkeypatch):
     monkeypatch.setattr(scoring, "MOST_ROWS", 400)
     data = simulate(np.random.default_rng(1), "plain", 2000).assign(g=np.arange(2000) % 500)
-    kept = scoring.screened_rows(Model("y ~ x + (1 | g)", data)._record, 1)
+    kept = scoring.screened_rows(record_of(Model("y ~ x + (1 | g)", data)), 1)
     assert (kept["g"].value_counts() == 4).sum() == 100
 
 
@@ -85,7 +86,7 @@ def test_additions_keep_the_users_terms():
         g=np.arange(200) % 10, many=pd.Categorical(np.arange(200) % 25), w=random.random(200)
     )
     terms = 'd + d:w + many + s(x, k=6) + s(z, monotone="increasing") + (1 | g)'
-    offered = Choices(Model(f"y ~ {terms}", data)._record, []).additions(Candidate())
+    offered = Choices(record_of(Model(f"y ~ {terms}", data)), []).additions(Candidate())
     assert offered["zero"].arguments == {"zero": f"~ {terms}"}
     assert offered["scale"].arguments == {"scale": "~ d + w + x + z"}
     assert offered["formula"].arguments == {"formula": f"y ~ {terms} + cs(d + x)"}

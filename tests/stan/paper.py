@@ -10,6 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
+from stanbdctm.records import record_of
 from tests.stan.paper_terms import (
     b_splines,
     course,
@@ -78,7 +79,7 @@ def floored(gap, change):
 
 def outcome_range(model, row):
     """The lowest and highest outcome that a row allows, numbered from 0."""
-    left, levels = model.formula.split("~")[0].strip(), model._record.design.response.levels
+    left, levels = model.formula.split("~")[0].strip(), record_of(model).design.response.levels
     names = re.findall(r"\w+", left)
 
     def number(value):
@@ -95,14 +96,14 @@ def outcome_range(model, row):
         low = number(row[names[1]])
         high = np.inf if row[names[2]] else low
     last = levels is not None and high == len(levels) - 1
-    return max(low, model._record.design.spec.truncate), np.inf if last else high
+    return max(low, record_of(model).design.spec.truncate), np.inf if last else high
 
 
 class Terms:
     """The terms at one value, `theta`, of Stan's parameters."""
 
     def __init__(self, model, theta):
-        self.model, self.design, self.theta = model, model._record.design, theta
+        self.model, self.design, self.theta = model, record_of(model).design, theta
         self.spec, self.baseline = self.design.spec, self.design.family
         self.counts = self.spec.family == "count"
         self.rows, self.weights = model.data.to_dict("records"), row_weights(model)
@@ -399,5 +400,5 @@ class Sequential(Paper):
 def each_draw(model, draws):
     size = len(draws["intercept"])
     kinds = {"count": Paper, "ordinal": Paper, "sequential": Sequential}
-    plain = kinds.get(model._record.design.spec.family, Parametric)
+    plain = kinds.get(record_of(model).design.spec.family, Parametric)
     return [plain(model, {name: values[i] for name, values in draws.items()}) for i in range(size)]

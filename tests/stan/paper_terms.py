@@ -7,13 +7,15 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import BSpline
 
+from stanbdctm.records import record_of
+
 
 def kind(term):
     return type(term).__name__
 
 
 def row_weights(model):
-    spec, data = model._record.design.spec, model.data
+    spec, data = record_of(model).design.spec, model.data
     if spec.survey_weights:
         return (data[spec.survey_weights] / data[spec.survey_weights].mean()).to_numpy()
     return data[spec.weights].to_numpy(float) if spec.weights else np.ones(len(data))

@@ -13,7 +13,14 @@ from tests.sampling import test_defaults
 from tests.stan import test_golden
 from tests.stan.cases import MAP, table
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::stanbdctm.SamplerWarning",
+        "ignore:The model misses",
+        "ignore:.*a floor holds it open",
+    ),
+]
 
 OTHERS = {
     "poisson": ("y ~ x + z + x:z + mrf(g)", {"family": "poisson", "neighbours": {"g": MAP}}, 1),
@@ -22,7 +29,7 @@ OTHERS = {
         {"family": "negbinomial", "exposure": "t"},
         2,
     ),
-    "series": ("y ~ x + ar(z, by=g)", {}, 2),
+    "series": ("y ~ x + ar(z, by=g)", {"link": "logit"}, 2),
     "learned link": ("censored(y, flag) ~ x", {"link": "learned"}, 2),
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
     "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
@@ -34,7 +41,11 @@ OTHERS = {
     ),
     "two-part poisson": ("censored(y, flag) ~ x", {"family": "poisson", "zero": "~ z"}, 1),
     "sequential": ("grade ~ cs(x) + cs(s(z, k=4))", {"family": "sequential", "scale": "~ u"}, 2),
-    "two parts": ("censored(y, flag) ~ x", {"zero": "~ z", "heaps": [4], "scale": "~ u"}, 2),
+    "two parts": (
+        "censored(y, flag) ~ x",
+        {"link": "logit", "zero": "~ z", "heaps": [4], "scale": "~ u"},
+        2,
+    ),
 }
 """The formula, the options, and the threads, which have code of their own."""
 

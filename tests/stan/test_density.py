@@ -10,6 +10,7 @@ import stanli
 from stanbdctm import Model
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.observations import Observations
+from stanbdctm.records import record_of
 from stanbdctm.stan.fast import plain
 from tests.fitting import quick
 from tests.stan.cases import CASES, LINKS, ON_THE_MEAN, case, some_quick
@@ -23,7 +24,7 @@ def stan(code, data):
 
 
 def random_points(model, count, spread=0.5):
-    space = model._record.problem.pilot.space
+    space = record_of(model).problem.pilot.space
     return space, np.random.default_rng(2).normal(0, spread, (count, space.size))
 
 
@@ -46,8 +47,8 @@ def log_likelihoods(model, draws):
 
 
 def numpy_log_likelihoods(model, draws):
-    blocks = Observations.read(model._record.design, model.data).log_likelihood(
-        Posterior(model._record.design, draws)
+    blocks = Observations.read(record_of(model).design, model.data).log_likelihood(
+        Posterior(record_of(model).design, draws)
     )
     return np.vstack([log for _, log in blocks])
 
@@ -72,12 +73,12 @@ def test_log_density_is_the_papers_up_to_a_constant(name):
 
 
 def posterior_points(model, count):
-    draws = quick(model, chains=1, draws=count, warmup=60)._record.posterior.draws
+    draws = record_of(quick(model, chains=1, draws=count, warmup=60)).posterior.draws
     program = stan(model.stan_code, model.stan_data)
     points = [
         program.unconstrain({k: v[i].tolist() for k, v in draws.items()}) for i in range(count)
     ]
-    return model._record.problem.pilot.space, np.array(points)
+    return record_of(model).problem.pilot.space, np.array(points)
 
 
 MEAN_CASES = [
@@ -118,7 +119,7 @@ def test_effects_on_the_mean_match_a_sum_over_counts_and_a_root_finder(name, lin
 def test_a_default_prior_is_on_what_the_terms_beneath_leave(name, label, beneath):
     """The density test takes these columns as they were learned."""
     model = case(name)
-    design, rows = model._record.design.shift[0].design, model.data.to_dict("records")
+    design, rows = record_of(model).design.shift[0].design, model.data.to_dict("records")
     root = np.sqrt(row_weights(model) / row_weights(model).sum())
     lower = root[:, None] * np.column_stack([np.ones(len(rows)), *beneath(model.data)])
     rest = root * [column(label, row) for row in rows]
@@ -129,7 +130,7 @@ def test_a_default_prior_is_on_what_the_terms_beneath_leave(name, label, beneath
 
 def test_beside_a_plain_smooth_a_numeric_by_counts_from_its_mean():
     def origins(name):
-        terms = case(name)._record.design.shift
+        terms = record_of(case(name)).design.shift
         return [t.basis.by_origin for t in terms if t.label.endswith("by=u)")]
 
     assert origins("negative binomial") == [pytest.approx(case("smooths by").data["u"].mean())]
@@ -146,9 +147,9 @@ def test_only_many_categories_have_gaps_with_a_common_mean():
 def test_threaded_program_has_the_same_density_and_gradient(name):
     model = case(name)
     single = stan(model.stan_code, model.stan_data)
-    data, point = plain(model._record.problem.data(2)), random_points(model, 1)[1][0]
+    data, point = plain(record_of(model).problem.data(2)), random_points(model, 1)[1][0]
     for slice_size in (data["slice_size"], 7):
-        threaded = stan(model._record.problem.code(2), data | {"slice_size": slice_size})
+        threaded = stan(record_of(model).problem.code(2), data | {"slice_size": slice_size})
         np.testing.assert_allclose(
             np.hstack(threaded.log_prob_grad(point)),
             np.hstack(single.log_prob_grad(point)),
@@ -184,7 +185,7 @@ def test_papers_splines_span_every_centred_curve_and_have_its_priors(name):
     model = case(name)
     space, point = random_points(model, 1)
     paper = each_draw(model, space.constrain(point))[0]
-    for term in model._record.design.terms:
+    for term in record_of(model).design.terms:
         if kind(term) in ("Smooth", "SpecificSmooth"):
             curves = getattr(term, "gaps", 1)
             assert np.linalg.matrix_rank(term.transform) == len(term.transform) - curves

@@ -11,12 +11,13 @@ from scipy import special, stats
 
 from stanbdctm.design.design import reported
 from stanbdctm.priors.parameters import OMEGA_GRID
+from stanbdctm.records import record_of
 from stanbdctm.stan.fast import plain
 from stanbdctm.stan.plain import PlainOutline
 from tests.stan.cases import CASES, ON_THE_MEAN, case, some_quick
 from tests.stan.test_density import numpy_log_likelihoods, stan
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*a floor holds it open")
 SHRUNK = ("_coef", "_course", *(f"_coef{i}" for i in range(1, 9)))
 
 
@@ -48,7 +49,7 @@ def log_density(program, parameters, draws):
 @pytest.mark.parametrize("name", some_quick(CASES, 8))
 def test_the_density_is_the_fast_programs_up_to_a_constant(name):
     model = case(name)
-    record, design = model._record, model._record.design
+    record, design = record_of(model), record_of(model).design
     own, program = sampled(PlainOutline.of(record.plain))
     found = log_density(program, record.plain.parameters(), own)
 
@@ -73,7 +74,7 @@ def test_the_density_is_the_fast_programs_up_to_a_constant(name):
 @pytest.mark.parametrize("name", some_quick(CASES, 16))
 def test_predictions_and_log_lik_are_numpys(name):
     model = case(name)
-    record = model._record
+    record = record_of(model)
     outline = PlainOutline.of(record.plain, log_likelihood=True)
     own = sampled(outline, 2)[0]
     draws = record.plain.to_fast(own, np.random.default_rng(1))

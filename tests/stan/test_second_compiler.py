@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from stanbdctm.records import record_of
 from tests.fitting import absent
 from tests.stan.cases import CASES, FURTHER, case, table
 
@@ -19,7 +20,7 @@ def stanc():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_stanc_accepts_the_program_without_warnings(name, stanc, tmp_path):
-    problem = case(name)._record.problem
+    problem = record_of(case(name)).problem
     for code in (problem.code(1), problem.code(2), case(name).program("plain").code):
         program = tmp_path / "model.stan"
         program.write_text(code)

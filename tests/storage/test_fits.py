@@ -14,13 +14,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stanbdctm import InputError, Model, arguments, load
+from stanbdctm.records import record_of
 from stanbdctm.storage import encoding, fits
 from stanbdctm.terms.kinds import KINDS
 from tests.fitting import quick
 from tests.storage import answers, models
 from tests.storage.write_saved import SAVED, results
 
-pytestmark = pytest.mark.filterwarnings("ignore::stanbdctm.BdctmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:.*outside its training range")
 
 FILES = sorted(SAVED.glob("*/*.bdctm"))
 CURRENT = SAVED / f"version_{fits.FORMAT_VERSION}"
@@ -47,10 +48,10 @@ def test_everything_comes_back(name, tmp_path):
     fit = quick(models.build(name), draws=10, warmup=10, adapt_delta=0.6)
     fit.save(tmp_path / "fit")
     loaded = load(str(tmp_path / "fit"))
-    assert_identical(loaded.model._record.design, fit.model._record.design)
+    assert_identical(record_of(loaded.model).design, record_of(fit.model).design)
     assert_identical(
-        (loaded._record.run, loaded._record.posterior.draws),
-        (fit._record.run, fit._record.posterior.draws),
+        (record_of(loaded).run, record_of(loaded).posterior.draws),
+        (record_of(fit).run, record_of(fit).posterior.draws),
     )
     pd.testing.assert_frame_equal(loaded.model.data, fit.model.data, check_exact=True)
     assert (repr(loaded), loaded.model.stan_code) == (repr(fit), fit.model.stan_code)
@@ -88,7 +89,7 @@ def test_files_of_earlier_releases_give_their_results(path):
 
 def test_the_checked_in_files_hold_every_record_and_every_kind_of_term():
     loaded = [load(path) for path in CURRENT.glob("*.bdctm")]
-    records = fits._records([(fit.model._record.design, fit._record.run) for fit in loaded])
+    records = fits._records([(record_of(fit.model).design, record_of(fit).run) for fit in loaded])
     seen = set(map(type, records)) - {np.ndarray}
     assert seen == set(encoding.RECORDS.values()) >= set(KINDS.values())
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from stanbdctm import BdctmWarning
 from stanbdctm.storage.migrations import FORMAT_VERSION
 from tests.fitting import quick
 from tests.storage import models
@@ -33,7 +32,7 @@ def results(fit):
 
 
 def main():
-    warnings.simplefilter("ignore", BdctmWarning)
+    warnings.filterwarnings("ignore", "The model misses|.*a floor holds it open")
     folder = SAVED / f"version_{FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
     for name in models.ARGUMENTS:

@@ -11,6 +11,7 @@ import pytest
 from scipy.special import expit
 
 from stanbdctm import BdctmWarning, InputError, Model
+from stanbdctm.records import record_of
 from tests.fitting import quick
 
 ROWS = 300
@@ -38,8 +39,8 @@ def assert_same_model(one, other):
     assert one.stan_code == other.stan_code
     assert one.stan_data == other.stan_data
     assert (
-        one._record.design.shift[0].design.columns.names
-        == other._record.design.shift[0].design.columns.names
+        record_of(one).design.shift[0].design.columns.names
+        == record_of(other).design.shift[0].design.columns.names
     )
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from stanbdctm import FormulaError, InputError, Model, cross_validate, load
+from stanbdctm.records import record_of
 from stanbdctm.terms.context import Reading
 from tests.bundles import bundles
 from tests.fitting import quick
@@ -44,7 +45,7 @@ NEW = pd.DataFrame(
 
 
 def test_new_times_have_the_joint_law_that_the_known_ones_leave():
-    (term,), size = fitted()._record.design.terms, 40_000
+    (term,), size = record_of(fitted()).design.terms, 40_000
     random = np.random.default_rng(1)
     coef, sd = random.normal(size=len(term.times)), 0.7 + 1e-9 * random.random(size)
     own = {"coef": np.tile(coef, (size, 1)), "sd": sd, "memory": np.full(size, 3.0)}
@@ -60,7 +61,7 @@ def test_whole_steps_have_that_law_for_either_sign(rho):
     known, new, size = np.array([0, 1, 2, 5, 6, 7, 10]), np.array([-2, 3, 4, 9, 11, 14]), 20_000
     months = pd.date_range("2019-11-01", periods=17, freq="MS")
     model = Model("y ~ ar(t)", {"t": months[known + 2], "y": 3 + known}, "poisson")
-    (term,), random = model._record.design.terms, np.random.default_rng(1)
+    (term,), random = record_of(model).design.terms, np.random.default_rng(1)
     coef, sd = random.normal(size=7), 1 + 1e-9 * random.random(size)
     own = {"coef": np.tile(coef, (size, 1)), "sd": sd, "memory": np.full(size, np.arctanh(rho))}
     draws = term.prepare({f"ar_t_{name}": values for name, values in own.items()})
@@ -100,7 +101,7 @@ def test_a_bundle_forecasts_an_alternating_series(tmp_path):
 
 def test_the_step_is_not_that_within_a_burst():
     def step(times):
-        return Model("y ~ ar(t)", {"t": times, "y": np.arange(len(times)) % 7})._record.design
+        return record_of(Model("y ~ ar(t)", {"t": times, "y": np.arange(len(times)) % 7})).design
 
     trips = np.repeat(np.arange(30) * 90, 6) + np.tile(np.arange(6), 30) / 72
     assert step(trips).terms[0].step == pytest.approx(90, abs=0.1)
@@ -144,7 +145,7 @@ def test_a_new_series_is_a_new_group():
     fit, new = fitted(), pd.DataFrame({"t": [3], "site": "c"})
     with pytest.raises(InputError, match="site has the group 'c'"):
         fit.predict(new)
-    draws = fit._record.reported
+    draws = record_of(fit).reported
     level, sd = np.exp(draws["intercept"]), draws["sd(ar(t, by=site))"]
     for rule, expected in (("zero", level), ("average", level * np.exp(sd**2 / 2))):
         found = fit.predict(new, new_groups=rule).estimate(summary=False).iloc[:, 0]

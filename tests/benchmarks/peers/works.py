@@ -22,7 +22,7 @@ class Work:
 
 
 def _linear_patent(covariates):
-    return {"formula": "ncit ~ " + " + ".join(covariates), "family": "count"}
+    return {"formula": "ncit ~ " + " + ".join(covariates), "family": "count", "link": "logit"}
 
 
 def _patent():
@@ -32,8 +32,8 @@ def _patent():
         product=model,
         peers={
             "plain": {"response": "ncit", "covariates": tables.PATENT_CONTINUOUS},
-            "brms": {**model, "family": "negbinomial"},
-            "bambi": {**model, "family": "negativebinomial"},
+            "brms": {"formula": model["formula"], "family": "negbinomial"},
+            "bambi": {"formula": model["formula"], "family": "negativebinomial"},
         },
         same_model=("plain",),
     )
@@ -63,7 +63,12 @@ def _hurdle(dummies):
     terms = " + ".join([f"s({name})" for name in tables.PATENT_CONTINUOUS] + dummies)
     return Work(
         tables.patent,
-        product={"formula": f"ncit ~ {terms}", "family": "count", "hurdle": f"~ {terms}"},
+        product={
+            "formula": f"ncit ~ {terms}",
+            "family": "count",
+            "link": "logit",
+            "hurdle": f"~ {terms}",
+        },
         linear=_linear_patent(tables.PATENT_CONTINUOUS + dummies),
     )
 
