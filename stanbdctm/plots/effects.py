@@ -209,7 +209,8 @@ def _draw_groups(ax: Axes, effect: Effect) -> None:
         coefficient = effect.split.iloc[0]
         name += ": intercept" if coefficient == "1" else f": slope of {coefficient}"
     if len(order) <= canvas.MOST_LABELS:
-        canvas.forest(ax, labels[::-1], estimates[::-1])
+        canvas.points(ax, np.arange(len(order))[::-1], estimates, canvas.BLUE, "y")
+        canvas.categories(ax, labels[::-1], "y")
         canvas.zero_line(ax, "y")
         canvas.name_axes(ax, name, str(labels.name))
         return
