@@ -10,8 +10,6 @@ from typing import Any
 
 from stanbdctm.errors import InputError, suggest
 
-# Sizes past which input is refused at once, by name.
-
 
 @dataclass(frozen=True)
 class Limit:
@@ -43,9 +41,6 @@ SUMMED_COUNTS = Limit("counts to sum for a Poisson or negative binomial", 1_000_
 TABLE_CELLS = Limit("cells in a table of predictions", 250_000_000)
 UNPACKED_BYTES = Limit("bytes in an unpacked file", 8 * 2**30)
 INFLATED_BYTES = Limit("bytes in a file that unpacks to over 100 times its size", 2**27)
-
-
-# Checks of single arguments.
 
 
 def one_of(value: Any, choices: Iterable[str], name: str) -> None:

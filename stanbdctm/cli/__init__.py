@@ -5,9 +5,6 @@ import sys
 from collections.abc import Sequence
 
 from stanbdctm.cli import console
-from stanbdctm.cli.console import with_flags
-
-__all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,15 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     def work() -> None:
         # These take seconds to load, so they load where Ctrl-C is handled.
         with console.interrupts_deferred():
-            from stanbdctm.cli.commands import COMMANDS, spare_inputs
-            from stanbdctm.cli.inputs import refuse_idle_file_flags
+            from stanbdctm.cli.commands import run_command
             from stanbdctm.cli.parser import build_parser
 
         words = sys.argv[1:] if argv is None else argv
         options = build_parser().parse_args(words or ["--help"])
         flags.update(re.findall(r"--[a-z-]+", "".join(text() for text in options.helps)))
-        refuse_idle_file_flags(options)
-        spare_inputs(options)
-        COMMANDS[options.command](options)
+        run_command(options)
 
-    return console.run(work, lambda message: with_flags(message, flags))
+    return console.run(work, lambda message: console.with_flags(message, flags))

@@ -1,4 +1,7 @@
-"""What each subcommand does, and where its results go."""
+"""What each subcommand does, and where its results go.
+
+Each place for results is checked before the work that would fill it.
+"""
 
 import json
 import os
@@ -25,6 +28,7 @@ from stanbdctm.cli.inputs import (
     read_setting,
     read_settings,
 )
+from stanbdctm.data.reading import read_table
 from stanbdctm.data.writing import atomic_path, write_csv
 from stanbdctm.errors import InputError, warn
 from stanbdctm.fit import Fit
@@ -33,33 +37,27 @@ from stanbdctm.posterior.predictive import Predictive
 from stanbdctm.records import record_of
 from stanbdctm.storage import bundle
 
-# Where results go. Each place is checked before the work that would fill it.
-
-
 SAVED_FIT = "fit.bdctm"
 RESULTS = ("summary.csv", SAVED_FIT, "model.stan", "report.html")
 
 
-def path(out: str) -> Path:
+def out_path(out: str) -> Path:
     """The value of --out. An empty one is likelier an unset variable than the current folder."""
     if not out:
         raise InputError("--out is empty. Give a path.")
     return Path(os.path.expanduser(out))
 
 
-def spare_inputs(options: Namespace) -> None:
+def _refuse_overwriting_inputs(options: Namespace) -> None:
     """Refuse an --out that would replace a file which the command reads, under any name."""
     flags = vars(options)
     if not options.force or options.out in (None, "-"):
         return
-    out = path(options.out)
+    out = out_path(options.out)
     targets = [out / name for name in RESULTS] if options.command == "fit" else [out]
     if options.command == "export":
-        targets = [
-            file
-            for file in out.glob("*")
-            if file.name in bundle.ALWAYS or bundle.SOMETIMES.fullmatch(file.name)
-        ]
+        names = [file.name for file in out.glob("*")]
+        targets = [out / n for n in names if n in bundle.ALWAYS or bundle.SOMETIMES.fullmatch(n)]
     inputs = [flags.get(name) for name in ("table", "new", "fit")]
     inputs += [*flags.get("more", ()), *flags.get("from_csv", ())]
     inputs += flags.get("neighbours", {}).values()
@@ -74,9 +72,9 @@ def spare_inputs(options: Namespace) -> None:
 
 def checked_file(out: str | None, force: bool) -> Path | None:
     """The file to write, or None for standard output."""
-    if out in (None, "-"):
+    if out is None or out == "-":
         return None
-    target = path(out or "")
+    target = out_path(out)
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
     check_folder(target.parent, [target.name], force)
@@ -133,14 +131,14 @@ def write_results(fit: Fit, folder: Path) -> None:
     fit.report(report)
 
 
-# What each subcommand does.
+# The subcommands
 
 
 def fit(options: Namespace) -> None:
     """Sample, or load draws made elsewhere, then write the results and print the summary."""
     sampler = given(options, Model.fit)
-    if "from_csv" in options and (idle := [name for name in sampler if name != "progress"]):
-        raise InputError(f"{flag(idle[0])} has no effect with --from-csv, which does not sample.")
+    if "from_csv" in options and (unused := [name for name in sampler if name != "progress"]):
+        raise InputError(f"{flag(unused[0])} has no effect with --from-csv, which does not sample.")
     if "edited" in options and "from_csv" not in options:
         raise InputError("--edited is for --from-csv.")
     if "budget" in options and "auto" not in options:
@@ -154,7 +152,7 @@ def fit(options: Namespace) -> None:
     for name in ("auto", "from_csv") if imputed else ():
         if name in options:
             raise InputError(f"{flag(name)} is for one table, and does not go with imputed ones.")
-    folder = None if options.out is None else path(options.out)
+    folder = None if options.out is None else out_path(options.out)
     if folder:
         check_folder(folder, RESULTS, options.force)
     if imputed:
@@ -268,7 +266,7 @@ def code(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     """Write the bundle."""
-    folder = path(options.out)
+    folder = out_path(options.out)
     check_folder(folder, bundle.ALWAYS, options.force)
     model, arguments = read_model(options), given(options, Model.export)
     if "new" in arguments:
@@ -277,5 +275,10 @@ def export(options: Namespace) -> None:
     console.say(f"Wrote the bundle in {folder}. Its README.md says how to run it.")
 
 
-COMMANDS = {"fit": fit, "predict": predict, "check": check, "code": code, "export": export}
-COMMANDS |= dict.fromkeys(("average", "slope", "contrast", "pairs"), estimate) | {"ratios": ratios}
+def run_command(options: Namespace) -> None:
+    """Run the subcommand. Averages, slopes, contrasts and pairs are all estimates."""
+    if options.table is None and (reading := given(options, read_table)):
+        raise InputError(f"{flag(next(iter(reading)))} is for a TABLE, and none is given to read.")
+    _refuse_overwriting_inputs(options)
+    others = {run.__name__: run for run in (fit, predict, ratios, check, code, export)}
+    others.get(options.command, estimate)(options)

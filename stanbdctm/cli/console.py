@@ -1,4 +1,8 @@
-"""How the command speaks and ends."""
+"""How the command speaks and ends: plain messages on standard error, and no traceback.
+
+The library's messages name Python's arguments. Here they are rewritten for the command,
+`family="ordinal"` as `--family ordinal`.
+"""
 
 import ast
 import errno
@@ -16,9 +20,6 @@ from types import FrameType
 from typing import Any
 
 from stanbdctm.errors import BdctmError, BdctmWarning, InputError
-
-# How the command speaks and ends: plain messages on standard error, and no traceback.
-
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
@@ -120,7 +121,7 @@ def _drop_unwritable_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-# Rewrites the library's messages for the command: `family="ordinal"` as `--family ordinal`.
+# Arguments as flags
 
 
 _IRREGULAR = {

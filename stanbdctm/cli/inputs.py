@@ -1,4 +1,8 @@
-"""From flags to the library's tables, models and arguments."""
+"""From flags to the library's tables, models and arguments.
+
+The words of flags such as `--set arm=a,b` and `--at 2` become values of the types that the model
+saw. Imputed tables come as several files, or as one with a column that numbers them.
+"""
 
 import csv
 import inspect
@@ -17,7 +21,7 @@ from stanbdctm.cli.console import flag
 from stanbdctm.data import table
 from stanbdctm.data.options import Options
 from stanbdctm.data.reading import read_file, read_map, read_table
-from stanbdctm.datasets import load_dataset
+from stanbdctm.datasets import DATASETS, load_dataset
 from stanbdctm.design.design import Design
 from stanbdctm.design.specification import Specification
 from stanbdctm.errors import InputError, SamplerWarning, suggest
@@ -27,7 +31,6 @@ from stanbdctm.imputed import NUMBERING
 from stanbdctm.model import Model, pool
 from stanbdctm.records import Prepared, record_of
 
-DATASETS = ("randhie", "anes96")
 _LISTS = ("text_columns", "code_columns")
 
 
@@ -92,12 +95,6 @@ def _holds_words(values: Any) -> bool:
     return table.is_text(values) and not table.looks_numeric(values.to_numpy())
 
 
-def refuse_idle_file_flags(options: Namespace) -> None:
-    """A saved fit's own rows are not read from a file."""
-    if getattr(options, "table", "") is None and (reading := given(options, read_table)):
-        raise InputError(f"{flag(next(iter(reading)))} is for a TABLE, and none is given to read.")
-
-
 def _read(
     path: str,
     options: Namespace,
@@ -106,6 +103,7 @@ def _read(
     codes: Sequence[str] = (),
     identifiers: Sequence[str] = (),
 ) -> pd.DataFrame:
+    """A built-in table or a file. The model adds `text` and `codes` to what the flags list."""
     if path in DATASETS and not os.path.isfile(path):
         if reading := given(options, read_table):
             raise InputError(f"{flag(next(iter(reading)))} is for files, and {path} is built in.")
@@ -113,13 +111,8 @@ def _read(
     stated = Options.of(path, columns=columns, **given(options, read_table))
     text_columns = stated.text_columns | set(text)
     code_columns = stated.code_columns | (set(codes) - text_columns)
-    needed = replace(
-        stated,
-        text_columns=text_columns,
-        code_columns=code_columns,
-        identifiers=frozenset(identifiers),
-    )
-    return read_file(path, needed, stated)
+    needed = replace(stated, text_columns=text_columns, code_columns=code_columns)
+    return read_file(path, replace(needed, identifiers=frozenset(identifiers)), stated)
 
 
 def _levels(words: list[str]) -> Sequence[table.Label]:
@@ -128,7 +121,7 @@ def _levels(words: list[str]) -> Sequence[table.Label]:
         words = _cells(words[0])
     if len(words) < 2 or not all(words):
         raise InputError("--levels takes two or more categories, as in --levels low mid high.")
-    numbers = list(map(_plain, words))
+    numbers = list(map(_plain_label, words))
     return words if any(isinstance(number, str) for number in numbers) else numbers
 
 
@@ -146,7 +139,7 @@ def _cells(text: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _plain(word: str) -> table.Label:
+def _plain_label(word: str) -> table.Label:
     if re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?", word):
         return float(word) if "." in word else int(word)
     return word
@@ -162,7 +155,9 @@ def _missing_values(words: list[str], columns: list[str]) -> Any:
         codes = _cells(word.removeprefix(f"{name}="))
         if not (codes or name) or not all(codes):
             raise InputError(f"--missing-values takes codes, as in 99 or y=98,99, not {word!r}.")
-        (by_column.setdefault(name.strip(), []) if name else shared).extend(map(_plain, codes))
+        (by_column.setdefault(name.strip(), []) if name else shared).extend(
+            map(_plain_label, codes)
+        )
     if not by_column:
         return shared
     stated = {name: codes + shared if codes else [] for name, codes in by_column.items()}
@@ -182,12 +177,9 @@ def _priors(entries: list[str], base: str) -> dict[str, str]:
     return {"default": base} | priors
 
 
-# From flags such as `--set arm=a,b` and `--at 2` to values of the types that the model saw.
-
-
 def read_settings(words: list[str], flag: str, model: Prepared) -> dict[str, list[Any]]:
     """Each column's values, from words such as `arm=a,b`."""
-    columns, found = model.design.spec.covariate_columns(), {}
+    columns, settings = model.design.spec.covariate_columns(), {}
     for word in words:
         named = [name for name in columns if word.startswith(f"{name}=")]
         name = max(named, key=len) if named else word.partition("=")[0].strip()
@@ -195,22 +187,22 @@ def read_settings(words: list[str], flag: str, model: Prepared) -> dict[str, lis
             raise InputError(f"{flag} takes COLUMN=VALUE, as in {flag} age=50, not {word!r}.")
         if name not in columns:
             raise InputError(f"The model does not use {name!r}.{suggest(name, columns)}")
-        if name in found:
+        if name in settings:
             raise InputError(f"{flag} names {name!r} twice. Keep one.")
-        found[name] = _values(text, model.frame[name])
-    return found
+        settings[name] = _values(text, model.frame[name])
+    return settings
 
 
 def read_setting(words: list[str], flag: str, model: Prepared) -> dict[str, Any]:
     """One value for each column."""
-    found = read_settings(words, flag, model)
-    for name, values in found.items():
+    settings = read_settings(words, flag, model)
+    for name, values in settings.items():
         if len(values) > 1:
             raise InputError(
                 f"{flag} takes one value for {name}, with a point as its decimal mark. "
                 "For several, use stanbdctm average."
             )
-    return {name: values[0] for name, values in found.items()}
+    return {name: values[0] for name, values in settings.items()}
 
 
 def read_at(words: list[str], of: str, design: Design) -> Any:
@@ -244,32 +236,29 @@ def _number(word: str) -> Any:
     return word
 
 
-# Fits and pools imputed tables: several files, or one with a column that numbers them.
-
-
 def imputed_fit(options: Namespace, sampler: dict[str, Any]) -> Fit:
     """Every table is checked before any is sampled. Their seeds count up from the user's."""
     paths = [options.table, *options.more]
     each = [model_arguments(Namespace(**vars(options) | {"table": path})) for path in paths]
     if "imputations" in options:
         each = [
-            own | {"data": rows.drop(columns=list(NUMBERING), errors="ignore")}
-            for own in each
-            for rows in _tables(own["data"], options.imputations)
+            arguments | {"data": rows.drop(columns=list(NUMBERING), errors="ignore")}
+            for arguments in each
+            for rows in _completed_tables(arguments["data"], options.imputations)
         ]
     if len(each) < 2:
         raise InputError(f"--imputations {options.imputations} numbers only one table.")
-    models, seed = [Model(**own) for own in each], seed_of(sampler.get("seed"))
+    models, seed = [Model(**arguments) for arguments in each], seed_of(sampler.get("seed"))
     others = {name: value for name, value in sampler.items() if name != "seed"}
     with warnings.catch_warnings():
         # The pooled fit says these once, for all tables.
         warnings.simplefilter("ignore", SamplerWarning)
         warnings.filterwarnings("ignore", "The model misses")
-        fits = [own.fit((seed + k) % 2**32, **others) for k, own in enumerate(models)]
+        fits = [model.fit((seed + k) % 2**32, **others) for k, model in enumerate(models)]
     return pool(fits)
 
 
-def _tables(data: pd.DataFrame, name: str) -> list[pd.DataFrame]:
+def _completed_tables(data: pd.DataFrame, name: str) -> list[pd.DataFrame]:
     """The completed tables. mice, Stata and SPSS write the incomplete one as number 0."""
     column = table.select_columns(data, [name])[name]
     if (blank := table.is_missing(column)).any():

@@ -1,4 +1,7 @@
-"""The subcommands and their flags."""
+"""The subcommands, with their flags, help and examples.
+
+A flag has the name of the library's argument, and the same default.
+"""
 
 import textwrap
 from argparse import (
@@ -20,9 +23,6 @@ from stanbdctm.posterior.health import METHODS
 from stanbdctm.posterior.measures import MEASURES
 from stanbdctm.terms.context import GROUPS
 from stanbdctm.version import __version__
-
-# Groups of flags. A flag has the name of the library's argument, and the same default.
-
 
 TABLE = (
     "a CSV, TSV, whitespace, JSON, xlsx, Parquet, Feather, Stata, SPSS, SAS or .rds file, "
@@ -48,7 +48,7 @@ def group(parser: ArgumentParser, title: str) -> _ArgumentGroup:
     return parser.add_argument_group(title, argument_default=SUPPRESS)
 
 
-def add_model(parser: ArgumentParser) -> None:
+def _add_model(parser: ArgumentParser) -> None:
     """The table, and the arguments of `Model`."""
     parser.add_argument("table", metavar="TABLE", help=TABLE)
     add = group(parser, "model").add_argument
@@ -121,7 +121,7 @@ def add_model(parser: ArgumentParser) -> None:
     add("--baseline-scale", choices=("log", "identity"), help="default: log, for log(y + 1)")
 
 
-def add_file(parser: ArgumentParser) -> None:
+def _add_file(parser: ArgumentParser) -> None:
     """The arguments of `read_table`."""
     add = group(parser, "reading the table (needed only where a message asks)").add_argument
     add("--sep", help="the separator: one character, tab or space")
@@ -146,7 +146,7 @@ def add_file(parser: ArgumentParser) -> None:
     )
 
 
-def add_sampler(parser: ArgumentParser) -> _ArgumentGroup:
+def _add_sampler(parser: ArgumentParser) -> _ArgumentGroup:
     """The arguments that `Model.fit` and `Model.export` share."""
     sampler = group(parser, "sampler")
     add = sampler.add_argument
@@ -160,24 +160,13 @@ def add_sampler(parser: ArgumentParser) -> _ArgumentGroup:
     return sampler
 
 
-def add_engine(sampler: _ArgumentGroup) -> None:
-    """The arguments that only `Model.fit` has."""
-    add = sampler.add_argument
-    add("--engine", choices=ENGINES, help="default: auto, whichever finishes sooner")
-    add("--method", choices=METHODS, help="metropolis suits very many rows; laplace is approximate")
-    add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
-
-
-def add_new_groups(flags: _ArgumentGroup) -> None:
+def _add_new_groups(flags: _ArgumentGroup) -> None:
     """What to do with a group that was not in the training rows."""
     flags.add_argument(
         "--new-groups",
         choices=("error", "zero", "average", "fresh"),
         help="an unseen group is an error (the default), has no effect, is averaged over, or drawn",
     )
-
-
-# The subcommands, their help and their examples.
 
 
 EXAMPLES = {
@@ -243,40 +232,45 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"stanbdctm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, add_flags, usage, purpose in (
-        ("fit", _fit, "TABLE --formula FORMULA", "fit a model and print its summary"),
-        ("predict", _predict, "FIT [TABLE]", "write a saved fit's predictions as CSV"),
-        ("average", _average, "FIT [TABLE]", "average a quantity over the rows, at each setting"),
-        ("slope", _slope, "FIT [TABLE] --column COLUMN", "give a quantity's average derivative"),
-        (
-            "contrast",
-            _contrast,
-            "FIT [TABLE] --before COLUMN=VALUE --after COLUMN=VALUE",
-            "compare a quantity's averages at two settings",
-        ),
-        ("pairs", _pairs, "FIT [TABLE] --column COLUMN", "compare each pair of a column's levels"),
-        ("ratios", _ratios, "FIT", "give the coefficients as odds, hazard or rate ratios"),
-        ("check", _check, "FIT [TABLE]", "compare the rows with what a saved fit expects"),
-        ("code", _code, "TABLE --formula FORMULA", "print a model's Stan program or its data"),
-        (
-            "export",
-            _export,
-            "TABLE --formula FORMULA --out FOLDER",
-            "write a Stan bundle that runs without this package",
-        ),
-    ):
-        command = commands.add_parser(
+
+    def command(name: str, usage: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(
             name,
             help=purpose,
             usage=f"%(prog)s {usage} [options]",
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=_examples(EXAMPLES[name]),
         )
-        add_flags(command)
+
+    saved, model = "FIT [TABLE]", "TABLE --formula FORMULA"
+    _fit(fit := command("fit", model, "fit a model and print its summary"))
+    _predict(command("predict", saved, "write a saved fit's predictions as CSV"))
+    average = command("average", saved, "average a quantity over the rows, at each setting")
+    _add_setting(average, "--set", "COLUMN=VALUES", "give every row each value, as in arm=a,b")
+    slope = command("slope", f"{saved} --column COLUMN", "give a quantity's average derivative")
+    slope.add_argument("--column", required=True, help="a column of numbers or dates")
+    usage = f"{saved} --before COLUMN=VALUE --after COLUMN=VALUE"
+    contrast = command("contrast", usage, "compare a quantity's averages at two settings")
+    _add_setting(
+        contrast, "--before", "COLUMN=VALUE", "the first setting; default: as the rows are"
+    )
+    _add_setting(contrast, "--after", "COLUMN=VALUE", "the second setting, likewise")
+    pairs = command("pairs", f"{saved} --column COLUMN", "compare each pair of a column's levels")
+    pairs.add_argument(
+        "--column", required=True, help="a column, or some of its values, as in dose=0,10,20"
+    )
+    for question in (average, slope, contrast, pairs):
+        _add_question(question)
+    _ratios(command("ratios", "FIT", "give the coefficients as odds, hazard or rate ratios"))
+    _check(command("check", saved, "compare the rows with what a saved fit expects"))
+    _code(command("code", model, "print a model's Stan program or its data"))
+    usage = f"{model} --out FOLDER"
+    _export(command("export", usage, "write a Stan bundle that runs without this package"))
+    for name, subparser in commands.choices.items():
         if name != "ratios":  # It reads no table.
-            add_file(command)
+            _add_file(subparser)
         # A message about a saved fit may also name the arguments of its model.
-        command.set_defaults(helps=(command.format_help, commands.choices["fit"].format_help))
+        subparser.set_defaults(helps=(subparser.format_help, fit.format_help))
     return parser
 
 
@@ -291,7 +285,7 @@ def _add_output(parser: ArgumentParser, metavar: str, what: str, required: bool 
 
 
 def _fit(parser: ArgumentParser) -> None:
-    add_model(parser)
+    _add_model(parser)
     parser.add_argument("more", nargs="*", metavar="TABLE", help="further imputed tables, to pool")
     group(parser, "imputed tables").add_argument(
         "--imputations", metavar="COLUMN", help="pool the tables that this column numbers from 1"
@@ -299,17 +293,17 @@ def _fit(parser: ArgumentParser) -> None:
     add = group(parser, "search").add_argument
     add("--auto", action="store_true", help="choose whatever of the distribution is not stated")
     add("--budget", type=float, metavar="SECONDS", help="for --auto; default: 600; inf for none")
-    sampler = add_sampler(parser)
-    add_engine(sampler)
-    sampler.add_argument(
+    add = _add_sampler(parser).add_argument
+    add("--engine", choices=ENGINES, help="default: auto, whichever finishes sooner")
+    add("--method", choices=METHODS, help="metropolis suits very many rows; laplace is approximate")
+    add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
+    add(
         "--from-csv",
         nargs="+",
         metavar="FILE",
         help="do not sample: load CmdStan's CSV files for this model's bundle, or their folder",
     )
-    sampler.add_argument(
-        "--edited", action="store_true", help="with --from-csv: accept a program with other priors"
-    )
+    add("--edited", action="store_true", help="with --from-csv: accept a program with other priors")
     _add_output(parser, "FOLDER", "write summary.csv, fit.bdctm, model.stan and report.html here")
 
 
@@ -331,7 +325,7 @@ def _add_estimate(how: _ArgumentGroup) -> None:
         choices=GROUPS,
         help="every row keeps its own group (the default), has no group effect, or averages them",
     )
-    add_new_groups(how)
+    _add_new_groups(how)
 
 
 def _predict(parser: ArgumentParser) -> None:
@@ -342,12 +336,7 @@ def _predict(parser: ArgumentParser) -> None:
     add("--mean", action="store_true", help="the mean")
     add("--quantiles", nargs="+", type=float, metavar="Q", help="quantiles at these levels")
     add("--samples", type=int, metavar="N", help="this many simulated responses")
-    add(
-        "--of",
-        choices=MEASURES,
-        metavar="QUANTITY",
-        help="this, with its interval: %(choices)s",
-    )
+    add("--of", choices=MEASURES, metavar="QUANTITY", help="this, with its interval: %(choices)s")
     how = group(parser, "prediction")
     how.add_argument(
         "--max-count",
@@ -363,14 +352,11 @@ def _predict(parser: ArgumentParser) -> None:
 def _add_question(parser: ArgumentParser) -> None:
     _add_saved_fit(parser)
     how = group(parser, "estimate")
-    how.add_argument(
-        "--of", choices=QUANTITIES, metavar="QUANTITY", help="%(choices)s; default: mean"
-    )
-    how.add_argument(
-        "--by", nargs="+", action="extend", metavar="COLUMN", help="average within these groups"
-    )
-    how.add_argument("--weights", metavar="COLUMN", help="weigh the rows by this, as for a census")
-    how.add_argument(
+    add = how.add_argument
+    add("--of", choices=QUANTITIES, metavar="QUANTITY", help="%(choices)s; default: mean")
+    add("--by", nargs="+", action="extend", metavar="COLUMN", help="average within these groups")
+    add("--weights", metavar="COLUMN", help="weigh the rows by this, as for a census")
+    add(
         "--correct",
         action=BooleanOptionalAction,
         help="correct the answer from the residuals; default: where the rows contradict it",
@@ -383,29 +369,6 @@ def _add_setting(parser: ArgumentParser, name: str, metavar: str, what: str) -> 
     parser.add_argument(
         name, action="append", default=[], metavar=metavar, help=f"{what}; may be repeated"
     )
-
-
-def _average(parser: ArgumentParser) -> None:
-    _add_setting(parser, "--set", "COLUMN=VALUES", "give every row each value, as in arm=a,b")
-    _add_question(parser)
-
-
-def _slope(parser: ArgumentParser) -> None:
-    parser.add_argument("--column", required=True, help="a column of numbers or dates")
-    _add_question(parser)
-
-
-def _contrast(parser: ArgumentParser) -> None:
-    _add_setting(parser, "--before", "COLUMN=VALUE", "the first setting; default: as the rows are")
-    _add_setting(parser, "--after", "COLUMN=VALUE", "the second setting, likewise")
-    _add_question(parser)
-
-
-def _pairs(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--column", required=True, help="a column, or some of its values, as in dose=0,10,20"
-    )
-    _add_question(parser)
 
 
 def _ratios(parser: ArgumentParser) -> None:
@@ -424,12 +387,12 @@ def _check(parser: ArgumentParser) -> None:
     add("--by", nargs="+", action="extend", metavar="COLUMN", help="also check along these")
     add("--time", metavar="COLUMN", help="check serial correlation, within the groups of --by")
     add("--frequencies", action="store_true", help="give each outcome's frequency, within --by")
-    add_new_groups(how)
+    _add_new_groups(how)
     _add_output(parser, "FILE", "write here instead of to standard output")
 
 
 def _code(parser: ArgumentParser) -> None:
-    add_model(parser)
+    _add_model(parser)
     parser.add_argument(
         "--show",
         choices=("program", "data", "model"),
@@ -450,13 +413,13 @@ def _add_style(parser: ArgumentParser) -> None:
 
 
 def _export(parser: ArgumentParser) -> None:
-    add_model(parser)
+    _add_model(parser)
     _add_style(parser)
-    add_sampler(parser)
+    _add_sampler(parser)
     extra = group(parser, "generated quantities")
     extra.add_argument("--log-likelihood", action="store_true", help="for each row")
     extra.add_argument("--replicates", action="store_true", help="a simulated response a row")
     extra.add_argument("--new", metavar="TABLE", help="probabilities for these rows")
     extra.add_argument("--max-count", type=int, metavar="N", help="the last count for --new")
-    add_new_groups(extra)
+    _add_new_groups(extra)
     _add_output(parser, "FOLDER", "write the bundle here", required=True)

@@ -56,16 +56,16 @@ def days(values: Any, kind: str, zone: str = "") -> Array:
             # An hour that the clocks repeat is its first occurrence.
             times = times.tz_localize(zone or "UTC", np.ones(len(times), bool), "shift_forward")
         return np.asarray((times.tz_convert(None).as_unit("us").to_numpy() - _EPOCH) / _DAY)
-    codes, found = factorize(values, use_na_sentinel=False)
-    matches = [_SPELLINGS[kind].fullmatch(str(value).strip()) for value in found]
+    codes, distinct = factorize(values, use_na_sentinel=False)
+    matches = [_SPELLINGS[kind].fullmatch(str(value).strip()) for value in distinct]
     words = np.array([match[0].replace("UTC", "Z") if match else None for match in matches], object)
     if kind == DURATION:
         return days(pd.to_timedelta(words, errors="coerce"), kind)[codes]
     zoned = np.array([bool(match and match["zone"]) for match in matches], dtype=bool)
     result = np.empty(len(words))
-    for own, utc in ((zoned, True), (~zoned, False)):
-        times = pd.to_datetime(words[own], format="ISO8601", errors="coerce", utc=utc)
-        result[own] = days(times, kind, zone)
+    for rows, utc in ((zoned, True), (~zoned, False)):
+        times = pd.to_datetime(words[rows], format="ISO8601", errors="coerce", utc=utc)
+        result[rows] = days(times, kind, zone)
     return np.asarray(result[codes])
 
 
@@ -101,6 +101,6 @@ def as_dates(numbers: Any, zone: str = "") -> pd.DatetimeIndex:
 
 def written(values: Any) -> Array:
     """Times or durations as text. Midnight is left out, so that a date is spelt as in a file."""
-    codes, found = factorize(values)
-    words = [re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(value)) for value in pd.Index(found)]
+    codes, distinct = factorize(values)
+    words = [re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(value)) for value in pd.Index(distinct)]
     return np.asarray(np.array(words, dtype=object)[codes])

@@ -1,4 +1,12 @@
-"""Reads the files of Stata, SPSS, SAS and R, whose columns have value labels."""
+"""Reads the files of Stata, SPSS, SAS and R, whose columns have value labels.
+
+A coded column becomes ordered categories if most of its values have a label, and otherwise stays
+numbers. Its `Codebook` keeps the codes, and those that may mean no answer.
+
+pyreadstat reads .dta, .sav, .zsav, .por, .sas7bdat and .xpt. rdata parses what R's `saveRDS` wrote.
+Its conversion is not used, because it drops the labels, dates and declared missing codes that R
+keeps in a column's attributes.
+"""
 
 import io
 import re
@@ -20,11 +28,8 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, pa
 
 from stanbdctm import arguments
 from stanbdctm.data.options import ENCODING_ADVICE, Options
-from stanbdctm.data.table import Codebook, attach_codes
+from stanbdctm.data.table import Codebook, attach_codes, text
 from stanbdctm.errors import some, warn
-
-# Turn the coded columns of Stata, SPSS and R into categories or numbers.
-
 
 _NO_ANSWER = re.compile(
     r"\b(refus(ed|al)|(don.?t|do not|does not|doesn.t) (know|apply)|no (answer|response)|unknown"
@@ -53,20 +58,20 @@ class Variable:
         return Variable(self.name, values, labels)
 
 
-def to_frame(variables: list[Variable], options: Options) -> pd.DataFrame:
+def _labelled_frame(variables: list[Variable], options: Options) -> pd.DataFrame:
     if not variables or variables[0].values.empty:
         raise options.error("there are no rows.")
     names = options.distinct([variable.name for variable in variables])
     columns, books = {}, {}
     for name, variable in zip(names, variables, strict=True):
-        columns[name], books[name] = _read(name, variable, options)
+        columns[name], books[name] = _read_column(name, variable, options)
     frame = pd.DataFrame(columns)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
     attach_codes(frame, books)
     return frame
 
 
-def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, Codebook]:
+def _read_column(name: str, variable: Variable, options: Options) -> tuple[pd.Series, Codebook]:
     values = options.without_na(variable.values)
     if values.dtype.kind == "O":
         values = values.mask(values == "")
@@ -88,7 +93,7 @@ def _read(name: str, variable: Variable, options: Options) -> tuple[pd.Series, C
     if values.dtype.kind == "f" and ((values == values.round()) & (values.abs() < 2**53)).all():
         values = values.astype(np.int64)
     if name in options.text_columns:
-        values = values.astype(object).map(_spelt, na_action="ignore")
+        values = values.astype(object).map(text, na_action="ignore")
     return values, book
 
 
@@ -97,28 +102,33 @@ def _decode(
 ) -> tuple[pd.Series, Codebook]:
     """Ordered categories if most values have a label, and otherwise the numbers."""
     seen = set(values.dropna().unique().tolist())
-    doubtful = _non_answers(labels, seen)
-    answers = _informative({code: labels[code] for code in labels.keys() - doubtful})
-    bare = seen - answers - doubtful
-    mostly = len(answers) > 1 and (not bare or len(answers & seen) > len(bare))
+    non_answers = _non_answers(labels, seen)
+    answers = _informative({code: labels[code] for code in labels.keys() - non_answers})
+    unlabelled = seen - answers - non_answers
+    mostly = len(answers) > 1 and (not unlabelled or len(answers & seen) > len(unlabelled))
     if mostly and not as_codes:
-        scale, doubtful = _scale(seen, answers), (doubtful | _far(bare, answers)) & seen
+        scale, non_answers = (
+            _scale_codes(seen, answers),
+            (non_answers | _outlying(unlabelled, answers)) & seen,
+        )
         values = _categories(values, scale, labels, ordered=True)
         codes = dict(zip(values.cat.categories, map(float, scale), strict=True))
-        return values, Codebook(codes, (), [(s, s) for s in codes if codes[s] in doubtful])
+        return values, Codebook(codes, (), [(s, s) for s in codes if codes[s] in non_answers])
     if not mostly:
-        doubtful |= _far({c for c in answers if not _OPEN_END.search(labels[c])}, bare)
-    top = max(seen - doubtful, default=np.nan)
+        non_answers |= _outlying(
+            {c for c in answers if not _OPEN_END.search(labels[c])}, unlabelled
+        )
+    top = max(seen - non_answers, default=np.nan)
     return values, Codebook(
         span=(min(seen), max(seen)) if seen else (),
-        non_answers=[(code, labels[code]) for code in sorted(doubtful & seen)],
+        non_answers=[(code, labels[code]) for code in sorted(non_answers & seen)],
         top_code=(top, labels[top]) if _OPEN_END.search(labels.get(top, "")) else None,
     )
 
 
 def _informative(labels: dict[float, str]) -> set[float]:
     """The labelled codes, or only the ends of a scale such as Left, 1, 2, ..., 9, Right."""
-    worded = {code for code, label in labels.items() if label != _spelt(code)}
+    worded = {code for code, label in labels.items() if label != text(code)}
     ends = {min(labels), max(labels)} if labels else set()
     anchored = worded <= ends and not any(labels[code].isdigit() for code in worded)
     return worded if anchored else set(labels)
@@ -127,24 +137,24 @@ def _informative(labels: dict[float, str]) -> set[float]:
 def _non_answers(labels: dict[float, str], seen: set[float]) -> set[float]:
     """The codes that their wording, or the customs of survey coding, mark as no answer."""
     known = seen | labels.keys()
-    found = {code for code, label in labels.items() if _NO_ANSWER.search(label)}
+    marked = {code for code, label in labels.items() if _NO_ANSWER.search(label)}
     # A scale from -2 to 2 mirrors its negative codes.
     centred = 0 in known or len(labels) == 2
     if not any(code < 0 for code in seen - labels.keys()):
-        found |= {code for code in labels if code < 0 and not (centred and -code in labels)}
+        marked |= {code for code in labels if code < 0 and not (centred and -code in labels)}
     reserved = {
         code
         for code, label in labels.items()
-        if _RESERVED.fullmatch(_spelt(code)) and not _OPEN_END.search(label)
+        if _RESERVED.fullmatch(text(code)) and not _OPEN_END.search(label)
     }
-    top = max(known - reserved - found, default=np.inf)
+    top = max(known - reserved - marked, default=np.inf)
     # 8 after 7 continues a scale. So does 99 after 98, unless 98 is a plain number such as an age.
     while top + 1 in reserved and (top < 9 or top in labels):
         top += 1
-    return found | {code for code in reserved if code > top}
+    return marked | {code for code in reserved if code > top}
 
 
-def _far(codes: set[float], others: set[float]) -> set[float]:
+def _outlying(codes: set[float], others: set[float]) -> set[float]:
     """The codes that lie well outside the others, as 0 does among adults' ages."""
     if len(others) < 2:
         return set()
@@ -153,7 +163,7 @@ def _far(codes: set[float], others: set[float]) -> set[float]:
     return {code for code in codes if not low - margin <= code <= high + margin}
 
 
-def _scale(seen: set[float], answers: set[float]) -> list[float]:
+def _scale_codes(seen: set[float], answers: set[float]) -> list[float]:
     """The codes that occur, and the unused ones that lie among them or continue their run."""
     used = (seen & answers) or answers
     low, high = min(used), max(used)
@@ -165,17 +175,13 @@ def _scale(seen: set[float], answers: set[float]) -> list[float]:
 
 
 def _categories(values: pd.Series, codes: list, labels: dict[Any, str], ordered: bool) -> pd.Series:
-    names = [labels.get(code, _spelt(code)) for code in codes]
+    names = [labels.get(code, text(code)) for code in codes]
     uses = Counter(names)
-    names = [f"{s} ({_spelt(c)})" if uses[s] > 1 else s for c, s in zip(codes, names, strict=True)]
+    names = [f"{s} ({text(c)})" if uses[s] > 1 else s for c, s in zip(codes, names, strict=True)]
     return pd.Series(pd.Categorical.from_codes(pd.Index(codes).get_indexer(values), names, ordered))
 
 
-def _spelt(value: object) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def dates(counts: pd.Series, origin: str, seconds: float) -> pd.Series:
+def _times_since(counts: pd.Series, origin: str, seconds: float) -> pd.Series:
     """The times that lie `counts` steps of so many seconds after the origin."""
     steps = counts.to_numpy(float) * seconds * 1000
     # Milliseconds reach back to SPSS's origin in 1582, which nanoseconds do not.
@@ -183,10 +189,12 @@ def dates(counts: pd.Series, origin: str, seconds: float) -> pd.Series:
     return pd.Series(np.datetime64(origin, "ms") + since)
 
 
-# Read Stata's .dta, SPSS's .sav, .zsav and .por, and SAS's .sas7bdat and .xpt.
+# Stata, SPSS and SAS
 
 
-_ADVICE = "If its text is in another code page, give encoding=, such as 'cp1252' or 'latin1'."
+_CODE_PAGE_ADVICE = (
+    "If its text is in another code page, give encoding=, such as 'cp1252' or 'latin1'."
+)
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS")
 # SAS's own formats, each with any width. A user's format may begin with the same letters.
 _SAS_TIME = re.compile(
@@ -209,27 +217,17 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
     # The value labels come last, and pyreadstat does not notice when they are cut off.
     if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data[-4096:]:
         raise options.error("this is not a readable Stata file: its end is missing.")
-    with options.reading("Stata file", _ADVICE):
-        stored = _variables(pyreadstat.read_dta, data, options)
-        variables = [_stata_dates(variable, form) for variable, form in stored]
-    return to_frame(variables, options)
+    return _read_stat("read_dta", "Stata file", _stata_dates, data, options)
 
 
 def read_spss(data: bytes, options: Options) -> pd.DataFrame:
-    _try_apart("read_sav", "SPSS file", data, options)
-    with options.reading("SPSS file", _ADVICE):
-        # The declared codes are asked for, because their labels must go with them.
-        stored = _variables(pyreadstat.read_sav, data, options, user_missing=True)
-        variables = [_spss_dates(variable, form) for variable, form in stored]
-    return to_frame(variables, options)
+    # The declared codes are asked for, because their labels must go with them.
+    return _read_stat("read_sav", "SPSS file", _spss_dates, data, options, user_missing=True)
 
 
 def read_portable(data: bytes, options: Options) -> pd.DataFrame:
-    _try_apart("read_por", "SPSS portable file", data, options)
-    with options.reading("SPSS portable file"):
-        stored = _variables(pyreadstat.read_por, data, replace(options, encoding=None))
-        variables = [_spss_dates(variable, form) for variable, form in stored]
-    return to_frame(variables, options)
+    options = replace(options, encoding=None)
+    return _read_stat("read_por", "SPSS portable file", _spss_dates, data, options)
 
 
 def read_sas(data: bytes, options: Options) -> pd.DataFrame:
@@ -240,14 +238,27 @@ def read_sas(data: bytes, options: Options) -> pd.DataFrame:
     if transport and len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)", data)) > 1:
         raise options.error("it holds several tables. In SAS, export each to a file of its own.")
     reader = "read_xport" if transport else "read_sas7bdat"
-    _try_apart(reader, "SAS file", data, options)
-    with options.reading("SAS file", _ADVICE):
-        stored = _variables(getattr(pyreadstat, reader), data, options)
-        variables = [_sas_dates(variable, form) for variable, form in stored]
-    return to_frame(variables, options)
+    return _read_stat(reader, "SAS file", _sas_dates, data, options)
 
 
-def _try_apart(reader: str, kind: str, data: bytes, options: Options) -> None:
+def _read_stat(
+    reader: str,
+    kind: str,
+    dated: Callable[..., Variable],
+    data: bytes,
+    options: Options,
+    **extra: bool,
+) -> pd.DataFrame:
+    """Read with this function of pyreadstat. `dated` converts a variable by its display format."""
+    if reader != "read_dta":
+        _try_in_subprocess(reader, kind, data, options)
+    with options.reading(kind, "" if reader == "read_por" else _CODE_PAGE_ADVICE):
+        stored = _variables(getattr(pyreadstat, reader), data, options, **extra)
+        variables = [dated(variable, form) for variable, form in stored]
+    return _labelled_frame(variables, options)
+
+
+def _try_in_subprocess(reader: str, kind: str, data: bytes, options: Options) -> None:
     """Some damage to the list of variables kills pyreadstat's process, so another tries first."""
     # Inside another program, such as a web server, the executable may not be Python.
     if Path(sys.executable or "").name.lower().startswith("python"):
@@ -291,7 +302,7 @@ def _variables(
 def _spss_dates(variable: Variable, form: str) -> Variable:
     if not _SPSS_DATE.match(form):
         return variable
-    return Variable(variable.name, dates(variable.values, "1582-10-14", 1))
+    return Variable(variable.name, _times_since(variable.values, "1582-10-14", 1))
 
 
 def _sas_dates(variable: Variable, form: str) -> Variable:
@@ -299,7 +310,7 @@ def _sas_dates(variable: Variable, form: str) -> Variable:
     if not (_SAS_TIME.fullmatch(form) or _SAS_DATE.fullmatch(form)):
         return variable
     seconds = 1 if _SAS_TIME.fullmatch(form) else 86400
-    return Variable(variable.name, dates(variable.values, "1960-01-01", seconds))
+    return Variable(variable.name, _times_since(variable.values, "1960-01-01", seconds))
 
 
 def _stata_dates(variable: Variable, form: str) -> Variable:
@@ -309,18 +320,16 @@ def _stata_dates(variable: Variable, form: str) -> Variable:
         return variable
     unit, counts = marked[1] or "d", variable.values
     if unit in "cCd":
-        return Variable(variable.name, dates(counts, "1960-01-01", 86400 if unit == "d" else 1e-3))
+        seconds = 86400 if unit == "d" else 1e-3
+        return Variable(variable.name, _times_since(counts, "1960-01-01", seconds))
     # Every year has 52 weeks, of which the first starts on 1 January.
     months, weeks = (counts // 52 * 12, counts % 52) if unit == "w" else (counts * _MONTHS[unit], 0)
     start = np.datetime64("1960-01") + months.to_numpy().astype("timedelta64[M]")
     days = pd.Series((start - np.datetime64("1960-01-01")) / np.timedelta64(1, "D"))
-    return Variable(variable.name, dates(days + 7 * weeks, "1960-01-01", 86400))
+    return Variable(variable.name, _times_since(days + 7 * weeks, "1960-01-01", 86400))
 
 
-# Read a data frame that R's `saveRDS` wrote.
-#
-# rdata parses the file. Its own conversion is not used, because it drops the labels, dates and
-# declared missing codes that R keeps in a column's attributes.
+# R
 
 
 _PLAIN = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
@@ -335,9 +344,9 @@ def read_rds(data: bytes, options: Options) -> pd.DataFrame:
         parsed = parse_data(data, extension=".rds", altrep_constructor_dict=expanders)
         # R in the C locale calls its text ASCII, and passes UTF-8 through.
         native = re.sub(".*(ASCII|ANSI_X3).*", "", parsed.extra.encoding or "")
-        reader = _Reader(options.encoding or native or "utf-8", options)
+        reader = _RdsReader(options.encoding or native or "utf-8", options)
         variables = reader.variables(parsed.object)
-    return to_frame(variables, options)
+    return _labelled_frame(variables, options)
 
 
 def _sequence(kind: bytes, lengths: list[float], options: Options, state: RObject) -> Any:
@@ -372,14 +381,14 @@ def _floats(values: np.ndarray) -> np.ndarray:
 
 
 def _attributes(item: RObject) -> dict[str, RObject]:
-    found, pair = {}, item.attributes
+    attributes, pair = {}, item.attributes
     while pair is not None and pair.tag is not None:
         symbol = pair.tag.referenced_object or pair.tag
-        found[symbol.value.value.decode("latin-1")], pair = pair.value
-    return found
+        attributes[symbol.value.value.decode("latin-1")], pair = pair.value
+    return attributes
 
 
-class _Reader:
+class _RdsReader:
     """R's vectors as columns. `encoding` is that of the text which does not state its own."""
 
     def __init__(self, encoding: str, options: Options) -> None:
@@ -430,9 +439,9 @@ class _Reader:
             factor = pd.Categorical.from_codes(codes, levels, "ordered" in classes)
             return Variable(name, pd.Series(factor))
         if "Date" in classes:
-            return Variable(name, dates(values, "1970-01-01", 86400))
+            return Variable(name, _times_since(values, "1970-01-01", 86400))
         if "POSIXct" in classes:
-            times = dates(values, "1970-01-01", 1)
+            times = _times_since(values, "1970-01-01", 1)
             zone = next(iter(self.plain(about.get("tzone"))), None) or "UTC"
             with suppress(KeyError, ValueError):  # A zone that this system lacks leaves UTC.
                 times = times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
@@ -455,10 +464,10 @@ class _Reader:
         if item is None:
             return []
         if item.info.type is RObjectType.STR:
-            return [self.text(cell) for cell in item.value]
+            return [self.decoded(cell) for cell in item.value]
         return _floats(item.value).tolist()
 
-    def text(self, cell: RObject) -> str | None:
+    def decoded(self, cell: RObject) -> str | None:
         if cell.value is None:
             return None
         marks = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
@@ -466,6 +475,14 @@ class _Reader:
         try:
             return cell.value.decode(encoding or self.encoding)
         except (UnicodeDecodeError, LookupError):
-            raise self.options.error(
-                f"cannot read {cell.value[:60]!r}. {ENCODING_ADVICE}"
-            ) from None
+            problem = f"cannot read {cell.value[:60]!r}. {ENCODING_ADVICE}"
+            raise self.options.error(problem) from None
+
+
+READERS = {
+    "a Stata file": read_stata,
+    "an SPSS file": read_spss,
+    "an SPSS portable file": read_portable,
+    "a SAS file": read_sas,
+    "an .rds file": read_rds,
+}

@@ -1,19 +1,16 @@
-"""What the caller says about a file."""
-
-from __future__ import annotations
+"""What the caller says about a file, which every reader heeds, and the errors that name it."""
 
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import Any, Self
+
+import pandas as pd
 
 from stanbdctm.arrays import cached_property
 from stanbdctm.errors import BdctmWarning, InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 ENCODING_ADVICE = "Give encoding=, such as 'cp1252' for Western Windows, or save as UTF-8."
 
@@ -26,45 +23,25 @@ class Options:
     """
 
     where: str
-    sep: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | int | None
-    header_row: int | None
-    na: frozenset[str]
-    text_columns: frozenset[str]
-    code_columns: frozenset[str]
-    columns: frozenset[str] | None
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header_row: int | None = None
+    na: frozenset[str] = frozenset()
+    text_columns: frozenset[str] = frozenset()
+    code_columns: frozenset[str] = frozenset()
+    columns: frozenset[str] | None = None
     identifiers: frozenset[str] = frozenset()
 
     @classmethod
-    def of(
-        cls,
-        path: str | os.PathLike[str],
-        *,
-        sep: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        sheet: str | int | None = None,
-        header_row: int | None = None,
-        na: object = None,
-        text_columns: object = (),
-        code_columns: object = (),
-        columns: object = None,
-    ) -> Options:
-        """From the arguments as `read_table` takes them."""
-        return cls(
-            where="Standard input" if path == "-" else os.fspath(path),
-            sep=sep,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-            header_row=header_row,
-            na=_strings(() if na is None else na),
-            text_columns=_strings(text_columns),
-            code_columns=_strings(code_columns),
-            columns=None if columns is None else _strings(columns),
-        )
+    def of(cls, path: str | os.PathLike[str], **given: Any) -> Self:
+        """From the arguments as `read_table` takes them, where one value may stand for a list."""
+        given = {name: value for name, value in given.items() if value is not None}
+        for name in given.keys() & {"na", "text_columns", "code_columns", "columns"}:
+            several = isinstance(given[name], Iterable) and not isinstance(given[name], str)
+            given[name] = frozenset(map(str, given[name] if several else [given[name]]))
+        return cls("Standard input" if path == "-" else os.fspath(path), **given)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -87,9 +64,8 @@ class Options:
         except (InputError, BdctmWarning, MemoryError):
             raise
         except Exception as error:
-            raise self.error(
-                f"this is not a readable {kind} ({error}). {advice}".strip()
-            ) from error
+            problem = f"this is not a readable {kind} ({error}). {advice}"
+            raise self.error(problem.strip()) from error
 
     @cached_property
     def na_numbers(self) -> list[float]:
@@ -127,8 +103,3 @@ class Options:
                 taken.add(name)
             result.append(name)
         return result
-
-
-def _strings(values: object) -> frozenset[str]:
-    several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    return frozenset(str(value) for value in several)

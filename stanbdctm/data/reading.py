@@ -1,6 +1,8 @@
-"""Reads a table or a map from a file of any format."""
+"""Reads a table or a map from a file, whose first bytes tell its format.
 
-from __future__ import annotations
+Parquet, Feather, xlsx and JSON are read here. text.py reads delimited text, and labelled.py the
+files of statistics programs.
+"""
 
 import importlib
 import io
@@ -11,16 +13,14 @@ import sys
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -28,7 +28,6 @@ import pyarrow.parquet as pq
 from stanbdctm import arguments
 from stanbdctm.data import table
 from stanbdctm.data.options import ENCODING_ADVICE, Options
-from stanbdctm.data.table import with_sorted_levels
 from stanbdctm.data.text import (
     QUOTED_NA,
     SAMPLE_ROWS,
@@ -37,20 +36,18 @@ from stanbdctm.data.text import (
     extent,
     has_number,
     read_columns,
-    to_frame,
+    read_delimited,
+    rows_to_frame,
 )
 from stanbdctm.errors import InputError, some, suggest, warn
 
-# Unpack gzip, bzip2 and xz, within the limit on size.
-
-
 # Imported on demand, because Python can be built without bz2 or lzma.
-_MODULES = {rb"\x1f\x8b\x08": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
+_COMPRESSIONS = {rb"\x1f\x8b\x08": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 
 
 def unpack(data: bytes, options: Options) -> bytes:
     """The content of a compressed file, and any other file as it is."""
-    module = next((name for start, name in _MODULES.items() if re.match(start, data)), None)
+    module = next((name for start, name in _COMPRESSIONS.items() if re.match(start, data)), None)
     if module is None:
         return data
     with (
@@ -68,7 +65,7 @@ def unpack(data: bytes, options: Options) -> bytes:
         return stream.read()
 
 
-# Read Parquet and Feather, whose columns carry their own types.
+# Parquet and Feather, whose columns carry their types
 
 
 def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
@@ -79,8 +76,8 @@ def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
         # A run of one value takes almost no room until it is expanded.
         expanded = 8 * about.num_rows * about.num_columns
         arguments.UNPACKED_BYTES.check(max(stored, expanded), options.where)
-        # Parquet's dates are Python objects, which programs rely on.
-        return _to_frame(file.read(use_threads=False), options, date_as_object=True)
+        # Parquet's dates come as Python objects, as they do from pd.read_parquet.
+        return _from_arrow(file.read(use_threads=False), options, date_as_object=True)
 
 
 def read_feather(data: bytes, options: Options) -> pd.DataFrame:
@@ -91,20 +88,22 @@ def read_feather(data: bytes, options: Options) -> pd.DataFrame:
             batches.append(batch := file.get_batch(number))
             size += max(batch.get_total_buffer_size(), 8 * batch.num_rows * batch.num_columns)
             arguments.UNPACKED_BYTES.check(size, options.where)
-        return _to_frame(pa.Table.from_batches(batches, file.schema), options, date_as_object=False)
+        return _from_arrow(
+            pa.Table.from_batches(batches, file.schema), options, date_as_object=False
+        )
 
 
-def _to_frame(table: pa.Table, options: Options, date_as_object: bool) -> pd.DataFrame:
-    table.validate(full=True)
-    names = options.distinct(table.column_names)
-    from_pandas = table.schema.pandas_metadata
+def _from_arrow(arrow: pa.Table, options: Options, date_as_object: bool) -> pd.DataFrame:
+    arrow.validate(full=True)
+    names = options.distinct(arrow.column_names)
+    from_pandas = arrow.schema.pandas_metadata
     # pandas' metadata would hide the columns of an index, which a formula may name.
-    table = table.rename_columns(names).replace_schema_metadata()
-    table = table.cast(pa.schema(map(_signed, table.schema)))
-    frame = table.to_pandas(use_threads=False, date_as_object=date_as_object)
-    frame = frame if from_pandas else with_sorted_levels(frame)
+    arrow = arrow.rename_columns(names).replace_schema_metadata()
+    arrow = arrow.cast(pa.schema(map(_signed, arrow.schema)))
+    frame = arrow.to_pandas(use_threads=False, date_as_object=date_as_object)
+    frame = frame if from_pandas else table.with_sorted_levels(frame)
     for name in options.text_columns.intersection(names):
-        frame[name] = table[name].cast(pa.large_string()).to_pandas()
+        frame[name] = arrow[name].cast(pa.large_string()).to_pandas()
     for name in names if options.na else ():
         frame[name] = options.without_na(frame[name])
     frame = frame.drop(columns=[name for name in names if name.startswith("__index_level_")])
@@ -119,11 +118,11 @@ def _signed(field: pa.Field) -> pa.Field:
     return field
 
 
-# Read one sheet of an xlsx workbook.
+# One sheet of an xlsx workbook
 
 
 _LAST_ROW = 2**20
-_ADVICE = "Unpack it if it is a zip archive, or save it again as .xlsx or CSV."
+_XLSX_ADVICE = "Unpack it if it is a zip archive, or save it again as .xlsx or CSV."
 _NOTES = re.compile(
     r"(?i)[\W\d_]*(read.?me|notes?|about|info(rmation)?|cover|contents|instructions|legend"
     r"|meta.?data|code.?book|(data.)?dictionary|description|documentation|variables|sources?)\W*"
@@ -131,25 +130,27 @@ _NOTES = re.compile(
 
 
 def read_excel(data: bytes, options: Options) -> pd.DataFrame:
-    with options.reading("xlsx workbook", _ADVICE):
+    from openpyxl import load_workbook  # It is slow to load.
+
+    with options.reading("xlsx workbook", _XLSX_ADVICE):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            arguments.UNPACKED_BYTES.check(
-                sum(i.file_size for i in archive.infolist()), options.where
-            )
+            size = sum(member.file_size for member in archive.infolist())
+            arguments.UNPACKED_BYTES.check(size, options.where)
             parts = (name for name in archive.namelist() if "worksheets/" in name)
             has_formulas = any(re.search(rb"[<:]f[ >]", archive.read(name)) for name in parts)
         with warnings.catch_warnings():
             # They concern styles and extensions, which hold no data.
             warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet = _choose(book.worksheets, options)
-            rows = dict(_rows(sheet, options))
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheet = _choose_sheet(book.worksheets, options)
+            rows = dict(_sheet_rows(sheet, options))
             width = max(map(len, rows.values()), default=0)
-            uncomputed = _uncomputed(data, sheet, width) if has_formulas else []
+            formulas = load_workbook(io.BytesIO(data), read_only=True) if has_formulas else None
+            uncomputed = _uncomputed(formulas, sheet, width) if formulas else []
     for cell in uncomputed:
         if cell.column <= len(rows.get(cell.row, ())):
             rows[cell.row][cell.column - 1] = ""
-    frame = to_frame(iter(rows.items()), options, sep=None, width=width)
+    frame = rows_to_frame(iter(rows.items()), options, sep=None, width=width)
     if uncomputed and any(frame[name].hasnans for name in frame if options.uses(name)):
         warn(
             f"{options.where}: the cell(s) {some(cell.coordinate for cell in uncomputed)} hold "
@@ -159,9 +160,8 @@ def read_excel(data: bytes, options: Options) -> pd.DataFrame:
     return frame
 
 
-def _uncomputed(data: bytes, sheet: Any, width: int) -> list[Any]:
-    """The cells with a formula whose value is not stored."""
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+def _uncomputed(book: Any, sheet: Any, width: int) -> list[Any]:
+    """The cells with a formula in `book` whose value is not stored in `sheet`."""
     formulas = book[sheet.title]
     formulas.reset_dimensions()
     rows = zip(formulas.iter_rows(max_col=width), sheet.iter_rows(max_col=width), strict=True)
@@ -173,7 +173,7 @@ def _uncomputed(data: bytes, sheet: Any, width: int) -> list[Any]:
     return [formula for formula, v in pairs if v.value is None and v.data_type != "str"]
 
 
-def _choose(sheets: list[Any], options: Options) -> Any:
+def _choose_sheet(sheets: list[Any], options: Options) -> Any:
     if options.sheet is not None:
         named = {sheet.title: sheet for sheet in sheets}
         choices = {str(number): sheet for number, sheet in enumerate(sheets, 1)} | named
@@ -184,7 +184,7 @@ def _choose(sheets: list[Any], options: Options) -> Any:
             )
         return choices[str(options.sheet)]
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    filled = [sheet for sheet in visible if any(_rows(sheet, options))]
+    filled = [sheet for sheet in visible if any(_sheet_rows(sheet, options))]
     tables = [sheet for sheet in filled if not _holds_notes(sheet, options)] or filled
     if len(tables) > 1:
         titles = some(sheet.title for sheet in tables)
@@ -196,24 +196,26 @@ def _choose(sheets: list[Any], options: Options) -> Any:
 
 def _holds_notes(sheet: Any, options: Options) -> bool:
     """Whether the sheet is named as notes are, or has only a text on each line."""
-    rows = [list(filter(None, cells)) for _, cells in islice(_rows(sheet, options), SAMPLE_ROWS)]
+    rows = [
+        list(filter(None, cells)) for _, cells in islice(_sheet_rows(sheet, options), SAMPLE_ROWS)
+    ]
     prose = all(len(cells) == 1 and not has_number(cells) for cells in rows)
     return prose or _NOTES.fullmatch(sheet.title) is not None
 
 
-def _rows(sheet: Any, options: Options) -> Iterator[Row]:
+def _sheet_rows(sheet: Any, options: Options) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs declare a range smaller than what they write.
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if line > _LAST_ROW:
             raise options.error(f"the sheet runs past Excel's last row, {_LAST_ROW:,}.")
         # A formatted cell in a far column pads its row with thousands of None.
         end = 64 if values[64:].count(None) == len(values) - 64 else len(values)
-        cells = [_text(value, options.decimal or ".") for value in values[:end]]
+        cells = [_cell_text(value, options.decimal or ".") for value in values[:end]]
         if filled := extent(cells):
             yield line, cells[:filled]
 
 
-def _text(value: object, decimal: str) -> str:
+def _cell_text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
     if isinstance(value, datetime):
@@ -221,28 +223,25 @@ def _text(value: object, decimal: str) -> str:
     return "" if value is None else str(value)
 
 
-# Read JSON records: an array of objects, or an object on each line.
+# JSON records: an array of objects, or an object on each line
 
 
-_SHAPE = (
+_JSON_ADVICE = (
     'JSON must hold a record for each row, as in [{"y": 1}, {"y": 2}]. '
     'In pandas, write it with to_json(orient="records").'
 )
+_JSON_START = r'\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\}\s*[,\n]\s*\{)|\s*\[\s*(\[\s*["\d]|\]\s*\Z)'
+"""How JSON starts, and a header such as `[mg],[ml]` does not."""
+
 _SPACE = re.compile(r"\s*")
 _DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
-
-
-def is_json(text: str) -> bool:
-    """Whether the text starts as JSON does, and not as a header such as `[mg],[ml]`."""
-    start = r'\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\}\s*[,\n]\s*\{)|\s*\[\s*(\[\s*["\d]|\]\s*\Z)'
-    return re.match(start, text) is not None
 
 
 def read_records(text: str, options: Options) -> pd.DataFrame:
     with options.reading("JSON file"):
         numbered = _records(list(_documents(text, options)), options)
         lines = np.array([line for line, _ in numbered])
-        rows = [_unique(list(_cells(record, "", options)), options) for _, record in numbered]
+        rows = [_unique(list(_flattened(record, "", options)), options) for _, record in numbered]
         names = list(dict.fromkeys(name for row in rows for name in row))
         # Records with few keys in common make a table far larger than their file.
         arguments.UNPACKED_BYTES.check(8 * len(rows) * len(names), options.where)
@@ -251,7 +250,7 @@ def read_records(text: str, options: Options) -> pd.DataFrame:
     frame, notices = read_columns(columns, None)
     for notice in notices:
         warn(notice)
-    return pd.DataFrame({name: _dated(name, frame[name], options) for name in names})
+    return pd.DataFrame({name: _with_dates(name, frame[name], options) for name in names})
 
 
 def _documents(text: str, options: Options) -> Iterator[tuple[int, Any]]:
@@ -284,23 +283,23 @@ def _records(documents: list[tuple[int, Any]], options: Options) -> list[tuple[i
             if len(inner) == 1:
                 whole = inner[0]
             elif inner or all(isinstance(value, dict | list) for value in whole.values()):
-                raise options.error(_SHAPE)
+                raise options.error(_JSON_ADVICE)
         if isinstance(whole, list):
             documents = list(enumerate(whole, 1))
     if all(record == {} for _, record in documents):
         raise options.error("there are no records.")
     for number, (_, record) in enumerate(documents, 1):
         if not isinstance(record, dict):
-            raise options.error(f"record {number} is {json.dumps(record)[:60]}. {_SHAPE}")
+            raise options.error(f"record {number} is {json.dumps(record)[:60]}. {_JSON_ADVICE}")
     return documents
 
 
-def _cells(record: dict[str, Any], prefix: str, options: Options) -> Iterator[tuple[str, str]]:
+def _flattened(record: dict[str, Any], prefix: str, options: Options) -> Iterator[tuple[str, str]]:
     """Each value as a text table would spell it, so that one set of rules reads both."""
     for key, value in record.items():
         name = prefix + _tidy(key)
         if isinstance(value, dict):
-            yield from _cells(value, name + ".", options)
+            yield from _flattened(value, name + ".", options)
         elif isinstance(value, str):
             yield name, QUOTED_NA if value == "NA" else _tidy(value)
         elif isinstance(value, float):
@@ -313,7 +312,7 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip())
 
 
-def _dated(name: str, column: pd.Series, options: Options) -> pd.Series:
+def _with_dates(name: str, column: pd.Series, options: Options) -> pd.Series:
     """JSON has no type for dates, so its writers use ISO 8601. Times with a zone become UTC."""
     if name in options.text_columns or column.dtype.kind != "O":
         return column
@@ -323,19 +322,27 @@ def _dated(name: str, column: pd.Series, options: Options) -> pd.Series:
     return column
 
 
-# Tell a file's format by its first bytes, and read it.
+# Any file
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# Before Stata 13, a file starts with its format's number, the byte order and the file type.
-_STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
 _RDS = rb"X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\r?\n"
-_SAS = rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf"
 _XPORT = rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD!{7}"
-# SPSS's portable format has its signature after 456 characters, in lines that may be trimmed.
-_PORTABLE = rb"(?s).{300,470}SPSSPORT"
+_LABELLED = ("encoding", "code_columns")
+
+_BINARY_FORMATS = {
+    "a Parquet file": (rb"PAR1[^\0]*\0", ()),
+    "a Feather file": (rb"ARROW1\0\0", ()),
+    "a workbook": (rb"PK\x03\x04", ("decimal", "sheet", "header_row")),
+    # Before Stata 13, a file starts with its format's number, the byte order and the file type.
+    "a Stata file": (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", _LABELLED),
+    "an SPSS file": (rb"\$FL[23][^\0]*\0", _LABELLED),
+    # This one has its signature after 456 characters, in lines that may be trimmed.
+    "an SPSS portable file": (rb"(?s).{300,470}SPSSPORT", ("code_columns",)),
+    "a SAS file": (rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf|" + _XPORT, ("encoding",)),
+    "an .rds file": (_RDS, _LABELLED),
+}
+"""Each format's first bytes, and the settings that its reader heeds besides `text_columns`."""
+
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": (
         "this is an old .xls workbook, or one with a password. "
@@ -348,7 +355,6 @@ _REFUSED = {
     rb"\*\*COMPRESSED\*\* ": "this is a SAS CPORT file. In SAS, save it as .sas7bdat, .xpt or CSV.",
 }
 _SETTINGS = ("sep", "decimal", "encoding", "sheet", "header_row", "text_columns", "code_columns")
-_LABELLED = ("encoding", "text_columns", "code_columns")
 
 
 def read_table(
@@ -398,8 +404,7 @@ def read_file(path: str | os.PathLike[str], options: Options, stated: Options) -
     """Read by `options`, and answer for those that the user `stated` to no effect."""
     try:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
-        kind, read, heeded = _format(unpack(data, options), options)
-        frame = read(options)
+        frame, kind, heeded = _read_content(unpack(data, options), options)
     except OSError as error:
         raise InputError(f"Cannot read {options.where}: {error.strerror}.") from error
     except MemoryError:
@@ -411,53 +416,32 @@ def read_file(path: str | os.PathLike[str], options: Options, stated: Options) -
                 f"{name}= names {absent[0]!r}, which is not a column."
                 + suggest(absent[0], frame.columns)
             )
-        if value and name not in heeded:
+        if value and name not in (*heeded, "text_columns"):
             warn(f"{options.where}: {name}= is ignored, since this is {kind}.")
     return frame
 
 
-def _format(
-    data: bytes, options: Options
-) -> tuple[str, Callable[[Options], pd.DataFrame], tuple[str, ...]]:
-    """What kind of file it is, its reader, and the settings that the reader heeds."""
+def _read_content(data: bytes, options: Options) -> tuple[pd.DataFrame, str, tuple[str, ...]]:
+    """The table, what kind of file it is, and the settings that were heeded."""
     for start, problem in _REFUSED.items():
         if re.match(start, data):
             raise options.error(problem)
-    # Each reader is imported on demand, because its library is slow to load.
-    if data.startswith(b"PAR1") and b"\0" in data:
-        return "a Parquet file", partial(read_parquet, data), ("text_columns",)
-    if data.startswith(b"ARROW1\0\0"):
-        return "a Feather file", partial(read_feather, data), ("text_columns",)
-    if data.startswith(b"PK\x03\x04"):
-        heeded = ("decimal", "sheet", "header_row", "text_columns")
-        return "a workbook", partial(read_excel, data), heeded
-    if re.match(_STATA, data):
-        from stanbdctm.data.labelled import read_stata
+    readers = {
+        "a Parquet file": read_parquet,
+        "a Feather file": read_feather,
+        "a workbook": read_excel,
+    }
+    for kind, (start, heeded) in _BINARY_FORMATS.items():
+        if re.match(start, data):
+            if kind not in readers:
+                from stanbdctm.data.labelled import READERS  # Its libraries are slow to load.
 
-        return "a Stata file", partial(read_stata, data), _LABELLED
-    if data.startswith((b"$FL2", b"$FL3")) and b"\0" in data:
-        from stanbdctm.data.labelled import read_spss
-
-        return "an SPSS file", partial(read_spss, data), _LABELLED
-    if re.match(_PORTABLE, data):
-        from stanbdctm.data.labelled import read_portable
-
-        return "an SPSS portable file", partial(read_portable, data), _LABELLED[1:]
-    if re.match(_SAS, data) or re.match(_XPORT, data):
-        from stanbdctm.data.labelled import read_sas
-
-        return "a SAS file", partial(read_sas, data), ("encoding", "text_columns")
-    if re.match(_RDS, data):
-        from stanbdctm.data.labelled import read_rds
-
-        return "an .rds file", partial(read_rds, data), _LABELLED
-    from stanbdctm.data.text import read_delimited
-
-    text = _decoded(data, options)
-    textual = ("decimal", "encoding", "text_columns")
-    if is_json(text):
-        return "JSON", partial(read_records, text), textual
-    return "a text table", partial(read_delimited, text), (*textual, "sep", "header_row")
+                readers |= READERS
+            return readers[kind](data, options), kind, heeded
+    text, heeded = _decoded(data, options), ("decimal", "encoding")
+    if re.match(_JSON_START, text):
+        return read_records(text, options), "JSON", heeded
+    return read_delimited(text, options), "a text table", (*heeded, "sep", "header_row")
 
 
 def _decoded(data: bytes, options: Options) -> str:
@@ -478,7 +462,7 @@ def _decoded(data: bytes, options: Options) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-# Read a map: a table whose two columns name regions that touch.
+# Maps: tables whose two columns name regions that touch
 
 
 def read_map(path: str, encoding: str | None, regions: Iterable[Any]) -> pd.DataFrame:
@@ -508,7 +492,7 @@ def _two_columns(pairs: pd.DataFrame, regions: Iterable[Any], options: Options) 
 
 
 def _any_among(values: Iterable[Any], regions: Iterable[Any]) -> bool:
-    found, known = (
-        [table.label(value) for value in set(own) if pd.notna(value)] for own in (values, regions)
+    labels, known = (
+        [table.label(value) for value in set(side) if pd.notna(value)] for side in (values, regions)
     )
-    return bool((table.codes_of(np.array(found, dtype=object), known) >= 0).any())
+    return bool((table.codes_of(np.array(labels, dtype=object), known) >= 0).any())

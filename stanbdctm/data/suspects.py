@@ -1,4 +1,8 @@
-"""Rules that tell suspect values from ordinary ones."""
+"""Rules that tell suspect values from ordinary ones.
+
+They find codes for a missing value, numbers and dates that were read as text, second spellings of a
+label, ratings given as counts, and a cross-table given as rows.
+"""
 
 import math
 import re
@@ -37,21 +41,14 @@ def missing_codes(values: Array, counts: Array) -> list[float]:
     while start < end and _HIGH.fullmatch(f"{values[end - 1]:.12g}"):
         end -= 1
     # A run such as 7, 8, 9, 99 ends in three customary codes, and the gap says which are such.
-    top = next(
-        (
-            cut
-            for cut in range(max(end, start + 2), len(values))
-            if _above(values, counts, start, cut)
-        ),
-        len(values),
-    )
-    bottom = next(
-        (cut for cut in range(min(start, top - 2), 0, -1) if _below(values[:top], counts, cut)), 0
-    )
+    cuts = range(max(end, start + 2), len(values))
+    top = next((cut for cut in cuts if _stand_apart_above(values, counts, start, cut)), len(values))
+    cuts = range(min(start, top - 2), 0, -1)
+    bottom = next((cut for cut in cuts if _stand_apart_below(values[:top], counts, cut)), 0)
     return [*values[:bottom].tolist(), *values[top:].tolist()]
 
 
-def _above(values: Array, counts: Array, start: int, cut: int) -> bool:
+def _stand_apart_above(values: Array, counts: Array, start: int, cut: int) -> bool:
     """Whether the values from `cut` on stand apart from those since `start`."""
     rest, rows = values[start:cut], counts[cut:].sum()
     gap, span = values[cut] - rest[-1], rest[-1] - rest[0]
@@ -70,7 +67,7 @@ def _above(values: Array, counts: Array, start: int, cut: int) -> bool:
     return bool(gap > 3 * span and _NINES.fullmatch(f"{values[cut]:.12g}"))
 
 
-def _below(values: Array, counts: Array, cut: int) -> bool:
+def _stand_apart_below(values: Array, counts: Array, cut: int) -> bool:
     """Whether the values before `cut` stand apart from the others."""
     code, rest, repeated = values[cut - 1], values[cut:], counts[:cut].sum() > 1
     gap, span = rest[0] - code, rest[-1] - rest[0]
@@ -96,10 +93,10 @@ def non_answers(labels: Sequence[str], ordered: bool) -> list[str]:
 
 def dressed_numbers(labels: Sequence[str]) -> list[str]:
     """Labels such as $1,200, 5%, (1.06) or 12kg, if most labels are numbers with one unit."""
-    amounts = [found for label in labels if (found := _AMOUNT.fullmatch(label))]
-    if 2 * len(amounts) <= len(labels) or len({found["unit"] for found in amounts} - {None}) > 2:
+    amounts = [match for label in labels if (match := _AMOUNT.fullmatch(label))]
+    if 2 * len(amounts) <= len(labels) or len({match["unit"] for match in amounts} - {None}) > 2:
         return []
-    return [found[0] for found in amounts if math.isnan(number(found[0]))]
+    return [match[0] for match in amounts if math.isnan(number(match[0]))]
 
 
 def are_dates(labels: Sequence[str]) -> bool:
@@ -116,10 +113,10 @@ def are_amounts(levels: Sequence[object]) -> bool:
 
 def respellings(labels: Sequence[str]) -> list[list[str]]:
     """Sets of labels that differ only in case, spacing, hyphens or accents."""
-    found: dict[str, list[str]] = {}
+    alike: dict[str, list[str]] = {}
     for label in labels:
-        found.setdefault(_plainest(label, many=len(labels) > 8), []).append(label)
-    return [spellings for spellings in found.values() if len(spellings) > 1]
+        alike.setdefault(_plainest(label, many=len(labels) > 8), []).append(label)
+    return [spellings for spellings in alike.values() if len(spellings) > 1]
 
 
 def _plainest(label: str, many: bool) -> str:
@@ -136,7 +133,11 @@ def _plainest(label: str, many: bool) -> str:
 
 
 def are_ratings(values: Array, counts: Array) -> bool:
-    """Whether whole numbers run from 1 to at most 10, and stop where counts would go on."""
+    """Whether whole numbers run from 1 to at most 10, and stop where counts would go on.
+
+    A negative binomial, fitted by moments to the values less one, expects m rows beyond the
+    largest, and gives none the probability exp(-m).
+    """
     if len(values) < 3 or values[0] < 1 or values[-1] > 10 or (np.diff(values) > 1).sum() > 1:
         return False
     mean = np.average(values - 1, weights=counts)

@@ -1,4 +1,9 @@
-"""From a user's table to the clean columns that a model reads."""
+"""From a user's table to the clean columns that a model reads.
+
+A clean column is complete, and has a plain type. A category's value is a `Label`, and 3, 3.0 and
+"3" are one label. What a file's value labels say of a column travels with the table, as a
+`Codebook` in `DataFrame.attrs`.
+"""
 
 import json
 import numbers
@@ -12,14 +17,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array, factorize
 from stanbdctm.data import dates
 from stanbdctm.errors import InputError, some, suggest, warn
-
-# The columns that a model uses, in plain types, with missing values accounted for.
-
 
 Label = str | int | float | bool
 
@@ -57,14 +60,14 @@ def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     spelt = [unicodedata.normalize("NFKC", str(column)) for column in frame.columns]
     columns = {}
     for name in names:
-        found = [i for i, column in enumerate(frame.columns) if str(column) == name]
+        matches = [i for i, column in enumerate(frame.columns) if str(column) == name]
         alike = unicodedata.normalize("NFKC", name)
-        found = found or [i for i, column in enumerate(spelt) if column == alike]
-        if not found:
+        matches = matches or [i for i, column in enumerate(spelt) if column == alike]
+        if not matches:
             raise InputError(f"The table has no column {name!r}.{suggest(name, frame.columns)}")
-        if len(found) > 1:
-            raise InputError(f"The table has {len(found)} columns named {name!r}. Rename one.")
-        columns[name] = frame.iloc[:, found[0]].reset_index(drop=True)
+        if len(matches) > 1:
+            raise InputError(f"The table has {len(matches)} columns named {name!r}. Rename one.")
+        columns[name] = frame.iloc[:, matches[0]].reset_index(drop=True)
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
 
 
@@ -78,18 +81,16 @@ def is_missing(column: pd.Series) -> Array:
 
 def clean(frame: pd.DataFrame) -> pd.DataFrame:
     """Complete columns as int64, float64, bool, times, text or a categorical of plain labels."""
-    columns = {str(name): _plain(column) for name, column in frame.items()}
+    columns = {str(name): _plain_column(column) for name, column in frame.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame))).set_axis(frame.index)
 
 
-def _plain(column: pd.Series) -> Any:
+def _plain_column(column: pd.Series) -> Any:
     dtype, types = column.dtype, pd.api.types
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
-        import pyarrow
-
-        return _plain(as_frame(pyarrow.table({str(column.name): pyarrow.array(column)})).iloc[:, 0])
+        return _plain_column(as_frame(pa.table({str(column.name): pa.array(column)})).iloc[:, 0])
     if isinstance(dtype, pd.CategoricalDtype):
-        merged, categories = pd.Index(_alike(list(map(label, dtype.categories)))).factorize()
+        merged, categories = pd.Index(_of_one_type(list(map(label, dtype.categories)))).factorize()
         codes = merged[column.cat.codes.to_numpy()]
         return pd.Categorical.from_codes(codes, categories, ordered=dtype.ordered)
     if types.is_bool_dtype(dtype):
@@ -106,20 +107,18 @@ def _plain(column: pd.Series) -> Any:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {column.name!r} holds lists or other compound values.") from None
-    return pd.Series(_alike([label(value) for value in values])).to_numpy()[codes]
+    return pd.Series(_of_one_type([label(value) for value in values])).to_numpy()[codes]
 
 
 def _times(column: pd.Series) -> Any:
     """Times or durations in pandas's own types, in a zone that has a name."""
     if isinstance(column.dtype, pd.ArrowDtype):
-        import pyarrow
-
-        column = pyarrow.array(column).to_pandas(date_as_object=False)
+        column = pa.array(column).to_pandas(date_as_object=False)
     zone = dates.zone_of(column.dtype)
     return column.array.tz_convert(zone) if zone else column.to_numpy()
 
 
-def _alike(labels: list[Label]) -> list[Label]:
+def _of_one_type(labels: list[Label]) -> list[Label]:
     """The labels as they are if all are numbers, and otherwise all as text."""
     if any(isinstance(value, str) for value in labels):
         labels = list(map(text, labels))
@@ -165,13 +164,13 @@ def codes_of(values: Any, levels: Sequence[Label]) -> Array:
     """
     position: dict[Label, int] = {text(level): i for i, level in enumerate(levels)}
     position |= {level: i for i, level in enumerate(levels)}
-    codes, found = factorize(values)
-    known = [position.get(value, position.get(text(value), -1)) for value in map(label, found)]
+    codes, distinct = factorize(values)
+    known = [position.get(value, position.get(text(value), -1)) for value in map(label, distinct)]
     places = np.array(known, dtype=np.int64)
     if (places < 0).any():
         spellings = by_number(levels)
         for i in np.flatnonzero(places < 0):
-            value = label(found[i])
+            value = label(distinct[i])
             alike = spellings.get(_exact_number(value), [])
             if len(alike) == 1 and isinstance(value, str) != isinstance(alike[0], str):
                 places[i] = position[alike[0]]
@@ -179,18 +178,18 @@ def codes_of(values: Any, levels: Sequence[Label]) -> Array:
         # One time has several spellings, as with and without its midnight.
         times = dates.days(np.array(levels, dtype=object), kind).tolist()
         position = {time: i for i, time in enumerate(times)}
-        unknown = dates.days(np.asarray(found, dtype=object)[places < 0], kind).tolist()
+        unknown = dates.days(np.asarray(distinct, dtype=object)[places < 0], kind).tolist()
         places[places < 0] = [position.get(time, -1) for time in unknown]
     return places[codes]
 
 
 def by_number(labels: Iterable[Label]) -> dict[float | None, list[Label]]:
     """The labels that are numbers or spell one, listed by that number."""
-    found: dict[float | None, list[Label]] = {}
+    spellings: dict[float | None, list[Label]] = {}
     for one in labels:
         if (value := _exact_number(one)) is not None:
-            found.setdefault(value, []).append(one)
-    return found
+            spellings.setdefault(value, []).append(one)
+    return spellings
 
 
 def _exact_number(value: Label) -> float | None:
@@ -222,9 +221,9 @@ def near_misses(name: str, values: Any, levels: Sequence[Label]) -> str:
 
 def _parsed(values: Any) -> tuple[Array, Array, Array]:
     """Each value's code, the distinct values, and those as numbers or NaN."""
-    codes, found = factorize(values, use_na_sentinel=False)
-    found = np.asarray(found, dtype=object)
-    return codes, found, np.array([number(value) for value in found], dtype=float)
+    codes, distinct = factorize(values, use_na_sentinel=False)
+    distinct = np.asarray(distinct, dtype=object)
+    return codes, distinct, np.array([number(value) for value in distinct], dtype=float)
 
 
 def number(value: Any) -> float:
@@ -248,8 +247,8 @@ def looks_numeric(values: Any) -> bool:
         return False
     if not is_text(values):
         return True
-    codes, found, parsed = _parsed(values)
-    if any(len(word) > 1 and word.isdigit() and word[0] == "0" for word in map(str, found)):
+    codes, distinct, parsed = _parsed(values)
+    if any(len(word) > 1 and word.isdigit() and word[0] == "0" for word in map(str, distinct)):
         return False
     return bool(np.mean(~np.isnan(parsed)[codes]) > 0.5)
 
@@ -269,10 +268,10 @@ def as_numbers(values: Any, name: str, index: pd.Index, zone: str = "") -> Array
         codes, _, distinct = _parsed(values)
         parsed = distinct[codes]
     if (words := np.isnan(parsed)).any():
-        found = some(pd.unique(np.asarray(values, dtype=object)[words]))
+        shown = some(pd.unique(np.asarray(values, dtype=object)[words]))
         where = f" ({rows(index, words)})" if len(words) == len(index) else ""
         raise InputError(
-            f"{name} should hold {f'{kind}s' if kind else 'numbers'}, but has {found}{where}. "
+            f"{name} should hold {f'{kind}s' if kind else 'numbers'}, but has {shown}{where}. "
             f"Correct those values, or write C({name}) if it is a factor." + _advice(values, words)
         )
     return parsed
@@ -290,6 +289,9 @@ def _advice(values: Any, words: Array) -> str:
     if re.match(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}", str(values[words][0])):
         return " Dates must be written year first, as 2024-12-31; pd.to_datetime reads others."
     return ""
+
+
+# Missing values
 
 
 MissingValues = dict[str, tuple[Label, ...]] | tuple[Label, ...] | None
@@ -317,10 +319,7 @@ def _checked_codes(given: Any) -> tuple[Label, ...]:
 
 
 def training_rows(
-    data: Any,
-    columns: Sequence[str],
-    missing: str,
-    codes: MissingValues,
+    data: Any, columns: Sequence[str], missing: str, codes: MissingValues
 ) -> tuple[pd.DataFrame, int]:
     """The complete rows, and how many others were dropped."""
     one_of(missing, ("error", "drop"), "missing")
@@ -341,7 +340,7 @@ def training_rows(
         )
     if report:
         warn(f"Dropped {np.sum(~complete)} of {len(frame)} rows for missing values: {report}.")
-    return _clean(frame[complete], codes), int(np.sum(~complete))
+    return _clean_without_codes(frame[complete], codes), int(np.sum(~complete))
 
 
 def new_rows(data: Any, columns: Sequence[str], codes: MissingValues) -> pd.DataFrame:
@@ -352,7 +351,7 @@ def new_rows(data: Any, columns: Sequence[str], codes: MissingValues) -> pd.Data
         raise InputError(f"The table has missing values: {report}. Fill or remove those rows.")
     if not len(frame):
         raise InputError("The table has no rows.")
-    return _clean(frame, codes)
+    return _clean_without_codes(frame, codes)
 
 
 def declared(levels: Sequence[Any], name: str, codes: MissingValues) -> list[Label]:
@@ -370,8 +369,8 @@ def complete_rows(frame: pd.DataFrame, codes: MissingValues) -> tuple[Array, str
     complete, reports = np.ones(len(frame), dtype=bool), []
     for name, column in frame.items():
         absent, note = is_missing(column), ""
-        if own := _codes_for(str(name), codes):
-            coded = _is_code(clean(column[~absent].to_frame())[name].array, own)
+        if listed := _codes_for(str(name), codes):
+            coded = _is_code(clean(column[~absent].to_frame())[name].array, listed)
             absent[~absent] = coded
             note = f", {coded.sum()} of them by missing_values=" if coded.any() else ""
         if absent.any():
@@ -380,13 +379,14 @@ def complete_rows(frame: pd.DataFrame, codes: MissingValues) -> tuple[Array, str
     return complete, "; ".join(reports)
 
 
-def _clean(frame: pd.DataFrame, codes: MissingValues) -> pd.DataFrame:
+def _clean_without_codes(frame: pd.DataFrame, codes: MissingValues) -> pd.DataFrame:
     """The plain columns, in which no missing code is a declared category."""
     frame = clean(frame)
     for name, column in list(frame.items()):
-        if isinstance(column.dtype, pd.CategoricalDtype) and (own := _codes_for(str(name), codes)):
+        listed = _codes_for(str(name), codes)
+        if listed and isinstance(column.dtype, pd.CategoricalDtype):
             declared = column.cat.categories
-            frame[name] = column.array.set_categories(declared[~_is_code(declared, own)])
+            frame[name] = column.array.set_categories(declared[~_is_code(declared, listed)])
     return frame
 
 
@@ -401,16 +401,16 @@ def _is_code(values: Any, codes: Sequence[Label]) -> Array:
         # Stata stores 99.9 in single precision.
         single = numbers[np.isfinite(numbers) & (numbers != np.round(numbers))].astype(np.float32)
         return np.isin(np.asarray(values), np.append(numbers, single))
-    places, found = factorize(values)
+    places, distinct = factorize(values)
     spelt = {*words, *(f"{code}.0" for code in words if code.lstrip("-").isdigit())}
-    known = [text(label(value)).strip() in spelt for value in found]
+    known = [text(label(value)).strip() in spelt for value in distinct]
     return np.asarray(np.array(known, dtype=bool)[places])
 
 
-# What a file's value labels say of its columns. It travels with the table in `DataFrame.attrs`.
+# Codebooks
 
 
-_KEY = "stanbdctm codes"
+_ATTRS_KEY = "stanbdctm codes"
 
 
 @dataclass
@@ -430,12 +430,13 @@ class Codebook:
 
 def attach_codes(frame: pd.DataFrame, books: Mapping[str, Codebook]) -> None:
     """Record each column's codebook, as one text, since pandas copies `attrs` at every step."""
-    frame.attrs[_KEY] = json.dumps(books, default=vars)
+    frame.attrs[_ATTRS_KEY] = json.dumps(books, default=vars)
 
 
 def _codebooks(frame: pd.DataFrame, column: str) -> list[Codebook]:
     """The column's codebook, or if it was renamed or copied, those that fit it, closest first."""
-    books = {name: Codebook(**b) for name, b in json.loads(frame.attrs.get(_KEY, "{}")).items()}
+    stored = json.loads(frame.attrs.get(_ATTRS_KEY, "{}"))
+    books = {name: Codebook(**fields) for name, fields in stored.items()}
     if not books or list(frame).count(column) != 1:
         return []
     values = frame[column]

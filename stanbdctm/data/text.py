@@ -1,4 +1,9 @@
-"""Reads a table from text: its cells, its header, and the type of each column."""
+"""Reads a table from text, as people really save one.
+
+`read_delimited` finds the separator and splits the text into rows. `rows_to_frame`, which also
+serves worksheets, finds the header below any titles, and leaves out notes and totals. A
+`TextColumn` then reads each column as numbers, truth values or labels.
+"""
 
 import csv
 import io
@@ -21,10 +26,9 @@ from stanbdctm.data import table
 from stanbdctm.data.options import Options
 from stanbdctm.errors import InputError, some, warn
 
-# Find the header below any titles, and any notes below the table.
-
-
 Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
 SAMPLE_ROWS = 200
 _NOTE = re.compile(
     r"(?i)((data )?sources?|(foot)?notes?|quelle)\b.*:|[*#\u2020\u00a9]+\s*[^\W\d]+ "
@@ -74,16 +78,16 @@ def first_note(rows: list[Row], width: int) -> int:
 
 def find_header(rows: list[Row]) -> int:
     """The position, among the first filled rows, of the first that spans the table."""
-    table = [cells for _, cells in rows]
+    sample = [cells for _, cells in rows]
     # Titles can outnumber the rows of a short table, so the lower half sets the shape.
-    lower = table[len(table) // 2 :]
-    if extent(table[0]) == len(table[0]) > 1 and len(table[0]) in multimode(map(len, lower)):
-        lower = [cells for cells in lower if len(cells) == len(table[0])]
+    lower = sample[len(sample) // 2 :]
+    if extent(sample[0]) == len(sample[0]) > 1 and len(sample[0]) in multimode(map(len, lower)):
+        lower = [cells for cells in lower if len(cells) == len(sample[0])]
     usual, width = max(multimode(map(extent, lower))), max(multimode(map(len, lower)))
     # A title fills one cell, and so do the rows of a table whose other columns are mostly empty.
-    least = max(usual, min(2, width, max(map(extent, table))))
-    for position, cells in enumerate(table):
-        below = table[position + 1] if position + 1 < len(table) else []
+    least = max(usual, min(2, width, max(map(extent, sample))))
+    for position, cells in enumerate(sample):
+        below = sample[position + 1] if position + 1 < len(sample) else []
         if cells[0].startswith("#") and below and not has_number(below):
             continue
         if least <= extent(cells) <= width:
@@ -95,21 +99,21 @@ def find_header(rows: list[Row]) -> int:
     return 0
 
 
-# Read a column of text as numbers, truth values or labels.
+# The type of a column
 
 
 MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "\\n", "none"),
     *("missing", ".", "..", "-", "--", "\u2013", "\u2014", "?"),
 )
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 QUOTED_NA = "NA\0"
 """A cell in which the writer quoted NA, as R does with a label and not with a missing value."""
 
 
-def _number(mark: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}([{_OTHER[mark]}{_SPACERS}]\d{{3}})+"
+def _number_pattern(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+"
     indian = r"|[1-9]\d?(,\d\d)+,\d{3}" if mark == "." else ""
     digits = rf"(\d+|{grouped}{indian})([{mark}]\d*)?|[{mark}]\d+"
     return rf"(?i)^[+\-\x{{2212}}]?(({digits})(e[+-]?\d+)?|inf|infinity)$"
@@ -136,7 +140,10 @@ class TextColumn:
     @cached_property
     def fits(self) -> dict[str, np.ndarray]:
         """For each decimal mark, the spellings that it makes a number."""
-        return {mark: _matches(self.values, _number(mark)) & ~self.missing for mark in _OTHER}
+        return {
+            mark: _matches(self.values, _number_pattern(mark)) & ~self.missing
+            for mark in _OTHER_MARK
+        }
 
     def evident_mark(self) -> str | None:
         """The decimal mark, if only one makes the whole column numbers."""
@@ -145,9 +152,8 @@ class TextColumn:
 
     def rows_labelled(self, pattern: str) -> np.ndarray:
         """The rows whose cell matches, unless the column is to be kept as it is spelt."""
-        return _matches(self.values, pattern)[self.codes] & (
-            self.name not in self.options.text_columns
-        )
+        verbatim = self.name in self.options.text_columns
+        return _matches(self.values, pattern)[self.codes] & (not verbatim)
 
     def without(self, rows: np.ndarray) -> "TextColumn":
         cells = pa.chunked_array([self.spellings.take(self.codes[~rows])])
@@ -166,38 +172,39 @@ class TextColumn:
         numeric = self.fits["."] | self.fits[","]
         if (~numeric & ~self.missing).sum() > numeric.sum():
             return self._labels()
-        mark = self.options.decimal or self._mark(sep, marks)
+        mark = self.options.decimal or self._decimal_mark(sep, marks)
         return self._numbers(mark) if mark else self._expand(self.values, self.missing)
 
-    def _mark(self, sep: str | None, marks: Callable[[], set]) -> str | None:
+    def _decimal_mark(self, sep: str | None, marks: Callable[[], set]) -> str | None:
+        """The mark that makes most cells numbers. For 1,234 the rest of the file must decide."""
         point, comma = self.fits["."], self.fits[","]
         best = "," if comma.sum() > point.sum() else "."
         either = point & comma & _matches(self.values, "[.,]")
         if not either.any():
             return best
-        present = {
-            mark for mark in _OTHER if _matches(self.values.filter(either), f"[{mark}]").any()
-        }
+        ambiguous = self.values.filter(either)
+        present = {mark for mark in _OTHER_MARK if _matches(ambiguous, f"[{mark}]").any()}
         if point.sum() != comma.sum():
             # One mistyped "1,5" must not turn every 1.234 into a thousand.
             sure = self.values.filter(self.fits[best] & ~either)
-            if present == {best} or _matches(sure, f"[{_OTHER[best]}]").any():
+            if present == {best} or _matches(sure, f"[{_OTHER_MARK[best]}]").any():
                 return best
         elif present == {"."} and (sep == "," or (sep != ";" and "," not in marks())):
             return "."
         elif len(present) == 1 and marks() == present:
             return present.pop()
         if self.options.uses(self.name):
-            raise self._error(
-                either,
-                "may hold a decimal mark or a thousands separator. "
-                "Give the decimal mark, '.' or ',', as decimal=.",
+            value = ambiguous[0].as_py()[:60]
+            raise self.options.error(
+                f"{value!r} in column {self.name!r} may hold a decimal mark or a thousands "
+                "separator. Give the decimal mark, '.' or ',', as decimal=.",
+                self._line(either),
             )
         return None
 
     def _numbers(self, mark: str) -> pd.Series:
         fits, missing = self.fits[mark], self.missing
-        plain = pc.replace_substring_regex(self.values, rf"^\+|[{_OTHER[mark]}{_SPACERS}]", "")
+        plain = pc.replace_substring_regex(self.values, rf"^\+|[{_OTHER_MARK[mark]}{_SPACERS}]", "")
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
         digits = pc.if_else(fits, plain, "0")
         numbers = digits.cast(pa.float64()).to_numpy()
@@ -249,12 +256,6 @@ class TextColumn:
         if self.options.uses(self.name):
             self.notices.append(f"{self.options.where}: column {self.name!r} {reading}")
 
-    def _error(self, spellings: np.ndarray, problem: str) -> Exception:
-        value = self.values[int(spellings.argmax())].as_py()[:60]
-        return self.options.error(
-            f"{value!r} in column {self.name!r} {problem}", self._line(spellings)
-        )
-
     def _line(self, spellings: np.ndarray) -> int:
         return int(self.lines[spellings[self.codes].argmax()])
 
@@ -271,14 +272,14 @@ def read_columns(columns: list[TextColumn], sep: str | None) -> tuple[pd.DataFra
     return frame, [notice for column in columns for notice in column.notices]
 
 
-# Lay rows of text out as a table, less the titles, notes and totals around it.
+# From rows to a table
 
 
 _BATCH_ROWS = 300
 _TOTAL = r"(?i)\b((sub-?)?total[est]?|totaal|sum(me)?|(ins)?gesamt|all|overall)\b"
 
 
-def to_frame(
+def rows_to_frame(
     rows: Iterator[Row], options: Options, sep: str | None, row_names: bool = False, width: int = 0
 ) -> pd.DataFrame:
     """`sep` is None for a worksheet, whose widest row has `width` cells.
@@ -439,10 +440,10 @@ def _subtotals(values: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return marked[:0]
 
 
-# Split text into rows and cells.
+# From text to rows
 
 
-_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
 
 
 def read_delimited(text: str, options: Options) -> pd.DataFrame:
@@ -450,12 +451,12 @@ def read_delimited(text: str, options: Options) -> pd.DataFrame:
     sep = options.sep
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         sep, text = sep or declared[1], text[declared.end() - 1 :]
-    sep = _NAMED.get(sep, sep) if sep else _detect(text, options)
+    sep = _NAMED_SEPARATORS.get(sep, sep) if sep else _detect_separator(text, options)
     if len(sep) != 1 or sep in '"\r\n':
         raise options.error(f"sep= is one character, 'tab' or 'space', not {sep!r}.")
     # R quotes its header. Without that sign, a cell too many in a CSV is likelier a stray comma.
     row_names = sep in " \t" or text.startswith('"')
-    return to_frame(_split(text, sep, options), options, sep, row_names)
+    return rows_to_frame(_split(text, sep, options), options, sep, row_names)
 
 
 def _split(text: str, sep: str, options: Options) -> Iterator[Row]:
@@ -483,11 +484,11 @@ def _split(text: str, sep: str, options: Options) -> Iterator[Row]:
         ) from error
 
 
-def _detect(text: str, options: Options) -> str:
+def _detect_separator(text: str, options: Options) -> str:
     """The separator that makes most rows as wide as the header."""
     skipped = min((options.header_row or 1) - 1, len(text))
     start = text.split("\n", skipped)[-1][:1_000_000]
-    scores = {sep: _score(start, sep, options) for sep in "\t;,| " if sep in start}
+    scores = {sep: _separator_score(start, sep, options) for sep in "\t;,| " if sep in start}
     best = max(scores, key=scores.__getitem__, default="")
     if scores.get(best):
         return best
@@ -495,7 +496,8 @@ def _detect(text: str, options: Options) -> str:
     return "," if re.search(r'",|,"', start) else "\x1f"
 
 
-def _score(text: str, sep: str, options: Options) -> int:
+def _separator_score(text: str, sep: str, options: Options) -> int:
+    """About how many of the first rows this separator splits as it does the header, or 0."""
     rows: list[Row] = []
     with suppress(InputError):
         filled = (row for row in _split(text, sep, options) if extent(row[1]))

@@ -1,6 +1,4 @@
-"""Writes files whole or not at all, and CSV that is safe to open."""
-
-from __future__ import annotations
+"""Writes files whole or not at all, and CSV in which a spreadsheet runs no label as a formula."""
 
 import os
 import re
@@ -9,11 +7,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
+
+import pandas as pd
 
 from stanbdctm.errors import InputError
 
-# Replace a file whole or not at all.
+_NUMBER = re.compile(r"[+-]([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def replace_only(path: str | os.PathLike[str], kind: str, start: bytes) -> None:
@@ -68,15 +68,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-# Write CSV that a spreadsheet opens without running a label as a formula.
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_NUMBER = re.compile(r"[+-]([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
-
-
 def write_csv(
     frame: pd.DataFrame, target: str | os.PathLike[str] | TextIO, index: bool = True
 ) -> None:
@@ -112,14 +103,10 @@ def _guard(cell: object) -> object:
 
 
 def _guard_labels(labels: pd.Index | pd.Series) -> pd.Index:
-    import pandas as pd
-
     return pd.Index([_guard(label) for label in labels], dtype=object, tupleize_cols=False)
 
 
 def _guard_axis(axis: pd.Index) -> pd.Index:
-    import pandas as pd
-
     levels = [_guard_labels(axis.get_level_values(level)) for level in range(axis.nlevels)]
     guarded = pd.MultiIndex.from_arrays(levels) if axis.nlevels > 1 else levels[0]
     return guarded.set_names([_guard(name) for name in axis.names])

@@ -1,16 +1,10 @@
 """Two public-domain tables to try the package on. README.md beside this file describes them."""
 
-from __future__ import annotations
-
 from importlib.resources import files
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from stanbdctm.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-__all__ = ["load_dataset"]
 
 _IDEOLOGY = [
     "Extremely liberal",
@@ -21,7 +15,7 @@ _IDEOLOGY = [
     "Conservative",
     "Extremely conservative",
 ]
-_ORDERED = {
+DATASETS = {
     "randhie": {"health": ["poor", "fair", "good", "excellent"]},
     "anes96": {
         "party": [
@@ -47,6 +41,7 @@ _ORDERED = {
         "dole_ideology": _IDEOLOGY,
     },
 }
+"""Each table's ordered categoricals, with their levels."""
 
 
 def load_dataset(name: str) -> pd.DataFrame:
@@ -58,13 +53,11 @@ def load_dataset(name: str) -> pd.DataFrame:
         >>> load_dataset("anes96")["party"].min()
         'Strong Democrat'
     """
-    if not isinstance(name, str) or name not in _ORDERED:
-        raise InputError(f"There is no dataset named {name!r}.{suggest(name, _ORDERED)}")
-    import pandas as pd
-
+    if not isinstance(name, str) or name not in DATASETS:
+        raise InputError(f"There is no dataset named {name!r}.{suggest(name, DATASETS)}")
     ordered = {
         column: pd.CategoricalDtype(levels, ordered=True)
-        for column, levels in _ORDERED[name].items()
+        for column, levels in DATASETS[name].items()
     }
     with (files(__name__) / f"{name}.csv").open("rb") as file:
         return pd.read_csv(file, dtype=ordered)

@@ -1,1 +1,1 @@
-"""From a user's table and formula text to checked columns and term descriptions."""
+"""From a formula's text to its terms, and to the values of its expressions."""

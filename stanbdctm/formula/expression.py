@@ -1,4 +1,8 @@
-"""Evaluates a formula's expressions. What they learn from the training rows is replayed."""
+"""Evaluates a formula's expressions, once `syntax` has checked them.
+
+Functions such as center(), bs() and poly() learn their means, knots and coefficients from the
+training rows, and replay them on any others.
+"""
 
 import ast
 from dataclasses import dataclass, field
@@ -14,13 +18,19 @@ from stanbdctm.data import dates, table
 from stanbdctm.errors import BdctmError, FormulaError, InputError, some, suggest
 from stanbdctm.formula import syntax
 
-# R's `poly()`: polynomials that are orthonormal over the training rows.
+SPLINES = ("bs", "cr", "cc")
+BASES = (*SPLINES, "poly")
+"""The transforms that give several columns. Their second argument is their size."""
+
+BEYOND = {"bs": "continues in a line", "cr": "continues in a line", "poly": "continues"}
+"""What a basis does outside its training range."""
+
+_MOST_UNITS = 5_000_000
+"""Weights past this total are scaled down before rows are repeated to find quantiles."""
 
 
-def learn_polynomials(
-    x: Array, weights: Array, degree: Any = 1, raw: Any = False
-) -> dict[str, Any]:
-    """The coefficients of the three-term recurrence, by Stieltjes's procedure.
+def _learn_poly(x: Array, weights: Array, degree: Any = 1, raw: Any = False) -> dict[str, Any]:
+    """R's `poly()`: the recurrence of orthonormal polynomials, by Stieltjes's procedure.
 
     b[k + 1] p[k + 1] = (z - a[k]) p[k] - b[k] p[k - 1], where z is x less its mean, and each b
     makes the weighted squares of its p sum to one.
@@ -49,7 +59,7 @@ def learn_polynomials(
     return state | {"centre": centre, "a": np.array(a), "b": np.array(b)}
 
 
-def replay_polynomials(x: Array, state: dict[str, Any]) -> Array:
+def _replay_poly(x: Array, state: dict[str, Any]) -> Array:
     """A column for each degree from 1."""
     if "centre" not in state:
         return np.asarray(x[:, None] ** np.arange(1, state["degree"] + 1))
@@ -60,27 +70,13 @@ def replay_polynomials(x: Array, state: dict[str, Any]) -> Array:
     return np.column_stack(columns[2:])
 
 
-# Functions such as center() and bs(), which learn from the training rows and then replay.
-
-
-SPLINES = ("bs", "cr", "cc")
-BASES = (*SPLINES, "poly")
-"""The transforms that give several columns. Their second argument is their size."""
-
-BEYOND = {"bs": "continues in a line", "cr": "continues in a line", "poly": "continues"}
-"""What a basis does outside its training range."""
-
-_MOST_UNITS = 5_000_000
-"""Weights past this total are scaled down before rows are repeated to find quantiles."""
-
-
-def learn_transform(name: str, x: Array, weights: Array, options: dict[str, Any]) -> Any:
+def _learn_transform(name: str, x: Array, weights: Array, options: dict[str, Any]) -> Any:
     """A transform's state, as it would be on the table with every row repeated by its weight."""
     x, weights = x[weights > 0], weights[weights > 0]
     if name in ("min", "max"):
         return float(getattr(np, name)(x))
     if name == "poly":
-        return learn_polynomials(x, weights, **options)
+        return _learn_poly(x, weights, **options)
     total = weights.sum(dtype=float)
     if name in ("median", *SPLINES):
         units = np.repeat(x, np.ceil(weights * min(1, _MOST_UNITS / total)).astype(np.int64))
@@ -95,12 +91,12 @@ def learn_transform(name: str, x: Array, weights: Array, options: dict[str, Any]
     }
 
 
-def replay_transform(name: str, x: Array, state: Any) -> Any:
+def _replay_transform(name: str, x: Array, state: Any) -> Any:
     """The transform of any rows."""
     if name in syntax.SUMMARIES:
         return np.float64(state)
     if name == "poly":
-        return replay_polynomials(x, state)
+        return _replay_poly(x, state)
     if name == "bs":
         # patsy refuses values beyond the bounds. They follow the chord of a tiny step inwards.
         inside = np.clip(x, state["lower_bound"], state["upper_bound"])
@@ -129,9 +125,6 @@ def _learn_spline(name: str, x: Array, options: dict[str, Any]) -> dict[str, Any
         ends, state = 1, {"constraints": transform._constraints}
     bounds = {"lower_bound": float(knots[0]), "upper_bound": float(knots[-1])}
     return {"knots": knots[ends:-ends], **bounds, **state}
-
-
-# Evaluates a checked expression. What it learns from the training rows is kept and replayed.
 
 
 @dataclass(frozen=True)
@@ -224,9 +217,9 @@ class Expression:
 
     def spelt(self, number: float) -> str:
         """One of its numbers, for a message."""
-        return (
-            str(dates.written(self.shown(np.array([number])))[0]) if self.is_date else f"{number:g}"
-        )
+        if self.is_date:
+            return str(dates.written(self.shown(np.array([number])))[0])
+        return f"{number:g}"
 
     @property
     def is_date(self) -> bool:
@@ -244,6 +237,8 @@ class Expression:
 
 @dataclass(frozen=True)
 class _Evaluator:
+    """Walks an expression's syntax tree. Given `weights`, it learns, and otherwise it replays."""
+
     expression: Expression
     frame: pd.DataFrame
     weights: Array | None
@@ -257,9 +252,8 @@ class _Evaluator:
             with np.errstate(all="ignore"):
                 result = self.value(syntax.tree(source))
             values = result.values if isinstance(result, Coded) else result
-            if not isinstance(
-                values, np.ndarray | pd.Categorical | pd.arrays.DatetimeArray
-            ) or not (values.ndim in (1, 2) and len(values) == len(self.frame)):
+            is_array = isinstance(values, np.ndarray | pd.Categorical | pd.arrays.DatetimeArray)
+            if not (is_array and values.ndim in (1, 2) and len(values) == len(self.frame)):
                 raise ValueError("it does not give a value for each row")
         except BdctmError:
             raise
@@ -340,7 +334,10 @@ class _Evaluator:
                 column, level = ast.unparse(arguments[0]), coded.contrast
                 raise ValueError(f"for a reference level, write C({column}, Treatment({level!r}))")
             return coded
-        options = {str(keyword.arg): self.option(keyword) for keyword in node.keywords}
+        options = {
+            str(k.arg): self.value(k.value) if (truth := syntax.r_truth(k)) is None else truth
+            for k in node.keywords
+        }
         if name in syntax.CONTRASTS:
             return getattr(patsy, name)(*map(self.value, arguments), **options)
         if len(arguments) != syntax.ELEMENTWISE.get(name, 1) and name not in BASES:
@@ -366,11 +363,8 @@ class _Evaluator:
             return getattr(patsy, node.id)
         return self.value(node)
 
-    def option(self, keyword: ast.keyword) -> Any:
-        truth = syntax.r_truth(keyword)
-        return self.value(keyword.value) if truth is None else truth
-
     def stateful(self, name: str, node: ast.Call, x: Array, options: dict[str, Any]) -> Any:
+        """A transform or a summary, with a note of rows beyond the range of a basis."""
         key = _key(node)
         if x.shape != (len(self.frame),):
             raise ValueError(f"{name} needs a column")
@@ -379,7 +373,7 @@ class _Evaluator:
         if self.weights is not None:
             if name == "std" and len(node.args) == 0:
                 options.setdefault("ddof", 1)  # x.std() is pandas's method.
-            self.expression.learned[key] = learn_transform(name, x, self.weights, options)
+            self.expression.learned[key] = _learn_transform(name, x, self.weights, options)
         state = self.expression.learned[key]
         if name in BEYOND:
             low, high = state["lower_bound"], state["upper_bound"]
@@ -390,10 +384,11 @@ class _Evaluator:
                     f"{inner.spelt(high)}, in {table.rows(self.frame.index, outside)}. "
                     f"There {name}() {BEYOND[name]}."
                 )
-        return replay_transform(name, x, state)
+        return _replay_transform(name, x, state)
 
 
 def _key(node: ast.expr) -> str:
+    """A node's key in `Expression.learned`: its position in the source."""
     return f"{node.col_offset}:{node.end_col_offset}"
 
 

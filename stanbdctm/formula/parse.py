@@ -1,6 +1,7 @@
 """Splits a formula into its response, its linear terms and its special terms.
 
-What a special term may contain is its own kind's business: each kind has a `Reader`.
+patsy's rules expand + - * : / and ** into linear terms, without evaluating anything. What a special
+term such as s(x) may contain is its kind's business: each kind has a `Reader`.
 """
 
 import ast
@@ -18,19 +19,23 @@ from stanbdctm import arguments
 from stanbdctm.errors import FormulaError, InputError, suggest
 from stanbdctm.formula import syntax
 
-# Expands + - * : / and ** into terms, by patsy's rules and without evaluating anything.
-
-
 LinearTerm = tuple[str, ...]
 """The expressions whose product is one of patsy's terms."""
 
+Reader = Callable[["Call"], list["Special"]]
+Grammar = Mapping[str, Sequence[Reader]]
+"""For each name that may stand before a special term's brackets, the readers to ask in turn."""
 
-def signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], bool]:
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+_TOKEN = re.compile(rf"({_QUOTED.pattern})|\|\||.", re.DOTALL)
+
+
+def _signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], bool]:
     """The terms of pieces that are added or subtracted in turn, and whether the intercept stays.
 
     patsy recurses once for each +, so it is given a piece at a time.
     """
-    with _reading():
+    with _patsy_errors():
         trees = [(sign, piece, parse_formula(piece)) for sign, piece in pieces]
         arguments.DESIGN_COLUMNS.check(sum(_most_terms(tree) for *_, tree in trees), "The formula")
     kept: dict[frozenset[str], LinearTerm] = {}
@@ -54,27 +59,24 @@ def signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], boo
 
 def linear_terms(text: str) -> tuple[list[LinearTerm], bool]:
     """The terms of `text`, and whether it keeps the intercept."""
-    with _reading():
+    with _patsy_errors():
         tree = parse_formula(text)
         arguments.DESIGN_COLUMNS.check(_most_terms(tree), "The formula")
     return _expand(tree)
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def _patsy_errors() -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # patsy's tokenizer has errors of several unrelated types.
-        raise FormulaError(
-            f"Cannot read the formula: {error}\n"
-            'Write a name with spaces or symbols as Q("the name").'
-        ) from None
+        raise FormulaError(f"Cannot read the formula: {error}\n{syntax.QUOTING_ADVICE}") from None
 
 
 def _expand(tree: Any) -> tuple[list[LinearTerm], bool]:
-    with _reading():
+    with _patsy_errors():
         description = patsy.ModelDesc.from_formula(tree)
     if description.lhs_termlist:
         raise FormulaError('A formula has the form "y ~ x", with one ~.')
@@ -87,7 +89,12 @@ def _most_terms(node: Any, depth: int = 0) -> int:
     """A bound on the terms that a parse tree expands to. Its expressions are checked on the way."""
     arguments.OPERATORS.check(depth, "The formula", "Split it into several terms.")
     if node.type == "PYTHON_EXPR":
-        _check_factor(node.token.extra)
+        if isinstance(syntax.tree(source := node.token.extra), ast.BinOp):
+            raise FormulaError(
+                f"Cannot read {source!r}. A group term stands alone in brackets, as (1 | g); "
+                "arithmetic goes inside I(), as I(x**2)."
+            )
+        syntax.columns_in(source)
     sizes = [_most_terms(child, depth + 1) for child in node.args]
     if len(sizes) < 2:
         return sizes[0] if sizes else 1
@@ -103,22 +110,6 @@ def _most_terms(node: Any, depth: int = 0) -> int:
         return min(sum(math.comb(left, order + 1) for order in range(power)), 10**18)
     products = {":": left * right, "*": left * right + left + right}
     return min(products.get(node.type, left + right), 10**18)
-
-
-def _check_factor(source: str) -> None:
-    if isinstance(syntax.tree(source), ast.BinOp):
-        raise FormulaError(
-            f"Cannot read {source!r}. A group term stands alone in brackets, as (1 | g); "
-            "arithmetic goes inside I(), as I(x**2)."
-        )
-    syntax.columns_in(source)
-
-
-_TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\|\||.""", re.DOTALL)
-
-Reader = Callable[["Call"], list["Special"]]
-Grammar = Mapping[str, Sequence[Reader]]
-"""For each name that may stand before a special term's brackets, the readers to ask in turn."""
 
 
 @dataclass(frozen=True)
@@ -192,7 +183,7 @@ class Call:
 
     def terms(self) -> RightSide:
         """Its inside, read as the right-hand side of a formula."""
-        return _predictor(self.inside, self.grammar)
+        return _right_side(self.inside, self.grammar)
 
     def split(self, *separators: str) -> list[tuple[str, str]]:
         """The pieces of its inside, each with the separator before it."""
@@ -201,7 +192,7 @@ class Call:
 
 def parse(formula: str, grammar: Grammar) -> tuple[Outcome, RightSide]:
     """Read `response ~ terms`."""
-    return parse_outcome(formula), _checked(_sides(formula)[1], grammar)
+    return parse_outcome(formula), _right_side_with_advice(_sides(formula)[1], grammar)
 
 
 def parse_outcome(formula: str) -> Outcome:
@@ -218,7 +209,7 @@ def parse_outcome(formula: str) -> Outcome:
                 f"Write censored(y, 10), censored(y, flag) or interval(low, high), not {sides[0]}."
             )
         outcome = Outcome(syntax.call_parts(node)[0], tuple(arguments))
-    outcome.columns()
+    outcome.columns()  # This refuses any expression that is not allowed.
     return outcome
 
 
@@ -227,7 +218,7 @@ def parse_part(formula: str, part: str, grammar: Grammar) -> RightSide:
     sides = _sides(formula)
     if len(sides) > 2 or (len(sides) == 2 and sides[0]):
         raise FormulaError(f'{part}= takes a formula with no response, such as "~ x".')
-    return _checked(sides[-1], grammar)
+    return _right_side_with_advice(sides[-1], grammar)
 
 
 def label_key(label: str) -> str:
@@ -254,7 +245,7 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
         if depth < 0 or token in ('"', "'", "#", "`"):
             raise FormulaError(
                 f"Unexpected {token} at position {match.start() + 1} of {text!r}. "
-                'Write a name with spaces or symbols as Q("the name").'
+                + syntax.QUOTING_ADVICE
             )
         if depth == 0 and token in separators:
             yield before, text[start : match.start()].strip()
@@ -264,9 +255,10 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     yield before, text[start:].strip()
 
 
-def _checked(text: str, grammar: Grammar) -> RightSide:
+def _right_side_with_advice(text: str, grammar: Grammar) -> RightSide:
+    """The right-hand side. An unknown function's error gains the nearest known name."""
     try:
-        return _predictor(text, grammar)
+        return _right_side(text, grammar)
     except syntax.UnknownFunction as error:
         name = error.name.removeprefix("np.")
         if name and name in grammar:
@@ -278,7 +270,7 @@ def _checked(text: str, grammar: Grammar) -> RightSide:
         raise FormulaError(f"{error}{suggest(name, known)}") from None
 
 
-def _predictor(text: str, grammar: Grammar) -> RightSide:
+def _right_side(text: str, grammar: Grammar) -> RightSide:
     special: dict[str, Special] = {}
     linear, written = [], 0
     for position, (sign, piece) in enumerate(_split(text, ("+", "-"))):
@@ -286,40 +278,36 @@ def _predictor(text: str, grammar: Grammar) -> RightSide:
             if position or not text:
                 raise FormulaError(f"A term is missing in {text!r}. For no covariates, write 1.")
             continue
-        found = _special(piece, grammar)
-        if found and sign == "-":
+        specs = _special(piece, grammar)
+        if specs and sign == "-":
             raise FormulaError(f"{piece} cannot be subtracted. Leave it out instead.")
-        written += sum(map(Special.fewest_columns, found))
+        written += sum(map(Special.fewest_columns, specs))
         arguments.DESIGN_COLUMNS.check(written, "The formula", "Use fewer terms or a smaller k.")
-        for term in found:
+        for term in specs:
             first = special.setdefault(label_key(term.label), term)
             if (first.sizes, first.option) != (term.sizes, term.option):
                 raise FormulaError(f"{term.label} appears twice, with different k or options.")
-        if not found:
+        if not specs:
             linear.append((sign, piece))
     terms = list(special.values())
-    included = [term for found in terms for term in found.includes]
-    summed, intercept = signed_sum(linear)
+    included = [term for spec in terms for term in spec.includes]
+    summed, intercept = _signed_sum(linear)
     unique = {frozenset(term): term for term in [*summed, *included]}
     predictor = RightSide(list(unique.values()), terms, intercept)
-    predictor.columns()
+    predictor.columns()  # This refuses any expression that is not allowed.
     return predictor
 
 
 def _special(piece: str, grammar: Grammar) -> list[Special]:
-    head = re.match(r"(\w*)\s*\((.*)\)$", piece, re.DOTALL)
-    if head is None or not _balanced(head[2]):
+    """The special terms that a piece asks for, or none if it is linear."""
+    if not (head := re.match(r"(\w*)\s*\((.*)\)$", piece, re.DOTALL)):
+        return []
+    try:
+        list(_split(head[2], ()))
+    except FormulaError:  # The outer brackets are no pair, as in f(x):g(z).
         return []
     call = Call(piece, head[1], head[2].strip(), grammar)
     return next(filter(None, (read(call) for read in grammar.get(call.name, ()))), [])
-
-
-def _balanced(text: str) -> bool:
-    try:
-        list(_split(text, ()))
-    except FormulaError:
-        return False
-    return True
 
 
 def _arguments(call: str) -> tuple[list[str], dict[str, str]]:

@@ -50,6 +50,8 @@ IN_R = {
 }
 """What to write for some of R's functions."""
 
+QUOTING_ADVICE = 'Write a name with spaces or symbols as Q("the name").'
+
 _SWITCHES = ("raw", "center", "rescale", "include_intercept")
 _R_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
@@ -94,8 +96,7 @@ def tree(source: str) -> ast.expr:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if isinstance(error, RecursionError | MemoryError):
             arguments.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
-        advice = 'Write a name with spaces or symbols as Q("the name").'
-        advice = IN_R["factor"] if "as.factor(" in source else advice
+        advice = IN_R["factor"] if "as.factor(" in source else QUOTING_ADVICE
         raise FormulaError(f"Cannot read {source!r} in the formula. {advice}") from None
     if not source.isascii():
         # Python folds some letters together, and would read the column Nº as the column No.

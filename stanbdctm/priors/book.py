@@ -1,4 +1,8 @@
-"""Default priors, the paper's, and users' replacements by label."""
+"""Default priors, the paper's, and users' replacements by label.
+
+Whatever needs a prior asks the `PriorBook` with its label, which users may name in `priors=`, and
+with its role, such as "group sd", which decides the default.
+"""
 
 import ast
 import math
@@ -60,38 +64,45 @@ WIDE = "wide"
 _WIDENING = {"student_t": 100, "normal": 5}
 """The multipliers. Normal priors are on quantities that are exponentiated."""
 
-_PAPER_SCALE = Prior("variance_inv_gamma", (1, 0.001))
-_PAPER_RIDGE = Prior("normal", (0, 1000))
-
-# role: (support, default, the paper's)
-ROLES = {
-    "coefficient": ("real", Prior("student_t", (7, 0, 2.5)), FLAT),
-    "scale coefficient": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
-    "specific coefficient": ("real", Prior("normal", (0, 1)), _PAPER_RIDGE),
-    "specific cosine": ("real", Prior("normal", (0, 0.25)), _PAPER_RIDGE),
-    "log rise": ("real", Prior("normal", (2, 1)), FLAT),
-    "log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
-    "common log gap": ("real", Prior("normal", (0, 1.5)), FLAT),
-    "heap": ("positive", Prior("student_t", (3, 0, 0.5)), Prior("student_t", (3, 0, 0.5))),
-    "heap factor": ("positive", Prior("student_t", (3, 0, 1.5)), Prior("student_t", (3, 0, 1.5))),
-    "dispersion": ("positive", Prior("student_t", (7, 0, 1)), Prior("student_t", (7, 0, 1))),
-    "monotone change": ("real", Prior("student_t", (7, 0, 5)), Prior("student_t", (7, 0, 5))),
-    "monotone size": ("positive", Prior("student_t", (7, 0, 5)), Prior("student_t", (7, 0, 5))),
-    "hurdle gap": ("positive", Prior("lognormal", (0, 1.5)), FLAT),
-    "baseline sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
-    "smooth sd": ("positive", Prior("student_t", (7, 0, 1)), _PAPER_SCALE),
-    "shape sd": ("positive", Prior("normal", (0, 0.5)), _PAPER_SCALE),
-    "multiplier sd": ("positive", Prior("normal", (0, 0.3)), _PAPER_SCALE),
-    "group sd": ("positive", Prior("student_t", (7, 0, 2)), _PAPER_SCALE),
-    "memory": ("positive", Prior("lognormal", (1, 1.5)), Prior("lognormal", (1, 1.5))),
-    "autocorrelation": ("real", Prior("normal", (0.75, 0.85)), Prior("normal", (0.75, 0.85))),
-    "correlation": ("correlation", Prior("lkj", (2,)), Prior("lkj", (2,))),
-    "skew": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
-    "count skew": ("real", Prior("normal", (0.3, 0.4)), Prior("normal", (0.3, 0.4))),
-    "tails": ("real", Prior("normal", (-0.2, 0.25)), Prior("normal", (-0.2, 0.25))),
-    "bend": ("real", Prior("normal", (0, 0.5)), Prior("normal", (0, 0.5))),
-    "lambda": ("positive", Prior("gamma", (2, 2)), Prior("gamma", (2, 2))),
+_ROLES = {
+    "coefficient": ("real", Prior("student_t", (7, 0, 2.5))),
+    "scale coefficient": ("real", Prior("normal", (0, 0.5))),
+    "specific coefficient": ("real", Prior("normal", (0, 1))),
+    "specific cosine": ("real", Prior("normal", (0, 0.25))),
+    "log rise": ("real", Prior("normal", (2, 1))),
+    "log gap": ("real", Prior("normal", (0, 1.5))),
+    "common log gap": ("real", Prior("normal", (0, 1.5))),
+    "heap": ("positive", Prior("student_t", (3, 0, 0.5))),
+    "heap factor": ("positive", Prior("student_t", (3, 0, 1.5))),
+    "dispersion": ("positive", Prior("student_t", (7, 0, 1))),
+    "monotone change": ("real", Prior("student_t", (7, 0, 5))),
+    "monotone size": ("positive", Prior("student_t", (7, 0, 5))),
+    "hurdle gap": ("positive", Prior("lognormal", (0, 1.5))),
+    "baseline sd": ("positive", Prior("normal", (0, 0.5))),
+    "smooth sd": ("positive", Prior("student_t", (7, 0, 1))),
+    "shape sd": ("positive", Prior("normal", (0, 0.5))),
+    "multiplier sd": ("positive", Prior("normal", (0, 0.3))),
+    "group sd": ("positive", Prior("student_t", (7, 0, 2))),
+    "memory": ("positive", Prior("lognormal", (1, 1.5))),
+    "autocorrelation": ("real", Prior("normal", (0.75, 0.85))),
+    "correlation": ("correlation", Prior("lkj", (2,))),
+    "skew": ("real", Prior("normal", (0, 0.5))),
+    "count skew": ("real", Prior("normal", (0.3, 0.4))),
+    "tails": ("real", Prior("normal", (-0.2, 0.25))),
+    "bend": ("real", Prior("normal", (0, 0.5))),
+    "lambda": ("positive", Prior("gamma", (2, 2))),
 }
+"""Each role's support, and its default prior."""
+
+_PAPER = {
+    **dict.fromkeys(["coefficient", "log rise", "log gap", "common log gap", "hurdle gap"], FLAT),
+    **dict.fromkeys(["specific coefficient", "specific cosine"], Prior("normal", (0, 1000))),
+    **dict.fromkeys(
+        ["baseline sd", "smooth sd", "shape sd", "multiplier sd", "group sd"],
+        Prior("variance_inv_gamma", (1, 0.001)),
+    ),
+}
+"""What priors="paper" changes."""
 
 _USUALLY_ON = {
     "log rise": "the log of the baseline's whole rise",
@@ -139,11 +150,10 @@ class PriorBook:
         self.remarks: list[str] = []
         self.doubts: list[str] = []
         self._wide = {_key(label): label for label, prior in given.items() if prior == WIDE}
-        given = {label: prior for label, prior in given.items() if prior != WIDE}
-        self.stated = {"default": base, **given}
-        self._given = given
+        self._given = {label: prior for label, prior in given.items() if prior != WIDE}
+        self.stated = {"default": base, **self._given}
         self._spellings: dict[str, list[str]] = {}
-        for label in given:
+        for label in self._given:
             self._spellings.setdefault(_key(label), []).append(label)
         self._used: set[str] = set()
         self._rows: dict[str, None] = {}
@@ -161,7 +171,7 @@ class PriorBook:
             return None
         if label in self._rows and label in self._given:
             return label
-        alike = [own for own in self._spellings.get(_key(label), []) if own not in self._rows]
+        alike = [text for text in self._spellings.get(_key(label), []) if text not in self._rows]
         return alike[-1] if alike else None
 
     def replaced(self, label: str) -> bool:
@@ -185,15 +195,18 @@ class PriorBook:
     def selected(self, label: str, row_priors: bool = False) -> bool:
         """Whether this term gets the spike-and-slab prior, given whether its rows have priors."""
         self._selectable.append(label)
-        own = row_priors or self.replaced(label)
-        if _key(label) in self._select and own:
+        stated = row_priors or self.replaced(label)
+        if _key(label) in self._select and stated:
             raise InputError(f"{label} is in both select= and priors=. Keep one.")
-        return _key(label) in self._select or (self._select_all and not own)
+        return _key(label) in self._select or (self._select_all and not stated)
 
     def get(self, label: str, role: str, selected: bool = False, on: str = "") -> Prior:
         """The prior for `label`, which is `on` something else than is usual for its role."""
-        support, default, paper = ROLES[role]
-        prior = SPIKE_AND_SLAB if selected else paper if self.paper else default
+        support, prior = _ROLES[role]
+        if selected:
+            prior = SPIKE_AND_SLAB
+        elif self.paper:
+            prior = _PAPER.get(role, prior)
         on = on or _USUALLY_ON.get(role, "")
         if self.widened(label) and prior.family in _WIDENING:
             self._used.add(self._wide[_key(label)])
@@ -201,8 +214,9 @@ class PriorBook:
             prior = Prior(prior.family, (*others, scale * _WIDENING[prior.family]))
         if (spelling := self._spelling(label)) is not None:
             self._used.add(spelling)
-            prior = _read(label, self._given[spelling], support)
-            if support == "positive" and _centre(prior) < 0:
+            prior = _parse_prior(label, self._given[spelling], support)
+            # On the whole line, a distribution's last two arguments are its location and scale.
+            if support == "positive" and _ON_THE_LINE.get(prior.family) and prior.arguments[-2] < 0:
                 self.doubts.append(
                     f"The prior for {label} is on {on}. That is positive, so only the upper tail "
                     f"of {prior} would be left. Centre it on a positive number."
@@ -239,7 +253,7 @@ class PriorBook:
         for label in set(self._wide.values()) - self._used:
             self.doubts.append(
                 f'"{WIDE}" widens a default normal or student_t prior, and {label!r} has none.'
-                + suggest(label, [own for own in self.chosen if own != label])
+                + suggest(label, [other for other in self.chosen if other != label])
             )
         for key in sorted(self._select.keys() - set(map(_key, self._selectable))):
             label = self._select[key]
@@ -257,15 +271,10 @@ def _advice(label: str, known: list[str]) -> str:
     """What to write in place of a label that takes no prior."""
     if label.startswith("threshold["):
         return " The thresholds follow from the priors for 'intercept' and 'baseline'."
-    groups = some(own for own in known if " | " in own)
+    groups = some(name for name in known if " | " in name)
     if groups and "|" in label and label.rpartition(": ")[2].startswith(("sd(", "cor(")):
         return f" A group term's effects share their priors, under the labels {groups}."
     return suggest(label, known)
-
-
-def _centre(prior: Prior) -> float:
-    """The location of a symmetric distribution, and zero for any other."""
-    return prior.arguments[-2] if _ON_THE_LINE.get(prior.family) else 0.0
 
 
 def _key(label: object) -> str:
@@ -283,7 +292,7 @@ def _key(label: object) -> str:
     return part + key.removeprefix("0+")
 
 
-def _read(label: str, text: object, support: str) -> Prior:
+def _parse_prior(label: str, text: object, support: str) -> Prior:
     allowed = _ALLOWED[support]
     try:
         node = syntax.tree(str(text).strip())

@@ -1,4 +1,9 @@
-"""The parameters that a design declares, and the priors with a learned scale."""
+"""The parameters that a design declares, and the priors with a learned scale.
+
+A vector with the prior N(0, sd^2) is sampled with partial non-centring. If the data alone would
+give an entry the precision p and the precision-weighted mean m, Stan samples the z in
+m / q + z / sqrt(q), where q = p + 1 / sd^2. That changes the geometry, and not the posterior.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,7 +19,7 @@ OMEGA_GRID = np.linspace(0.05, 0.95, 11)
 _OMEGA_LOGITS = np.log(OMEGA_GRID / (1 - OMEGA_GRID))
 
 Hints = dict[str, Array]
-"""For each shrunk vector, two rows: the data's precision, and its precision-weighted mean."""
+"""For each shrunk vector, the two rows p and m of its partial non-centring."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,9 @@ class Parameter:
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
         sharpens: Whether lowering it lets a row be fitted ever more exactly.
-        apart: Where some entries of a `by_group` vector do overlap, numbers sets that do not.
+        apart: A colour for each entry of a `by_group` vector in which some do overlap. Entries of
+            one colour touch disjoint rows, so one gradient difference gives all their second
+            derivatives.
     """
 
     name: str
@@ -70,10 +77,10 @@ class Parameter:
         return cls(name, shape, "positive", hyper=True, start=-1.0)
 
     def disjoint_sets(self) -> list[Array]:
-        """The places of a `by_group` vector's entries, in sets within which none overlap."""
+        """The positions of a `by_group` vector's entries, colour by colour."""
         if self.apart is None:
             return [np.arange(self.size)]
-        return [np.flatnonzero(self.apart == number) for number in np.unique(self.apart)]
+        return [np.flatnonzero(self.apart == colour) for colour in np.unique(self.apart)]
 
     @property
     def size(self) -> int:
@@ -116,27 +123,22 @@ class Penalty:
 
     def parameters(self) -> list[Parameter]:
         """The scale, the guide of two penalties, and the coefficients."""
-        first = [Parameter.scale(f"{self.name}_sd")]
-        if self.share is not None:
-            first.append(Parameter(f"{self.name}_guide", hyper=True))
-        name, two_penalties = f"{self.name}_coef", self.share is not None
-        return [
-            *first,
-            Parameter(
-                name, (self.size,), "shrunk", False, self._width, two_penalties=two_penalties
-            ),
-        ]
+        name, two = self.name, self.share is not None
+        guide = [Parameter(f"{name}_guide", hyper=True)] if two else []
+        coef = Parameter(f"{name}_coef", (self.size,), "shrunk", False, self._sd, two_penalties=two)
+        return [Parameter.scale(f"{name}_sd"), *guide, coef]
 
-    def _width(self, draws: Draws) -> Array:
+    def _sd(self, draws: Draws) -> Array:
+        """Each coefficient's prior sd given the others, at the omega that the guide stands for."""
         sd = draws[f"{self.name}_sd"][:, None]
         if self.share is None:
             return sd
         omega = 0.03 + 0.94 / (1 + np.exp(-draws[f"{self.name}_guide"]))
-        return sd / np.sqrt(_mixed(omega, np.diag(self.share)))
+        return sd / np.sqrt(_precision(omega, np.diag(self.share)))
 
     def _log_determinants(self) -> Array:
         shares = np.linalg.eigvalsh(np.asarray(self.share))
-        return np.log(_mixed(OMEGA_GRID, shares)).sum(axis=1)
+        return np.log(_precision(OMEGA_GRID, shares)).sum(axis=1)
 
     def stan_data(self) -> dict[str, Any]:
         """The size, and for two penalties the shares and log determinants."""
@@ -148,7 +150,11 @@ class Penalty:
         return data
 
     def omega_probabilities(self, draws: Draws, guided: bool = True) -> Array:
-        """For each draw, each point's probability given the coefficients, and perhaps the guide."""
+        """For each draw, the probability of each omega on the grid, given the coefficients b.
+
+        With the precision Q, it is proportional to sqrt(det Q) exp(-b'Qb / 2), and if `guided`,
+        also to N(guide | logit(omega), 0.5^2).
+        """
         standard = draws[f"{self.name}_coef"] / draws[f"{self.name}_sd"][:, None]
         first = np.sum(standard @ np.asarray(self.share) * standard, axis=1, keepdims=True)
         second = np.sum(standard**2, axis=1, keepdims=True) - first
@@ -160,8 +166,7 @@ class Penalty:
 
     def guides(self, draws: Draws, random: np.random.Generator) -> Array:
         """Draws of the guide, to go with those of a program that has none."""
-        below = self.omega_probabilities(draws, guided=False).cumsum(axis=1)[:, :-1]
-        points = (below < random.random((len(below), 1))).sum(axis=1)
+        points = _categorical(self.omega_probabilities(draws, guided=False), random)
         return np.asarray(random.normal(_OMEGA_LOGITS[points], 0.5))
 
     def reported(self, draws: Draws, label: str, unit: str) -> list[Reported]:
@@ -169,18 +174,23 @@ class Penalty:
         rows = [Reported(f"sd({label})", f"{self.name}_sd", unit, draws[f"{self.name}_sd"])]
         if self.share is not None:
             # A fixed stream turns the conditional probabilities into draws, the same each time.
-            below = self.omega_probabilities(draws).cumsum(axis=1)[:, :-1]
-            uniform = np.random.default_rng(0).random((len(below), 1))
-            omega = OMEGA_GRID[(below < uniform).sum(axis=1)]
+            points = _categorical(self.omega_probabilities(draws), np.random.default_rng(0))
+            omega = OMEGA_GRID[points]
             rows.append(Reported(f"omega({label})", f"{self.name}_omega", "none", omega))
         return rows
 
 
-def _mixed(omega: Array, share: Array) -> Array:
+def _categorical(probabilities: Array, random: np.random.Generator) -> Array:
+    """A column's number for each row of probabilities, drawn by inverting their cumulative sum."""
+    below = probabilities.cumsum(axis=1)[:, :-1]
+    return np.asarray((below < random.random((len(below), 1))).sum(axis=1))
+
+
+def _precision(omega: Array, share: Array) -> Array:
     return 2 * (np.outer(omega, share) + np.outer(1 - omega, 1 - share))
 
 
 def slab_probability(prior: Prior, sd: Array) -> Array:
-    """For each draw of a scale with a spike-and-slab prior, the probability of the slab."""
+    """For each draw of the sd, N(sd | 0, slab^2) / (N(sd | 0, slab^2) + N(sd | 0, spike^2))."""
     spike, slab = prior.arguments
     return 1 / (1 + slab / spike * np.exp(-0.5 * sd**2 * (spike**-2 - slab**-2)))

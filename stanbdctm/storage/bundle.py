@@ -1,4 +1,9 @@
-"""Writes a bundle, which any interface to Stan runs, in the fast or the plain style."""
+"""Writes a bundle, which any interface to Stan runs.
+
+It holds a program, its data, the sampler's settings, labels and instructions. A fast bundle replays
+a fit. A plain one has a program to read, and what it takes to run that on other rows. The files
+reach their folder together or not at all.
+"""
 
 import json
 import os
@@ -7,7 +12,7 @@ import secrets
 import shutil
 import textwrap
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -32,7 +37,15 @@ from stanbdctm.storage.fits import save_model
 from stanbdctm.terms.context import Reading
 from stanbdctm.version import __version__
 
-# Puts a set of files into a folder, all of them or none.
+DESIGN = "design.bdctm"
+ALWAYS = ("README.md", "model.stan", "data.json", "settings.json", "labels.csv", DESIGN)
+SOMETIMES = re.compile(
+    r"(init_\d+|metric|new)\.json|(rows|new_rows|outcomes|columns|table)\.csv"
+    r"|predict\.stan|with_rows\.(R|py)"
+)
+
+MOST_OUTCOMES = 200
+"""`predict.stan` gives a probability for no more counts than this, unless asked."""
 
 
 def stored_json(path: Path) -> dict[str, Any]:
@@ -69,11 +82,12 @@ def check_room(folder: Path, names: Collection[str], overwrite: bool) -> None:
 
 
 @contextmanager
-def staged_files(folder: Path, overwrite: bool, obsolete: Collection[str]) -> Iterator[Path]:
+def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
     """Yield an empty folder, whose files move into `folder` if the block succeeds.
 
-    The files named in `obsolete` are then removed. Any others in `folder` stay.
+    The files of an earlier bundle are then removed. Any others in `folder` stay.
     """
+    obsolete = list(filter(SOMETIMES.fullmatch, earlier_files(folder)))
     stage = (folder if folder.is_dir() else folder.parent) / f".partial-{secrets.token_hex(8)}"
     try:
         stage.mkdir(parents=True)
@@ -113,24 +127,9 @@ def _swap(stage: Path, folder: Path, names: list[str], obsolete: Collection[str]
         raise
 
 
-# The bundle's README, with the lines that run it.
-
-
-def instructions(outline: Outline, settings: Settings, record: dict[str, Any]) -> str:
-    """The README. It holds none of the user's text."""
-    # The shell and Julia both put the chain's number in place of $chain.
-    command = " ".join(arguments(settings, 1, "chain_$chain.csv"))
-    command = command.replace(" id=1 ", " id=$chain ").replace("init_1.", "init_$chain.")
-    lines = textwrap.wrap(f"./model {command}", 84, break_on_hyphens=False)
-    return document(outline, "bundle.md", command=lines, s=record)
-
-
-# The data and the labels of a bundle's optional quantities for each row.
-
-
 @dataclass
 class RowQuantities:
-    """The outline with those quantities, their data, and the tables that label them."""
+    """A bundle's optional quantities for each row: their outline, data and tables of labels."""
 
     model: Prepared
     outline: Outline
@@ -171,7 +170,7 @@ class RowQuantities:
 
     def _add_rows(self, prefix: str, terms: list[dict[str, Any]]) -> None:
         design = self.model.design
-        self.data |= {prefix + name: values for own in terms for name, values in own.items()}
+        self.data |= {prefix + name: values for term in terms for name, values in term.items()}
         self.data["smallest"] = design.response.smallest + self.outline.first_number
         self.data |= design.family.prediction_data()
 
@@ -182,17 +181,6 @@ def numbered(index: pd.Index) -> pd.DataFrame:
     table = index.to_frame(index=False, name=labels if index.nlevels > 1 else "label")
     table.insert(0, "number", np.arange(1, len(index) + 1))
     return table
-
-
-# Writes the bundle: a program, its data, the sampler's settings, labels and instructions.
-
-
-DESIGN = "design.bdctm"
-ALWAYS = ("README.md", "model.stan", "data.json", "settings.json", "labels.csv", DESIGN)
-SOMETIMES = re.compile(
-    r"(init_\d+|metric|new)\.json|(rows|new_rows|outcomes|columns|table)\.csv"
-    r"|predict\.stan|with_rows\.(R|py)"
-)
 
 
 def write_fast_bundle(
@@ -210,15 +198,18 @@ def write_fast_bundle(
         texts = {
             "model.stan": code,
             "settings.json": json.dumps(record, indent=2) + "\n",
-            "README.md": instructions(outline, settings, record),
+            "README.md": _fast_readme(outline, settings, record),
         }
         write_files(stage, rows.model, texts, tables)
 
 
-def staged(folder: Path, overwrite: bool) -> AbstractContextManager[Path]:
-    """An empty folder, whose files then take the place of any earlier bundle in `folder`."""
-    obsolete = list(filter(SOMETIMES.fullmatch, earlier_files(folder)))
-    return staged_files(folder, overwrite, obsolete)
+def _fast_readme(outline: Outline, settings: Settings, record: dict[str, Any]) -> str:
+    """The README, with the lines that run the bundle. It holds none of the user's text."""
+    # The shell and Julia both put the chain's number in place of $chain.
+    command = " ".join(arguments(settings, 1, "chain_$chain.csv"))
+    command = command.replace(" id=1 ", " id=$chain ").replace("init_1.", "init_$chain.")
+    lines = textwrap.wrap(f"./model {command}", 84, break_on_hyphens=False)
+    return document(outline, "bundle.md", command=lines, s=record)
 
 
 def write_files(
@@ -259,13 +250,6 @@ def sampler_record(settings: Settings) -> dict[str, Any]:
         "metric": settings.metric,
         "sig_figs": int(given["sig_figs"]),
     }
-
-
-# Writes the plain bundle: a program to read, and what it takes to run it on other rows.
-
-
-MOST_OUTCOMES = 200
-"""`predict.stan` gives a probability for no more counts than this, unless asked."""
 
 
 def plain_settings(
@@ -317,12 +301,12 @@ def write_plain_bundle(
     record = {"stanbdctm": __version__, "style": "plain", "prior_only": bool(outline.prior_only)}
     record |= {**sampler, "files": files}
     texts["settings.json"] = json.dumps(record, indent=2) + "\n"
-    texts["README.md"] = _instructions(outline, texts, record, tables["columns.csv"])
+    texts["README.md"] = _plain_readme(outline, texts, record, tables["columns.csv"])
     with staged(folder, overwrite) as stage:
         write_files(stage, model, texts, tables)
 
 
-def _instructions(
+def _plain_readme(
     outline: PlainOutline, texts: dict[str, str], record: dict[str, Any], legend: pd.DataFrame
 ) -> str:
     """The README, with the first curve and the first coefficient as its examples."""

@@ -1,4 +1,8 @@
-"""The way back from a bundle: reads Stan's draws, and checks that they are of its model."""
+"""The way back from a bundle: the draws of a CmdStan run that was made elsewhere, as a fit.
+
+The draws must be of the model. That is judged by recomputing their log density, lp__. Where the
+priors were edited it cannot be, so their results and Stan's data file are compared instead.
+"""
 
 import os
 import re
@@ -29,9 +33,8 @@ from stanbdctm.sampling.space import Space
 from stanbdctm.stan.plain import Plain, PlainOutline, for_wave
 from stanbdctm.storage.bundle import DESIGN, SOMETIMES, stored_json
 from stanbdctm.storage.fits import read_model
+from stanbdctm.storage.migrations import OLD_BUNDLE_ADVICE
 from stanbdctm.version import __version__
-
-# Finds and reads the files of a CmdStan run that was made elsewhere.
 
 
 def read_chains(paths: Any) -> list[Chain]:
@@ -83,7 +86,7 @@ def check_one_run(chains: Sequence[Chain], parameters: Sequence[str]) -> None:
                 )
 
 
-# Whether draws are from a program and its data, judged by recomputing their log density.
+# Checking draws by their log density
 
 
 CHECKED_DRAWS = 10
@@ -94,24 +97,26 @@ _TRIALS = 8
 
 Point = dict[str, Array]
 
+Source = tuple[Prepared, Plain | None]
+"""A model that draws may be from, with its plain program, or with None for its fast one."""
+
 
 @dataclass(frozen=True)
-class _Recount:
+class _LogDensity:
     """The log density of a program that the draws may be from, and that program's parameters."""
 
     density: Density
     parameters: list[Parameter]
 
-    def fits(self, chain: Chain) -> bool:
+    def matches(self, chain: Chain) -> bool:
         """Whether the chain's lp__ is this density, to the digits that its file has."""
         checked = np.unique(np.linspace(0, len(chain) - 1, CHECKED_DRAWS).astype(int))
         points = [{p.name: chain.draws[p.name][i] for p in self.parameters} for i in checked]
         stated = chain.statistics["lp"][checked]
         digits = _digits(np.hstack([stated, *(np.ravel(v) for p in points for v in p.values())]))
         if digits < FEWEST_DIGITS:
-            raise InputError(
-                f"{chain.path} has too few digits to be checked. Sample with sig_figs=12."
-            )
+            advice = "Sample with sig_figs=12."
+            raise InputError(f"{chain.path} has too few digits to be checked. {advice}")
         try:
             density, noise = np.transpose([self._recomputed(p, digits) for p in points])
         except (RuntimeError, ValueError):  # Stan refuses a value outside its constraints.
@@ -123,10 +128,10 @@ class _Recount:
     def _recomputed(self, point: Point, digits: int) -> tuple[float, float]:
         """The log density, and how much it typically moves when the last digits are rounded."""
 
-        def free(values: Point) -> Array:
+        def unconstrained(values: Point) -> Array:
             return self.density.unconstrain(with_unit_rows(values, self.parameters))
 
-        centre, random = free(point), np.random.default_rng(0)
+        centre, random = unconstrained(point), np.random.default_rng(0)
         value, gradient = self.density(centre)
         moves = []
         for _ in range(_TRIALS):
@@ -134,7 +139,7 @@ class _Recount:
                 name: values + _rounding(values, digits) * random.choice([-1, 1], values.shape)
                 for name, values in point.items()
             }
-            moves.append(gradient @ (free(nudged) - centre))
+            moves.append(gradient @ (unconstrained(nudged) - centre))
         return value, float(np.sqrt(np.mean(np.square(moves))))
 
 
@@ -154,10 +159,9 @@ def is_of_prior(
         else:
             space = Space(parameters, hints) if hints else problem.pilot.space
             code, data = problem.code(), problem.unhinted_data() | space.stan_data()
-        recount = _Recount(
-            Density(code, as_json(data)), plain.parameters() if plain else parameters
-        )
-        misfits.append(next((k for k, chain in enumerate(chains) if not recount.fits(chain)), -1))
+        declared = plain.parameters() if plain else parameters
+        density = _LogDensity(Density(code, as_json(data)), declared)
+        misfits.append(next((k for k, c in enumerate(chains) if not density.matches(c)), -1))
         if misfits[-1] < 0:
             return problem.prior_only
     raise InputError(
@@ -168,7 +172,7 @@ def is_of_prior(
 
 
 def _stored_hints(folder: Path, parameters: list[Parameter]) -> Hints:
-    """The fast program's lp__ follows its hints. They leave the posterior as it is."""
+    """The exported non-centring, on which the fast program's lp__ depends but not the posterior."""
     data, shrunk = stored_json(folder / "data.json"), [p for p in parameters if p.kind == "shrunk"]
     try:
         return {p.name: np.array(data[f"{p.name}_hint"], float).reshape(2, p.size) for p in shrunk}
@@ -180,9 +184,8 @@ def with_unit_rows(draws: Point, parameters: list[Parameter]) -> Point:
     """Rounding leaves a correlation's Cholesky factor with rows that Stan would refuse."""
     factors = {p.name: draws[p.name] for p in parameters if p.kind == "correlation"}
     with np.errstate(invalid="ignore"):
-        return draws | {
-            n: v / np.linalg.norm(v, axis=-1, keepdims=True) for n, v in factors.items()
-        }
+        rows = {name: f / np.linalg.norm(f, axis=-1, keepdims=True) for name, f in factors.items()}
+    return draws | rows
 
 
 def _digits(values: Array) -> int:
@@ -199,7 +202,7 @@ def _rounding(values: Array, digits: int) -> Array:
         return np.asarray(0.5 * 10 ** (np.floor(np.log10(abs(values))) + 1 - digits))
 
 
-# Whether draws are of a model's table, when their log density cannot be recomputed.
+# Checking the draws of an edited program
 
 
 _LINK = re.compile(r"where F is (.+) and$", re.MULTILINE)
@@ -213,7 +216,8 @@ def check_edited(
     _check_results(chains, problem.design, plain.renamed() if plain else {})
     code, data = problem.code(), problem.unhinted_data()
     if plain:
-        code, data = PlainOutline.of(plain).code(), PlainOutline.of(plain).data()
+        outline = PlainOutline.of(plain)
+        code, data = outline.code(), outline.data()
     # The responses and the link leave no trace in the results, so the files must show them.
     for name in {PureWindowsPath(c.settings.get("file", "data.json")).name for c in chains}:
         if not (stored := stored_json(chains[0].path.parent / name) or stored_json(folder / name)):
@@ -228,10 +232,8 @@ def check_edited(
         stated = _LINK.findall(program.read_text("utf-8", "replace"))
         if stated and stated != _LINK.findall(code):
             raise InputError(f"The draws are of other data or another model: see {program}'s link.")
-    words = {
-        *re.findall(r"\w+", re.sub("//.*", "", code)),
-        *(p.name for p in problem.outline.parameters),
-    }
+    words = set(re.findall(r"\w+", re.sub("//.*", "", code)))
+    words |= {parameter.name for parameter in problem.outline.parameters}
     if added := [name for name in chains[0].draws if name not in words]:
         warn(
             f"The fit leaves out {some(added)}, which the exported program does not have. Its "
@@ -251,9 +253,8 @@ def _check_results(chains: Sequence[Chain], design: Design, renamed: dict[str, s
             name, _, place = (stan := renamed.get(row.stan, row.stan)).rstrip("]").partition("[")
             if name not in chain.draws or not _IN_USERS_UNITS.fullmatch(stan):
                 continue
-            stated = (
-                chain.draws[name].reshape(len(chain), -1).take(int(place or 1) - 1, 1, mode="clip")
-            )
+            columns = chain.draws[name].reshape(len(chain), -1)
+            stated = columns.take(int(place or 1) - 1, 1, mode="clip")
             if not np.allclose(stated[:CHECKED_DRAWS], row.draws, 1e-3, 0.01 * stated.std()):
                 raise InputError(
                     f"{chain.path} is from other data or another formula: its {row.stan} is not "
@@ -269,40 +270,30 @@ def _same(stored: Any, expected: Any) -> bool:
     return len(stored) == len(expected) and np.allclose(stored, expected, 1e-6, 1e-6)
 
 
-# The way back: a run made elsewhere, as a fit.
-
-
-_UPGRADES = {
-    **dict.fromkeys(
-        ("0.1.0", "0.2.0"),
-        "The bundle is from an older release. Read its draws with stanbdctm 0.3.0, and save "
-        "the fit, which this one opens.",
-    ),
-    "0.3.0": "The bundle is from stanbdctm 0.3.0. Pass its draws to read_draws of the model as it "
-    'was then, where counts had link="logit", and an exposure family="count", link="cloglog".',
-}
-"""The way on, for each release whose bundles hold no design."""
+# From the files to a fit
 
 
 def bundled_fit(folder: Path, paths: Any, table: Any, edited: bool) -> Fitted:
-    """The fit of a bundle's own design, to its own rows or to those of a wave."""
+    """The fit of a bundle's design, to the exported rows or to a survey's later wave in `table`."""
     release = str(stored_json(folder / "settings.json").get("stanbdctm", __version__))
     if not (folder / DESIGN).exists():
-        way_on = _UPGRADES.get(release, "Give the folder that export wrote, with all its files.")
-        raise InputError(f"{folder} has no {DESIGN}. {way_on}")
+        advice = OLD_BUNDLE_ADVICE.get(
+            release, "Give the folder that export wrote, with all its files."
+        )
+        raise InputError(f"{folder} has no {DESIGN}. {advice}")
     model, chains = read_model(folder / DESIGN), read_chains(folder if paths is None else paths)
     if table is None:
-        sources = [(model, plain) for plain in _styles(model, folder)]
-        way_on = "If Stan was given other rows, pass those as table=."
+        sources = _styles(model, folder)
+        advice = "If Stan was given other rows, pass those as table=."
     else:
         sources = [(wave, wave.plain) for wave in _waves(model, table)]
-        way_on = "table= must hold the rows that with_rows was given, in the same order."
+        advice = "table= must hold the rows that with_rows was given, in the same order."
     try:
-        return _fitted(chains, sources, folder, edited, way_on, recount=not edited)
+        return _fitted(chains, sources, folder, edited, advice, by_density=not edited)
     except InputError:
         if edited or release == __version__:
             raise
-    fit = _fitted(chains, sources, folder, edited, way_on, recount=False)
+    fit = _fitted(chains, sources, folder, edited, advice, by_density=False)
     warn(
         f"The draws' lp__ is not that of today's program, but stanbdctm {release[:20]} wrote "
         "theirs. Their priors are taken to be the exported ones."
@@ -316,19 +307,19 @@ def fit_from_draws(model: Prepared, paths: Any, edited: bool) -> Fitted:
     beside = chains[0].path.absolute().parent
     inside = any((beside / name).exists() for name in ("data.json", "settings.json"))
     folder = beside if inside else beside.parent
-    way_on = _UPGRADES.get(
+    advice = OLD_BUNDLE_ADVICE.get(
         str(stored_json(folder / "settings.json").get("stanbdctm")),
         "Build the model as it was at export, and keep the bundle's data.json beside the draws. "
         "stanbdctm.read_bundle needs no model.",
     )
-    sources = [(model, plain) for plain in _styles(model, folder)]
-    return _fitted(chains, sources, folder, edited, way_on, recount=not edited)
+    return _fitted(chains, _styles(model, folder), folder, edited, advice, by_density=not edited)
 
 
-def _styles(model: Prepared, folder: Path) -> list[Plain | None]:
-    """The plain program and the fast one, which is None. The bundle's own comes first."""
+def _styles(model: Prepared, folder: Path) -> list[Source]:
+    """The model's two programs, with the bundle's style first."""
+    sources: list[Source] = [(model, None), (model, model.plain)]
     is_plain = stored_json(folder / "settings.json").get("style") == "plain"
-    return [model.plain, None] if is_plain else [None, model.plain]
+    return sources[::-1] if is_plain else sources
 
 
 def _waves(first: Prepared, table: Any) -> list[Prepared]:
@@ -346,11 +337,11 @@ def _waves(first: Prepared, table: Any) -> list[Prepared]:
 
 def _fitted(
     chains: list[Chain],
-    sources: list[tuple[Prepared, Plain | None]],
+    sources: list[Source],
     folder: Path,
     edited: bool,
-    way_on: str,
-    recount: bool,
+    advice: str,
+    by_density: bool,
 ) -> Fitted:
     """The fit of the first source that the draws are from. Their columns rule most out."""
     refusals = []
@@ -359,13 +350,13 @@ def _fitted(
             continue
         check_one_run(chains, [p.name for p in (plain or model.design).parameters()])
         try:
-            draws, run = _checked_run(chains, model, plain, folder, edited, recount)
+            draws, run = _checked_run(chains, (model, plain), folder, edited, by_density)
         except InputError as error:
             refusals.append(str(error))
         else:
             return Fitted.of(model, *finished(model.problem, model.frame, draws, run))
     refusal = refusals[0] if refusals else _unlike_columns(chains, *sources[0])
-    raise InputError(f"{refusal} {way_on}")
+    raise InputError(f"{refusal} {advice}")
 
 
 def _unlike_columns(chains: list[Chain], model: Prepared, plain: Plain | None) -> str:
@@ -382,21 +373,17 @@ def _unlike_columns(chains: list[Chain], model: Prepared, plain: Plain | None) -
 
 
 def _checked_run(
-    chains: list[Chain],
-    model: Prepared,
-    plain: Plain | None,
-    folder: Path,
-    edited: bool,
-    recount: bool,
+    chains: list[Chain], source: Source, folder: Path, edited: bool, by_density: bool
 ) -> tuple[dict[str, Array], Run]:
-    """The draws, one chain after another. With `recount`, their lp__ must be the model's."""
+    """The draws, one chain after another. With `by_density`, their lp__ must be the model's."""
+    model, plain = source
     problem, parameters, settings = model.problem, model.design.parameters(), chains[0].settings
-    if recount:
+    if by_density:
         prior_only = is_of_prior(chains, problem, plain, folder)
     if plain:
         random = np.random.default_rng(0)
         chains = [replace(chain, draws=plain.to_fast(chain.draws, random)) for chain in chains]
-    if not recount:
+    if not by_density:
         check_edited(chains, problem, plain, folder)
         prior_only = stored_json(folder / "settings.json").get("prior_only") is True
     try:

@@ -1,4 +1,9 @@
-"""Records, arrays and tables, to and from JSON."""
+"""Records, arrays and tables, to and from JSON.
+
+JSON's scalars and lists stand for themselves. Anything else is an object with one key, its tag.
+Only the classes in `RECORDS` are ever built, and only from fields of their declared types. A table
+is taken apart into plain values and arrays, which keep its dtypes, categories and index.
+"""
 
 import datetime
 import decimal
@@ -32,9 +37,6 @@ from stanbdctm.terms.kinds import KINDS
 from stanbdctm.terms.series import Waves
 from stanbdctm.terms.standardized import Aliased, Standardized
 
-# A table as plain values and arrays, with its dtypes, categories and index.
-
-
 Parts = dict[str, Any]
 
 # Row labels that text can hold: tag, then the class and the way back. A subclass precedes its base.
@@ -53,37 +55,40 @@ _WRITTEN: dict[str, tuple[type, Callable[[str], Any]]] = {
 
 def table_to_parts(frame: pd.DataFrame) -> Parts:
     """The parts of a table whose column names are text."""
-    columns = {str(name): _values(column) for name, column in frame.items()}
-    return {"columns": columns, "index": _index(frame.index)}
+    columns = {str(name): _values_to_parts(column) for name, column in frame.items()}
+    return {"columns": columns, "index": _index_to_parts(frame.index)}
 
 
 def table_from_parts(parts: Parts) -> pd.DataFrame:
     """The table."""
-    columns = {name: pd.Series(_from_values(own)) for name, own in parts["columns"].items()}
-    index = _from_index(parts["index"])
+    columns = {name: pd.Series(_values_from_parts(part)) for name, part in parts["columns"].items()}
+    index = _index_from_parts(parts["index"])
     if any(len(column) != len(index) for column in columns.values()):
         raise ValueError("the table's columns differ in length")
     return pd.DataFrame(columns).set_axis(index)
 
 
-def _index(index: pd.Index) -> Parts:
+def _index_to_parts(index: pd.Index) -> Parts:
     names = {"names": [_label(name) for name in index.names]}
     if isinstance(index, pd.MultiIndex):
-        levels, codes = list(map(_index, index.levels)), list(map(np.asarray, index.codes))
+        levels, codes = list(map(_index_to_parts, index.levels)), list(map(np.asarray, index.codes))
         return names | {"levels": levels, "codes": codes}
     if isinstance(index, pd.RangeIndex):
         return names | {"range": [index.start, index.stop, index.step]}
     regular = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-    return names | {"values": _values(index), "frequency": index.freqstr if regular else None}
+    return names | {
+        "values": _values_to_parts(index),
+        "frequency": index.freqstr if regular else None,
+    }
 
 
-def _from_index(parts: Parts) -> pd.Index:
+def _index_from_parts(parts: Parts) -> pd.Index:
     if "levels" in parts:
-        index = pd.MultiIndex(list(map(_from_index, parts["levels"])), parts["codes"])
+        index = pd.MultiIndex(list(map(_index_from_parts, parts["levels"])), parts["codes"])
     elif "range" in parts:
         index = pd.RangeIndex(*parts["range"])
     else:
-        index = _from_values(parts["values"])
+        index = _values_from_parts(parts["values"])
         if parts["frequency"]:
             # pandas renames frequencies now and then, and the labels are whole without one.
             with suppress(ValueError):
@@ -91,31 +96,30 @@ def _from_index(parts: Parts) -> pd.Index:
     return index.set_names([_from_label(name) for name in parts["names"]])
 
 
-def _values(values: pd.Index | pd.Series) -> Parts:
+def _values_to_parts(values: pd.Index | pd.Series) -> Parts:
     dtype, array = values.dtype, values.array
     if isinstance(dtype, pd.CategoricalDtype):
-        categories = _values(dtype.categories)
+        categories = _values_to_parts(dtype.categories)
         return {"categories": categories, "codes": array.codes, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"zone": dates.zone_of(dtype), "utc": array.tz_convert(None).to_numpy()}
     if isinstance(dtype, pd.PeriodDtype):
         return {"period": array.freqstr, "ordinals": array.asi8}
     if isinstance(dtype, pd.IntervalDtype):
-        return {"closed": dtype.closed, "left": _values(array.left), "right": _values(array.right)}
+        return {
+            "closed": dtype.closed,
+            "left": _values_to_parts(array.left),
+            "right": _values_to_parts(array.right),
+        }
     if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
         return {"numbers": values.to_numpy()}
     labels = values.to_numpy(dtype=object)
     if pd.api.types.infer_dtype(labels, skipna=False) == "string":
-        codes, labels = _factorized(labels)
+        seen: dict[str, int] = {}  # pd.factorize would take a text to end at a NUL.
+        codes, labels = np.array([seen.setdefault(text, len(seen)) for text in labels]), list(seen)
     else:
         codes = np.arange(len(labels))  # Factorizing would take 1, 1.0 and True for one label.
     return {"dtype": _dtype_name(dtype), "labels": list(map(_label, labels)), "codes": codes}
-
-
-def _factorized(labels: Any) -> tuple[Any, list[str]]:
-    """pandas's own would take a text to end at a NUL."""
-    seen: dict[str, int] = {}
-    return np.array([seen.setdefault(label, len(seen)) for label in labels]), list(seen)
 
 
 def _dtype_name(dtype: Any) -> str:
@@ -128,16 +132,20 @@ def _dtype_name(dtype: Any) -> str:
     return "object"
 
 
-def _from_values(parts: Parts) -> pd.Index:
+def _values_from_parts(parts: Parts) -> pd.Index:
     match parts:
         case {"categories": categories, "codes": codes, "ordered": ordered}:
-            return pd.Index(pd.Categorical.from_codes(codes, _from_values(categories), ordered))
+            return pd.Index(
+                pd.Categorical.from_codes(codes, _values_from_parts(categories), ordered)
+            )
         case {"zone": zone, "utc": utc} if dates.ZONE.fullmatch(zone):
             return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone)
         case {"period": period, "ordinals": ordinals}:
             return pd.PeriodIndex.from_ordinals(ordinals, freq=period)
         case {"closed": closed, "left": left, "right": right}:
-            return pd.IntervalIndex.from_arrays(_from_values(left), _from_values(right), closed)
+            return pd.IntervalIndex.from_arrays(
+                _values_from_parts(left), _values_from_parts(right), closed
+            )
         case {"numbers": numbers}:
             return pd.Index(numbers)
     labels = list(map(_from_label, parts["labels"]))
@@ -168,10 +176,7 @@ def _from_label(label: Any) -> Any:
     return tuple(map(_from_label, label)) if isinstance(label, tuple) else label
 
 
-# Records of plain values and arrays, to and from JSON.
-#
-# JSON's own scalars and lists stand for themselves. Anything else is an object with one key, its
-# tag. Only the classes in `RECORDS` are ever built, and only from fields of their declared types.
+# Records
 
 
 RECORDS: dict[str, type[Any]] = {

@@ -1,14 +1,19 @@
-"""A fit or a model in one file: a zip of JSON and NumPy arrays, from which no code is run."""
+"""A fit or a model in one file: a zip of one JSON document and its NumPy arrays.
+
+Loading runs no code from the file. Sizes are checked before memory is taken, and the content before
+any of it is used.
+"""
 
 import json
 import math
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -37,9 +42,6 @@ from stanbdctm.storage.migrations import FORMAT_VERSION, migrated
 from stanbdctm.terms.context import Reading
 from stanbdctm.terms.term import Term
 from stanbdctm.version import __version__
-
-# The zip file: one JSON document and its arrays. Sizes are checked before memory is taken.
-
 
 DOCUMENT = "fit.json"
 START = rb"PK\x03\x04.{26}fit\.json"
@@ -114,23 +116,22 @@ class ArchiveReader:
             return np.asarray(npy.read_array(member, allow_pickle=False))
 
 
-# Checks on what a file held, before any of it is used.
+# Checks on what a file held
 
 
 _STAN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,99}")
 
 
-def check_fit(design: Any, frame: Any, dropped: Any, draws: Any, run: Any) -> None:
-    """Raise an error unless these make a fit."""
-    check_model(design, frame, dropped)
+def _check_fit(model: Prepared, draws: Any, run: Any) -> None:
+    """Raise an error unless the draws and the run are of this model."""
     _require(isinstance(draws, dict) and isinstance(run, Run), "its parts are out of place")
     _check_run(run)
-    _check_draws(design, draws, run.chains * run.draws)
-    _rehearse(Posterior(design, draws).thinned(1), frame)
+    _check_draws(model.design, draws, run.chains * run.draws)
+    _evaluate_once(Posterior(model.design, draws).thinned(1), model.frame)
 
 
-def check_model(design: Any, frame: Any, dropped: Any) -> None:
-    """Raise an error unless these make a model."""
+def _checked_model(design: Any, frame: Any, dropped: Any) -> Prepared:
+    """The model that these make, or an error."""
     kinds = map(isinstance, (design, frame, dropped), (Design, pd.DataFrame, int))
     _require(all(kinds), "its parts are out of place")
     columns = Specification.checked(**asdict(design.spec)).columns()
@@ -138,6 +139,7 @@ def check_model(design: Any, frame: Any, dropped: Any) -> None:
         _check_record(record)
     _require(set(columns) <= set(frame.columns), "the table lacks a column of the formula")
     _check_outcomes(design)
+    return Prepared(design, frame, dropped)
 
 
 def _require(condition: Any, problem: str) -> None:
@@ -178,14 +180,13 @@ def _check_record(record: Any) -> None:
 def _check_outcomes(design: Design) -> None:
     outcomes, baseline = design.outcomes, design.family
     family = design.spec.family_class
-    own = type(baseline) is family and isinstance(outcomes, family.outcomes)
-    _require(own, "the baseline is of another family")
+    matches = type(baseline) is family and isinstance(outcomes, family.outcomes)
+    _require(matches, "the baseline is of another family")
     _require(design.response.smallest == design.spec.truncate, "the truncation is in doubt")
     if outcomes.bounded:
         arguments.CATEGORIES.check(outcomes.highest + 1, "the response")
-        _require(
-            baseline.last == outcomes.highest - 1, "the thresholds do not match the categories"
-        )
+        matches = baseline.last == outcomes.highest - 1
+        _require(matches, "the thresholds do not match the categories")
     arguments.LARGEST_COUNT.check(baseline.last - 1, "the baseline")
 
 
@@ -215,7 +216,7 @@ def _check_draws(design: Design, draws: dict[str, Array], count: int) -> None:
         _require(possible.all(), f"{parameter.name} has an impossible draw")
 
 
-def _rehearse(posterior: Posterior, frame: pd.DataFrame) -> None:
+def _evaluate_once(posterior: Posterior, frame: pd.DataFrame) -> None:
     """Parts that do not fit each other fail here, on one draw and two rows, and not in use."""
     design = posterior.design
     rows = frame.iloc[np.flatnonzero(row_weights(design.spec, frame))[:2]]
@@ -226,24 +227,22 @@ def _rehearse(posterior: Posterior, frame: pd.DataFrame) -> None:
             block.log_probability(*design.response.ranges(rows))
 
 
-# Saves a fit or a model, and opens one.
+# Saving and opening
 
 
-FORMAT = "stanbdctm fit"
-
-_CONTENT = ("design", "frame", "dropped", "draws", "run")
-
-T = TypeVar("T")
+_HEADER = {"format": "stanbdctm fit", "version": FORMAT_VERSION, "written_by": __version__}
+_MODEL = ("design", "frame", "dropped")
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit, replacing an earlier one at `path` only once the new one is whole."""
     replace_only(as_path(path), "a saved fit", START)
     encoder = encoding.Encoder()
-    first, *others = (_content(member, encoder) for member in fit.members)
-    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__} | first
-    if others:
-        document["pooled_with"] = others
+    first, *others = (
+        _encoded(member.model, encoder, draws=dict(member.posterior.draws), run=member.run)
+        for member in fit.members
+    )
+    document = _HEADER | first | ({"pooled_with": others} if others else {})
     with atomic_path(as_path(path)) as temporary:
         write_archive(temporary, document, encoder.arrays)
 
@@ -251,28 +250,39 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
 def save_model(model: Prepared, path: Path) -> None:
     """Write a fit's format without its draws and its run, as a bundle holds it."""
     encoder = encoding.Encoder()
-    content = map(encoder.encode, (model.design, model.frame, model.dropped))
-    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
-    write_archive(path, document | dict(zip(_CONTENT, content, strict=False)), encoder.arrays)
+    write_archive(path, _HEADER | _encoded(model, encoder), encoder.arrays)
 
 
-def _content(fit: Fitted, encoder: encoding.Encoder) -> dict[str, Any]:
-    model = fit.model
-    parts = (model.design, model.frame, model.dropped, dict(fit.posterior.draws), fit.run)
-    return {name: encoder.encode(value) for name, value in zip(_CONTENT, parts, strict=True)}
+def _encoded(model: Prepared, encoder: encoding.Encoder, **more: Any) -> dict[str, Any]:
+    parts = {name: getattr(model, name) for name in _MODEL} | more
+    return {name: encoder.encode(value) for name, value in parts.items()}
 
 
 def read(path: str | os.PathLike[str]) -> Fitted:
     """Open a saved fit."""
-    return _opened(as_path(path), _fit)
+    with _opened(as_path(path)) as (document, decoder):
+        if "run" not in document:
+            raise InputError("it is a bundle's design. Give its folder to stanbdctm.read_bundle.")
+        fits = []
+        for member in (document, *document.get("pooled_with", ())):
+            model = _checked_model(*(decoder.decode(member[name]) for name in _MODEL))
+            draws, run = decoder.decode(member["draws"]), decoder.decode(member["run"])
+            _check_fit(model, draws, run)
+            fits.append(Fitted.of(model, draws, run))
+        return Pooled.joining(fits) if len(fits) > 1 else fits[0]
 
 
 def read_model(path: Path) -> Prepared:
     """Open what `save_model` wrote."""
-    return _opened(path, _model)
+    with _opened(path) as (document, decoder):
+        model = _checked_model(*(decoder.decode(document[name]) for name in _MODEL))
+        model.problem.unhinted_data()  # Parts that do not fit each other fail here, and not in use.
+        return model
 
 
-def _opened(path: Path, content: Callable[[dict[str, Any], encoding.Decoder], T]) -> T:
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], encoding.Decoder]]:
+    """Yield the document in today's format. Any failure within the block names the file."""
     try:
         file = path.open("rb")
     except (OSError, ValueError) as error:
@@ -280,7 +290,16 @@ def _opened(path: Path, content: Callable[[dict[str, Any], encoding.Decoder], T]
     try:
         with file:
             reader = ArchiveReader(file)
-            return content(_current(reader.document()), encoding.Decoder(reader.array))
+            document = reader.document()
+            if not isinstance(document, dict) or document.get("format") != _HEADER["format"]:
+                raise InputError(NOT_A_FIT)
+            if (version := document["version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"it has format version {version}, from stanbdctm "
+                    f"{str(document.get('written_by'))[:40]!r}, and stanbdctm {__version__} reads "
+                    f"up to version {FORMAT_VERSION}. Upgrade stanbdctm."
+                )
+            yield migrated(document), encoding.Decoder(reader.array)
     except InputError as error:
         raise type(error)(f"Cannot load {path}: {error}") from None
     except MemoryError:
@@ -290,37 +309,3 @@ def _opened(path: Path, content: Callable[[dict[str, Any], encoding.Decoder], T]
             f"Cannot load {path}: it is damaged ({type(error).__name__}: {str(error)[:200]}). "
             "Copy it again, or save the fit again."
         ) from error
-
-
-def _model(document: dict[str, Any], decoder: encoding.Decoder) -> Prepared:
-    model = Prepared(*(decoder.decode(document[name]) for name in _CONTENT[:3]))
-    check_model(model.design, model.frame, model.dropped)
-    model.problem.unhinted_data()  # Parts that do not fit each other fail here, and not in use.
-    return model
-
-
-def _fit(document: dict[str, Any], decoder: encoding.Decoder) -> Fitted:
-    if "run" not in document:
-        raise InputError("it is a bundle's design. Give its folder to stanbdctm.read_bundle.")
-    fits = [_member(own, decoder) for own in (document, *document.get("pooled_with", ()))]
-    return Pooled.joining(fits) if len(fits) > 1 else fits[0]
-
-
-def _member(content: dict[str, Any], decoder: encoding.Decoder) -> Fitted:
-    design, frame, dropped, draws, run = (decoder.decode(content[name]) for name in _CONTENT)
-    check_fit(design, frame, dropped, draws, run)
-    return Fitted.of(Prepared(design, frame, dropped), draws, run)
-
-
-def _current(document: Any) -> dict[str, Any]:
-    """The document in today's format."""
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(NOT_A_FIT)
-    version = document["version"]
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, from stanbdctm "
-            f"{str(document.get('written_by'))[:40]!r}, and stanbdctm {__version__} reads up to "
-            f"version {FORMAT_VERSION}. Upgrade stanbdctm."
-        )
-    return migrated(document)

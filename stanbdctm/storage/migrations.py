@@ -1,4 +1,4 @@
-"""Brings the JSON of a saved fit up to today's format. No other file knows of older ones."""
+"""What earlier releases wrote, and how it is brought up to date. No other file knows of it."""
 
 from typing import Any
 
@@ -16,9 +16,20 @@ _RENAMED = {
 _IMPLIED = {"count_mean baseline": {"guess": "logit", "tail_power": 1.0}}
 """What the model was where a file of those formats lacks the field."""
 
+OLD_BUNDLE_ADVICE = {
+    **dict.fromkeys(
+        ("0.1.0", "0.2.0"),
+        "The bundle is from an older release. Read its draws with stanbdctm 0.3.0, and save "
+        "the fit, which this one opens.",
+    ),
+    "0.3.0": "The bundle is from stanbdctm 0.3.0. Pass its draws to read_draws of the model as it "
+    'was then, where counts had link="logit", and an exposure family="count", link="cloglog".',
+}
+"""By release, what to do with a bundle that holds no design."""
+
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
-    """The document in today's format. Formats 2 and 3 only added to format 1."""
+    """A saved fit's JSON in today's format. Formats 2 and 3 only added to format 1."""
     if document["version"] == FORMAT_VERSION:
         return document
     members = [document, *document.get("pooled_with", ())]

@@ -1,6 +1,9 @@
-"""The bases of smooths, with their penalties: B-splines, cyclic splines and maps."""
+"""The bases of smooths, with their penalties: P-splines, cyclic splines and maps.
 
-import ast
+Every basis gives its matrix at any rows, and the eigendecomposition of its penalty. The B-splines
+and their difference penalties are those of sections 2.4 to 2.6 of the paper.
+"""
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -15,7 +18,6 @@ from stanbdctm import arguments
 from stanbdctm.arrays import Array, distinct_rows, row_products
 from stanbdctm.data import suspects, table
 from stanbdctm.errors import FormulaError, InputError, some, suggest
-from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Special
 from stanbdctm.terms.context import (
@@ -29,11 +31,20 @@ from stanbdctm.terms.context import (
     learn_covariate,
 )
 
-# B-spline bases and difference penalties (sections 2.4 to 2.6 of the paper).
-
-
 DEGREE = 3
+SURFACE_POINTS = 30
+
 INFORMED = 0.01
+"""The data inform a direction that has this share of the Gram matrix's trace."""
+
+CROWDED = 0.8
+"""A covariate has a long tail if a seventh of its range holds this share of its values."""
+
+_CALENDAR = (7, 12, 24, 52, 60, 365)
+"""The lengths of cycles whose steps are also numbered from 0, as the hours 0 to 23 are."""
+
+Warp = tuple[float, float] | None
+"""The centre and width of asinh((x - centre) / width), which draws in a long tail."""
 
 
 def padded_knots(inner: Array) -> Array:
@@ -65,9 +76,9 @@ def continued_basis(knots: Array, x: Array) -> Array:
 
 
 def penalty_eigen(size: int, order: int) -> tuple[Array, Array]:
-    """Eigenvalues and eigenvectors of a random walk's penalty.
+    """The eigenvalues and eigenvectors of a random walk's penalty D'D, for differences D.
 
-    The first `order` vectors are the polynomials that it leaves free, the constant first.
+    The first `order` vectors are the polynomials in its null space, the constant first.
     """
     differences = np.diff(np.eye(size), order, axis=0)
     values, vectors = np.linalg.eigh(differences.T @ differences)
@@ -100,12 +111,12 @@ def fixed_signs(vectors: Array) -> Array:
 
 
 def straight_steps(knots: Array) -> Array:
-    """The increments of the coefficients of a straight line that rises by one over the knots."""
+    """The increments of the coefficients of a straight line that rises by one over the knots.
+
+    A line's coefficients are the Greville abscissae (t[j + 1] + t[j + 2] + t[j + 3]) / 3.
+    """
     greville_steps = (knots[DEGREE + 1 : -1] - knots[1 : -DEGREE - 1]) / DEGREE
     return np.asarray(greville_steps / (knots[-DEGREE - 1] - knots[DEGREE]))
-
-
-# The contract of a basis: its matrix at any rows, its penalties, and their null space.
 
 
 @dataclass(frozen=True)
@@ -159,7 +170,7 @@ class Basis(ABC):
         """Points that show the curves, as a table and as inputs."""
 
     def gram(self, training: Training) -> tuple[Array, Array]:
-        """The basis functions' mean products, and their means, over the training rows."""
+        """B'WB and B'w over the training rows, for weights w that sum to one."""
         inputs = self.inputs(Reading(training.frame))
         first, number = distinct_rows(inputs)
         share = np.bincount(number, training.weights) / training.weights.sum()
@@ -171,21 +182,13 @@ class Basis(ABC):
         return gram, mean
 
 
-# B-splines in one or two covariates, with second-order difference penalties.
-
-
-SURFACE_POINTS = 30
-CROWDED = 0.8
-"""A covariate has a long tail if a seventh of its range holds this share of its values."""
-
-Warp = tuple[float, float] | None
-"""The centre and width of asinh((x - centre) / width), which draws in a long tail."""
-
-
 @dataclass(frozen=True)
 class SplineBasis(Basis):
-    """A tensor product of the margins' B-splines, then of `by`: a factor, or a number less
-    `by_origin`."""
+    """B-splines in one or two covariates, with second-order difference penalties.
+
+    It is the tensor product of the margins' B-splines, then of `by`: a factor's dummies, or a
+    number less `by_origin`.
+    """
 
     margins: tuple[Numeric, ...]
     knots: tuple[Array, ...]
@@ -212,12 +215,13 @@ class SplineBasis(Basis):
                     )
                 )
             margins.append(margin)
-            warps.append(_warp(distinct))
+            warps.append(_long_tail_warp(distinct))
             knots.append(even_knots(0, 1, size))
         by = learn_covariate(spec.by, training) if spec.by else None
         if by is not None and by.width != 1:
             raise FormulaError(f"In {spec.label}, by= must be one column.")
-        learned = cls(tuple(margins), tuple(knots), tuple(warps), by, _origin(by, spec, training))
+        origin = _by_origin(by, spec, training)
+        learned = cls(tuple(margins), tuple(knots), tuple(warps), by, origin)
         columns = math.prod(spec.sizes) * learned.copies
         arguments.DESIGN_COLUMNS.check(columns, spec.label, "Choose a smaller k.")
         return learned
@@ -228,9 +232,13 @@ class SplineBasis(Basis):
         return [] if self.by else [margin.expression.source for margin in plain]
 
     def marginal(self, number: int, x: Array) -> Array:
-        """One margin's basis functions."""
-        place = _along(x, self.margins[number], self.warps[number])
-        return continued_basis(self.knots[number], place)
+        """One margin's basis functions. Its knots take the training range as 0 to 1."""
+        margin, warp = self.margins[number], self.warps[number]
+        values = np.concatenate([margin.low, margin.high, x])
+        if warp:
+            values = np.arcsinh((values - warp[0]) / warp[1])
+        low, high = values[:2]
+        return continued_basis(self.knots[number], (values[2:] - low) / (high - low))
 
     def matrix(self, inputs: Array) -> Array:
         bases = [self.marginal(i, inputs[:, i]) for i in range(len(self.margins))]
@@ -251,7 +259,7 @@ class SplineBasis(Basis):
 
     def grid(self) -> tuple[pd.DataFrame, Array]:
         count = GRID_POINTS if len(self.margins) == 1 else SURFACE_POINTS
-        axes = [_axis(m, warp, count) for m, warp in zip(self.margins, self.warps, strict=True)]
+        axes = [_grid_axis(*pair, count) for pair in zip(self.margins, self.warps, strict=True)]
         if self.by:
             one = np.array([self.by_origin + 1])
             axes.insert(0, np.arange(self.copies) if isinstance(self.by, Factor) else one)
@@ -265,18 +273,7 @@ class SplineBasis(Basis):
         return pd.DataFrame(grid), np.column_stack(points).astype(float)
 
 
-def read_sizes(source: str, margins: int, piece: str) -> tuple[int, ...]:
-    """Each margin's number of basis functions, from the text of `k=`."""
-    node = syntax.tree(source)
-    items = node.elts if isinstance(node, ast.Tuple | ast.List) else [node] * margins
-    sizes: list[Any] = [getattr(item, "value", None) for item in items]
-    if len(sizes) != margins or any(type(size) is not int or size < 4 for size in sizes):
-        raise FormulaError(f"In {piece}, k must be a whole number of at least 4.")
-    arguments.BASIS_SIZE.check(max(sizes), piece, "Choose a smaller k.")
-    return tuple(sizes)
-
-
-def _origin(by: Numeric | Factor | None, spec: Special, training: Training) -> float:
+def _by_origin(by: Numeric | Factor | None, spec: Special, training: Training) -> float:
     """Beside a plain smooth, `by` counts from its average, or from the lower of two values.
 
     Otherwise the two curves would be nearly one where `by` is far from zero.
@@ -290,8 +287,11 @@ def _origin(by: Numeric | Factor | None, spec: Special, training: Training) -> f
     return float(by.low[0] if dummy else training.mean(values)[0])
 
 
-def _warp(distinct: Array) -> Warp:
-    """Even knots would leave a long-tailed covariate's curve no room to bend where rows are."""
+def _long_tail_warp(distinct: Array) -> Warp:
+    """The middle and half-width of the shortest interval with a fifth of the distinct values.
+
+    Even knots would leave a long-tailed covariate's curve no room to bend where rows are.
+    """
     if len(distinct) < 20 or np.histogram(distinct, 7)[0].max() < CROWDED * len(distinct):
         return None
     fifth = len(distinct) // 5
@@ -300,15 +300,8 @@ def _warp(distinct: Array) -> Warp:
     return float(low + high) / 2, float(high - low) / 2
 
 
-def _along(x: Array, margin: Numeric, warp: Warp) -> Array:
-    """Where each value lies in the training range, from 0 to 1."""
-    values = np.concatenate([margin.low, margin.high, x])
-    if warp:
-        values = np.arcsinh((values - warp[0]) / warp[1])
-    return np.asarray((values[2:] - values[0]) / (values[1] - values[0]))
-
-
-def _axis(margin: Numeric, warp: Warp, count: int) -> Array:
+def _grid_axis(margin: Numeric, warp: Warp, count: int) -> Array:
+    """Points over the training range that are evenly spaced after the warp."""
     ends = np.concatenate([margin.low, margin.high])
     if not warp:
         return np.linspace(ends[0], ends[1], count)
@@ -316,16 +309,12 @@ def _axis(margin: Numeric, warp: Warp, count: int) -> Array:
     return np.clip(warp[0] + warp[1] * np.sinh(np.linspace(low, high, count)), ends[0], ends[1])
 
 
-# B-splines that wrap around a period, with a second-order difference penalty that does too.
-
-
-_CALENDAR = (7, 12, 24, 52, 60, 365)
-"""The lengths of cycles whose steps are also numbered from 0, as the hours 0 to 23 are."""
-
-
 @dataclass(frozen=True)
 class CyclicBasis(SplineBasis):
-    """The margin's range is the period. A value outside it counts as its place within."""
+    """B-splines and second-order differences that both wrap around a period.
+
+    The margin's range is the period. A value outside it counts as its place within.
+    """
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
@@ -355,23 +344,23 @@ class CyclicBasis(SplineBasis):
 
     def marginal(self, number: int, x: Array) -> Array:
         start, end = self.margins[0].low[0], self.margins[0].high[0]
-        open_ = basis(self.knots[0], (x - start) / (end - start) % 1)
-        open_[:, :DEGREE] += open_[:, -DEGREE:]
-        return open_[:, :-DEGREE]
+        splines = basis(self.knots[0], (x - start) / (end - start) % 1)
+        splines[:, :DEGREE] += splines[:, -DEGREE:]
+        return splines[:, :-DEGREE]
 
     def spectrum(self) -> Spectrum:
-        same = np.eye(len(self.knots[0]) - 2 * DEGREE - 1)
-        differences = np.roll(same, 1, axis=1) - 2 * same + np.roll(same, -1, axis=1)
+        identity = np.eye(len(self.knots[0]) - 2 * DEGREE - 1)
+        differences = np.roll(identity, 1, axis=1) - 2 * identity + np.roll(identity, -1, axis=1)
         values, vectors = np.linalg.eigh(differences.T @ differences)
         return Spectrum(fixed_signs(vectors), np.append(0, values[1:]))
 
 
-# An indicator for each region of a map, with a Markov random field as the penalty.
-
-
 @dataclass(frozen=True)
 class RegionBasis(Basis):
-    """Every region of the map, with rows or without, and the pairs of neighbours by position."""
+    """An indicator for each region of a map, with a Markov random field as the penalty.
+
+    Every region counts, with rows or without. `pairs` has the neighbours by their numbers.
+    """
 
     margins = ()
     by = None
@@ -423,10 +412,11 @@ class RegionBasis(Basis):
         return np.equal(inputs, np.arange(len(self.region.levels))).astype(float)
 
     def spectrum(self) -> Spectrum:
-        """Within each connected part of the map, squared differences between neighbours.
+        """Within each connected component, the sum of squared differences between neighbours.
 
-        Each part is scaled to a mean variance of one, and has a level of its own with variance
-        one. So an island has an independent effect, of the size that other regions have.
+        For its Laplacian L, the covariance is 1 + pinv(L) / mean(diag(pinv(L))): a level with
+        variance one, and a field with a mean variance of one. So an island has an independent
+        effect, of the size that other regions have.
         """
         from scipy.sparse.csgraph import connected_components, laplacian
 
@@ -434,11 +424,11 @@ class RegionBasis(Basis):
         touching, covariance = np.zeros((2, size, size))
         touching[self.pairs[:, 0], self.pairs[:, 1]] = 1
         touching = np.maximum(touching, touching.T)
-        count, part = connected_components(touching)
+        count, component = connected_components(touching)
         for number in range(count):
-            own = np.ix_(part == number, part == number)
-            within = self._pseudo_inverse(laplacian(touching[own]))
-            covariance[own] = 1 + within / (np.diag(within).mean() or 1)
+            block = np.ix_(component == number, component == number)
+            within = self._pseudo_inverse(laplacian(touching[block]))
+            covariance[block] = 1 + within / (np.diag(within).mean() or 1)
         # Any root of the covariance serves, and this one needs no eigenvectors.
         vectors = np.zeros((size, size))
         contrasts = covariance[1:, 1:] - covariance[1:, :1] - covariance[0, 1:]
@@ -446,7 +436,7 @@ class RegionBasis(Basis):
         return Spectrum(vectors, np.append(0.0, np.ones(size - 1)))
 
     def _pseudo_inverse(self, laplacian: Array) -> Array:
-        """That of a connected part's Laplacian, whose null space is the constant."""
+        """pinv(L) = inv(L + 1/n) - 1/n, since the null space of a connected graph is constant."""
         from scipy.linalg import lapack
 
         constant = 1 / len(laplacian)
@@ -493,7 +483,7 @@ def checked_maps(given: Any) -> dict[str, Pairs] | None:
         return None
     if not isinstance(given, Mapping):
         raise InputError('neighbours= is a dict from a column to its map, as {"region": pairs}.')
-    return {str(name): _pairs(str(name), own) for name, own in given.items()}
+    return {str(name): _pairs(str(name), one_map) for name, one_map in given.items()}
 
 
 def _pairs(name: str, given: Any) -> Pairs:
@@ -517,11 +507,9 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
 
-# The bases of smooths. `BASES` lists them, by their tags in a saved fit.
-
-
 BASES: dict[str, type[Basis]] = {
     "spline basis": SplineBasis,
     "cyclic basis": CyclicBasis,
     "region basis": RegionBasis,
 }
+"""The bases, by their tags in a saved fit."""

@@ -13,14 +13,7 @@ from stanbdctm.arrays import Array, row_products
 from stanbdctm.errors import FormulaError
 from stanbdctm.formula.expression import Coded
 from stanbdctm.formula.parse import LinearTerm
-from stanbdctm.terms.context import (
-    Factor,
-    Numeric,
-    Reading,
-    Training,
-    learn_covariate,
-    split_inputs,
-)
+from stanbdctm.terms.context import Factor, Numeric, Reading, Training, learn_covariate
 
 
 @dataclass(frozen=True)
@@ -48,8 +41,7 @@ class Columns:
         sources = dict.fromkeys(source for term in terms for source in term)
         covariates = {source: learn_covariate(source, training) for source in sources}
         sizes = {
-            source: len(found.levels) if isinstance(found, Factor) else found.width
-            for source, found in covariates.items()
+            s: len(c.levels) if isinstance(c, Factor) else c.width for s, c in covariates.items()
         }
         most = sum(math.prod(sizes[source] for source in term) for term in terms)
         arguments.DESIGN_COLUMNS.check(most, "The linear terms")
@@ -58,13 +50,13 @@ class Columns:
         for term, subterms in info.term_codings.items():
             names = info.column_names[info.term_slices[term]]
             for subterm in subterms if term.factors else []:
-                own, names = names[: subterm.num_columns], names[subterm.num_columns :]
+                taken, names = names[: subterm.num_columns], names[subterm.num_columns :]
                 contrasts = {f.name(): c.matrix for f, c in subterm.contrast_matrices.items()}
                 for source, matrix in contrasts.items():
                     if not matrix.size or not np.isfinite(matrix).all():
                         raise _bad_contrast(source, sizes[source])
                 factors = tuple(factor.name() for factor in subterm.factors)
-                products.append(Product(term.name(), tuple(own), factors, contrasts))
+                products.append(Product(term.name(), tuple(taken), factors, contrasts))
         return cls(tuple(covariates.values()), tuple(products))
 
     @property
@@ -105,12 +97,12 @@ class Columns:
         return self.multiplied(coded, len(inputs))
 
     def by_source(self, inputs: Array) -> dict[str, Array]:
-        """Each covariate's own inputs."""
-        sources = [covariate.expression.source for covariate in self.covariates]
-        return dict(zip(sources, split_inputs(self.covariates, inputs), strict=False))
+        """Split `inputs` by covariate."""
+        pieces = np.split(inputs, np.cumsum([c.width for c in self.covariates])[:-1], axis=1)
+        return dict(zip((c.expression.source for c in self.covariates), pieces, strict=False))
 
     def multiplied(self, coded: Callable[[Product, str], Array], rows: int) -> Array:
-        """The design columns, from each covariate's columns in each product."""
+        """The design columns: row-wise Kronecker products of each covariate's `coded` columns."""
         blocks = [np.empty((rows, 0))]
         for product in self.products:
             block = np.ones((rows, 1))

@@ -1,4 +1,7 @@
-"""The rows that terms learn from or read, and the covariates in them."""
+"""The rows that terms learn from or read, and the covariates in them.
+
+A covariate is kept as the training rows showed it: numbers with a range, or a factor with levels.
+"""
 
 import re
 import unicodedata
@@ -17,14 +20,14 @@ from stanbdctm.formula.expression import Coded, Expression
 from stanbdctm.formula.parse import RightSide
 from stanbdctm.priors.book import IN_THE_SCALE, Prior, PriorBook
 
-# What terms are given when they learn from training rows, and when they read new ones.
-
-
 Pairs = tuple[tuple[Label, Label], ...]
 """A map: the regions that touch."""
 
 NEW_GROUPS = ("error", "zero", "fresh", "average")
 GROUPS = ("own", "zero", "average")
+
+GRID_POINTS = 100
+"""How many points show an effect along a number."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Training:
             raise InputError(message)
 
     def refuse_prior_off_its_row(self, label: str, on: str, cure: str = "") -> None:
-        """An intercept's prior is on another quantity than the summary's row of that name."""
+        """Refuse a prior that names an intercept's row in the summary, but is `on` another."""
         if self.priors.given_as_a_row(label):
             self.refuse(
                 f"The prior for {label!r} would be on {on}, and the summary's row of that name is "
@@ -128,9 +131,6 @@ class Reading:
     groups: str = "own"
 
 
-# One covariate as the training rows showed it: numbers with a range, or a factor.
-
-
 @dataclass(frozen=True)
 class Numeric:
     """One or more columns of numbers."""
@@ -181,7 +181,7 @@ class Factor:
     """Labels with a fixed list of levels."""
 
     expression: Expression
-    levels: tuple[table.Label, ...]
+    levels: tuple[Label, ...]
     width = 1
 
     def inputs(self, reading: Reading, advice: str = "") -> Array:
@@ -200,7 +200,7 @@ class Factor:
 
 
 def note_spellings(
-    expression: Expression, values: Any, levels: tuple[table.Label, ...], reading: Reading
+    expression: Expression, values: Any, levels: tuple[Label, ...], reading: Reading
 ) -> None:
     """Leave a note of labels that may be a known level in another spelling, as 7 is of "007"."""
     if note := table.near_misses(expression.source, values, levels):
@@ -209,11 +209,8 @@ def note_spellings(
 
 Covariate = Numeric | Factor
 
-GRID_POINTS = 100
-"""How many points show an effect along a number."""
 
-
-def learn_covariate(source: str, training: Training) -> Numeric | Factor:
+def learn_covariate(source: str, training: Training) -> Covariate:
     """Numbers and times are numeric; text, booleans, categoricals and `C()` are factors."""
     expression = training.expression(source)
     result = expression.evaluate(training.frame)
@@ -223,7 +220,7 @@ def learn_covariate(source: str, training: Training) -> Numeric | Factor:
     if isinstance(result, Coded) and result.levels is not None:
         if not isinstance(result.levels, list):
             raise FormulaError(f"In {source}, levels must be a list.")
-        if not all(isinstance(level, table.Label | np.generic) for level in result.levels):
+        if not all(isinstance(level, Label | np.generic) for level in result.levels):
             raise FormulaError(f"In {source}, levels must be plain numbers or quoted text.")
         levels = table.declared(result.levels, expression.columns[0], training.missing_values)
         if len(set(map(table.text, levels))) < len(levels):
@@ -235,8 +232,3 @@ def learn_covariate(source: str, training: Training) -> Numeric | Factor:
     if len(levels) < 2:
         raise InputError(f"{source} is constant, always {some(levels)}. Remove it.")
     return Factor(expression, tuple(levels))
-
-
-def split_inputs(covariates: "tuple[Numeric | Factor, ...]", inputs: Array) -> list[Array]:
-    """Undo the joining of several covariates' inputs."""
-    return np.split(inputs, np.cumsum([covariate.width for covariate in covariates])[:-1], axis=1)

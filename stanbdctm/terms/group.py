@@ -1,4 +1,9 @@
-"""Group effects: an intercept, a slope, or several that are correlated."""
+"""Group effects: an intercept, a slope, or several that are correlated.
+
+A group's effects b are normal with covariance LL'. Stan holds them as independent innovations u,
+`coef1`, `coef2` and so on: the part of each effect that the earlier ones do not predict. So u[i]
+has the sd L[i, i], and b = L inv(diag(L)) u. A single effect is its innovation.
+"""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -29,11 +34,7 @@ seed a fresh effect."""
 
 @dataclass(frozen=True)
 class Group(Term):
-    """`(1 + x | g)`.
-
-    Stan holds each group's effects as independent innovations, `coef1`, `coef2` and so on: the
-    part of each effect that the earlier ones do not predict. A single effect is its innovation.
-    """
+    """`(1 + x | g)`. `groups` has a row for each group, with its level of each of the `factors`."""
 
     template: ClassVar[str] = "group"
     words: ClassVar[tuple[str, ...]] = ("",)
@@ -63,18 +64,18 @@ class Group(Term):
         if sides[1][0] == "||":
             sets = [([], True)] * intercept + [([slope], False) for slope in slopes]
         arguments.DESIGN_COLUMNS.check(len(groupings) * len(sets), "The group terms")
-        found = []
+        specs = []
         for factors in groupings:
             for terms, constant in sets:
                 left = " + ".join([str(int(constant)), *(":".join(term) for term in terms)])
                 label = f"({left} | {':'.join(factors)})"
                 spec = Special(cls, label, factors, linear=tuple(terms), intercept=constant)
-                found.append(replace(spec, independent=sides[1][0] == "||"))
-        return found
+                specs.append(replace(spec, independent=sides[1][0] == "||"))
+        return specs
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
-        """List the groups that have rows. `groups` holds each one's level of each factor."""
+        """List the groups that have rows, and standardize the slopes."""
         factors = tuple(map(training.expression, spec.expressions))
         values = [factor.labels(training.frame)[training.weights > 0] for factor in factors]
         levels = tuple(tuple(table.levels_of(column)) for column in values)
@@ -82,12 +83,12 @@ class Group(Term):
         groups = np.unique(codes[distinct_rows(codes)[0]], axis=0)
         if len(groups) < 2 and not training.fold:
             raise InputError(f"{spec.label} has one group only. Remove the term.")
-        slopes, own_prior = None, training.replaced(spec.label)
+        slopes, stated = None, training.replaced(spec.label)
         if spec.linear:
             columns = Columns.learn(spec.linear, training, spec.intercept)
             # Without an intercept to absorb it, centring would change the model.
-            fixed = columns.terms if own_prior else ()
-            standardizer = Standardizer(columns, training, fixed, centred=spec.intercept)
+            with_priors = columns.terms if stated else ()
+            standardizer = Standardizer(columns, training, with_priors, centred=spec.intercept)
             standardizer.refuse_constants()
             slopes = standardizer.block(columns.terms)
         width = spec.intercept + (len(slopes.unit) if slopes else 0)
@@ -107,9 +108,9 @@ class Group(Term):
             groups,
             spec.intercept,
             slopes,
-            training.prior(spec.label, "group sd", selected, _prior_is_on(spec, own_prior)),
+            training.prior(spec.label, "group sd", selected, _prior_is_on(spec, stated)),
             training.prior(f"cor{spec.label}", "correlation") if width > 1 else None,
-            slopes is not None and own_prior,
+            slopes is not None and stated,
         )
 
     @property
@@ -141,7 +142,7 @@ class Group(Term):
         if len(self.factors) == 1:
             return list(self.levels[0])
         return [
-            ":".join(table.text(own[code]) for own, code in zip(self.levels, row, strict=True))
+            ":".join(table.text(self.levels[k][code]) for k, code in enumerate(row))
             for row in self.groups
         ]
 
@@ -149,11 +150,11 @@ class Group(Term):
         """The matrix that turns standardized effects into effects in the user's units."""
         matrix = np.eye(self.width)
         if self.slopes:
-            own = slice(int(self.intercept), None)
-            matrix[own, own] /= self.slopes.unit
-            matrix[own, own] += self.slopes.correction(self.slopes.names)
+            slopes = slice(int(self.intercept), None)
+            matrix[slopes, slopes] /= self.slopes.unit
+            matrix[slopes, slopes] += self.slopes.correction(self.slopes.names)
             if self.intercept:
-                matrix[0, own] = -self.slopes.origin
+                matrix[0, slopes] = -self.slopes.origin
         return matrix
 
     def inputs(self, reading: Reading) -> Array:
@@ -162,8 +163,8 @@ class Group(Term):
         unseen = reading.new_groups if reading.groups == "own" else reading.groups
         if reading.groups == "own" and all(c in frame for f in self.factors for c in f.columns):
             values = [factor.labels(frame) for factor in self.factors]
-            for factor, own, levels in zip(self.factors, values, self.levels, strict=True):
-                note_spellings(factor, own, levels, reading)
+            for factor, labels, levels in zip(self.factors, values, self.levels, strict=True):
+                note_spellings(factor, labels, levels, reading)
             codes = pd.MultiIndex.from_arrays(list(map(table.codes_of, values, self.levels)))
             group = pd.MultiIndex.from_arrays(list(self.groups.T)).get_indexer(codes).astype(float)
         else:
@@ -199,83 +200,94 @@ class Group(Term):
         numbers = [""] if self.width == 1 else range(1, self.width + 1)
         return [f"{self.name}_coef{number}" for number in numbers]
 
-    def _factor(self, draws: Draws) -> Array:
-        """The Cholesky factor of the effects' covariance, for each draw."""
+    def _cholesky(self, draws: Draws) -> Array:
+        """L, for each draw."""
         sd = draws[f"{self.name}_sd"].reshape(-1, self.width, 1)
         return sd if self.width == 1 else sd * draws[f"{self.name}_chol"]
 
     def _effects(self, codes: Array, draws: Draws) -> Array:
-        """Standardized effects: groups by draws by effects."""
-        factor = self._factor(draws)
-        spread = np.einsum("sqq->sq", factor)
+        """The standardized b: groups by draws by effects. A fresh group's code seeds its u."""
+        cholesky = self._cholesky(draws)
+        sd = np.einsum("sqq->sq", cholesky)
         known = np.maximum(codes, 0).astype(int)
         innovations = np.stack([draws[name][:, known].T for name in self._coefficients()], axis=-1)
         innovations[codes < 0] = 0
         for code in np.unique(codes[codes < AVERAGED]):
-            normal = np.random.default_rng(int(-code)).standard_normal(spread.shape)
-            innovations[codes == code] = normal * spread
+            normal = np.random.default_rng(int(-code)).standard_normal(sd.shape)
+            innovations[codes == code] = normal * sd
         if self.width == 1:
             return innovations
-        return np.einsum("spq,nsq->nsp", factor / spread[:, None, :], innovations)
+        return np.einsum("spq,nsq->nsp", cholesky / sd[:, None, :], innovations)
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return np.einsum("nsq,nq->ns", self._effects(inputs[:, 0], draws), self._columns(inputs))
 
     def variance(self, inputs: Array, draws: Draws) -> Array | None:
+        """z'LL'z for the rows whose group is averaged over, where z holds the row's columns."""
         averaged = inputs[:, :1] == AVERAGED
         if not averaged.any():
             return None
-        parts = np.einsum("np,spq->nsq", self._columns(inputs) * averaged, self._factor(draws))
+        parts = np.einsum("np,spq->nsq", self._columns(inputs) * averaged, self._cholesky(draws))
         return np.asarray(np.sum(parts**2, axis=-1))
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        slopes = {f"{self.name}_Z": self._columns(inputs).T} if self.slopes else {}
-        return {f"{self.name}_at": inputs[:, 0].astype(int) + 1, **slopes}
+        slopes = {"Z": self._columns(inputs).T} if self.slopes else {}
+        return self.named(at=inputs[:, 0].astype(int) + 1, **slopes)
 
     def new_row_data(self, inputs: Array) -> dict[str, Any]:
         """New groups are numbered after the known ones. Stan gets room for one at least."""
         inputs, new = inputs.copy(), inputs[:, 0] < 0
         numbers, unseen = pd.factorize(inputs[new, 0])
         inputs[new, 0] = len(self.groups) + numbers
-        return self.row_data(inputs) | {f"{self.name}_U": max(1, len(unseen))}
+        return self.row_data(inputs) | self.named(U=max(1, len(unseen)))
 
     def stan_data(self) -> dict[str, Any]:
-        units = {f"{self.name}_to_units": self.to_user_units()} if self.slopes else {}
-        return {f"{self.name}_K": len(self.groups), **units}
+        units = {"to_units": self.to_user_units()} if self.slopes else {}
+        return self.named(K=len(self.groups), **units)
 
     def parameters(self) -> list[Parameter]:
-        width = self.width
-        found = [Parameter.scale(f"{self.name}_sd", *(width,) * (width > 1))]
-        if width > 1:
-            found.append(Parameter(f"{self.name}_chol", (width, width), "correlation", hyper=True))
-        for i, name in enumerate(self._coefficients()):
-            spread = partial(self._spread, i)
-            joint_evidence = partial(self._joint_evidence, i) if width > 1 else None
-            shape = (len(self.groups),)
-            found.append(
-                Parameter(name, shape, "shrunk", False, spread, True, joint_evidence=joint_evidence)
+        name, width, shape = self.name, self.width, (len(self.groups),)
+        if width == 1:
+            parameters = [Parameter.scale(f"{name}_sd")]
+        else:
+            correlation = Parameter(f"{name}_chol", (width, width), "correlation", hyper=True)
+            parameters = [Parameter.scale(f"{name}_sd", width), correlation]
+        return parameters + [
+            Parameter(
+                innovation,
+                shape,
+                "shrunk",
+                prior_sd=partial(self._innovation_sd, i),
+                by_group=True,
+                joint_evidence=partial(self._joint_evidence, i) if width > 1 else None,
             )
-        return found
+            for i, innovation in enumerate(self._coefficients())
+        ]
 
     def _joint_evidence(self, j: int, hints: Hints, draws: Draws) -> tuple[Array, Array]:
-        """What the data on effect j and on the later ones say about innovation j."""
-        factor, names = self._factor(draws)[..., None], self._coefficients()
+        """The precision and precision-weighted mean that the data give u[j], given the earlier u.
+
+        For i >= j, b[i] = known + slope u[j] + later innovations, whose variance is v. Data with
+        precision p and weighted mean m for b[i] contribute slope^2 p / (1 + p v) to the first, and
+        slope (m - p known) / (1 + p v) to the second.
+        """
+        chol, names = self._cholesky(draws)[..., None], self._coefficients()
         precisions, means = [], []
         for i in range(j, self.width):
             precision, weighted_mean = hints[names[i]]
-            known = sum(factor[:, i, k] / factor[:, k, k] * draws[names[k]] for k in range(j))
-            slope = factor[:, i, j] / factor[:, j, j]
-            blur = 1 + precision * np.sum(factor[:, i, j + 1 : i + 1] ** 2, axis=1)
-            precisions.append(slope**2 * precision / blur)
-            means.append(slope * (weighted_mean - precision * known) / blur)
+            known = sum(chol[:, i, k] / chol[:, k, k] * draws[names[k]] for k in range(j))
+            slope = chol[:, i, j] / chol[:, j, j]
+            inflation = 1 + precision * np.sum(chol[:, i, j + 1 : i + 1] ** 2, axis=1)
+            precisions.append(slope**2 * precision / inflation)
+            means.append(slope * (weighted_mean - precision * known) / inflation)
         return np.sum(precisions, axis=0), np.sum(means, axis=0)
 
-    def _spread(self, i: int, draws: Draws) -> Array:
-        return self._factor(draws)[:, i, i, None]
+    def _innovation_sd(self, i: int, draws: Draws) -> Array:
+        return self._cholesky(draws)[:, i, i, None]
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
-        factor = self.to_user_units() @ self._factor(draws)
-        covariance = factor @ factor.transpose(0, 2, 1)
+        root = self.to_user_units() @ self._cholesky(draws)
+        covariance = root @ root.transpose(0, 2, 1)
         sd, names, rows = np.sqrt(np.einsum("sqq->qs", covariance)), self.effect_names, []
         for i, name in enumerate(names):
             stan = f"{self.name}_beta_sd[{i + 1}]" if self.slopes else f"{self.name}_sd"
@@ -303,36 +315,35 @@ class Group(Term):
         grid, values = self.effect(self.label, draws)
         groups = pd.Index(self.group_labels, name=grid.columns[0])
         effects = zip(self.effect_names, np.split(values, self.width), strict=True)
-        return {f"{name} | {self.grouping}": (groups, own) for name, own in effects}
+        return {f"{name} | {self.grouping}": (groups, effect) for name, effect in effects}
 
     def view(self, label: str) -> View:
         return View(style="groups")
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         effects = self._effects(np.arange(len(self.groups)), draws) @ self.to_user_units().T
-        grid = pd.DataFrame(
-            {":".join(f.name for f in self.factors): self.group_labels * self.width}
-        )
+        column = ":".join(factor.name for factor in self.factors)
+        grid = pd.DataFrame({column: self.group_labels * self.width})
         if self.slopes:
             grid["coefficient"] = np.repeat(self.effect_names, len(self.groups))
         return grid, effects.transpose(2, 0, 1).reshape(len(grid), -1)
 
     def under_priors(self, draws: Draws) -> dict[str, Array]:
         sd = draws[f"{self.name}_sd"].reshape(-1, self.width)
-        found = {self.label: sd * np.diag(self.to_user_units()) if self.in_user_units else sd}
+        quantities = {self.label: sd * np.diag(self.to_user_units()) if self.in_user_units else sd}
         if self.width > 1:
-            factor = draws[f"{self.name}_chol"]
-            found[f"cor{self.label}"] = factor @ factor.transpose(0, 2, 1)
-        return found
+            cholesky = draws[f"{self.name}_chol"]
+            quantities[f"cor{self.label}"] = cholesky @ cholesky.transpose(0, 2, 1)
+        return quantities
 
     def scale_prior(self) -> Prior:
         return self.prior
 
 
-def _prior_is_on(spec: Special, own_prior: bool) -> str:
+def _prior_is_on(spec: Special, stated: bool) -> str:
     if not spec.linear:
         return "the sd of the groups' effects"
-    slopes = "slopes in your units" if own_prior else "standardized slopes"
+    slopes = "slopes in your units" if stated else "standardized slopes"
     if spec.intercept:
         return f"the sds of {slopes}, and of effects at average covariates"
     return f"the sd of the groups' {slopes}"

@@ -1,4 +1,10 @@
-"""Linear terms, and the priors on their coefficients."""
+"""Linear terms, standardized for the sampler and reported in the user's units.
+
+A user's prior may name a whole term, or one row of the summary, such as `arm[T.b]` or
+`arm[T.b][2|3]`. A row is linear in the parameters, and its prior takes the place of one
+parameter's. No two rows take the same one, and the map is triangular. So no Jacobian is needed, and
+each row has exactly the prior that was asked for, whatever the priors of the rest.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -12,14 +18,20 @@ from stanbdctm.priors.book import SPIKE_AND_SLAB, Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Training
-from stanbdctm.terms.standardized import Aliased, Span, Standardized, Standardizer, ranks
+from stanbdctm.terms.standardized import (
+    Aliased,
+    Blocks,
+    Span,
+    Standardized,
+    Standardizer,
+    term_orders,
+)
 from stanbdctm.terms.term import Term, View
 
-# Priors that name one row of the summary, such as `arm[T.b]` or `arm[T.b][2|3]`.
-#
-# A row is linear in the parameters, and its prior takes the place of one parameter's. No two rows
-# take the same one, and the map is triangular. So no Jacobian is needed, and each row has exactly
-# the prior that was asked for, whatever the priors of the rest.
+_LEFT_OUT = "the rows cannot tell it from other terms, and it is left out"
+
+Corrections = dict[str, Array]
+"""By the name of a block, what its coefficients add to some of the user's coefficients."""
 
 
 @dataclass(frozen=True)
@@ -58,19 +70,19 @@ class RowPriors:
         return [name for name in [*self.labels(column), column] if name != self.term]
 
     @cached_property
-    def fixed(self) -> list[str]:
+    def with_priors(self) -> list[str]:
         """The columns of which some row has a prior."""
         return [c for c in self.columns if any(map(self.training.replaced, self._all_names(c)))]
 
     def of(self, column: str) -> dict[int, Prior]:
         """The priors of a column's rows, by their numbers among `labels`."""
-        found, training = {}, self.training
+        priors, training = {}, self.training
         for row, label in enumerate(self.labels(column)):
             if label != self.term and training.replaced(label):
-                found[row] = training.prior(label, "coefficient", on="this row of the summary")
+                priors[row] = training.prior(label, "coefficient", on="this row of the summary")
             elif column != self.term and training.replaced(column):
-                found[row] = training.prior(column, "coefficient", on="its row at each threshold")
-        return found
+                priors[row] = training.prior(column, "coefficient", on="its row at each threshold")
+        return priors
 
     def root(self, column: str) -> int:
         """The row that the plain term's prior is on, or whose own prior takes the place of that.
@@ -89,33 +101,24 @@ class RowPriors:
             self.training.withdraw(name, reason)
 
 
-# Linear terms, standardized for the sampler and reported in the user's units.
+def corrections_for(names: list[str], blocks: Blocks) -> Corrections | None:
+    """The corrections to the named columns from blocks that were residualized on them."""
+    matrices = {name: block.correction(names) for name, block in blocks.items()}
+    return {name: matrix for name, matrix in matrices.items() if matrix.any()} or None
 
 
-_LEFT_OUT = "the rows cannot tell it from other terms, and it is left out"
-
-Corrections = dict[str, Array]
-"""By the name of a block, what its coefficients add to some of the user's coefficients."""
-
-
-def corrections_for(names: list[str], blocks: dict[str, Standardized]) -> Corrections | None:
-    """The corrections to the named columns from the blocks that they lie beneath."""
-    found = {name: block.correction(names) for name, block in blocks.items()}
-    return {name: matrix for name, matrix in found.items() if matrix.any()} or None
-
-
-def correction_data(name: str, corrections: Corrections | None) -> dict[str, Array]:
+def correction_data(corrections: Corrections | None) -> dict[str, Array]:
     """The corrections as Stan's data."""
-    return {f"{name}_correction{i}": m for i, m in enumerate((corrections or {}).values(), 1)}
+    return {f"correction{i}": m for i, m in enumerate((corrections or {}).values(), 1)}
 
 
 def line_of(source: str) -> str:
-    """The name of a smooth's straight line among the columns that lie beneath linear terms."""
+    """The name of a smooth's straight line as a lower-order term of linear ones."""
     return f"I(center({source}))"
 
 
 @dataclass(frozen=True)
-class Choice:
+class TermPriors:
     """A linear term's prior, and for each of its columns the priors `given` to its rows."""
 
     prior: Prior
@@ -127,7 +130,7 @@ class Choice:
         """Whether the term is neither selected nor widened, and no row has a prior of its own."""
         training = self.rows.training
         wide = training.priors.widened(training.label(self.rows.term))
-        return self.prior != SPIKE_AND_SLAB and not self.rows.fixed and not wide
+        return self.prior != SPIKE_AND_SLAB and not self.rows.with_priors and not wide
 
 
 @dataclass(frozen=True)
@@ -151,21 +154,23 @@ class Linear(Term):
     intercepts: tuple[str, ...] = ()
 
     @classmethod
-    def choose_priors(cls, columns: Columns, training: Training) -> dict[str, Choice]:
+    def choose_priors(cls, columns: Columns, training: Training) -> dict[str, TermPriors]:
         """Each term's prior, and the priors of its rows."""
-        found = {}
+        priors = {}
         for term in columns.terms:
             rows = RowPriors(term, columns.only([term]).names, training)
-            selected = training.selected(term, bool(rows.fixed))
+            selected = training.selected(term, bool(rows.with_priors))
             prior = training.prior(term, "coefficient", selected, _prior_is_on(rows, selected))
-            found[term] = Choice(prior, rows, {column: rows.of(column) for column in rows.columns})
-        return found
+            priors[term] = TermPriors(
+                prior, rows, {column: rows.of(column) for column in rows.columns}
+            )
+        return priors
 
     @classmethod
     def learn_blocks(
         cls,
         columns: Columns,
-        choices: dict[str, Choice],
+        choices: dict[str, TermPriors],
         lines: Collection[str],
         span: Span,
         training: Training,
@@ -174,15 +179,15 @@ class Linear(Term):
 
         `lines` are covariates whose straight lines other terms hold.
         """
-        own = [term for term in choices if training.replaced(term)]
-        held = _lines_beneath(columns, lines, training)
-        both = Columns(columns.covariates + held.covariates, columns.products + held.products)
-        fixed = own + [c for choice in choices.values() for c in choice.rows.fixed]
-        standardizer = Standardizer(both, training, fixed, borrowed=held.terms)
-        proper = [label for label in fixed if training.priors.is_proper(training.label(label))]
+        stated = [term for term in choices if training.replaced(term)]
+        lower = _lower_order_lines(columns, lines, training)
+        both = Columns(columns.covariates + lower.covariates, columns.products + lower.products)
+        with_priors = stated + [c for choice in choices.values() for c in choice.rows.with_priors]
+        standardizer = Standardizer(both, training, with_priors, auxiliary=lower.terms)
+        proper = [name for name in with_priors if training.priors.is_proper(training.label(name))]
         aliased = standardizer.identify(span, proper)
 
-        plain = [term for term in choices if term not in own and choices[term].is_default]
+        plain = [term for term in choices if term not in stated and choices[term].is_default]
         blocks = []
         if design := standardizer.block(plain):
             name = training.identifier("linear")
@@ -193,7 +198,7 @@ class Linear(Term):
                 if not design or column not in design.names:
                     rows.withdraw(column, _LEFT_OUT)
             if design:
-                blocks.append(cls._alone(design, choices[term], training))
+                blocks.append(cls._single_term(design, choices[term], training))
             else:
                 training.withdraw(term, _LEFT_OUT)
         designs = {block.name: block.design for block in blocks}
@@ -209,10 +214,10 @@ class Linear(Term):
         ], aliased
 
     @classmethod
-    def _alone(cls, design: Standardized, choice: Choice, training: Training) -> Self:
+    def _single_term(cls, design: Standardized, choice: TermPriors, training: Training) -> Self:
         """The block of one term that is up for selection or has the user's priors."""
         prior, rows = choice.prior, choice.rows
-        name, own = training.identifier("b", rows.term), training.replaced(rows.term)
+        name, stated = training.identifier("b", rows.term), training.replaced(rows.term)
         given: dict[int, Prior | None] = {
             k: None if rows.by_threshold else choice.given[column][0]
             for k, column in enumerate(design.names)
@@ -220,19 +225,19 @@ class Linear(Term):
         }
         if len(given) == len(design.names):
             training.withdraw(rows.term, "each of its rows has its own")
-        elif own:
+        elif stated:
             _refuse_one_threshold(rows, prior)
-        if own and "poly(" in rows.term:
+        if stated and "poly(" in rows.term:
             # Its columns are mixed with each other, so each row must take the term's prior.
             given = dict.fromkeys(range(len(design.names)), prior) | given
         penalty = Penalty(name, len(design.unit), prior) if prior == SPIKE_AND_SLAB else None
-        return cls(rows.term, name, design, prior, own, penalty, row_priors=tuple(given.items()))
+        return cls(rows.term, name, design, prior, stated, penalty, row_priors=(*given.items(),))
 
     @property
     def shared(self) -> list[int]:
         """The coefficients that have the block's prior, numbered from 1 as in Stan."""
-        own = dict(self.row_priors)
-        return [k + 1 for k in range(len(self.design.unit)) if k not in own]
+        row_priors = dict(self.row_priors)
+        return [k + 1 for k in range(len(self.design.unit)) if k not in row_priors]
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -253,20 +258,17 @@ class Linear(Term):
         return [Parameter(f"{self.name}_coef", shape, prior=prior, labels=labels)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_X": self.design.matrix(inputs)}
+        return self.named(X=self.design.matrix(inputs))
 
     def stan_data(self) -> dict[str, Any]:
-        return {
-            f"{self.name}_K": len(self.design.unit),
-            f"{self.name}_divisor": self.design.unit,
-            f"{self.name}_origin": self.design.origin,
-            **correction_data(self.name, self.corrections),
-        }
+        unit, corrections = self.design.unit, correction_data(self.corrections)
+        return self.named(K=len(unit), divisor=unit, origin=self.design.origin, **corrections)
 
     def coefficients(self, draws: Draws) -> Array:
-        """The user's coefficients: columns by draws."""
-        own = (draws[f"{self.name}_coef"] / self.design.unit).T
-        return sum((m @ draws[f"{n}_coef"].T for n, m in (self.corrections or {}).items()), own)
+        """The user's coefficients, b / unit plus the blocks' corrections: columns by draws."""
+        unscaled = (draws[f"{self.name}_coef"] / self.design.unit).T
+        corrections = (self.corrections or {}).items()
+        return sum((matrix @ draws[f"{name}_coef"].T for name, matrix in corrections), unscaled)
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
         columns = zip(self.design.names, self.coefficients(draws), strict=True)
@@ -286,13 +288,11 @@ class Linear(Term):
             return super().under_priors(draws)
         values = draws[f"{self.name}_coef"] / (self.design.unit if self.in_user_units else 1)
         # A poly() hands the term's prior, with its description, to its rows.
-        handed = [k for k, own in self.row_priors if own and own.on == self.prior.on]
+        handed = [k for k, prior in self.row_priors if prior and prior.on == self.prior.on]
         if handed:
             return {self.label: self.coefficients(draws)[handed].T}
-        owners, rows = (
-            self.design.owners,
-            zip(self.design.names, self.coefficients(draws), strict=True),
-        )
+        owners = self.design.owners
+        rows = zip(self.design.names, self.coefficients(draws), strict=True)
         return {name: row for name, row in rows if name in self.intercepts} | {
             term: values[:, [k - 1 for k in self.shared if owners[k - 1] == term]]
             for term in self.effect_labels()
@@ -315,8 +315,8 @@ class Linear(Term):
         return View(self.design.margins(label), style="coefficients")
 
 
-def _plain_place(training: Training) -> str:
-    """Where the plain term's coefficient is the whole effect of a term in `cs()`."""
+def _anchor_label(training: Training) -> str:
+    """The threshold at which the plain term's coefficient is the whole effect under `cs()`."""
     if training.thresholds:
         return f"threshold {training.thresholds[training.anchor]}"
     return f"threshold {training.anchor}|{training.anchor + 1}"
@@ -324,10 +324,10 @@ def _plain_place(training: Training) -> str:
 
 def _prior_is_on(rows: RowPriors, selected: bool) -> str:
     on = "its coefficient" if len(rows.columns) == 1 else "each coefficient"
-    if rows.fixed:
+    if rows.with_priors:
         on = "each other coefficient"
     if rows.specific:
-        on += f" at {_plain_place(rows.training)} alone"
+        on += f" at {_anchor_label(rows.training)} alone"
     if selected:
         return f"the sd of {on}, standardized"
     return f"{on}, in your units" if rows.training.replaced(rows.term) else f"{on}, standardized"
@@ -341,16 +341,16 @@ def _refuse_one_threshold(rows: RowPriors, prior: Prior) -> None:
     labels = rows.columns if rows.columns != [term] else rows.labels(term)
     listed = ", ".join(f"{training.label(label)!r}: '{prior}'" for label in labels[:8])
     training.priors.doubts.append(
-        f"With cs({term}), the prior for {term} would bind its effect at {_plain_place(training)} "
+        f"With cs({term}), the prior for {term} would bind its effect at {_anchor_label(training)} "
         "alone, which is chosen from the outcomes. For that prior at each threshold, write "
         f"priors={{{listed}{', ...' * (len(labels) > 8)}}}. If it is meant for that threshold, "
         f"also give {f'cs({term})'!r} a prior, on the change from one threshold to the next."
     )
 
 
-def _lines_beneath(columns: Columns, lines: Collection[str], training: Training) -> Columns:
-    """The smooths' straight lines that lie beneath a product, as x does in `s(x) + z + x:z`."""
-    products = [rank.variables for rank in ranks(columns).values() if rank.degree > 1]
+def _lower_order_lines(columns: Columns, lines: Collection[str], training: Training) -> Columns:
+    """The smooths' straight lines that are below a product, as x is in `s(x) + z + x:z`."""
+    products = [order.variables for order in term_orders(columns).values() if order.degree > 1]
     needed = [
         (line_of(source),)
         for source in lines

@@ -49,9 +49,8 @@ class Monotone(Term):
         if call.name == "mo":
             if len(arguments) != 1 or set(options) - {"levels"}:
                 raise FormulaError(f"Cannot read {call.text}. Write mo(f) or mo(f, levels=[...]).")
-            return [
-                Special(cls, f"mo({arguments[0]})", (arguments[0],), option=options.get("levels"))
-            ]
+            source = arguments[0]
+            return [Special(cls, f"mo({source})", (source,), option=options.get("levels"))]
         if "monotone" not in options:
             return []
         direction = _DIRECTIONS.get(str(getattr(syntax.tree(options["monotone"]), "value", None)))
@@ -61,7 +60,8 @@ class Monotone(Term):
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
-        along, direction, spacing, walk = (_spline if spec.sizes else _factor)(spec, training)
+        learn_steps = _learn_spline_steps if spec.sizes else _learn_factor_steps
+        along, direction, spacing, walk = learn_steps(spec, training)
         inputs = along.inputs(Reading(training.frame))
         first, number = distinct_rows(inputs)
         shares = np.bincount(number, training.weights) / training.weights.sum()
@@ -99,23 +99,15 @@ class Monotone(Term):
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         first, number = distinct_rows(inputs)
-        return {
-            f"{self.name}_M": len(first),
-            f"{self.name}_basis": _steps(self.along, inputs[first]) - self.centre,
-            f"{self.name}_at": number + 1,
-        }
+        basis = _steps(self.along, inputs[first]) - self.centre
+        return self.named(M=len(first), basis=basis, at=number + 1)
 
     def stan_data(self) -> dict[str, Any]:
-        own = {"K": len(self.spacing), "spacing": self.spacing, "walk": self.walk}
-        return {f"{self.name}_{key}": value for key, value in own.items()}
+        return self.named(K=len(self.spacing), spacing=self.spacing, walk=self.walk)
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
-        about = f"{unit}, from the lowest to the highest"
-        return [
-            Reported(
-                self.label, f"{self.name}_change", about, self._change(draws), coefficient=True
-            )
-        ]
+        unit, change = f"{unit}, from the lowest to the highest", self._change(draws)
+        return [Reported(self.label, f"{self.name}_change", unit, change, coefficient=True)]
 
     def under_priors(self, draws: Draws) -> dict[str, Array]:
         return {self.label: draws[f"{self.name}_size"]}
@@ -132,13 +124,13 @@ class Monotone(Term):
 
 
 def _steps(along: SplineBasis | Factor, inputs: Array) -> Array:
-    """How much of each step lies below each row."""
+    """How much of each step lies below each row. On a spline, step k is sum(B_j(x), j > k)."""
     if isinstance(along, Factor):
         return (inputs > np.arange(len(along.levels) - 1)).astype(float)
     return np.cumsum(along.matrix(inputs)[:, ::-1], axis=1)[:, -2::-1]
 
 
-def _spline(spec: Special, training: Training) -> tuple[SplineBasis, int, Array, Array]:
+def _learn_spline_steps(spec: Special, training: Training) -> tuple[SplineBasis, int, Array, Array]:
     """Knots are repeated at the ends, so that every step lies wholly within the data."""
     basis = SplineBasis.learn(spec, training)
     knots = np.clip(basis.knots[0], 0, 1)
@@ -147,7 +139,8 @@ def _spline(spec: Special, training: Training) -> tuple[SplineBasis, int, Array,
     return replace(basis, knots=(knots,)), spec.option, spacing, walk - walk.mean(axis=0)
 
 
-def _factor(spec: Special, training: Training) -> tuple[Factor, int, Array, Array]:
+def _learn_factor_steps(spec: Special, training: Training) -> tuple[Factor, int, Array, Array]:
+    """The ordered levels, no direction, equal steps, and Helmert contrasts for the log shares."""
     source = spec.expressions[0]
     values = training.expression(source).labels(training.frame)
     ordered = values.ordered if isinstance(values, pd.Categorical) else values.dtype.kind in "bif"

@@ -1,4 +1,4 @@
-"""Terms whose coefficient is fixed at one."""
+"""Terms whose coefficient is fixed at one: `offset(x)`, and the log of `exposure=`."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -64,10 +64,10 @@ class Offset(Term):
         return np.broadcast_to(inputs - self.centre, (len(inputs), count_of(draws)))
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_value": inputs[:, 0] - self.centre}
+        return self.named(value=inputs[:, 0] - self.centre)
 
     def stan_data(self) -> dict[str, Any]:
-        return {f"{self.name}_origin": self.centre}
+        return self.named(origin=self.centre)
 
     def origin(self, draws: Draws) -> float:
         return self.centre
@@ -113,11 +113,8 @@ class Exposure(Offset):
 
     def _note_far_rows(self, values: Array, reading: Reading) -> None:
         """A short exposure of exactly 1 is the usual way to ask for a rate, so it passes."""
-        low, high, name = (
-            self.covariate.low[0],
-            self.covariate.high[0],
-            self.covariate.expression.name,
-        )
+        name = self.covariate.expression.name
+        low, high = self.covariate.low[0], self.covariate.high[0]
         far = self.far_out(reading.frame) & ((values != 1) | (values > high))
         if far.any():
             reading.notes[self.label] = (

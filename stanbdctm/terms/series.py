@@ -1,4 +1,9 @@
-"""`ar(t)`: a latent autoregression of the first order."""
+"""`ar(t)` and `ar(t, by=g)`: a latent stationary autoregression of the first order.
+
+Distances are in steps. At a distance d the correlation is exp(-d / memory), or where all distances
+are whole, rho^d with rho = tanh(memory), which may be negative. Stan samples the latent path in an
+eigenbasis, and names it `course`. At new times it is drawn given its neighbours.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -18,12 +23,6 @@ from stanbdctm.terms.context import Covariate, Factor, Numeric, Reading, Trainin
 from stanbdctm.terms.group import AVERAGED, NO_EFFECT, Group
 from stanbdctm.terms.term import Term, View
 
-# The stationary first-order process: its waves, and its course where it was not observed.
-#
-# Distances are in steps. At a distance d the correlation is exp(-d / memory), or where all
-# distances are whole, rho^d with rho = tanh(memory), which may be negative.
-
-
 _LONGEST_BLOCK, _SHORTEST_BLOCK, _BASIS_CELLS = 200, 16, 300_000
 """A gradient costs the number of times multiplied by a block's length, so long tables get short
 blocks."""
@@ -32,7 +31,7 @@ FAR = 2.0**40
 """In Stan's data, the distance to a neighbour that does not exist."""
 
 _FINEST = 1 / 8
-"""New times that are closer than this are drawn independently, given the course around them."""
+"""New times that are closer than this are drawn independently, given the path around them."""
 
 
 def usual_step(gaps: Array) -> float:
@@ -61,12 +60,12 @@ def regular_period(times: Array, step: float) -> float:
 class Waves:
     """An orthonormal basis in which the process is nearly independent, whatever its memory.
 
-    The waves are the eigenvectors of the penalty sum (x[t] - x[t - 1])^2 / gap, which for even
-    gaps are cosines. Data of even precision stay independent in such a basis too, so it samples
-    well whether they say little or much. It is a rotation, and changes no result.
+    It holds the eigenvectors of the penalty sum (x[t] - x[t - 1])^2 / gap, which for even gaps are
+    cosines. Data of even precision stay independent in such a basis too, so it samples well
+    whether they say little or much. It is a rotation, and changes no result.
 
     Block b of `basis` has the times from `cuts[b]` to `cuts[b + 1]`. A long series has several.
-    So that no wave ends in a jump, each time near a cut is then rotated by its `angle` with its
+    So that no vector ends in a jump, each time near a cut is then rotated by its `angle` with its
     `mirror` image across the cut, as in a local cosine basis.
     """
 
@@ -83,12 +82,12 @@ class Waves:
         size, starts = len(gaps), np.flatnonzero(np.isinf(gaps))
         longest = np.clip(_BASIS_CELLS // size, _SHORTEST_BLOCK, _LONGEST_BLOCK)
         series = np.split(np.arange(size), starts[1:])
-        blocks = [b for own in series for b in np.array_split(own, -(-len(own) // longest))]
+        blocks = [b for run in series for b in np.array_split(run, -(-len(run) // longest))]
         basis = np.zeros((size, max(map(len, blocks))))
         mirror, angle, ties = np.arange(size), np.zeros(size), 1 / np.maximum(gaps, 1e-6)
         for block in blocks:
             first, inner = block[0], ties[block[1:]]
-            # After a cut the waves are odd about it, and before a cut they are even.
+            # After a cut the vectors are odd about it, and before a cut they are even.
             diagonal = np.append(inner, 0) + np.append(2 * ties[first], inner)
             vectors = linalg.eigh_tridiagonal(diagonal, -inner)[1]
             basis[block, : len(block)] = vectors * np.where(vectors[0] < 0, -1, 1)
@@ -99,18 +98,22 @@ class Waves:
                 angle[after] = np.pi / 4 * (1 - (reach + 0.5) / len(reach))
                 angle[before] = -angle[after]
         cuts = np.array([*(block[0] for block in blocks), size])
-        bare = cls(cuts, basis, mirror, angle, np.empty(0), np.empty(0))
-        return replace(bare, **_loadings(bare.matrix(), gaps))
+        rotation = cls(cuts, basis, mirror, angle, np.empty(0), np.empty(0))
+        return replace(rotation, **_loadings(rotation.matrix(), gaps))
 
     def matrix(self) -> sparse.csr_array:
-        """The rotation: times by waves."""
+        """The rotation V: times by coefficients."""
         ends = zip(self.cuts, self.cuts[1:], strict=False)
         blocks = sparse.csr_array(sparse.block_diag([self.basis[a:b, : b - a] for a, b in ends]))
-        own, mirrored = (sparse.diags_array(part(self.angle)) for part in (np.cos, np.sin))
-        return own @ blocks + mirrored @ blocks[self.mirror]
+        cos, sin = sparse.diags_array(np.cos(self.angle)), sparse.diags_array(np.sin(self.angle))
+        return cos @ blocks + sin @ blocks[self.mirror]
 
     def precisions(self, memory: Array, whole_steps: bool) -> Array:
-        """Each coefficient's prior precision given the rest, at an sd of one: draws by waves."""
+        """diag(V'QV) for the prior precision Q of a path with an sd of one: draws by coefficients.
+
+        Two successive values a and b with the correlation r, which between series is zero, add
+        (a - b)^2 r / (1 - r^2) + (a^2 + b^2) (1 - r) / (2 (1 + r)) to x'Qx.
+        """
         if whole_steps:
             rho = np.tanh(memory[:, None]) ** self.lags
             parts = np.hstack([rho / (1 - rho**2), (1 - rho) / (1 + rho)])
@@ -120,24 +123,27 @@ class Waves:
         return np.asarray(parts @ self.loadings.T)
 
 
-def _loadings(waves: sparse.csr_array, gaps: Array) -> dict[str, Array]:
-    """What `Waves.precisions` needs, with the gaps rounded to powers of two.
+def _loadings(vectors: sparse.csr_array, gaps: Array) -> dict[str, Array]:
+    """The `lags`, which are the gaps rounded to powers of two, and the `loadings` on them.
 
-    For two successive values a and b, with d their gap over the memory, minus twice the log
-    density has (a - b)^2 / (2 sinh d) + (a^2 + b^2) tanh(d / 2) / 2. Between series d is infinite.
+    These are each vector's sums of (a - b)^2 lag / gap and of (a^2 + b^2) / 2 over its successive
+    values a and b at each lag, which `Waves.precisions` then weighs.
     """
     gaps = gaps.clip(1e-6, FAR)
-    lags, kind = np.unique(2.0 ** np.round(np.log2(gaps)), return_inverse=True)
-    of_kind, earlier = kind[:, None] == np.arange(len(lags)), waves[np.arange(len(gaps)) - 1]
-    changes = (waves - earlier).power(2).T @ (of_kind * lags / gaps[:, None])
-    sizes = (waves.power(2) + earlier.power(2)).T @ (of_kind / 2)
+    lags, lag_number = np.unique(2.0 ** np.round(np.log2(gaps)), return_inverse=True)
+    at_lag = lag_number[:, None] == np.arange(len(lags))
+    earlier = vectors[np.arange(len(gaps)) - 1]
+    changes = (vectors - earlier).power(2).T @ (at_lag * lags / gaps[:, None])
+    sizes = (vectors.power(2) + earlier.power(2)).T @ (at_lag / 2)
     return {"lags": lags, "loadings": np.hstack([changes, sizes])}
 
 
-def bridge(before: Array, after: Array, memory: Array) -> tuple[Array, Array, Array]:
-    """Given the process at these distances to either side: their weights, and the sd that is left.
+def _bridge(before: Array, after: Array, memory: Array) -> tuple[Array, Array, Array]:
+    """The weights of a time's two neighbours in its conditional mean, and its conditional sd.
 
-    Results are distances by draws, for a process of sd one. A side with nothing is infinitely far.
+    With correlations a and b to them, the weights are a (1 - b^2) and b (1 - a^2), and the variance
+    is (1 - a^2) (1 - b^2), each over 1 - a^2 b^2. Results are distances by draws, for a process of
+    sd one. A side with nothing is infinitely far.
     """
     left, right = before[:, None] / memory, after[:, None] / memory
     lost_left, lost_right, lost = (-np.expm1(-2 * d) for d in (left, right, left + right))
@@ -148,7 +154,7 @@ def bridge(before: Array, after: Array, memory: Array) -> tuple[Array, Array, Ar
     )
 
 
-def filled_in(
+def _draw_path(
     series: Array, times: Array, ends: Array, values: Array, sd: Array, memory: Array
 ) -> Array:
     """A draw of the process at each new time, for each posterior draw.
@@ -156,21 +162,21 @@ def filled_in(
     `ends` has the nearest known time before each and after it, and `values` the process there. We
     close in on the new time by doubling and halving, and draw the process at each stop. The stops
     and their random numbers depend on nothing but the series and the draw. So all new times lie on
-    one course, whether they are asked for together or one by one.
+    one path, whether they are asked for together or one by one.
     """
     (low, high), (at_low, at_high) = ends.copy(), values.copy()
-    found, rows, stride = np.empty_like(at_low), np.arange(len(times)), 1.0
+    path, rows, stride = np.empty_like(at_low), np.arange(len(times)), 1.0
     while len(rows):
-        own, start, end = times[rows], low[rows], high[rows]
-        stop = _next_stop(own, start, end, stride)
-        left, right, spread = bridge(stop - start, end - stop, memory)
+        wanted, start, end = times[rows], low[rows], high[rows]
+        stop = _next_stop(wanted, start, end, stride)
+        left, right, conditional_sd = _bridge(stop - start, end - stop, memory)
         here = left * at_low[rows] + right * at_high[rows]
-        here += sd * spread * _normals(series[rows], stop, sd)
-        found[rows], short = here, stop < own
+        here += sd * conditional_sd * _normals(series[rows], stop, sd)
+        path[rows], short = here, stop < wanted
         low[rows[short]], at_low[rows[short]] = stop[short], here[short]
         high[rows[~short]], at_high[rows[~short]] = stop[~short], here[~short]
-        rows, stride = rows[stop != own], 2 * stride
-    return found
+        rows, stride = rows[stop != wanted], 2 * stride
+    return path
 
 
 def _next_stop(times: Array, low: Array, high: Array, stride: float) -> Array:
@@ -186,7 +192,7 @@ def _next_stop(times: Array, low: Array, high: Array, stride: float) -> Array:
 def _normals(series: Array, times: Array, draws: Array) -> Array:
     """Standard normals, rows by draws, that are a hash of the series, the time and the draw."""
     # Adding zero turns -0.0, whose bits differ, into 0.0.
-    series, times, draws = ((own + 0.0).view(np.uint64) for own in (series, times, draws))
+    series, times, draws = ((x + 0.0).view(np.uint64) for x in (series, times, draws))
     bits = _scrambled(_scrambled(_scrambled(series) ^ times)[:, None] ^ _scrambled(draws))
     return np.asarray(special.ndtri(((bits >> np.uint64(12)) + 0.5) / 2.0**52))
 
@@ -197,9 +203,6 @@ def _scrambled(bits: Array) -> Array:
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return np.asarray(bits ^ bits >> np.uint64(31))
-
-
-# `ar(t)` and `ar(t, by=g)`: an effect that drifts through time, and forgets its past.
 
 
 @dataclass(frozen=True)
@@ -250,7 +253,7 @@ class Series(Term):
             levels = tuple(table.levels_of(factor.labels(seen)))
             groups = np.arange(len(levels))[:, None]
             by = Group(label, name, (factor,), (levels,), groups, True, None, prior, None, False)
-        owners, times = np.unique(_places(time, by, Reading(seen)), axis=0).T
+        owners, times = np.unique(_series_and_times(time, by, Reading(seen)), axis=0).T
         gaps = np.diff(times)[np.diff(owners) == 0]
         if not len(gaps) and not training.fold:
             raise InputError(
@@ -277,7 +280,7 @@ class Series(Term):
         if self.time.expression.is_date:
             times = reading.frame[self.time.expression.name]
             dates.refuse_day_numbers(times, np.full(len(times), True))
-        return _places(self.time, self.by, reading)
+        return _series_and_times(self.time, self.by, reading)
 
     def _in_steps(self, times: Array) -> Array:
         return _steps(times - self.time.low[0], self.step, self.period)
@@ -315,7 +318,7 @@ class Series(Term):
             """A negative rho is a positive one with every other value's sign turned."""
             return np.asarray(np.where(rho < 0, -1.0, 1.0) ** steps[..., None])
 
-        values[new] = flip(times[new]) * filled_in(
+        values[new] = flip(times[new]) * _draw_path(
             series[new],
             times[new],
             ends[:, new],
@@ -330,23 +333,23 @@ class Series(Term):
         return averaged * draws[f"{self.name}_sd"] ** 2 if averaged.any() else None
 
     def parameters(self) -> list[Parameter]:
-        def width(draws: Draws) -> Array:
+        def prior_sd(draws: Draws) -> Array:
             precisions = self.waves.precisions(draws[f"{self.name}_memory"], bool(self.period))
             return draws[f"{self.name}_sd"][:, None] / np.sqrt(precisions)
 
-        # A wave overlaps those of its own block, and across a cut those of the next.
+        # A basis vector overlaps those of its block, and across a cut those of the next.
         lengths, turns = np.diff(self.waves.cuts), 2 if self.waves.angle.any() else 1
-        apart = np.concatenate([turns * np.arange(n) + b % turns for b, n in enumerate(lengths)])
+        colours = np.concatenate([turns * np.arange(n) + b % turns for b, n in enumerate(lengths)])
+        support: Any = "real" if self.period else "positive"
+        coef = Parameter(f"{self.name}_coef", colours.shape, "shrunk", prior_sd=prior_sd)
         return [
             Parameter.scale(f"{self.name}_sd"),
-            Parameter(
-                f"{self.name}_memory", (), "real" if self.period else "positive", True, start=0.5
-            ),
-            Parameter(f"{self.name}_coef", apart.shape, "shrunk", False, width, True, apart=apart),
+            Parameter(f"{self.name}_memory", (), support, hyper=True, start=0.5),
+            replace(coef, by_group=True, apart=colours),
         ]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_at": self._neighbours(inputs)[1][0] + 1}
+        return self.named(at=self._neighbours(inputs)[1][0] + 1)
 
     def new_row_data(self, inputs: Array) -> dict[str, Any]:
         """Stan appends a zero to the known times, and then draws the new ones in order."""
@@ -362,29 +365,19 @@ class Series(Term):
         # Stan gets one new time at least, which no row need read.
         sides = np.column_stack([places[:, new], [0, 0]]) + 1
         steps = np.column_stack([distances[:, new], [FAR, FAR]]).clip(max=FAR)
-        return {
-            f"{self.name}_U": sides.shape[1],
-            f"{self.name}_sides": sides.T,
-            f"{self.name}_distances": steps.T,
-            f"{self.name}_at": at[cell.ravel()] + 1,
-        }
+        return self.named(
+            U=sides.shape[1], sides=sides.T, distances=steps.T, at=at[cell.ravel()] + 1
+        )
 
     def stan_data(self) -> dict[str, Any]:
-        gaps = _gaps(self.owners, self._in_steps(self.times))
-        data = {
-            "K": len(gaps),
-            "gap": gaps.clip(max=FAR),
-            "B": len(self.waves.cuts) - 1,
-            "cuts": self.waves.cuts,
-            "W": self.waves.basis.shape[1],
-            "basis": self.waves.basis,
-            "G": len(self.waves.lags),
-            "lags": self.waves.lags,
-            "loadings": self.waves.loadings,
-        }
-        if self.waves.angle.any():
-            data |= {"mirror": self.waves.mirror + 1, "angle": self.waves.angle}
-        return {f"{self.name}_{name}": values for name, values in data.items()}
+        gaps, waves = _gaps(self.owners, self._in_steps(self.times)), self.waves
+        data = self.named(K=len(gaps), gap=gaps.clip(max=FAR))
+        data |= self.named(B=len(waves.cuts) - 1, cuts=waves.cuts)
+        data |= self.named(W=waves.basis.shape[1], basis=waves.basis)
+        data |= self.named(G=len(waves.lags), lags=waves.lags, loadings=waves.loadings)
+        if waves.angle.any():
+            data |= self.named(mirror=waves.mirror + 1, angle=waves.angle)
+        return data
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
         """The label of rho states its distance, unless that is a plain one."""
@@ -398,7 +391,7 @@ class Series(Term):
 
     def generated(self, unit: str) -> list[Reported]:
         cells = zip(*(column.tolist() for _, column in self._grid().items()), strict=True)
-        course = [
+        path = [
             Reported(
                 f"{self.label}[{', '.join(map(table.text, map(table.label, cell)))}]",
                 f"{self.name}_course[{k}]",
@@ -407,7 +400,7 @@ class Series(Term):
             )
             for k, cell in enumerate(cells, 1)
         ]
-        return course + super().generated(unit)
+        return path + super().generated(unit)
 
     def _grid(self) -> pd.DataFrame:
         grid = pd.DataFrame(self.time.axis(self.times))
@@ -458,7 +451,7 @@ def _learn_time(spec: Special, training: Training) -> Numeric:
     return Numeric.learn(expression, training, single=True)
 
 
-def _places(time: Numeric, by: Group | None, reading: Reading) -> Array:
+def _series_and_times(time: Numeric, by: Group | None, reading: Reading) -> Array:
     times = time.expression.numbers(reading.frame, reading.notes)
     return np.hstack([by.inputs(reading) if by else np.zeros_like(times), times])
 

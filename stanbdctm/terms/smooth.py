@@ -1,4 +1,8 @@
-"""Penalized smooths: curves, surfaces, cycles and fields over regions."""
+"""Penalized smooths in mixed-model form: curves, surfaces, cycles and fields over regions.
+
+A smooth is f(x) = B(x) (N a + Z b) for a basis B. N spans the penalty's null space, less the
+constant, and a has a fixed prior. Z spans the penalty's range, and b is normal with a learned sd.
+"""
 
 import ast
 import math
@@ -9,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from stanbdctm import arguments
 from stanbdctm.arrays import Array, Draws, distinct_rows
 from stanbdctm.errors import FormulaError
 from stanbdctm.formula import syntax
@@ -16,33 +21,55 @@ from stanbdctm.formula.parse import Call, LinearTerm, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
 from stanbdctm.terms import bases
-from stanbdctm.terms.bases import Basis, CyclicBasis, RegionBasis, SplineBasis, read_sizes
+from stanbdctm.terms.bases import Basis, CyclicBasis, RegionBasis, SplineBasis
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Factor, Numeric, Reading, Training, learn_covariate
 from stanbdctm.terms.linear import corrections_for, line_of
-from stanbdctm.terms.standardized import Span, Standardized
+from stanbdctm.terms.standardized import Blocks, Span
 from stanbdctm.terms.term import Term, View
-
-# Penalized smooths, on any basis.
 
 
 @dataclass(frozen=True)
-class Smooth(Term):
-    """`s(x)` and `te(x, y)`.
+class Penalized(Term):
+    """A term with a basis whose weights are `transform` (a, b).
 
-    `transform` turns the basis into centred columns: first `free` ones that the penalty does not
-    reach, then ones that are orthogonal to those in the data and whitened against the penalty.
-    They are scaled so that the learned sd is the typical size of the curve's nonlinear part.
-    `corrections` give what linear blocks add to the slope of each margin, whose mean is in `means`.
+    a holds the `free` coefficients of the null space, and b those under the `penalty`.
     """
 
-    template: ClassVar[str] = "smooth"
-    words: ClassVar[tuple[str, ...]] = ("s", "te")
     basis: Basis
     transform: Array
     free: int
     free_prior: Prior | None
     penalty: Penalty
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.basis.covariates
+
+    def coefficients(self, draws: Draws) -> Array:
+        """(a, b): draws by coefficients."""
+        names = ("free", "coef") if self.free else ("coef",)
+        return np.hstack([draws[f"{self.name}_{name}"] for name in names])
+
+    def parameters(self) -> list[Parameter]:
+        name, label = f"{self.name}_free", f"{self.label} linear"
+        free = [Parameter.real(name, self.free_prior, label, self.free)] if self.free else []
+        return free + self.penalty.parameters()
+
+    def stan_data(self) -> dict[str, Any]:
+        return self.penalty.stan_data() | (self.named(F=self.free) if self.free else {})
+
+
+@dataclass(frozen=True)
+class Smooth(Penalized):
+    """`s(x)` and `te(x, y)`, in which `transform` is [N, Z].
+
+    Z is scaled so that the learned sd is the typical size of the curve's nonlinear part.
+    `corrections` give what linear blocks add to the slope of each margin, whose mean is in `means`.
+    """
+
+    template: ClassVar[str] = "smooth"
+    words: ClassVar[tuple[str, ...]] = ("s", "te")
     corrections: dict[str, Array] | None = None
     means: Array | None = None
 
@@ -57,22 +84,23 @@ class Smooth(Term):
 
     @classmethod
     def on(cls, basis: Basis, label: str, stem: str, training: Training) -> Self:
-        """Centre, split and scale a basis."""
-        gram = basis.gram(training)[0]
+        """The smooth on a basis, with one block of N and of Z for each level of `by`."""
+        gram, scaled = basis.gram(training)[0], not training.priors.paper
         curves = np.split(np.arange(len(gram)), basis.copies)
-        parts = [_split(basis, gram[np.ix_(own, own)], not training.priors.paper) for own in curves]
-        free, penalized = (block_diag(*(part[i] for part in parts)) for i in (0, 1))
-        share = None if parts[0][2] is None else block_diag(*(part[2] for part in parts))
+        forms = [mixed_model_form(basis, gram[np.ix_(curve, curve)], scaled) for curve in curves]
+        nulls, ranges, shares = zip(*forms, strict=True)
+        null, penalized = block_diag(*nulls), block_diag(*ranges)
+        share = None if shares[0] is None else block_diag(*shares)
 
         selected = training.selected(label)
-        on = "the sd of the curve's bends" if free.size and not selected else "the effect's sd"
+        on = "the sd of the curve's bends" if null.size and not selected else "the effect's sd"
         prior = training.prior(label, "smooth sd", selected, on)
-        n_free = 0 if selected else free.shape[1]
+        n_free = 0 if selected else null.shape[1]
         on = "the curve's straight part, standardized"
         free_prior = training.prior(f"{label} linear", "coefficient", on=on) if n_free else None
         if selected and share is not None:
-            share = block_diag(np.eye(free.shape[1]) / 2, share)
-        transform = np.hstack([free, penalized])
+            share = block_diag(np.eye(null.shape[1]) / 2, share)
+        transform = np.hstack([null, penalized])
         named = basis.margins or basis.covariates
         name = training.identifier(stem, *(covariate.expression.columns[0] for covariate in named))
         penalty = Penalty(name, transform.shape[1] - n_free, prior, share)
@@ -82,19 +110,19 @@ class Smooth(Term):
     def lines(self) -> list[str]:
         return self.basis.lines
 
-    def beside(self, linear: dict[str, Standardized], span: Span, training: Training) -> Self:
+    def beside(self, linear: Blocks, span: Span, training: Training) -> Self:
         """`x + s(x)` and `s(x) + te(x, y)` share a straight line, and the first keeps it."""
         inputs = self.inputs(Reading(training.frame))
         blocks = np.array_split(inputs, 1 + len(inputs) // 20_000)
-        free = np.vstack([self.basis.matrix(b) @ self.transform[:, : self.free] for b in blocks])
-        repeats = [i for i, column in enumerate(free.T) if not span.add(self.label, column)]
-        own = {name for covariate in self.covariates for name in covariate.expression.columns}
-        if repeats and not own & span.variables and not training.fold:
-            raise span.error(self.label, free[:, repeats[0]])
+        null = np.vstack([self.unpenalized(block) for block in blocks])
+        repeats = [i for i, column in enumerate(null.T) if not span.add(self.label, column)]
+        variables = {name for c in self.covariates for name in c.expression.columns}
+        if repeats and not variables & span.variables and not training.fold:
+            raise span.error(self.label, null[:, repeats[0]])
         lines = [line_of(m.expression.source) for m in self.basis.margins]
         lines = [line if line not in span.variables else "" for line in lines]
         span.variables |= set(lines) if self.lines else set()
-        span.variables |= own
+        span.variables |= variables
         if len(repeats) == self.free:
             training.withdraw(f"{self.label} linear", "another term holds that straight line")
         transform = np.delete(self.transform, repeats, axis=1)
@@ -103,16 +131,11 @@ class Smooth(Term):
             return replace(kept, corrections=corrections, means=training.mean(inputs))
         return kept
 
-    @property
-    def covariates(self) -> tuple[Covariate, ...]:
-        return self.basis.covariates
-
     def inputs(self, reading: Reading) -> Array:
         return self.basis.inputs(reading)
 
     def prepare(self, draws: Draws) -> Draws:
-        names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
-        return {**draws, "weights": self.transform @ np.hstack([draws[n] for n in names]).T}
+        return {**draws, "weights": self.transform @ self.coefficients(draws).T}
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return self.basis.matrix(inputs) @ draws["weights"]
@@ -120,22 +143,10 @@ class Smooth(Term):
     def unpenalized(self, inputs: Array) -> Array:
         return np.asarray(self.basis.matrix(inputs) @ self.transform[:, : self.free])
 
-    def parameters(self) -> list[Parameter]:
-        free = Parameter.real(
-            f"{self.name}_free", self.free_prior, f"{self.label} linear", self.free
-        )
-        return [free] * (self.free > 0) + self.penalty.parameters()
-
     def row_data(self, inputs: Array) -> dict[str, Any]:
         first, number = distinct_rows(inputs)
-        return {
-            f"{self.name}_M": len(first),
-            f"{self.name}_basis": self.basis.matrix(inputs[first]) @ self.transform,
-            f"{self.name}_at": number + 1,
-        }
-
-    def stan_data(self) -> dict[str, Any]:
-        return self.penalty.stan_data() | ({f"{self.name}_F": self.free} if self.free else {})
+        basis = self.basis.matrix(inputs[first]) @ self.transform
+        return self.named(M=len(first), basis=basis, at=number + 1)
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
         return self.penalty.reported(draws, self.label, unit)
@@ -154,16 +165,21 @@ class Smooth(Term):
 
 def read_smooth(kind: type[Term], call: Call, *allowed: str) -> Special:
     """`s(...)` or `te(...)`, which may have `k=` and the `allowed` options."""
-    margins, (arguments, options) = 2 if call.name == "te" else 1, call.arguments()
-    if len(arguments) != margins or set(options) - {"k", *allowed}:
+    margins, (sources, options) = 2 if call.name == "te" else 1, call.arguments()
+    if len(sources) != margins or set(options) - {"k", *allowed}:
         raise FormulaError(
             f"Cannot read {call.text}. Write s(x), s(x, k=10), s(x, by=g), s(x, cyclic=(0, 24)), "
             's(x, monotone="increasing") or te(x, y, k=10).'
         )
     by = options.get("by")
-    label = f"{call.name}({', '.join(arguments)}{f', by={by}' if by else ''})"
-    sizes = read_sizes(options.get("k", "10"), margins, call.text)
-    return Special(kind, label, tuple(arguments), by, sizes)
+    label = f"{call.name}({', '.join(sources)}{f', by={by}' if by else ''})"
+    k = syntax.tree(options.get("k", "10"))
+    items = k.elts if isinstance(k, ast.Tuple | ast.List) else [k] * margins
+    sizes: list[Any] = [getattr(item, "value", None) for item in items]
+    if len(sizes) != margins or any(type(size) is not int or size < 4 for size in sizes):
+        raise FormulaError(f"In {call.text}, k must be a whole number of at least 4.")
+    arguments.BASIS_SIZE.check(max(sizes), call.text, "Choose a smaller k.")
+    return Special(kind, label, tuple(sources), by, tuple(sizes))
 
 
 def absent_factors(training: Training) -> list[str]:
@@ -188,40 +204,42 @@ def absent_factors(training: Training) -> list[str]:
     return [source for (source,) in absent]
 
 
-def _split(basis: Basis, gram: Array, scaled: bool) -> tuple[Array, Array, Array | None]:
-    """One curve's unpenalized and penalized coefficient directions, and the penalty shares."""
+def mixed_model_form(basis: Basis, gram: Array, scaled: bool) -> tuple[Array, Array, Array | None]:
+    """One curve's N and Z, and with two penalties the first one's share of b's precision.
+
+    The penalty is U diag(s) U', and `gram` is G = B'WB over the curve's rows. N is the null space
+    U0, made orthonormal under G. Z = (I - N N'G) U+ diag(s+)^(-1/2) is orthogonal to N under G and
+    has the identity as its penalty. It is rotated to the principal axes of Z'GZ, and if `scaled`,
+    divided by sqrt(trace(Z'GZ)), so that standard normal b give a curve of mean square one.
+    """
     spectrum = basis.spectrum()
-    reached = spectrum.values > 0
-    if isinstance(basis.by, Numeric):
-        rows = gram  # The curve multiplies a number, whose own size stays in the products.
-    else:
-        rows = gram / gram.sum() if gram.any() else np.eye(len(gram)) / len(gram)
-    # A trace of every basis function keeps a curve defined where its own rows are too few.
-    rows = rows + np.eye(len(rows)) * np.trace(rows) * 1e-9
-    null = spectrum.vectors[:, ~reached]
-    null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ rows @ null)).T
-    penalized = spectrum.vectors[:, reached] / np.sqrt(spectrum.values[reached])
-    penalized -= null @ (null.T @ rows @ penalized)
-    spread = penalized.T @ rows @ penalized
+    in_range = spectrum.values > 0
+    # Where the curve multiplies a number, that number's size stays in G.
+    if not isinstance(basis.by, Numeric):
+        gram = gram / gram.sum() if gram.any() else np.eye(len(gram)) / len(gram)
+    # A tiny ridge keeps a curve defined where its rows are too few.
+    gram = gram + np.eye(len(gram)) * np.trace(gram) * 1e-9
+    null = spectrum.vectors[:, ~in_range]
+    null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ gram @ null)).T
+    penalized = spectrum.vectors[:, in_range] / np.sqrt(spectrum.values[in_range])
+    penalized -= null @ (null.T @ gram @ penalized)
+    information = penalized.T @ gram @ penalized
     if spectrum.first is None:
-        axes, share = bases.principal_axes(spread), None
+        axes, share = bases.principal_axes(information), None
     else:
-        first = spectrum.first[reached] / spectrum.values[reached]
-        axes, share = bases.two_penalty_axes(spread, first)
+        first = spectrum.first[in_range] / spectrum.values[in_range]
+        axes, share = bases.two_penalty_axes(information, first)
     penalized = penalized @ axes
     if scaled:
-        penalized /= np.sqrt(np.trace(spread))
+        penalized /= np.sqrt(np.trace(information))
     if not isinstance(basis.by, Numeric):
         null = null[:, 1:]  # The thresholds hold the constant.
     return null, penalized, share
 
 
-# `s(x, cyclic=(0, 24))`: a smooth whose two ends meet.
-
-
 @dataclass(frozen=True)
 class Cyclic(Smooth):
-    """A `Smooth` on the cyclic basis, in which only the constant is unpenalized."""
+    """`s(x, cyclic=(0, 24))`: a smooth whose two ends meet. Only the constant is unpenalized."""
 
     words: ClassVar[tuple[str, ...]] = ("s",)
 
@@ -245,24 +263,21 @@ class Cyclic(Smooth):
         return cls.on(CyclicBasis.learn(spec, training), spec.label, "s", training)
 
 
-# `mrf(region)`: a Markov random field, in which neighbouring regions have similar effects.
-
-
 @dataclass(frozen=True)
 class Field(Smooth):
-    """A `Smooth` on the regions of a map."""
+    """`mrf(region)`: a Markov random field, in which neighbouring regions have similar effects."""
 
     words: ClassVar[tuple[str, ...]] = ("mrf",)
     known_as: ClassVar[str] = "mrf()"
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
-        arguments, options = call.arguments()
-        if len(arguments) != 1 or options:
+        sources, options = call.arguments()
+        if len(sources) != 1 or options:
             raise FormulaError(
                 f"Cannot read {call.text}. Write mrf(region), and give its map in neighbours=."
             )
-        return [Special(cls, f"mrf({arguments[0]})", (arguments[0],))]
+        return [Special(cls, f"mrf({sources[0]})", (sources[0],))]
 
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:

@@ -1,4 +1,9 @@
-"""`cs()`: effects that differ from one outcome to the next."""
+"""`cs()`: effects that differ from one outcome to the next.
+
+The plain term shifts the transformation h. A `cs()` term also changes its shape, through the
+baseline's gaps: `cs(x)` narrows each gap linearly in x, and `cs(s(x))` multiplies it by a positive
+curve, which makes the paper's monotone tensor of the response and a covariate.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -18,11 +23,13 @@ from stanbdctm.terms.bases import SplineBasis
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Training
 from stanbdctm.terms.linear import Linear, RowPriors, correction_data, corrections_for
-from stanbdctm.terms.smooth import Smooth
-from stanbdctm.terms.standardized import Standardized, Standardizer
+from stanbdctm.terms.smooth import Penalized, Smooth
+from stanbdctm.terms.standardized import Blocks, Standardized, Standardizer
 from stanbdctm.terms.term import Term, View
 
-# What the `cs()` terms have in common: they change the baseline's gaps.
+MANY_GAPS, COSINES = 6, 8
+"""From eight categories on, an effect is smooth across the thresholds. With a coefficient for each
+gap, the floor would hold open the many narrow ones, which biases the effect and slows NUTS."""
 
 
 class Baseline(Protocol):
@@ -41,10 +48,10 @@ class Baseline(Protocol):
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The summary's thresholds: their labels, the summed basis at them, and the gaps' draws."""
+    """The summary's thresholds: their labels, the cumulative basis there, and the gaps' draws."""
 
     labels: list[str]
-    summed: Array
+    cumulative: Array
     gaps: Array
 
 
@@ -58,11 +65,7 @@ class Specific(Term):
     @classmethod
     @abstractmethod
     def learn_all(
-        cls,
-        specs: Sequence[Special],
-        linear: dict[str, Standardized],
-        baseline: Baseline,
-        training: Training,
+        cls, specs: Sequence[Special], linear: Blocks, baseline: Baseline, training: Training
     ) -> list[Self]:
         """Learn all the terms of this kind, given the blocks of linear terms in the shift."""
 
@@ -80,17 +83,9 @@ class Specific(Term):
         return 0.0
 
 
-# `cs(x)`: a linear term whose effect differs from one outcome to the next.
-
-
-MANY_GAPS, COSINES = 6, 8
-"""From eight categories on, an effect is smooth across the thresholds. With a coefficient for each
-gap, the floor would hold open the many narrow ones, which biases the effect and slows NUTS."""
-
-
 @dataclass(frozen=True)
 class SpecificLinear(Specific):
-    """How a linear effect grows across each gap of the baseline. Its value narrows the gaps.
+    """`cs(x)`: how a linear effect grows across each gap. Its value narrows the gaps.
 
     For a few categories each gap has its own coefficients. Otherwise `across` maps coefficients to
     fractions of the gaps. On a continuous baseline they have two penalties: a random walk from gap
@@ -124,24 +119,20 @@ class SpecificLinear(Specific):
 
     @classmethod
     def learn_all(
-        cls,
-        specs: Sequence[Special],
-        linear: dict[str, Standardized],
-        baseline: Baseline,
-        training: Training,
+        cls, specs: Sequence[Special], linear: Blocks, baseline: Baseline, training: Training
     ) -> list[Self]:
         """Take each term's columns as the shift has coded them."""
         labels = {":".join(spec.linear[0]): spec.label for spec in specs}
         columns = Columns.learn(training.predictor.linear, training).only(list(labels))
         omitted = set(columns.names).difference(*(block.names for block in linear.values()))
-        own = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
+        stated = [t for t in labels if training.replaced(labels[t]) and not baseline.continuous]
         for term in columns.terms if training.thresholds else ():
-            own += RowPriors(term, columns.only([term]).names, training).fixed
-        standardizer = Standardizer(columns, training, fixed=own, omitted=omitted)
-        # A stated prior is on the free gaps. Terms borrow from each other, so all have one form.
-        stated = own or training.priors.paper or any(map(training.selected, labels.values()))
+            stated += RowPriors(term, columns.only([term]).names, training).with_priors
+        standardizer = Standardizer(columns, training, stated, omitted)
+        # A stated prior is on each gap's coefficient. Terms mix, so all of them have one form.
+        has_priors = stated or training.priors.paper or any(map(training.selected, labels.values()))
         many = not baseline.continuous and len(baseline.spacing) >= MANY_GAPS
-        make = cls._smooth if many and not stated else cls._on
+        make = cls._by_cosines if many and not has_priors else cls._by_gaps
         terms = [
             make(design, label, baseline, training)
             for term, label in labels.items()
@@ -151,10 +142,13 @@ class SpecificLinear(Specific):
         return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
 
     @classmethod
-    def _smooth(
+    def _by_cosines(
         cls, design: Standardized, label: str, baseline: Baseline, training: Training
     ) -> Self:
-        """The k-th cosine has the size 1 / (k + 1), much as in a random walk."""
+        """Gap j of J changes by the fraction sum_k b[k] cos(pi k (j + 1/2) / J) / (k + 1).
+
+        Those sizes fall with k much as in a random walk.
+        """
         gaps, name = len(baseline.spacing), training.identifier("cs", design.owners[0])
         k = np.arange(min(gaps, COSINES))[:, None]
         across = np.cos(np.pi * k * (np.arange(gaps) + 0.5) / gaps) / (k + 1)
@@ -163,23 +157,31 @@ class SpecificLinear(Specific):
         return cls(label, name, design, gaps, across, prior, False, None, spacing=baseline.spacing)
 
     @classmethod
-    def _on(cls, design: Standardized, label: str, baseline: Baseline, training: Training) -> Self:
+    def _by_gaps(
+        cls, design: Standardized, label: str, baseline: Baseline, training: Training
+    ) -> Self:
+        """As many coefficients as gaps. On a continuous baseline they have two penalties.
+
+        For a first-order random walk's penalty V diag(s) V', with s relative to its smallest
+        positive value, `across` is proportional to V diag((s + 1) / 2)^(-1/2), and the walk's share
+        of the precision is s / (s + 1).
+        """
         rows = RowPriors(design.owners[0], design.names, training)
         row_priors = tuple(
-            (k, cut, prior)
+            (k, threshold, prior)
             for k, column in enumerate(design.names)
-            for cut, prior in rows.of(column).items()
+            for threshold, prior in rows.of(column).items()
             if rows.by_threshold
         )
         gaps, selected = len(baseline.spacing), training.selected(label, bool(row_priors))
         name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
         if not baseline.continuous:
-            own, on = training.replaced(label), "the effect's change to the next threshold"
+            stated, on = training.replaced(label), "the effect's change to the next threshold"
             on = f"the sd of {on}" if selected else on
-            on += ", in your units" if own else ", standardized"
+            on += ", in your units" if stated else ", standardized"
             prior = training.prior(label, "specific coefficient", selected, on)
             penalty = Penalty(name, size, prior) if selected else None
-            term = cls(label, name, design, gaps, None, prior, own, penalty)
+            term = cls(label, name, design, gaps, None, prior, stated, penalty)
             if row_priors:
                 term = replace(term, row_priors=row_priors, roots=(*map(rows.root, design.names),))
             if not term.shared:
@@ -212,12 +214,12 @@ class SpecificLinear(Specific):
     def shared(self) -> list[int]:
         """The coefficients that have the term's prior, numbered from 1 as in Stan."""
         columns = len(self.design.unit)
-        own = {
-            k + columns * (cut - 1 if cut > self.roots[k] else cut)
-            for k, cut, _ in self.row_priors
-            if cut != self.roots[k]
+        replaced = {
+            k + columns * (threshold - 1 if threshold > self.roots[k] else threshold)
+            for k, threshold, _ in self.row_priors
+            if threshold != self.roots[k]
         }
-        return [i + 1 for i in range(columns * self.width) if i not in own]
+        return [i + 1 for i in range(columns * self.width) if i not in replaced]
 
     def plain_place(self, shift: Sequence[Term]) -> tuple[Linear, int, int]:
         """The block with the plain term's coefficients, and their first and last numbers in it."""
@@ -258,19 +260,15 @@ class SpecificLinear(Specific):
         return [Parameter.real(f"{self.name}_coef", prior, self.label, size)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_X": self.design.matrix(inputs)}
+        return self.named(X=self.design.matrix(inputs))
 
     def stan_data(self) -> dict[str, Any]:
-        name, columns = self.name, len(self.design.unit)
-        data = {
-            f"{name}_P": columns,
-            f"{name}_K": columns * self.width,
-            f"{name}_origin": self.design.origin,
-        }
+        columns = len(self.design.unit)
+        data = self.named(P=columns, K=columns * self.width, origin=self.design.origin)
         if self.by_threshold:
-            data |= {f"{name}_divisor": self.design.unit, **correction_data(name, self.corrections)}
+            data |= self.named(divisor=self.design.unit, **correction_data(self.corrections))
         if self.across is not None:
-            data[f"{name}_across"] = self.across
+            data |= self.named(across=self.across)
         return data | (self.penalty.stan_data() if self.penalty else {})
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
@@ -287,14 +285,15 @@ class SpecificLinear(Specific):
     def amend(self, rows: dict[str, Reported], draws: Draws, at: Thresholds) -> Array:
         """For categories, a row for each threshold takes the place of the plain coefficient's."""
         if self.by_threshold:
-            changes = self._in_user_units(draws) @ at.summed.T
-            for k, (column, change) in enumerate(zip(self.design.names, changes, strict=True), 1):
+            changes = self._in_user_units(draws) @ at.cumulative.T
+            for k, column in enumerate(self.design.names):
                 plain = rows.pop(column)
-                for j, (cut, own) in enumerate(zip(at.labels, change.T, strict=True), 1):
-                    label, stan = f"{column}[{cut}]", f"{self.name}_beta[{k},{j}]"
-                    rows[label] = replace(plain, label=label, stan=stan, draws=plain.draws + own)
+                for j, threshold in enumerate(at.labels):
+                    label, stan = f"{column}[{threshold}]", f"{self.name}_beta[{k + 1},{j + 1}]"
+                    effect = plain.draws + changes[k, :, j]
+                    rows[label] = replace(plain, label=label, stan=stan, draws=effect)
         origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
-        return np.asarray(at.summed @ self.narrowing(origin, at.gaps).T)
+        return np.asarray(at.cumulative @ self.narrowing(origin, at.gaps).T)
 
     def effect(self, label: str, draws: Draws) -> tuple[pd.DataFrame, Array]:
         grid, matrix = self.design.grid(self.design.owners[0])
@@ -304,12 +303,9 @@ class SpecificLinear(Specific):
         return View(self.design.margins(self.design.owners[0]))
 
 
-# `cs(s(x))`: the paper's monotone tensor of the response and a covariate (section 2.4).
-
-
 @dataclass(frozen=True)
-class SpecificSmooth(Specific):
-    """A positive multiplier b(x)' exp(F) for each gap of the baseline.
+class SpecificSmooth(Specific, Penalized):
+    """`cs(s(x))`: a multiplier b(x)' exp(F) for each gap, as in section 2.4 of the paper.
 
     The B-splines b stay uncentred, which keeps the gaps positive. It is F, splines by gaps, that
     is centred, so the baseline's gaps are estimated once. `transform` maps coefficients to F,
@@ -320,34 +316,27 @@ class SpecificSmooth(Specific):
     acts: ClassVar[Literal["multiplies"]] = "multiplies"
     basis: SplineBasis
     gaps: int
-    transform: Array
-    free: int
-    free_prior: Prior | None
-    penalty: Penalty
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
-        inner, found = call.terms(), SpecificLinear.read(call)
+        inner, specs = call.terms(), SpecificLinear.read(call)
         if not inner.linear and not inner.special:
             raise FormulaError(f"{call.text} holds no term.")
         for term in inner.special:
             if term.kind is not Smooth or len(term.expressions) != 1 or term.by:
                 raise FormulaError(f"cs() takes linear terms or s(x), not {term.label}.")
-            found += [term, Special(cls, f"cs({term.label})", term.expressions, sizes=term.sizes)]
-        return found
+            specs += [term, Special(cls, f"cs({term.label})", term.expressions, sizes=term.sizes)]
+        return specs
 
     @classmethod
     def learn_all(
-        cls,
-        specs: Sequence[Special],
-        linear: dict[str, Standardized],
-        baseline: Baseline,
-        training: Training,
+        cls, specs: Sequence[Special], linear: Blocks, baseline: Baseline, training: Training
     ) -> list[Self]:
-        return [cls._on(SplineBasis.learn(s, training), s.label, baseline, training) for s in specs]
+        return [cls._learn_one(spec, baseline, training) for spec in specs]
 
     @classmethod
-    def _on(cls, basis: SplineBasis, label: str, baseline: Baseline, training: Training) -> Self:
+    def _learn_one(cls, spec: Special, baseline: Baseline, training: Training) -> Self:
+        basis, label = SplineBasis.learn(spec, training), spec.label
         gaps, selected = len(baseline.spacing), training.selected(label)
         (gram, mean), spectrum = basis.gram(training), basis.spectrum()
         # The centred curves along x, the straight line first, and the penalty on each.
@@ -357,7 +346,7 @@ class SpecificSmooth(Specific):
         if baseline.continuous:
             transform, share = _tied_across_gaps(curves, roughness, gram, baseline.row_shares)
         elif training.priors.paper and not selected:
-            transform, free = _with_free_lines(curves, roughness, gaps), gaps
+            transform, free = _with_unpenalized_lines(curves, roughness, gaps), gaps
         else:
             transform = _gap_by_gap(curves, roughness, gram, gaps)
         if not free:
@@ -370,18 +359,12 @@ class SpecificSmooth(Specific):
         if free:
             free_prior = training.prior(f"{label} linear", "specific coefficient", on=on)
         penalty = Penalty(name, transform.shape[1] - free, prior, share)
-        return cls(label, name, basis, gaps, transform, free, free_prior, penalty)
-
-    @property
-    def covariates(self) -> tuple[Covariate, ...]:
-        return self.basis.covariates
+        return cls(label, name, basis, transform, free, free_prior, penalty, gaps)
 
     def prepare(self, draws: Draws) -> Draws:
-        names = [f"{self.name}_free"] * (self.free > 0) + [f"{self.name}_coef"]
-        flat = np.hstack([draws[name] for name in names]) @ self.transform.T
-        return {
-            "multipliers": np.exp(flat).reshape(len(flat), self.gaps, -1).transpose(2, 0, 1).copy()
-        }
+        factors = np.exp(self.coefficients(draws) @ self.transform.T)
+        factors = factors.reshape(len(factors), self.gaps, -1)
+        return {"multipliers": factors.transpose(2, 0, 1).copy()}
 
     def _positive_basis(self, inputs: Array) -> Array:
         """Beyond the rows x is held at the edge, since a tangent would take a gap below zero."""
@@ -394,22 +377,12 @@ class SpecificSmooth(Specific):
     def narrowing(self, effect: Array, gaps: Array) -> Array:
         return gaps * (1 - effect)
 
-    def parameters(self) -> list[Parameter]:
-        free = Parameter.real(
-            f"{self.name}_free", self.free_prior, f"{self.label} linear", self.free
-        )
-        return [free] * (self.free > 0) + self.penalty.parameters()
-
     def row_data(self, inputs: Array) -> dict[str, Any]:
-        return {f"{self.name}_basis": self._positive_basis(inputs)}
+        return self.named(basis=self._positive_basis(inputs))
 
     def stan_data(self) -> dict[str, Any]:
-        return {
-            **self.penalty.stan_data(),
-            **({f"{self.name}_F": self.free} if self.free else {}),
-            f"{self.name}_B": len(self.transform) // self.gaps,
-            f"{self.name}_transform": self.transform,
-        }
+        splines = len(self.transform) // self.gaps
+        return super().stan_data() | self.named(B=splines, transform=self.transform)
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
         return self.penalty.reported(draws, self.label, "log gap")
@@ -428,7 +401,7 @@ def _gap_by_gap(curves: Array, roughness: Array, gram: Array, gaps: int) -> Arra
     return np.kron(np.eye(gaps), whitened @ bases.principal_axes(whitened.T @ gram @ whitened))
 
 
-def _with_free_lines(curves: Array, roughness: Array, gaps: int) -> Array:
+def _with_unpenalized_lines(curves: Array, roughness: Array, gaps: int) -> Array:
     """The paper's prior for categories: each gap's unpenalized line, then each gap's bends."""
     lines, bends = curves[:, :1], curves[:, 1:] / np.sqrt(roughness[1:])
     return np.hstack([np.kron(np.eye(gaps), lines), np.kron(np.eye(gaps), bends)])

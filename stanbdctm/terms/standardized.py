@@ -1,4 +1,10 @@
-"""Standardizes design columns, and finds those that are collinear."""
+"""Standardizes the columns of linear terms, and finds those that are collinear.
+
+The default priors should ignore units and origins. Moving the origin of x adds multiples of
+lower-order terms to `I(x**2)` and to `a:x`. So each column is centred, replaced by its residual on
+its lower-order terms, and scaled. With years near 2000, `I(year**2)` is nearly a multiple of
+`year`, and only its residual is a curve.
+"""
 
 import ast
 from collections.abc import Collection, Sequence
@@ -14,17 +20,24 @@ from stanbdctm.formula import syntax
 from stanbdctm.terms.columns import Columns, Product
 from stanbdctm.terms.context import GRID_POINTS, Factor, Numeric, Reading, Training
 
-# Which linear terms lie beneath which.
-#
-# Moving the origin of x adds multiples of lower terms to `I(x**2)` and to `a:x`. The terms beneath
-# a term are those that could be added to it in this way.
+_ROUNDING = 1e-13
+"""A residual or a range counts as zero if it is this small beside the column's values."""
+
+_COLLINEAR = 1e-6
+"""A column is collinear if its residual is this small beside its projection."""
+
+_CLEARLY_NEW = 1e-2
+"""With this much of each column left, one pass loses too few digits to need a second."""
+
+_MANY_COLUMNS = 50
 
 
 @dataclass(frozen=True)
-class Rank:
-    """A term's place: its degree in the numbers, its factors, and the variables that it reads.
+class TermOrder:
+    """A term's polynomial degree, its number of factors, and the table's columns that it reads.
 
-    A factor with a column for every level adds up to a constant. `needed` leaves those out.
+    A factor with a column for every level adds up to a constant. `needed` is `variables` without
+    such factors.
     """
 
     degree: float
@@ -37,20 +50,20 @@ class Rank:
         """Whether the term is a factor's interaction with another factor or with a number."""
         return self.factors > 1 or (self.factors == 1 and self.degree > 0)
 
-    def covers(self, lower: "Rank") -> bool:
-        """Whether an earlier term lies beneath this one."""
+    def is_above(self, lower: "TermOrder") -> bool:
+        """Whether an earlier term is among this one's lower-order terms, as x is for a:x."""
         compound = self.degree + self.factors > 1
         return (lower.needed if compound else lower.variables) <= self.variables
 
 
-def ranks(columns: Columns) -> dict[str, Rank]:
+def term_orders(columns: Columns) -> dict[str, TermOrder]:
     """The terms from lowest to highest, and otherwise in the formula's order."""
     covariates = {covariate.expression.source: covariate for covariate in columns.covariates}
 
     def variables(sources: list[str]) -> frozenset[str]:
         return frozenset(c for source in sources for c in covariates[source].expression.columns)
 
-    found = {}
+    orders = {}
     for term in columns.terms:
         products = [product for product in columns.products if product.term == term]
         sources = list(dict.fromkeys(s for product in products for s in product.sources))
@@ -59,16 +72,16 @@ def ranks(columns: Columns) -> dict[str, Rank]:
             {s for s, contrast in product.contrasts.items() if len(contrast) > contrast.shape[1]}
             for product in products
         ]
-        found[term] = Rank(
+        orders[term] = TermOrder(
             sum(_degree(syntax.tree(source)) for source in numbers),
             len(sources) - len(numbers),
             variables(sources),
             variables([*numbers, *set.intersection(*reduced)]),
         )
-    order = sorted(
-        found, key=lambda t: (found[t].degree, found[t].factors, len(found[t].variables))
+    rising = sorted(
+        orders, key=lambda t: (orders[t].degree, orders[t].factors, len(orders[t].variables))
     )
-    return {term: found[term] for term in order}
+    return {term: orders[term] for term in rising}
 
 
 def _degree(node: ast.expr) -> float:
@@ -79,7 +92,7 @@ def _degree(node: ast.expr) -> float:
         case ast.UnaryOp(operand=operand):
             return _degree(operand)
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
-            return _power(left, right)
+            return _degree_of_power(left, right)
         case ast.BinOp(left=left, op=ast.Mult() | ast.Div(), right=right):
             return _degree(left) + _degree(right)
         case ast.BinOp(left=left, right=right):
@@ -91,58 +104,51 @@ def _degree(node: ast.expr) -> float:
                 case "square", [inner]:
                     return 2 * _degree(inner)
                 case "power", [base, exponent]:
-                    return _power(base, exponent)
+                    return _degree_of_power(base, exponent)
                 case name, _ if name in syntax.SUMMARIES:
                     return 0
     return 1
 
 
-def _power(base: ast.expr, exponent: ast.expr) -> float:
+def _degree_of_power(base: ast.expr, exponent: ast.expr) -> float:
     power = getattr(exponent, "value", None)
     if isinstance(power, int | float) and power >= 1:
         return _degree(base) * power
     return min(1, _degree(base) + _degree(exponent))
 
 
-# Finds unpenalized columns that the columns before them already span.
-
-
-_TOLERANCE = 1e-6
-
-_CLEARLY_NEW = 1e-2
-"""With this much of each column left, one pass loses too few digits to need a second."""
-
-
 class Span:
-    """An orthonormal basis that grows a column at a time, starting from the constant.
+    """The QR factorization of [1, X] under the rows' weights, grown a column at a time.
 
-    `variables` are the table's columns behind it, and the lines that a smooth has claimed.
+    `basis` holds the columns of Q as its rows, and `coordinates` the columns of R. `variables` are
+    the table's columns behind X, and the straight lines that smooths have claimed.
     """
 
     def __init__(self, weights: Array) -> None:
         self.root_weights = np.sqrt(weights / weights.sum())
         self.names = ["a constant"]
         self.variables: set[str] = set()
-        self.rows = self.root_weights[None, :].copy()
+        self.basis = self.root_weights[None, :].copy()
         self.coordinates = [np.ones(1)]
 
     def _project(self, column: Array) -> tuple[Array, Array]:
-        rest, basis = column * self.root_weights, self.rows[: len(self.names)]
+        """The residual x - QQ'x, and the coordinates Q'x, by Gram-Schmidt."""
+        residual, basis = column * self.root_weights, self.basis[: len(self.names)]
         coordinates = np.zeros(len(basis))
         for _ in range(2):  # The second pass removes the rounding of the first.
-            part = basis @ rest
-            rest, coordinates = rest - part @ basis, coordinates + part
-        return rest, coordinates
+            step = basis @ residual
+            residual, coordinates = residual - step @ basis, coordinates + step
+        return residual, coordinates
 
     def add(self, name: str, column: Array) -> bool:
         """Add a standardized column, unless it is spanned already."""
-        rest, coordinates = self._project(column)
-        length = np.linalg.norm(rest)
-        if length <= _TOLERANCE * np.linalg.norm(coordinates):
+        residual, coordinates = self._project(column)
+        length = np.linalg.norm(residual)
+        if length <= _COLLINEAR * np.linalg.norm(coordinates):
             return False
-        if len(self.names) == len(self.rows):
-            self.rows = np.vstack([self.rows, np.empty_like(self.rows)])
-        self.rows[len(self.names)] = rest / length
+        if len(self.names) == len(self.basis):
+            self.basis = np.vstack([self.basis, np.empty_like(self.basis)])
+        self.basis[len(self.names)] = residual / length
         self.names.append(name)
         self.coordinates.append(np.append(coordinates, length))
         return True
@@ -150,26 +156,27 @@ class Span:
     def add_all(self, names: list[str], columns: Array) -> bool:
         """Add standardized columns at once if each is clearly new, and else none of them.
 
-        For hundreds of columns, this is many times faster than one at a time.
+        With their residuals E and the Cholesky factor E'E = LL', Q gains the columns E inv(L'). For
+        hundreds of columns, this is many times faster than one at a time.
         """
         from scipy.linalg import solve_triangular
 
-        rest, basis = columns.T * self.root_weights, self.rows[: len(self.names)]
-        sizes, earlier = np.linalg.norm(rest, axis=1), rest @ basis.T
-        rest -= earlier @ basis
+        residuals, basis = columns.T * self.root_weights, self.basis[: len(self.names)]
+        sizes, projections = np.linalg.norm(residuals, axis=1), residuals @ basis.T
+        residuals -= projections @ basis
         try:
-            own = np.linalg.cholesky(rest @ rest.T)
+            lower = np.linalg.cholesky(residuals @ residuals.T)
         except np.linalg.LinAlgError:
             return False
-        if not np.all(np.diag(own) > _CLEARLY_NEW * sizes):
+        if not np.all(np.diag(lower) > _CLEARLY_NEW * sizes):
             return False
-        self.rows = np.vstack([basis, solve_triangular(own, rest, lower=True)])
+        self.basis = np.vstack([basis, solve_triangular(lower, residuals, lower=True)])
         self.names += names
-        self.coordinates += [np.append(earlier[i], own[i, : i + 1]) for i in range(len(names))]
+        self.coordinates += [np.append(p, lower[i, : i + 1]) for i, p in enumerate(projections)]
         return True
 
     def weights_of(self, column: Array) -> Array:
-        """How much of the constant, and of each added column, makes up a spanned one."""
+        """The coefficients inv(R) Q'x of a column on the constant and the added columns."""
         triangle = np.zeros((len(self.names),) * 2)
         for i, coordinates in enumerate(self.coordinates):
             triangle[: i + 1, i] = coordinates
@@ -185,23 +192,12 @@ class Span:
         )
 
 
-# Design columns on the scale of the default priors, which ignores units and origins.
-#
-# Each column is centred, loses what the terms beneath it explain, and is scaled. With years near
-# 2000, `I(year**2)` is nearly a multiple of `year`, and only what is left of it is a curve.
-
-
-_MANY_COLUMNS = 50
-
-_ROUNDING = 1e-13
-"""What is left of a column is nothing if it is this small beside the column's values."""
-
-
 @dataclass(frozen=True)
 class Standardized:
-    """(columns - `centre`) @ `mixing` / `unit`, with a coefficient for each of the `own` columns.
+    """The standardized columns Z = (X - `centre`) `mixing` / `unit`, for the user's `columns` X.
 
-    Without `mixing`, every column has a coefficient and stands alone.
+    `own` numbers the columns of X that have a coefficient here. The others are lower-order terms,
+    which `mixing` subtracts. Without `mixing`, every column has a coefficient and stands alone.
     """
 
     columns: Columns
@@ -212,7 +208,7 @@ class Standardized:
 
     @property
     def places(self) -> list[int]:
-        """The columns that have a coefficient."""
+        """The numbers of the columns that have a coefficient."""
         return list(range(len(self.unit)) if self.own is None else self.own)
 
     @property
@@ -239,13 +235,16 @@ class Standardized:
         return (values if self.mixing is None else values @ self.mixing) / self.unit
 
     def correction(self, names: Sequence[str]) -> Array:
-        """What each coefficient adds to the user's coefficients of the columns beneath it."""
-        found = np.zeros((len(names), len(self.unit)))
+        """What each coefficient adds to the user's coefficients of the named lower-order columns.
+
+        These are the rows of (`mixing` - I) / `unit`.
+        """
+        matrix = np.zeros((len(names), len(self.unit)))
         if self.mixing is not None:
-            beneath = self.mixing - np.eye(len(self.mixing))[:, self.places]
-            rows = dict(zip(self.columns.names, beneath / self.unit, strict=True))
-            found[:] = [rows.get(name, 0 * self.unit) for name in names]
-        return found
+            lower = self.mixing - np.eye(len(self.mixing))[:, self.places]
+            rows = dict(zip(self.columns.names, lower / self.unit, strict=True))
+            matrix[:] = [rows.get(name, 0 * self.unit) for name in names]
+        return matrix
 
     def margins(self, term: str) -> tuple[Numeric, ...]:
         """The term's covariate, if it is one number."""
@@ -260,19 +259,19 @@ class Standardized:
         A number runs over its range and is centred. A factor shows its levels, as coded.
         Anything else shows each coefficient.
         """
-        own, mine = self.columns.only([term]), np.equal(self.owners, term)
-        match own.covariates:
+        columns, in_term = self.columns.only([term]), np.equal(self.owners, term)
+        match columns.covariates:
             case [Numeric(width=1) as covariate]:
                 points = np.linspace(covariate.low[0], covariate.high[0], GRID_POINTS)
                 grid = covariate.axis(points)
-                values = points[:, None] - self.centre[self.places][mine]
+                values = points[:, None] - self.centre[self.places][in_term]
             case [Factor(expression, levels)]:
                 grid = {expression.name: np.array(levels, dtype=object)}
-                values = own.matrix(np.arange(len(levels))[:, None])
+                values = columns.matrix(np.arange(len(levels))[:, None])
             case _:
-                grid, values = {"coefficient": np.array(self.names)[mine]}, np.eye(mine.sum())
-        matrix = np.zeros((len(values), len(mine)))
-        matrix[:, mine] = values
+                grid, values = {"coefficient": np.array(self.names)[in_term]}, np.eye(in_term.sum())
+        matrix = np.zeros((len(values), len(in_term)))
+        matrix[:, in_term] = values
         return pd.DataFrame(grid), matrix
 
 
@@ -294,9 +293,11 @@ class Aliased:
         """Refuse such rows."""
         inputs = self.columns.inputs(reading)
         first, number = distinct_rows(inputs)
-        blocks = np.array_split(inputs[first], 1 + len(first) // 20_000)
-        rest = np.vstack([(self.columns.matrix(b) - self.centre) @ self.relations for b in blocks])
-        broken = np.asarray(abs(rest) > 1e-4)
+        residuals = [
+            (self.columns.matrix(block) - self.centre) @ self.relations
+            for block in np.array_split(inputs[first], 1 + len(first) // 20_000)
+        ]
+        broken = np.asarray(abs(np.vstack(residuals)) > 1e-4)
         if broken.any():
             names = [name for name, bad in zip(self.names, broken.T, strict=True) if bad.any()]
             rows = table.rows(reading.frame.index, np.asarray(broken[number].any(axis=1)))
@@ -309,94 +310,102 @@ class Aliased:
 
 
 class Standardizer:
-    """Learns the standardization of some linear terms, and hands it out in blocks.
+    """Learns `centre`, `mixing` and `unit` for some linear terms, and hands them out in blocks.
 
-    Terms and columns in `fixed` have a user's prior on their coefficients, so no other term
-    mixes them in.
-    Columns in `omitted` are left out. Terms in `borrowed` only lie beneath others.
+    Throughout, `values` = (X - `centre`) `mixing`, and `kept` marks the columns that will have a
+    coefficient.
+
+    Args:
+        with_priors: Terms and columns whose coefficients have a user's prior. No other column is
+            regressed on them, which would change what those coefficients mean.
+        omitted: Columns that are left out.
+        auxiliary: Terms that get no coefficient, and are here only as others' lower-order terms.
     """
 
     def __init__(
         self,
         columns: Columns,
         training: Training,
-        fixed: Collection[str] = (),
+        with_priors: Collection[str] = (),
         omitted: Collection[str] = (),
-        borrowed: Collection[str] = (),
+        auxiliary: Collection[str] = (),
         centred: bool = True,
     ) -> None:
         self.columns, self.training, self.centred = columns, training, centred
-        self.ranks, self.owners = ranks(columns), columns.owners
-        self.kept = ~np.isin(np.array(columns.names, dtype=object), list(omitted))
-        self.mixable = ~np.isin(np.array(columns.names, dtype=object), list(fixed))
-        self.mixable &= ~np.isin(self.owners, list(fixed))
-        self.inputs = columns.by_source(inputs := columns.inputs(Reading(training.frame)))
-        self.values = columns.matrix(inputs)
-        self.seen = training.weights > 0
+        self.orders, self.term_of = term_orders(columns), columns.owners
         self.intercepts: list[str] = []
-        self.size = abs(self.values).max(axis=0)
-        self.constant = np.ptp(self.values[self.seen], axis=0) <= _ROUNDING * self.size
+        names, stated = np.array(columns.names, dtype=object), list(with_priors)
+        self.kept = ~np.isin(names, list(omitted))
+        self.mixable = ~np.isin(names, stated) & ~np.isin(self.term_of, stated)
+
+        inputs, self.seen = columns.inputs(Reading(training.frame)), training.weights > 0
+        self.inputs, self.values = columns.by_source(inputs), columns.matrix(inputs)
+        self.rounding = _ROUNDING * abs(self.values).max(axis=0)
+        self.constant = np.ptp(self.values[self.seen], axis=0) <= self.rounding
         self.centre = training.mean(self.values) * centred
         self.values -= self.centre
-        self.mixing, self.unit = np.eye(len(self.centre)), np.ones(len(self.centre))
-        beneath: dict[str, set[str]] = {}
-        for term, rank in self.ranks.items():
-            lower = [t for t in beneath if t not in fixed and rank.covers(self.ranks[t])]
-            beneath[term] = set(lower).union(*(beneath[t] for t in lower))
-            self._standardize(term, rank, list(beneath[term]))
-        self.kept &= ~np.isin(self.owners, list(borrowed))
+
+        self.mixing, self.unit = np.eye(len(names)), np.ones(len(names))
+        lower_terms: dict[str, set[str]] = {}
+        for term, order in self.orders.items():
+            lower = [t for t in lower_terms if t not in stated and order.is_above(self.orders[t])]
+            lower_terms[term] = set(lower).union(*(lower_terms[t] for t in lower))
+            self._standardize(term, list(lower_terms[term]))
+        self.kept &= ~np.isin(self.term_of, list(auxiliary))
         if training.name == "scale" and centred:
-            self.centre = self._where_scale_is_one()
+            self.centre = self._reference_row()
 
-    def _standardize(self, term: str, rank: Rank, lower: list[str]) -> None:
-        own = np.flatnonzero((self.owners == term) & ~self.constant)
-        if rank.degree:
+    def _standardize(self, term: str, lower_terms: list[str]) -> None:
+        """Residualize a term that holds a number, and scale each column by its root mean square.
+
+        A centred dummy's unit is half its range. A rare one has a tiny standard deviation, which
+        would make its prior far too wide.
+        """
+        targets = np.flatnonzero((self.term_of == term) & ~self.constant)
+        if self.orders[term].degree:
             usable = self.kept & self.mixable & ~self.constant
-            beneath = np.flatnonzero(np.isin(self.owners, lower) & usable)
+            regressors = np.flatnonzero(np.isin(self.term_of, lower_terms) & usable)
             if "poly(" in term:  # Its lower powers are among its own columns.
-                for i in range(len(own)):
-                    self._residualize(own[i : i + 1], np.append(beneath, own[:i]))
+                for i in range(len(targets)):
+                    self._residualize(targets[i : i + 1], np.append(regressors, targets[:i]))
             else:
-                self._residualize(own, beneath)
-        values = self.values[:, own]
-        self.unit[own] = np.sqrt(self.training.mean(values**2))
+                self._residualize(targets, regressors)
+        values = self.values[:, targets]
+        unit = np.sqrt(self.training.mean(values**2))
         if self.centred:
-            # A rare dummy has a tiny standard deviation, which would make its prior far too wide.
-            discrete = _two_valued(values[self.seen]) | self._discrete(term, own)
-            self.unit[own] = np.where(discrete, np.ptp(values[self.seen], 0) / 2, self.unit[own])
+            dummy = _two_valued(values[self.seen]) | self._were_dummies(term, targets)
+            unit = np.where(dummy, np.ptp(values[self.seen], 0) / 2, unit)
+        self.unit[targets] = unit
 
-    def _discrete(self, term: str, own: Array) -> Array:
+    def _were_dummies(self, term: str, targets: Array) -> Array:
         """Which columns were products of dummies before they were residualized."""
         covariates = self.columns.only([term]).covariates
         numbers = [self.inputs[c.expression.source] for c in covariates if isinstance(c, Numeric)]
         dummies = all(_two_valued(values[self.seen]).all() for values in numbers)
-        return np.asarray(dummies & (np.count_nonzero(self.mixing[:, own], axis=0) > 1))
+        return np.asarray(dummies & (np.count_nonzero(self.mixing[:, targets], axis=0) > 1))
 
-    def _residualize(self, own: Array, beneath: Array) -> None:
-        """Take from the columns their least-squares fit on those beneath, if anything is left."""
-        if not len(own) or not len(beneath):
+    def _residualize(self, targets: Array, regressors: Array) -> None:
+        """Replace each target y by y - X inv(X'WX) X'Wy, unless that leaves only rounding."""
+        if not len(targets) or not len(regressors):
             return
         root = np.sqrt(self.training.weights / self.training.weights.sum())[:, None]
-        spread = np.linalg.norm(root * self.values[:, beneath], axis=0)
-        spread[spread == 0] = 1  # Squares of the very smallest numbers underflow.
-        lower, rest = self.values[:, beneath] / spread, self.values[:, own]
-        slopes = np.zeros((len(beneath), len(own)))
+        norms = np.linalg.norm(root * self.values[:, regressors], axis=0)
+        norms[norms == 0] = 1  # Squares of the very smallest numbers underflow.
+        scaled, residuals = self.values[:, regressors] / norms, self.values[:, targets]
+        slopes = np.zeros((len(regressors), len(targets)))
         for _ in range(2):  # The second pass removes the rounding of the first.
-            step = np.linalg.lstsq(root * lower, root * rest, rcond=1e-10)[0]
-            rest, slopes = rest - lower @ step, slopes + step
-        left = np.linalg.norm(root * rest, axis=0) > 10 * _ROUNDING * self.size[own]
-        self.values[:, own[left]] = rest[:, left]
-        self.mixing[:, own[left]] -= self.mixing[:, beneath] @ (slopes.T / spread).T[:, left]
+            step = np.linalg.lstsq(root * scaled, root * residuals, rcond=1e-10)[0]
+            residuals, slopes = residuals - scaled @ step, slopes + step
+        left = np.linalg.norm(root * residuals, axis=0) > 10 * self.rounding[targets]
+        self.values[:, targets[left]] = residuals[:, left]
+        self.mixing[:, targets[left]] -= self.mixing[:, regressors] @ (slopes.T / norms).T[:, left]
 
-    def _where_scale_is_one(self) -> Array:
+    def _reference_row(self) -> Array:
         """The columns of a row with factors at their reference levels, and numbers at average.
 
         `scale=` has no intercept, so its columns are measured from this row, as in R's clm.
         """
-        row = {
-            c.expression.source: self._usual(c) if isinstance(c, Numeric) else self._base_level(c)
-            for c in self.columns.covariates
-        }
+        row = {c.expression.source: self._reference(c) for c in self.columns.covariates}
 
         def coded(product: Product, source: str) -> Array:
             at = row[source][None]
@@ -404,21 +413,23 @@ class Standardizer:
 
         return np.asarray(self.columns.multiplied(coded, 1)[0])
 
-    def _usual(self, number: Numeric) -> Array:
-        """Its average, or the lower of its values if it has only two."""
-        values = self.inputs[number.expression.source]
-        return np.where(_two_valued(values[self.seen]), number.low, self.training.mean(values))
+    def _reference(self, covariate: Numeric | Factor) -> Array:
+        """A number's average, or the lower of its values if it has only two.
 
-    def _base_level(self, factor: Factor) -> Array:
-        """A weight for each level: all on the reference level, or without one as in the rows."""
-        source = factor.expression.source
+        For a factor, a weight for each level: all on the reference level, or without one as in
+        the rows.
+        """
+        source = covariate.expression.source
+        values = self.inputs[source]
+        if isinstance(covariate, Numeric):
+            dummy = _two_valued(values[self.seen])
+            return np.where(dummy, covariate.low, self.training.mean(values))
         for product in reversed(self.columns.products):
             if (contrast := product.contrasts.get(source)) is not None:
                 is_dummy_coding, all_zeros = np.isin(contrast, (0, 1)).all(), ~contrast.any(axis=1)
                 if is_dummy_coding and all_zeros.any():
                     return np.asarray(all_zeros / all_zeros.sum())
-        levels = self.inputs[source][:, 0].astype(int)
-        rows = np.bincount(levels, self.training.weights, len(factor.levels))
+        rows = np.bincount(values[:, 0].astype(int), self.training.weights, len(covariate.levels))
         return np.asarray(rows / rows.sum())
 
     def refuse_constants(self) -> None:
@@ -442,42 +453,46 @@ class Standardizer:
         names = self.columns.names
         added: list[int] = []
         relations: dict[str, Array] = {}
-        ones = None
-        for term, rank in self.ranks.items():
-            places = np.flatnonzero((self.owners == term) & self.kept).tolist()
-            at_once = len(places) > _MANY_COLUMNS and self._add_all(span, places)
-            added += places if at_once else []
-            for place in [] if at_once else places:
-                column = self.values[:, place] / self.unit[place]
-                varies = np.ptp(column) > _ROUNDING * self.size[place]
-                follows_own_column = bool(added) and added[-1] in places
-                if span.add(names[place], column if varies else np.zeros_like(column)):
-                    added.append(place)
+        ones = None  # The combination of columns that is 1 in every row.
+        for term, order in self.orders.items():
+            in_term = np.flatnonzero((self.term_of == term) & self.kept).tolist()
+            if in_term:
+                span.variables |= order.variables
+            if len(in_term) > _MANY_COLUMNS and self._add_at_once(span, in_term):
+                added += in_term
+                continue
+            for j in in_term:
+                column = self.values[:, j] / self.unit[j]
+                varies = np.ptp(column) > self.rounding[j]
+                if span.add(names[j], column if varies else np.zeros_like(column)):
+                    added.append(j)
                     continue
-                relation = self._relation(place, added, span.weights_of(column))
+                relation = self._relation(j, added, span.weights_of(column))
                 constant = self.centre @ relation
                 is_constant = abs(constant) > 1e-6 * abs(self.centre) @ abs(relation)
                 if not self.training.intercept and ones is None and is_constant:
-                    ones, self.constant[place] = relation / constant, False
+                    ones, self.constant[j] = relation / constant, False
                     self.intercepts = [names[k] for k in np.flatnonzero(ones)]
-                elif rank.crosses_a_factor and (term in proper or names[place] in proper):
-                    self.constant[place] = False
-                elif rank.crosses_a_factor:
-                    self.kept[place] = False
-                    relations[names[place]] = relation
-                elif rank.degree and follows_own_column:
-                    self.kept[place] = False
-                elif not self.training.fold and not self.constant[place]:
-                    raise span.error(names[place], column)
-            if places:
-                span.variables |= rank.variables
+                elif order.crosses_a_factor and (term in proper or names[j] in proper):
+                    self.constant[j] = False
+                elif order.crosses_a_factor:
+                    self.kept[j] = False
+                    relations[names[j]] = relation
+                elif order.degree and added and added[-1] in in_term:  # The end of a basis.
+                    self.kept[j] = False
+                elif not self.training.fold and not self.constant[j]:
+                    raise span.error(names[j], column)
         self.refuse_constants()
-        aliased = (self._aliased(relations),) if relations else ()
+        aliased: tuple[Aliased, ...] = ()
+        if relations:
+            matrix, prefix = np.column_stack(list(relations.values())), self.training.label("")
+            columns, used = self._involved(matrix)
+            aliased = (Aliased(tuple(relations), columns, self.centre[used], matrix[used], prefix),)
         if not self.training.intercept:
-            self._give_back_centres(ones)
+            self._undo_centring(ones)
         return aliased
 
-    def _give_back_centres(self, ones: Array | None) -> None:
+    def _undo_centring(self, ones: Array | None) -> None:
         """Leave the columns uncentred. `ones` is the combination of them that is 1 in every row.
 
         Where there is one, the others are centred through it, so that the default prior of a
@@ -487,47 +502,43 @@ class Standardizer:
             self.mixing[:, ones == 0] -= np.outer(ones, self.centre @ self.mixing[:, ones == 0])
         self.centre = np.zeros_like(self.centre)
 
-    def _add_all(self, span: Span, places: list[int]) -> bool:
-        columns = self.values[:, places] / self.unit[places]
-        varies = np.ptp(columns, axis=0) > _ROUNDING * self.size[places]
-        return bool(varies.all()) and span.add_all([self.columns.names[i] for i in places], columns)
+    def _add_at_once(self, span: Span, numbers: list[int]) -> bool:
+        columns, names = self.values[:, numbers] / self.unit[numbers], self.columns.names
+        varies = np.ptp(columns, axis=0) > self.rounding[numbers]
+        return bool(varies.all()) and span.add_all([names[j] for j in numbers], columns)
 
-    def _relation(self, place: int, added: list[int], makeup: Array) -> Array:
-        """The combination of the user's centred columns that is zero in every training row.
+    def _relation(self, j: int, added: list[int], coefficients: Array) -> Array:
+        """The vector v with (X - `centre`) v = 0 in every training row.
 
-        It is the standardized column at `place`, less its `makeup`: so much of the constant, and
-        so much of each column in `added`.
+        It says that standardized column j equals its regression on the columns in `added`. The
+        first of that regression's `coefficients` is the constant's.
         """
         weights = np.zeros(len(self.unit))
-        weights[place] = 1
-        weights[added] = -makeup[1:]
+        weights[j] = 1
+        weights[added] = -coefficients[1:]
         weights[abs(weights) < 1e-9] = 0  # Rounding must not draw in unrelated terms.
         return self.mixing @ (weights / self.unit)
 
-    def _aliased(self, relations: dict[str, Array]) -> Aliased:
-        """The dropped columns' relations, on only the terms that they involve."""
-        matrix = np.column_stack(list(relations.values()))
-        columns, used = self._columns_of(matrix)
-        return Aliased(
-            tuple(relations), columns, self.centre[used], matrix[used], self.training.label("")
-        )
-
-    def _columns_of(self, matrix: Array) -> tuple[Columns, Array]:
-        """The terms that some combinations of columns involve, and the places of their columns."""
-        terms = list(self.owners[matrix.any(axis=1)])
-        return self.columns.only(terms), np.flatnonzero(np.isin(self.owners, terms))
+    def _involved(self, combinations: Array) -> tuple[Columns, Array]:
+        """The terms that some combinations of columns involve, and the numbers of their columns."""
+        terms = list(self.term_of[combinations.any(axis=1)])
+        return self.columns.only(terms), np.flatnonzero(np.isin(self.term_of, terms))
 
     def block(self, terms: Collection[str]) -> Standardized | None:
         """The standardized columns of some terms, if they have any."""
-        own = np.flatnonzero(np.isin(self.owners, list(terms)) & self.kept)
-        if not len(own):
+        kept = np.flatnonzero(np.isin(self.term_of, list(terms)) & self.kept)
+        if not len(kept):
             return None
-        columns, used = self._columns_of(self.mixing[:, own])
-        mixing = self.mixing[np.ix_(used, own)]
+        columns, used = self._involved(self.mixing[:, kept])
+        mixing = self.mixing[np.ix_(used, kept)]
         if np.array_equal(mixing, np.eye(len(used))):
-            return Standardized(columns, self.centre[used], self.unit[own])
-        places = tuple(np.searchsorted(used, own).tolist())
-        return Standardized(columns, self.centre[used], self.unit[own], mixing, places)
+            return Standardized(columns, self.centre[used], self.unit[kept])
+        places = tuple(np.searchsorted(used, kept).tolist())
+        return Standardized(columns, self.centre[used], self.unit[kept], mixing, places)
+
+
+Blocks = dict[str, Standardized]
+"""The columns of some terms, by the terms' names in Stan."""
 
 
 def _two_valued(values: Array) -> Array:

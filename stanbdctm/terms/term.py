@@ -15,7 +15,7 @@ from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.book import SPIKE_AND_SLAB, Prior
 from stanbdctm.priors.parameters import OMEGA_GRID, Parameter, Reported, slab_probability
 from stanbdctm.terms.context import Covariate, Factor, Numeric, Reading, Training
-from stanbdctm.terms.standardized import Span, Standardized
+from stanbdctm.terms.standardized import Blocks, Span
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Term(ABC):
 
     `words` are the names before its brackets in a formula, and `known_as` its name among refused
     combinations. Its value `acts` by adding to a predictor, or by multiplying or narrowing the
-    baseline's gaps. A `rough` term has no slope.
+    baseline's gaps, which are the steps from one threshold to the next. A `rough` term is not
+    differentiable in its covariates.
     """
 
     template: ClassVar[str]
@@ -64,11 +65,11 @@ class Term(ABC):
 
     @property
     def lines(self) -> list[str]:
-        """The covariates of which it holds an unpenalized straight line."""
+        """The covariates whose straight lines are in its penalty's null space."""
         return []
 
-    def beside(self, linear: dict[str, Standardized], span: Span, training: Training) -> Self:
-        """The term as it stands beside the linear blocks, and the unpenalized columns so far."""
+    def beside(self, linear: Blocks, span: Span, training: Training) -> Self:
+        """The term less what it repeats of `span`, the unpenalized columns so far."""
         return self
 
     # What it reads
@@ -123,6 +124,10 @@ class Term(ABC):
         """Stan's other data."""
         return {}
 
+    def named(self, **data: Any) -> dict[str, Any]:
+        """Data under their names in Stan, which start with the term's."""
+        return {f"{self.name}_{suffix}": value for suffix, value in data.items()}
+
     # Its results
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
@@ -130,19 +135,19 @@ class Term(ABC):
         return []
 
     def summary_order(self) -> dict[str, int]:
-        """The places of those rows that lead their part of the summary, whatever their term."""
+        """The positions of rows that lead their part of the summary, whatever their term."""
         return {}
 
     def generated(self, unit: str) -> list[Reported]:
         """The labels of its other results in Stan's output."""
-        name, label, found = self.name, self.label, []
+        name, label, results = self.name, self.label, []
         if any(parameter.two_penalties for parameter in self.parameters()):
             for k, omega in enumerate(OMEGA_GRID, 1):
                 point, stan = f"omega({label}) = {omega:.2f}", f"{name}_omega_prob[{k}]"
-                found.append(Reported(point, stan, "probability", kind="omega"))
+                results.append(Reported(point, stan, "probability", kind="omega"))
         if self.scale_prior() == SPIKE_AND_SLAB:
-            found.append(Reported(label, f"{name}_inclusion", "probability", kind="inclusion"))
-        return found
+            results.append(Reported(label, f"{name}_inclusion", "probability", kind="inclusion"))
+        return results
 
     def origin(self, draws: Draws) -> Array | float:
         """What centring took from the term's value, and the thresholds must give back."""
@@ -184,9 +189,6 @@ class Term(ABC):
         if self.scale_prior() != SPIKE_AND_SLAB:
             return None
         return slab_probability(SPIKE_AND_SLAB, np.asarray(draws[f"{self.name}_sd"]))
-
-
-# Finds arguments that a formula states twice, of which only the last would be read.
 
 
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
