@@ -11,9 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-# Array types, and grouping of identical rows.
-
-
 Array = NDArray[Any]
 
 Draws = Mapping[str, Array]
@@ -24,8 +21,8 @@ def factorize(values: Any, **options: bool) -> tuple[Array, Any]:
     """Each value's code, and the distinct values: `pd.factorize` for any column's `.array`."""
     if type(values) is pd.arrays.NumpyExtensionArray:
         values = np.asarray(values)  # pandas 2 warns of its own wrapper.
-    codes, found = pd.factorize(values, **options)
-    return codes, found
+    codes, distinct = pd.factorize(values, **options)
+    return codes, distinct
 
 
 def distinct_rows(*matrices: Array) -> tuple[Array, Array]:
@@ -54,20 +51,16 @@ def count_of(draws: Draws) -> int:
     return len(next(iter(draws.values())))
 
 
-# `cached_property` without the lock that Python 3.11 gives it.
-#
-# That lock is shared by all instances of a class. A process that forks while another of its threads
-# holds it leaves a child that waits for ever. Python 3.12 has no such lock.
-
-
-__all__ = ["cached_property"]
-
 if TYPE_CHECKING or sys.version_info >= (3, 12):
-    from functools import cached_property
+    from functools import cached_property as cached_property
 else:
 
     class cached_property(functools.cached_property):
-        """A value that is computed on first use. Two threads may both compute it."""
+        """Without the lock that Python 3.11 shares among all the instances of a class.
+
+        A process that forks while another of its threads holds that lock leaves a child that waits
+        for ever. Without it, as in Python 3.12, two threads may both compute the value.
+        """
 
         def __init__(self, func: Callable[[Any], Any]) -> None:
             super().__init__(func)

@@ -1,4 +1,4 @@
-"""The design, from which the program, its data and predictions follow."""
+"""The design: one immutable value, from which the program, its data and predictions follow."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from stanbdctm.arguments import one_of
 from stanbdctm.arrays import Array, Draws, cached_property
@@ -23,9 +24,6 @@ from stanbdctm.terms.offset import Offset
 from stanbdctm.terms.specific import Specific
 from stanbdctm.terms.standardized import Aliased
 from stanbdctm.terms.term import Term
-
-# The design: one immutable value from which the program, its data and predictions follow.
-
 
 Inputs = dict[str, Array]
 """Each term's inputs for some rows, by the term's name."""
@@ -62,8 +60,8 @@ class Design:
     def predictors(self) -> dict[str, Predictor]:
         """The main predictor, and each further one that the model has, by name."""
         spec, unit = self.spec, "log mean" if self.family.on_mean else "h"
-        of_parts = [own for part in spec.parts for own in part.predictors]
-        declared = {own.name: own for own in (*self.family.predictors, *of_parts)}
+        of_parts = [p for part in spec.parts for p in part.predictors]
+        declared = {p.name: p for p in (*self.family.predictors, *of_parts)}
         return {MAIN: Predictor(MAIN, unit, None, spec.formula, self.shift)} | {
             name: replace(declared[name], formula=formula, terms=getattr(self, name))
             for name, formula in spec.further_formulas().items()
@@ -72,22 +70,14 @@ class Design:
     @cached_property
     def setting(self) -> Setting:
         """What the family and the parts are told of the model."""
-        spec = self.spec
-        return Setting(
-            self.response,
-            spec.link,
-            self.predictors,
-            self.shape,
-            self.priors,
-            spec.lowest,
-            spec.given,
-        )
+        link, lowest, given = self.spec.link, self.spec.lowest, self.spec.given
+        return Setting(self.response, link, self.predictors, self.shape, self.priors, lowest, given)
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
         """What wraps the family, from the innermost outwards."""
-        found = (part(self.family, self.setting) for part in self.spec.parts)
-        return tuple(part for part in found if not part.idle)
+        parts = (part(self.family, self.setting) for part in self.spec.parts)
+        return tuple(part for part in parts if not part.unused)
 
     @property
     def transformation(self) -> Transformation | None:
@@ -102,13 +92,13 @@ class Design:
     @property
     def only_shifts(self) -> bool:
         """Whether the terms move the family's h alike at every outcome."""
-        own = [self.setting.terms(predictor.name) for predictor in self.family.predictors]
-        return not self.shape and not any(own)
+        further = [self.setting.terms(predictor.name) for predictor in self.family.predictors]
+        return not self.shape and not any(further)
 
     @property
     def zeros(self) -> str:
         """The name of the formula that models the zeros, or nothing."""
-        return next((name for name, own in self.predictors.items() if own.of_zeros), "")
+        return next((name for name, p in self.predictors.items() if p.of_zeros), "")
 
     def facts(self) -> dict[str, str]:
         """What a reader should know of the model, but for its main formula."""
@@ -130,18 +120,18 @@ class Design:
     def ratio_name(self, prefix: str = "") -> tuple[str, int] | None:
         """What exp(sign * coefficient) is in the predictor with this prefix, and that sign."""
         if prefix:
-            ratio = next(own.ratio for own in self.predictors.values() if own.prefix == prefix)
+            ratio = next(p.ratio for p in self.predictors.values() if p.prefix == prefix)
             return None if ratio is None else (ratio, 1)
-        if (found := self.family.ratio(self.setting)) is None:
+        if (of_family := self.family.ratio(self.setting)) is None:
             return None
-        name = found[0] if self.spec.exposure_column is None else "rate ratio"
-        return name + ",".join(filter(None, [part.caveat for part in self.parts])), found[1]
+        name = of_family[0] if self.spec.exposure_column is None else "rate ratio"
+        return name + ",".join(filter(None, [part.caveat for part in self.parts])), of_family[1]
 
     @property
     def terms_by_prefix(self) -> dict[str, tuple[Term, ...]]:
         """The terms, by the prefix of their labels. The `cs()` terms are among the main ones."""
-        found = {own.prefix: own.terms for own in self.predictors.values()}
-        return found | {"": self.shift + self.shape}
+        terms = {p.prefix: p.terms for p in self.predictors.values()}
+        return terms | {"": self.shift + self.shape}
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -159,7 +149,7 @@ class Design:
     @property
     def group_columns(self) -> set[str]:
         """The columns that name groups."""
-        return {name for term in self.terms for own in term.groupings for name in own.columns}
+        return {name for term in self.terms for g in term.groupings for name in g.columns}
 
     @property
     def only_groups(self) -> set[str]:
@@ -179,18 +169,22 @@ class Design:
         }
         return [name for name in self.spec.covariate_columns() if name in used]
 
+    def distribution_parameters(self) -> list[Parameter]:
+        """Stan's parameters for the family and the parts."""
+        of_parts = [parameter for part in self.parts for parameter in part.parameters()]
+        return self.family.parameters(self.setting) + of_parts
+
     def parameters(self) -> list[Parameter]:
         """Stan's parameters, in the program's order."""
-        found = self.family.parameters(self.setting)
-        found += [parameter for part in self.parts for parameter in part.parameters()]
+        parameters = self.distribution_parameters()
         prefixes = {
             term.name: prefix for prefix, terms in self.terms_by_prefix.items() for term in terms
         }
         for term in self.declared:
             for parameter in term.parameters():
                 labels = tuple(prefixes[term.name] + label for label in parameter.labels)
-                found.append(replace(parameter, labels=labels))
-        return found
+                parameters.append(replace(parameter, labels=labels))
+        return parameters
 
     def inputs(self, reading: Reading) -> Inputs:
         """Every term's inputs."""
@@ -215,7 +209,7 @@ class Design:
             absent = self.only_groups
         elif new_groups != "error":
             absent = self.only_groups - set(map(str, data.columns))
-        wanted = [*self.response.columns * response, *self.spec.covariate_columns()]
+        wanted = [*(self.response.columns if response else ()), *self.spec.covariate_columns()]
         columns = [name for name in dict.fromkeys(wanted) if name not in absent]
         frame = table.new_rows(data, columns, self.spec.missing_values)
         reading = Reading(frame, new_groups, seed, groups=groups)
@@ -228,12 +222,10 @@ class Design:
 
     def _refuse_a_unit_exposure(self, frame: pd.DataFrame) -> None:
         """An exposure of 1 is a usual way to ask for a rate, which a two-part model lacks."""
-        name = self.spec.exposure_column
-        for term in self.shift if name is not None else ():
-            if (
-                isinstance(term, Offset)
-                and (unit := term.far_out(frame) & (frame[name] == 1)).any()
-            ):
+        if (name := self.spec.exposure_column) is None:
+            return
+        for offset in (term for term in self.shift if isinstance(term, Offset)):
+            if (unit := offset.far_out(frame) & (frame[name] == 1)).any():
                 raise InputError(
                     f"An exposure of 1 is far outside the training range of {name}. With zero=, "
                     "the mean is not proportional to the exposure, so this would be no rate "
@@ -247,24 +239,24 @@ def take(inputs: Inputs, rows: Array | slice) -> Inputs:
     return {name: values[rows] for name, values in inputs.items()}
 
 
-# The one list of a model's results: for the summary, and for the labels of Stan's output.
-
-
 def reported(design: Design, draws: Draws) -> list[Reported]:
-    """The summary's rows: each predictor's, and then the family's and the parts' own."""
+    """The summary's rows: each predictor's, and then the family's and the parts' own.
+
+    It is the one list of a model's results, and labels Stan's output too.
+    """
     main, *further = design.predictors.values()
     rows = {row.label: row for row in _rows(main.terms, draws, main.unit)}
-    own = design.family.reported(design.setting, draws, rows)
+    of_distribution = design.family.reported(design.setting, draws, rows)
     intercepts = design.family.intercepts(design.setting, draws)
     for part in design.parts:
-        own += part.reported(draws)
+        of_distribution += part.reported(draws)
         intercepts |= part.intercepts(draws)
-    found = list(rows.values())
+    of_predictors = list(rows.values())
     for predictor in further:
         if predictor.name in intercepts:
-            found.append(intercepts[predictor.name])
-        found += _prefixed(predictor.prefix, _rows(predictor.terms, draws, predictor.unit))
-    return found + own
+            of_predictors.append(intercepts[predictor.name])
+        of_predictors += _prefixed(predictor.prefix, _rows(predictor.terms, draws, predictor.unit))
+    return of_predictors + of_distribution
 
 
 def generated(design: Design) -> list[Reported]:
@@ -288,29 +280,26 @@ def _prefixed(prefix: str, quantities: list[Reported]) -> list[Reported]:
     return [replace(quantity, label=prefix + quantity.label) for quantity in quantities]
 
 
-# The log density of each prior at the draws, for ArviZ's analysis of prior sensitivity.
-
-
 def log_priors(design: Design, draws: Draws) -> dict[str, Array]:
     """For each label of `design.priors`, the log density at each draw, summed over its entries.
 
-    It is the density of the quantity that the prior is on, up to a constant and with no Jacobian.
-    Flat priors are left out. So are priors that depend on other parameters, as those of spline
-    weights and group effects do: scaling them would change the model, and not only its prior.
+    ArviZ's analysis of prior sensitivity scales these. Each is the density of the quantity that the
+    prior is on, up to a constant and with no Jacobian. Flat priors are left out. So are priors that
+    depend on other parameters, as those of spline weights and group effects do: scaling them would
+    change the model, and not only its prior.
     """
-    found: dict[str, Array] = {}
-    for label, values in _quantities(design, draws):
+    logs: dict[str, Array] = {}
+    for label, values in _under_priors(design, draws):
         prior = design.priors.get(label)
         if prior and prior.family != "flat" and values.size:
-            log = _log_density(prior, values).reshape(len(values), -1).sum(axis=1)
-            found[label] = found.get(label, 0) + log
-    return {label: found[label] for label in design.priors if label in found}
+            log = prior_log_density(prior, values).reshape(len(values), -1).sum(axis=1)
+            logs[label] = logs.get(label, 0) + log
+    return {label: logs[label] for label in design.priors if label in logs}
 
 
-def _quantities(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
+def _under_priors(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
     """Labels, and the draws of what each one's prior is on."""
-    own = design.family.parameters(design.setting)
-    for parameter in own + [p for part in design.parts for p in part.parameters()]:
+    for parameter in design.distribution_parameters():
         if parameter.labels:
             yield parameter.labels[0], draws[parameter.name]
     of_terms = set()
@@ -329,12 +318,19 @@ def _quantities(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
                 yield label, row.draws
 
 
-def _log_density(prior: Prior, x: Array) -> Array:
+def prior_log_density(prior: Prior, x: Array) -> Array:
+    """The log density at each x, with the arguments as Stan has them."""
+    if prior.family in ("normal", "student_t"):  # Every fit asks for these.
+        *degrees, centre, scale = prior.arguments
+        squares = np.ascontiguousarray((x - centre) / scale) ** 2
+        if not degrees:
+            return np.asarray(-squares / 2 - np.log(np.sqrt(2 * np.pi)) - np.log(scale))
+        (nu,) = degrees
+        constant = np.log(special.poch(nu / 2, 0.5)) - (np.log(nu) + np.log(np.pi)) / 2
+        return np.asarray(constant - (nu + 1) / 2 * np.log1p(squares / nu) - np.log(scale))
     from scipy import stats  # It is slow to import, and nothing else here needs it.
 
     known: dict[str, Any] = {
-        "normal": stats.norm.logpdf,
-        "student_t": stats.t.logpdf,
         "cauchy": stats.cauchy.logpdf,
         "logistic": stats.logistic.logpdf,
         "double_exponential": stats.laplace.logpdf,
@@ -342,7 +338,7 @@ def _log_density(prior: Prior, x: Array) -> Array:
         "gamma": lambda x, shape, rate: stats.gamma.logpdf(x, shape, scale=1 / rate),
         "inv_gamma": lambda x, shape, scale: stats.invgamma.logpdf(x, shape, scale=scale),
         "lognormal": lambda x, mean, sd: stats.lognorm.logpdf(x, sd, scale=np.exp(mean)),
-        "variance_inv_gamma": lambda x, *own: known["inv_gamma"](x**2, *own) + np.log(2 * x),
+        "variance_inv_gamma": lambda x, a, b: known["inv_gamma"](x**2, a, b) + np.log(2 * x),
         "spike_and_slab": lambda x, *sds: np.logaddexp(*(stats.norm.logpdf(x, 0, s) for s in sds)),
         "lkj": lambda correlations, eta: (eta - 1) * np.linalg.slogdet(correlations)[1],
     }

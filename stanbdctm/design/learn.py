@@ -1,4 +1,4 @@
-"""Builds a design from a specification and a clean table."""
+"""Learns a design from a specification and a clean table, and refuses what it would not use."""
 
 from dataclasses import replace
 from typing import Any
@@ -56,26 +56,29 @@ def learn_design(
     )
     if not training.quiet and (whole := _with_factors_of_smooths(spec, training)) != spec:
         return learn_design(whole, frame, weights)
-    response, family = _distribution(spec, training)
+    response, family = _learn_distribution(spec, training)
     if isinstance(family, Transformation):
-        cuts = [] if family.continuous else family.reported_cuts.tolist()
-        thresholds = tuple(map(response.cut_label, cuts))
+        outcomes = [] if family.continuous else family.reported_outcomes.tolist()
+        thresholds = tuple(map(response.cut_label, outcomes))
         training = replace(training, thresholds=thresholds, anchor=family.anchor)
 
-    shift, linear, aliased = _additive(training)
+    shift, linear, aliased = _learn_additive(training)
     further: dict[str, tuple[Term, ...]] = dict.fromkeys(FURTHER_FORMULAS, ())
     for name in spec.further_formulas():
         if name in ("zero", "inflation") and not predictors[name].intercept:
             training.refuse(f"{name}= always has an intercept. Leave out 0 + and - 1 there.")
         part_training = replace(training, name=name, predictor=predictors[name], intercept=True)
-        further[name], _, more = _additive(part_training)
+        further[name], _, more = _learn_additive(part_training)
         aliased += more
-    shape = _specific(linear, family, training) if isinstance(family, Transformation) else ()
+    shape = _learn_specific(linear, family, training) if isinstance(family, Transformation) else ()
     book.check_all_used()
     design = Design(
         spec, response, family, shift, shape, **further, priors=book.chosen, aliased=aliased
     )
-    _check_maps(design, training)
+    on_maps = [term for term in design.terms if term.known_as == "mrf()"]
+    regions = {covariate.expression.name for term in on_maps for covariate in term.covariates}
+    if unused := sorted(training.neighbours.keys() - regions):
+        raise InputError(f"neighbours= has a map of {some(unused)}, but no mrf() term reads it.")
     formulas = [predictor.formula for predictor in design.predictors.values()]
     for doubt in (*(d for f in formulas for d in repeated_arguments(f)), *book.doubts):
         training.refuse(doubt)
@@ -84,7 +87,7 @@ def learn_design(
     for part in design.parts:
         part.warn(training)
     # Groups have no limit, and a map has its own.
-    maps = {p.name for t in design.terms if t.known_as == "mrf()" for p in t.parameters()}
+    maps = {p.name for term in on_maps for p in term.parameters()}
     size = sum(p.size for p in design.parameters() if not p.by_group and p.name not in maps)
     arguments.DESIGN_COLUMNS.check(size, "The model")
     return design
@@ -122,38 +125,26 @@ def _with_factors_of_smooths(spec: Specification, training: Training) -> Specifi
     return spec
 
 
-def _check_maps(design: Design, training: Training) -> None:
-    """Refuse a map that no term reads."""
-    read = {
-        c.expression.name
-        for term in design.terms
-        if term.known_as == "mrf()"
-        for c in term.covariates
-    }
-    if unused := sorted(training.neighbours.keys() - read):
-        raise InputError(f"neighbours= has a map of {some(unused)}, but no mrf() term reads it.")
-
-
-def _distribution(spec: Specification, training: Training) -> tuple[Response, Family]:
+def _learn_distribution(spec: Specification, training: Training) -> tuple[Response, Family]:
     """Learn the response and the family, and let the parts check them and choose their priors."""
-    outcome, kind = parse.parse_outcome(spec.formula), spec.family_class
+    outcome, family_class = parse.parse_outcome(spec.formula), spec.family_class
     if reused := set(outcome.columns()[:1]) & set(spec.covariate_columns()):
         raise FormulaError(f"{reused.pop()!r} is the response, so it cannot be a covariate too.")
     response = Response.learn(
-        outcome, training, kind.outcomes, spec.levels, spec.truncate, spec.scores
+        outcome, training, family_class.outcomes, spec.levels, spec.truncate, spec.scores
     )
     seen = training.weights > 0
     sample = Sample(response, *response.ranges(training.frame[seen]), training.weights[seen], spec)
     response.check_variation(sample.low, sample.high, training.quiet, training.priors.paper)
     for part in spec.parts:
         part.check(sample, training)
-    family = kind.learn(sample, training)
+    family = family_class.learn(sample, training)
     for part in spec.parts:
         part.learn_priors(training)
     return response, family
 
 
-def _additive(
+def _learn_additive(
     training: Training,
 ) -> tuple[tuple[Term, ...], dict[str, Standardized], tuple[Aliased, ...]]:
     """The terms that add up to one predictor, its linear blocks, and the columns left out."""
@@ -178,26 +169,23 @@ def _additive(
     return (*blocks, *(term.beside(linear, span, training) for term in others)), linear, aliased
 
 
-def _specific(
+def _learn_specific(
     linear: dict[str, Standardized], baseline: Transformation, training: Training
 ) -> tuple[Specific, ...]:
     """The terms that change the gaps, in the formula's order."""
     specs = [spec for spec in training.predictor.special if spec.kind.acts != "adds"]
     if specs and not len(baseline.spacing):
         raise FormulaError("With two categories cs() changes nothing. Write the plain term.")
-    found = {
+    by_label = {
         term.label: term
         for kind in dict.fromkeys(spec.kind for spec in specs)
         for term in kind.learn_all([s for s in specs if s.kind is kind], linear, baseline, training)
     }
-    return tuple(found[spec.label] for spec in specs if spec.label in found)
-
-
-# What a model is given and does not use. Such arguments are refused, and such labels dropped.
+    return tuple(by_label[spec.label] for spec in specs if spec.label in by_label)
 
 
 def refuse_for_family(design: Design, **stated: object) -> None:
-    """`stated` are arguments as the user gave them, with None for those left out."""
+    """Refuse arguments that the family ignores. `stated` has None for those left out."""
     family = design.family
     for name, value in stated.items():
         if value is not None and name not in family.options and value not in family.links:
@@ -210,7 +198,7 @@ def refuse_for_family(design: Design, **stated: object) -> None:
 
 
 def refuse_for_method(method: str, warmup: int | None, adapt_delta: float | None) -> None:
-    """The arguments are those of `Model.fit`."""
+    """Refuse arguments of `Model.fit` that the method ignores."""
     if warmup is not None and method == "laplace":
         raise InputError('warmup= does not go with method="laplace". Leave it out.')
     if adapt_delta is not None and method in ("laplace", "metropolis"):
@@ -218,7 +206,7 @@ def refuse_for_method(method: str, warmup: int | None, adapt_delta: float | None
 
 
 def without_unused_labels(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    """Categories and an index's levels outlive their rows, and may name people who withdrew.
+    """Drop categories and index levels that outlived their rows, and may name people who withdrew.
 
     Those stay that the model has a place for, as the response and `mo()` have for an empty level.
     """

@@ -10,9 +10,6 @@ from stanbdctm.data import table
 from stanbdctm.design.specification import Specification
 from stanbdctm.errors import InputError, some, suggest
 
-# How much each row counts.
-
-
 _TRUE, _FALSE = ("true", "t", "yes", "1"), ("false", "f", "no", "0")
 
 
@@ -86,7 +83,7 @@ def _column(frame: pd.DataFrame, name: str | None) -> Array:
     return table.as_numbers(column.to_numpy(), name, frame.index)
 
 
-# Columns that a user names in an argument such as `by=`, and the groups of rows that they make.
+# Columns that a user names in an argument such as `by=`
 
 
 def for_each_row(values: Any, name: str, index: pd.Index, kept: Array) -> Any:
@@ -100,8 +97,8 @@ def for_each_row(values: Any, name: str, index: pd.Index, kept: Array) -> Any:
         values = values.reindex(index[kept])
     if np.ndim(values) != 1 or len(values) not in (len(index), kept.sum()):
         raise InputError(f"{name} needs one value, or one for each of the {len(index)} rows.")
-    own = pd.Series(values).array
-    return own[kept] if len(own) == len(index) else own
+    array = pd.Series(values).array
+    return array[kept] if len(array) == len(index) else array
 
 
 def named_column(
@@ -135,10 +132,10 @@ def group_numbers(keys: list[pd.Series], rows: int) -> tuple[Array, pd.Index | N
         return group, None
     for key in keys:
         try:
-            codes, found = pd.factorize(key, sort=True)
+            codes, levels = pd.factorize(key, sort=True)
         except TypeError:
             raise InputError(f"by={key.name!r} holds values that cannot be ordered.") from None
-        codes = np.where(codes < 0, len(found), codes)
-        _, first, group = np.unique(group * (len(found) + 1) + codes, True, True)
+        codes = np.where(codes < 0, len(levels), codes)
+        _, first, group = np.unique(group * (len(levels) + 1) + codes, True, True)
     labels = pd.MultiIndex.from_arrays([key.iloc[first] for key in keys])
     return group, labels if len(keys) > 1 else labels.get_level_values(0)

@@ -31,7 +31,6 @@ def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> None:
     `data` is the user's own table, which may carry a file's value labels.
     """
     weights = frequencies(design.spec, frame)
-    frame, weights = frame[weights > 0], weights[weights > 0]
     covariates = {c.expression.source: c for term in design.terms for c in term.covariates}
     doubts = [
         *_missing_codes(design, frame, weights, data),
@@ -43,7 +42,10 @@ def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> None:
     ]
     if doubts:
         raise InputError("\n".join(dict.fromkeys(doubts)))
-    for misfit in (*_ratings(design, frame, weights), *_population(design, frame, weights)):
+    for misfit in (
+        *_ratings(design, frame, weights),
+        *_survey_weights_as_frequencies(design, frame, weights),
+    ):
         warn(misfit)
 
 
@@ -71,13 +73,13 @@ def _missing_codes(
             if (listed := _listed(design, name)) == ():
                 continue
             words = [w for w in ranked if isinstance(w, str) and name == expression.name]
-            doubted: dict[table.Label, str] = {w: w for w in suspects.non_answers(words, True)}
-            doubted |= {code: table.text(code) for code in _far_codes(frame[name], weights)}
+            suspect: dict[table.Label, str] = {w: w for w in suspects.non_answers(words, True)}
+            suspect |= {code: table.text(code) for code in _far_codes(frame[name], weights)}
             if labelled := table.non_answers(data, name):
                 present = {*words, *frame[name].unique()}
-                doubted |= {code: label for code, label in labelled.items() if code in present}
-            if doubted and not any(code in named for code in doubted):
-                yield _missing(name, doubted, listed or (), frame)
+                suspect |= {code: label for code, label in labelled.items() if code in present}
+            if suspect and not any(code in named for code in suspect):
+                yield _code_message(name, suspect, listed or (), frame)
 
 
 def _far_codes(column: pd.Series, weights: Array) -> list[float]:
@@ -91,19 +93,19 @@ def _far_codes(column: pd.Series, weights: Array) -> list[float]:
     return [int(code) if code.is_integer() else code for code in far]
 
 
-def _missing(
-    name: str, doubted: Mapping[table.Label, str], listed: tuple, frame: pd.DataFrame
+def _code_message(
+    name: str, suspect: Mapping[table.Label, str], listed: tuple, frame: pd.DataFrame
 ) -> str:
-    coded = table.codes_of(frame[name].array, list(doubted)) >= 0
+    coded = table.codes_of(frame[name].array, list(suspect)) >= 0
     where = f"{coded.sum()} of {len(frame)}: {table.rows(frame.index, coded)}"
     shown = ", ".join(
         f"{code!r} = {label!r}" if label != table.text(code) else repr(code)
-        for code, label in doubted.items()
+        for code, label in suspect.items()
     )
     blank = f"blank {some(listed)} in the table and " if listed else ""
     return (
         f"{name} has {shown} ({where if coded.any() else 'in no row'}), which looks like a code "
-        f"for a missing answer. If it is one, pass missing_values={ {name: [*listed, *doubted]} } "
+        f"for a missing answer. If it is one, pass missing_values={ {name: [*listed, *suspect]} } "
         f'and missing="drop". If it is a real value, {blank}pass missing_values={ {name: []} }.'
     )
 
@@ -146,10 +148,8 @@ def _text_as_factors(covariates: Mapping[str, Covariate], frame: pd.DataFrame) -
                 "For a trend in days, convert them with pd.to_datetime, or write them as 2024-12-31"
             )
         elif amounts := suspects.dressed_numbers(words):
-            held, cure = (
-                some(amounts, 3),
-                "For one slope, write them as plain numbers, like -1200.5",
-            )
+            held = some(amounts, 3)
+            cure = "For one slope, write them as plain numbers, like -1200.5"
         else:
             continue
         yield (
@@ -169,9 +169,8 @@ def _spellings(design: Design, frame: pd.DataFrame) -> Iterator[str]:
             read.append((expression, f"write I({expression.source}) in the formula"))
     for expression, keep in read:
         name = _plain_column(expression)
-        listed = any(
-            k.arg == "levels" for k in getattr(syntax.tree(expression.source), "keywords", ())
-        )
+        keywords = getattr(syntax.tree(expression.source), "keywords", ())
+        listed = any(keyword.arg == "levels" for keyword in keywords)
         if not name or listed or frame[name].dtype.kind != "O":
             continue
         words = [label for label in frame[name].unique() if isinstance(label, str)]
@@ -225,6 +224,7 @@ def _short_panels(
 
 
 def _ratings(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
+    """A response that is fitted as a count, and looks like a rating."""
     response = design.response
     first = response.expressions[0]
     plain = response.kind == "exact" and not response.smallest and _is_column(first)
@@ -238,7 +238,9 @@ def _ratings(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[st
             )
 
 
-def _population(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
+def _survey_weights_as_frequencies(
+    design: Design, frame: pd.DataFrame, weights: Array
+) -> Iterator[str]:
     """Frequencies have small cells or fill a cross-table, and a survey's weights do neither."""
     total = weights.sum(dtype=float)
     if len(frame) < 30 or total < 20_000 or np.median(weights) < 50 or weights.min() < 2:

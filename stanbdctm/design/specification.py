@@ -1,7 +1,7 @@
 """A model's arguments, checked, apart from its table."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
 from itertools import islice
 from numbers import Real
@@ -22,9 +22,6 @@ from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
 from stanbdctm.terms.offset import Exposure
 
-# Refuses arguments that cannot go together. Families and parts say which, and why.
-
-
 _NOT_WITH_A_SURVEY = {
     "group terms": "the design's adjustment does not apply to group effects. Leave the group terms "
     "out and pass the grouping as clusters=, or keep them and leave the design out",
@@ -35,28 +32,13 @@ _REFUSED = {
     "heaps=": {"cs()": "a heap has no neighbours among the gaps. Use scale= for varying spread"},
     **dict.fromkeys(["survey_weights=", "strata=", "clusters="], _NOT_WITH_A_SURVEY),
 }
-
-
-def refuse_combinations(
-    used: Collection[str], family: type[Family], parts: Sequence[type[Part]]
-) -> None:
-    """Raise an error for the first pair among the arguments and kinds of term that are `used`."""
-    rules = [(f"{part.argument}=", part.refused) for part in parts]
-    rules += [(first, refused) for first, refused in _REFUSED.items() if first in used]
-    for first, refused in [*rules, (family.asked_as, family.refused)]:
-        for second, reason in refused.items():
-            if second in used:
-                raise InputError(f"{first} does not go with {second}: {reason}.")
-
+"""Pairs that cannot go together, and why. Families and parts list their own in `refused`."""
 
 FURTHER_FORMULAS = ("hurdle", "zero", "inflation", "scale")
 """The arguments that take a further formula, in the summary's order."""
 
 SURVEY = ("survey_weights", "strata", "clusters")
 """The arguments that name the columns of a sampling design."""
-
-_ORDINAL_ELSEWHERE = ("binomial", "bernoulli", "cumulative")
-"""Other packages' families that are `family="ordinal"` here."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +89,8 @@ class Specification:
         if given["baseline_k"] is not None:
             given["baseline_k"] = whole_number(given["baseline_k"], "baseline_k", 4)
         given["missing_values"] = checked_missing_values(given["missing_values"])
-        given["heaps"], given["neighbours"] = (
-            _heaps(given["heaps"]),
-            checked_maps(given["neighbours"]),
-        )
+        given["heaps"] = _heaps(given["heaps"])
+        given["neighbours"] = checked_maps(given["neighbours"])
         given["scores"] = _scores(given.get("scores"))
         stated = [name for name, value in given.items() if _is_stated(value) and name != "link"]
         spec = cls(**_with_defaults(given))
@@ -127,14 +107,20 @@ class Specification:
         return spec
 
     def _check_together(self, stated: Collection[str]) -> None:
+        """Refuse the first pair of stated arguments or kinds of term that cannot go together."""
         family = self.family_class
         for name in stated:
-            # An argument at its default value does no harm. A saved model states them all.
+            # An argument at its default value does no harm. A search's candidate states them all.
             if name not in family.options and getattr(self, name) != _DEFAULTS[name]:
                 _refuse_elsewhere(name)
         special = [term for predictor in self.predictors().values() for term in predictor.special]
         used = {f"{name}=" for name in stated} | {term.kind.known_as for term in special}
-        refuse_combinations(used, family, self.parts)
+        rules = [(f"{part.argument}=", part.refused) for part in self.parts]
+        rules += [(first, refused) for first, refused in _REFUSED.items() if first in used]
+        for first, refused in [*rules, (family.name_in_errors, family.refused)]:
+            for second, reason in refused.items():
+                if second in used:
+                    raise InputError(f"{first} does not go with {second}: {reason}.")
 
     @property
     def family_class(self) -> type[Family]:
@@ -145,7 +131,7 @@ class Specification:
     def parts(self) -> list[type[Part]]:
         """The parts that wrap it, from the innermost outwards."""
         asked = [part for part in PARTS if _is_stated(getattr(self, part.argument))]
-        return [part for part in asked if part.argument not in self.family_class.built_in]
+        return [part for part in asked if part.argument not in self.family_class.absorbs]
 
     @property
     def lowest(self) -> int:
@@ -155,7 +141,7 @@ class Specification:
     @property
     def given(self) -> int:
         """The t for which they divide by P(Y >= t), or 0."""
-        return max((part.given(self) for part in self.parts), default=0)
+        return max((part.truncates_at(self) for part in self.parts), default=0)
 
     @property
     def exposure_column(self) -> str | None:
@@ -174,14 +160,14 @@ class Specification:
 
     def predictors(self) -> dict[str, parse.RightSide]:
         """Each formula's right-hand side, parsed, by its predictor's name."""
-        found = {MAIN: parse.parse(self.formula, GRAMMAR)[1]}
+        parsed = {MAIN: parse.parse(self.formula, GRAMMAR)[1]}
         if self.exposure is not None:
-            found[MAIN].special.append(Exposure.of(self.exposure))
+            parsed[MAIN].special.append(Exposure.of(self.exposure))
         for name, formula in self.further_formulas().items():
-            found[name] = parse.parse_part(formula, name, GRAMMAR)
-            if any(term.kind.acts != "adds" for term in found[name].special):
+            parsed[name] = parse.parse_part(formula, name, GRAMMAR)
+            if any(term.kind.acts != "adds" for term in parsed[name].special):
                 raise FormulaError(f"cs() belongs in the main formula, not in {name}=.")
-        return found
+        return parsed
 
     def covariate_columns(self) -> list[str]:
         """The columns that prediction needs."""
@@ -203,9 +189,9 @@ class Specification:
             for term in predictor.special:
                 naming = {"group terms": term.expressions, "mrf()": term.expressions}
                 groups = (naming | {"ar()": (term.by,)}).get(term.kind.known_as, ())
-                own = [s for s in groups if s and syntax.columns_in(s) == [s]]
-                names += own
-                sources += [source for source in term.sources() if source not in own]
+                bare = [s for s in groups if s and syntax.columns_in(s) == [s]]
+                names += bare
+                sources += [source for source in term.sources() if source not in bare]
             others += [column for source in sources for column in syntax.columns_in(source)]
         return [name for name in dict.fromkeys(names) if name is not None and name not in others]
 
@@ -223,7 +209,7 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     An exposure or an offset asks for effects on the log of the mean. The negative binomial gives
     those more reliably than a learned shape, so it is their family unless it cannot be.
     """
-    if str(given["family"]).lower() in _ORDINAL_ELSEWHERE:
+    if str(given["family"]).lower() in ("binomial", "bernoulli", "cumulative"):  # Other packages'.
         raise InputError(
             f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
             'and yes, use family="ordinal".'
@@ -248,8 +234,8 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError('exposure= makes the mean proportional to it, so it needs effects="mean".')
     if effects not in by_effects:
         asked = "exposure=" if exposed else f'effects="{effects}"'
-        way = " To allow for a column in ordered categories, add it to the formula." * exposed
-        raise InputError(f'{asked} is for family="count".{way}')
+        way = " To allow for a column in ordered categories, add it to the formula."
+        raise InputError(f'{asked} is for family="count".{way if exposed else ""}')
     if family is None:
         fixed_shape = effects == "mean" and "cs()" not in terms and not _states_a_shape(given)
         family = "negbinomial" if fixed_shape else "count"
@@ -294,11 +280,9 @@ def _is_stated(value: Any) -> bool:
 
 def _refuse_elsewhere(name: str) -> None:
     """Refuse an argument if it belongs to other families."""
-    owners = [
-        f'"{f}"' for f, own in FAMILIES.items() if any(name in c.options for c in own.values())
-    ]
+    owners = [f for f in FAMILIES if any(name in cls.options for cls in FAMILIES[f].values())]
     if owners:
-        raise InputError(f"{name}= is for family={' or '.join(owners)}.")
+        raise InputError(f"{name}= is for family=" + " or ".join(f'"{f}"' for f in owners) + ".")
 
 
 def _scores(given: Any) -> tuple[float, ...] | None:

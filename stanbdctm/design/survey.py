@@ -5,6 +5,7 @@ rows that were given make the design, since how many clusters miss a domain is a
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ class Survey:
     empty: Array | int = 0
 
     @classmethod
-    def of(cls, spec: Specification, frame: pd.DataFrame) -> "Survey":
+    def of(cls, spec: Specification, frame: pd.DataFrame) -> Self:
         """The design of rows of positive weight. A column that they lack plays no part."""
         strata, clusters = (_codes(frame, name) for name in (spec.strata, spec.clusters))
         if strata is None:
@@ -56,9 +57,7 @@ class Survey:
         return cls(cluster, stratum, copies, np.maximum(sampled - np.bincount(stratum, copies), 0))
 
     @classmethod
-    def of_new(
-        cls, spec: Specification, new: pd.DataFrame, fitted: pd.DataFrame
-    ) -> "Survey | None":
+    def of_new(cls, spec: Specification, new: pd.DataFrame, fitted: pd.DataFrame) -> Self | None:
         """The design of those `new` rows that have weight, as a domain of the `fitted` survey.
 
         Rows that lack the response or a column of the design are no part of a sample: None.
@@ -73,19 +72,18 @@ class Survey:
             places, labels = factorize(fitted[spec.strata].array)
             known = np.append(known[np.unique(places, return_index=True)[1]], 0)
             strata = table.select_columns(new, [spec.strata])[spec.strata].array
-            sampled = np.maximum(
-                sampled, known[table.codes_of(strata, [*map(table.label, labels)])]
-            )
+            in_fitted = table.codes_of(strata, [*map(table.label, labels)])
+            sampled = np.maximum(sampled, known[in_fitted])
         return cls.of(spec, new.assign(**{SAMPLED: sampled})[row_weights(spec, new) > 0])
 
     @classmethod
-    def if_complex(cls, spec: Specification, frame: pd.DataFrame) -> "Survey | None":
+    def if_complex(cls, spec: Specification, frame: pd.DataFrame) -> Self | None:
         """The design, unless one weight for each row says all that there is to it."""
         both = spec.weights is not None and spec.survey_weights is not None
         return cls.of(spec, frame) if both or {spec.strata, spec.clusters} != {None} else None
 
     @classmethod
-    def of_groups(cls, groups: Array) -> "Survey":
+    def of_groups(cls, groups: Array) -> Self:
         """Rows in groups that are independent of each other."""
         cluster, distinct = pd.factorize(groups)
         return cls(cluster, np.zeros(len(distinct), dtype=int), np.ones(len(distinct), dtype=int))
@@ -188,7 +186,7 @@ def check_clusters(design: Design, frame: pd.DataFrame) -> None:
             "Otherwise give each such stratum the label of a similar one, or leave strata= out, "
             "which errs towards wider intervals."
         )
-    if (free := survey.degrees_of_freedom) < _LEAST_FREEDOM:
+    if (freedom := survey.degrees_of_freedom) < _LEAST_FREEDOM:
         way_out = "Merge some strata, or leave strata= out."
         if np.any(survey.empty):
             way_out = "Fit the whole survey with the domain's column in the formula, and use by=."
@@ -198,8 +196,8 @@ def check_clusters(design: Design, frame: pd.DataFrame) -> None:
                 f"C({spec.clusters}) to the formula."
             )
         raise InputError(
-            f"The rows lie in {survey.copies.sum():,.0f} {what}s, with {free} degrees of freedom, "
-            f"and an error needs {_LEAST_FREEDOM}. {way_out}"
+            f"The rows lie in {survey.copies.sum():,.0f} {what}s, with {freedom} degrees of "
+            f"freedom, and an error needs {_LEAST_FREEDOM}. {way_out}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Chooses the engine."""
+"""Which engine a fit runs on, and the notice when an installed CmdStan is passed over."""
 
 import sys
 
@@ -14,9 +14,8 @@ _said: set[str] = set()
 def choose_engine(name: str, progress: bool = False) -> Engine:
     """The named engine, or for "auto" the one that finishes sooner.
 
-    That is the embedded one in nearly every run measured, even against a program that CmdStan has
-    already compiled (docs/speed.md). So the choice, and with it a seed's draws, depends on neither
-    what is installed nor what is cached.
+    That is the embedded one in nearly every run measured. So the choice, and with it a seed's
+    draws, depends on neither what is installed nor what is cached.
     """
     one_of(name, ENGINES, "engine")
     if name == "cmdstan":

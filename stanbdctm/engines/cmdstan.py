@@ -1,4 +1,8 @@
-"""The CmdStan engine: finds an installation, compiles programs and runs their chains."""
+"""The CmdStan engine: finds an installation, compiles programs, and runs their chains.
+
+cmdstanpy compiles, and the executables are cached. Its runner is not used: after Ctrl-C it goes on
+to start the chains that were waiting for a core, and it gives progress only as bars of its own.
+"""
 
 import atexit
 import hashlib
@@ -26,17 +30,167 @@ from stanbdctm.arrays import Array
 from stanbdctm.engines.embedded import as_json
 from stanbdctm.engines.engine import (
     IF_IT_STOPS,
-    KEEPS_METRIC,
     MAX_TREEDEPTH,
     STATISTICS,
-    WITHOUT_CMDSTAN,
     Progress,
     Samples,
     Settings,
 )
 from stanbdctm.errors import EngineError, InputError
 
-# Compiles programs through cmdstanpy, and keeps the executables.
+_WITHOUT_CMDSTAN = 'engine="embedded" samples without CmdStan.'
+_HOW_TO_INSTALL = (
+    "Install it with `python -m cmdstanpy.install_cmdstan` or `conda install -c conda-forge "
+    'cmdstan`, set CMDSTAN to its folder, or use engine="embedded", which needs nothing.'
+)
+_PARTS = ("stan/src/stan", "stan/lib/stan_math/make", "bin/stanc*")
+_CAPTURED: dict[str, Any] = {
+    "stdin": subprocess.DEVNULL,
+    "stdout": subprocess.PIPE,
+    "stderr": subprocess.STDOUT,
+    "text": True,
+    "errors": "replace",
+}
+
+
+class Unusable(EngineError):
+    """CmdStan cannot run. `reason` says why, without the advice."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.reason} {_HOW_TO_INSTALL}"
+
+
+def located() -> Path | None:
+    """Where cmdstanpy would look: CMDSTAN, or the latest release in ~/.cmdstan.
+
+    To import cmdstanpy and ask it would take a good part of a small fit's time.
+    """
+    if named := os.environ.get("CMDSTAN"):
+        return Path(os.path.abspath(named))
+    try:
+        home = Path(os.path.expanduser("~/.cmdstan"))
+        releases = [folder for folder in home.glob("cmdstan-*") if folder.is_dir()]
+        return max(releases, key=_release_order, default=None)
+    except OSError:
+        return None
+
+
+def _release_order(folder: Path) -> tuple[list[int], bool, str]:
+    release, _, candidate = folder.name.partition("-rc")
+    return [int(number) for number in re.findall(r"\d+", release)], not candidate, candidate
+
+
+@dataclass(frozen=True)
+class CmdStan:
+    """An installation that is recent enough."""
+
+    folder: Path
+    release: tuple[int, ...]
+    name = "cmdstan"
+    least_threads = 3  # stanc does not optimize the inside of reduce_sum, which doubles its cost.
+
+    @classmethod
+    def find(cls) -> "CmdStan":
+        """The installation that cmdstanpy would use, checked before anything compiles."""
+        if (folder := located()) is None:
+            raise Unusable("CmdStan is not installed.")
+        try:
+            makefile = (folder / "makefile").read_text(errors="replace")
+        except OSError:
+            raise Unusable(f"CmdStan's folder {folder} has no makefile to read.") from None
+        if not (numbers := re.search(r"CMDSTAN_VERSION := (\d+)\.(\d+)\.(\d+)", makefile)):
+            raise Unusable(f"Cannot tell the version of CmdStan in {folder}.")
+        engine = cls(folder, tuple(map(int, numbers.groups())))
+        interface = metadata.version("cmdstanpy")
+        needed = (2, 35) if interface.startswith("1.") else (2, 37)
+        if engine.release < needed:
+            other = ' `pip install "cmdstanpy<2"` would run it.'
+            raise Unusable(
+                f"{engine.version} is too old: with cmdstanpy {interface} it must be "
+                f"{needed[0]}.{needed[1]} or later.{other if engine.release >= (2, 35) else ''}"
+            )
+        return engine
+
+    @property
+    def version(self) -> str:
+        """The software and its version."""
+        return f"CmdStan {'.'.join(map(str, self.release))}"
+
+    def flaw(self) -> str | None:
+        """What a whole installation has and this one lacks.
+
+        It does not bar a try: make may build the part, or find it through `make/local`.
+        """
+        if lacking := [part.rstrip("*") for part in _PARTS if not any(self.folder.glob(part))]:
+            return f"CmdStan in {self.folder} is half installed: it lacks {', '.join(lacking)}."
+        make = shutil.which(os.environ.get("MAKE", "make"))
+        compiler = os.environ.get("CXX") or shutil.which("g++") or shutil.which("clang++")
+        if not (make and compiler) and platform.system() != "Windows":  # cmdstanpy finds RTools.
+            return "CmdStan needs make and a C++ compiler on the path."
+        return None
+
+    def sample(
+        self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
+    ) -> Samples:
+        """Compile if need be, and run the chains in a folder of their own."""
+        executable = self.compile(code, settings.threads > 1, announce=progress is not None)
+        variables = environment(self.folder, settings.threads)
+        try:
+            with tempfile.TemporaryDirectory(prefix="stanbdctm-") as name:
+                write_inputs(folder := Path(name), data, settings)
+                paths = _run_chains(executable, variables, folder, settings.unthinned(), progress)
+                chains = list(map(read_chain, paths))
+        except InputError:  # CmdStan exits cleanly even when the disk fills up under it.
+            message = f"CmdStan's output is incomplete. Is the disk of {folder} full?"
+            raise EngineError(message) from None
+        except OSError as error:
+            raise EngineError(f"CmdStan could not run: {error}\n{_WITHOUT_CMDSTAN}") from None
+        return Samples(
+            {name: np.stack([chain.draws[name] for chain in chains]) for name in chains[0].draws},
+            {name: np.stack([chain.statistics[name] for chain in chains]) for name in STATISTICS},
+        ).thinned(settings.thin)
+
+    def compile(self, code: str, threaded: bool, announce: bool = False) -> Path:
+        """The program's executable, from the cache if it is there."""
+        try:
+            return self._executable(code, threaded, announce)
+        except OSError as error:
+            message = f"CmdStan could not compile the model: {error}\n{_WITHOUT_CMDSTAN}"
+            flaw = self.flaw()
+            raise (Unusable(f"{message}\n{flaw}") if flaw else EngineError(message)) from None
+
+    def _executable(self, code: str, threaded: bool, announce: bool) -> Path:
+        """It enters the cache whole or not at all."""
+        from filelock import FileLock
+        from tqdm import tqdm
+
+        local_file = self.folder / "make" / "local"
+        local = local_file.read_text(errors="replace") if local_file.exists() else ""
+        # Comments stay out of the key, since they carry the user's own labels.
+        key = (re.sub("//.*", "", code), threaded, str(self.folder), self.version, local)
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+        name = f"model-{digest}{'.exe' if os.name == 'nt' else ''}"
+        if os.path.exists(kept := cache_folder() / name):
+            return kept
+        folder = _writable_cache()
+        target = folder / name
+        # One lock for all programs: two builds at once would race on CmdStan's own objects.
+        with FileLock(folder / "compile.lock"), tempfile.TemporaryDirectory(dir=folder) as work:
+            if not target.exists():
+                if announce:
+                    tqdm.write(f"\nCompiling with {self.version}, once.", file=sys.stderr)
+                source = Path(work) / "model.stan"
+                source.write_text(code, encoding="ascii")
+                _compile(self.folder, source, threaded)
+                os.replace(source.with_suffix(target.suffix), target)
+        return target
+
+
+# Compiling
 
 
 _COMPILE = """
@@ -48,38 +202,6 @@ try:
 except (ValueError, RuntimeError, OSError) as error:
     sys.exit(str(error))
 """
-
-
-def executable(installation: Path, version: str, code: str, threaded: bool, announce: bool) -> Path:
-    """The program's executable. It enters the cache whole or not at all."""
-    from filelock import FileLock
-    from tqdm import tqdm
-
-    try:
-        local_file = installation / "make" / "local"
-        local = local_file.read_text(errors="replace") if local_file.exists() else ""
-        # Comments stay out of the key, since they carry the user's own labels.
-        key = (re.sub("//.*", "", code), threaded, str(installation), version, local)
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
-        name = f"model-{digest}{'.exe' if os.name == 'nt' else ''}"
-        if os.path.exists(kept := cache_folder() / name):
-            return kept
-        folder = _writable_cache()
-        target = folder / name
-        # One lock for all programs: two builds at once would race on CmdStan's own objects.
-        with FileLock(folder / "compile.lock"), tempfile.TemporaryDirectory(dir=folder) as work:
-            if not target.exists():
-                if announce:
-                    tqdm.write(f"\nCompiling with {version}, once.", file=sys.stderr)
-                source = Path(work) / "model.stan"
-                source.write_text(code, encoding="ascii")
-                _compile(installation, source, threaded)
-                os.replace(source.with_suffix(target.suffix), target)
-    except OSError as error:
-        raise EngineError(
-            f"CmdStan could not compile the model: {error}\n{WITHOUT_CMDSTAN}"
-        ) from None
-    return target
 
 
 def cache_folder() -> Path:
@@ -97,12 +219,12 @@ def _writable_cache() -> Path:
     except OSError:
         if os.environ.get("STANBDCTM_CACHE"):
             raise
-        return _passing_cache()
+        return _temporary_cache()
     return folder
 
 
 @cache
-def _passing_cache() -> Path:
+def _temporary_cache() -> Path:
     """A folder for this process alone. Under a fixed name, another user could plant programs."""
     folder = tempfile.mkdtemp(prefix="stanbdctm-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -111,23 +233,16 @@ def _passing_cache() -> Path:
 
 def _compile(installation: Path, source: Path, threaded: bool) -> None:
     """In a process of its own, since cmdstanpy changes the working directory of every thread."""
-    with subprocess.Popen(
-        [sys.executable, "-P", "-c", _COMPILE, source, str(threaded)],
-        env=os.environ | {"CMDSTAN": str(installation)},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-        start_new_session=True,
-    ) as process:
+    command = [sys.executable, "-P", "-c", _COMPILE, os.fspath(source), str(threaded)]
+    variables = os.environ | {"CMDSTAN": str(installation)}
+    with subprocess.Popen(command, env=variables, start_new_session=True, **_CAPTURED) as process:
         try:
             said = process.communicate()[0]
         except BaseException:
             _stop(process)
             raise
     if process.returncode:
-        raise EngineError(f"CmdStan could not compile the model: {_gist(said)}\n{WITHOUT_CMDSTAN}")
+        raise ChildProcessError(_gist(said))
 
 
 def _stop(process: subprocess.Popen[str]) -> None:
@@ -147,21 +262,14 @@ def _gist(said: str) -> str:
     return "\n".join(named[:8] if named and len(lines) > 20 else lines[-20:])
 
 
-# Runs a compiled program's chains as processes, and reads their CSV files.
-#
-# cmdstanpy's own runner is not used here: after Ctrl-C it goes on to start the chains that were
-# waiting for a core, and it gives progress only as bars of its own.
-
-
-_SETTING = re.compile(r"#\s*(\w+) ?= ?(.*?)(?: \(Default\))?\s*$")
-_FOR_EACH_ROW = ("log_lik", "y_rep", "new_prob")
+# Running the chains
 
 
 def arguments(settings: Settings, chain: int, output: str) -> list[str]:
     """CmdStan's command line for one chain, in a folder that `write_inputs` has filled."""
     adapt = [f"delta={settings.adapt_delta}"] if settings.warmup else ["engaged=0"]
-    if 0 < settings.warmup < KEEPS_METRIC:
-        # All of warm-up is the closing buffer, in which only the step size adapts.
+    if 0 < settings.warmup < 150:
+        # The metric is kept: all of warm-up is the closing buffer, where only the step adapts.
         adapt += ["init_buffer=0", "window=0", f"term_buffer={settings.warmup}"]
     depth = []
     if settings.max_depth != MAX_TREEDEPTH:
@@ -185,6 +293,73 @@ def write_inputs(folder: Path, data: dict[str, Any], settings: Settings) -> None
     files |= {f"init_{chain}": init for chain, init in enumerate(settings.inits, 1)}
     for name, content in files.items():
         (folder / f"{name}.json").write_text(as_json(content) + "\n", newline="\n")
+
+
+def environment(installation: Path, threads: int) -> dict[str, str]:
+    """The chains' environment variables."""
+    # CmdStan refuses to start where an inherited number differs from its argument.
+    variables = os.environ | {"STAN_NUM_THREADS": str(threads)}
+    if platform.system() == "Windows":
+        # A program there has no record of where its libraries are. This is cmdstanpy's rule.
+        path = variables.get("PATH", "")
+        if not any(os.path.isfile(os.path.join(place, "tbb.dll")) for place in path.split(";")):
+            bundled = installation / "stan" / "lib" / "stan_math" / "lib" / "tbb"
+            variables["PATH"] = f"{variables.get('STAN_TBB', bundled)};{path}"
+    return variables
+
+
+def _run_chains(
+    executable: Path,
+    variables: dict[str, str],
+    folder: Path,
+    settings: Settings,
+    progress: Progress | None,
+) -> list[Path]:
+    """Run each chain as a process, and return their files. A failure or Ctrl-C stops them all."""
+    lock, stopped, processes = threading.Lock(), threading.Event(), list[subprocess.Popen[str]]()
+
+    def run(chain: int) -> Path:
+        output = folder / f"chain_{chain}.csv"
+        command = [os.fspath(executable), *arguments(settings, chain, output.name)]
+        with lock:
+            if stopped.is_set():
+                return output
+            process = subprocess.Popen(command, cwd=folder, env=variables, **_CAPTURED)
+            processes.append(process)
+        said = []
+        with process:
+            for line in process.stdout or ():
+                if not (iteration := re.search(r"Iteration: +(\d+)", line)):
+                    said.append(line)
+                elif progress:
+                    with lock:
+                        progress(chain, int(iteration[1]))
+        if process.returncode:
+            last = "".join([line for line in said if line.strip()][-8:])
+            raise EngineError(
+                f"Chain {chain} ended with status {process.returncode}:\n{last}\n{IF_IT_STOPS} "
+                + _WITHOUT_CMDSTAN
+            )
+        return output
+
+    with ThreadPoolExecutor(settings.parallel_chains) as pool:
+        try:
+            futures = [pool.submit(run, chain) for chain in range(1, settings.chains + 1)]
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+        finally:
+            with lock:
+                stopped.set()
+                for process in processes:
+                    process.kill()
+    return [future.result() for future in futures]
+
+
+# Reading their CSV files
+
+
+_SETTING = re.compile(r"#\s*(\w+) ?= ?(.*?)(?: \(Default\))?\s*$")
+_FOR_EACH_ROW = ("log_lik", "y_rep", "new_prob")
 
 
 @dataclass(frozen=True)
@@ -257,219 +432,3 @@ def _scan_csv(path: Path) -> tuple[dict[str, str], list[str], int]:
     if not header:
         raise InputError(f"{path} is cut short: it has no draws. Run that chain again.")
     return settings, header, lines
-
-
-def environment(installation: Path, threads: int) -> dict[str, str]:
-    """The chains' environment variables."""
-    # CmdStan refuses to start where an inherited number differs from its argument.
-    variables = os.environ | {"STAN_NUM_THREADS": str(threads)}
-    if platform.system() == "Windows":
-        # A program there has no record of where its libraries are. This is cmdstanpy's rule.
-        path = variables.get("PATH", "")
-        if not any(os.path.isfile(os.path.join(place, "tbb.dll")) for place in path.split(";")):
-            own = installation / "stan" / "lib" / "stan_math" / "lib" / "tbb"
-            variables["PATH"] = f"{variables.get('STAN_TBB', own)};{path}"
-    return variables
-
-
-def run(
-    executable: Path,
-    variables: dict[str, str],
-    data: dict[str, Any],
-    settings: Settings,
-    progress: Progress | None,
-) -> Samples:
-    """Run the chains in a folder of their own. A failure or Ctrl-C stops them all."""
-    try:
-        with tempfile.TemporaryDirectory(prefix="stanbdctm-") as name:
-            folder, chains = Path(name), range(1, settings.chains + 1)
-            write_inputs(folder, data, settings)
-            runner = _Runner(executable, variables, folder, settings, progress)
-            with ThreadPoolExecutor(settings.parallel_chains) as pool:
-                try:
-                    futures = [pool.submit(runner.chain, chain) for chain in chains]
-                    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                        future.result()
-                finally:
-                    runner.stop()
-            return _complete([folder / f"chain_{chain}.csv" for chain in chains])
-    except OSError as error:
-        raise EngineError(f"CmdStan could not run: {error}\n{WITHOUT_CMDSTAN}") from None
-
-
-def _complete(paths: list[Path]) -> Samples:
-    """CmdStan exits cleanly even when the disk fills up under it."""
-    try:
-        chains = list(map(read_chain, paths))
-    except InputError:
-        raise EngineError(
-            f"CmdStan's output is incomplete. Is the disk of {paths[0].parent} full?"
-        ) from None
-    return Samples(
-        {name: np.stack([chain.draws[name] for chain in chains]) for name in chains[0].draws},
-        {name: np.stack([chain.statistics[name] for chain in chains]) for name in STATISTICS},
-    )
-
-
-class _Runner:
-    def __init__(
-        self,
-        executable: Path,
-        variables: dict[str, str],
-        folder: Path,
-        settings: Settings,
-        progress: Progress | None,
-    ) -> None:
-        self.executable, self.folder, self.settings = executable, folder, settings
-        self.variables, self.progress = variables, progress
-        self.lock = threading.Lock()
-        self.processes: list[subprocess.Popen[str]] = []
-        self.stopped = False
-
-    def chain(self, chain: int) -> None:
-        command = [
-            os.fspath(self.executable),
-            *arguments(self.settings, chain, f"chain_{chain}.csv"),
-        ]
-        with self.lock:
-            if self.stopped:
-                return
-            process = subprocess.Popen(
-                command,
-                cwd=self.folder,
-                env=self.variables,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                errors="replace",
-            )
-            self.processes.append(process)
-        said = []
-        with process:
-            for line in process.stdout or ():
-                if not (found := re.search(r"Iteration: +(\d+)", line)):
-                    said.append(line)
-                elif self.progress:
-                    with self.lock:
-                        self.progress(chain, int(found[1]))
-        if process.returncode:
-            last = "".join([line for line in said if line.strip()][-8:])
-            raise EngineError(
-                f"Chain {chain} ended with status {process.returncode}:\n{last}\n{IF_IT_STOPS} "
-                + WITHOUT_CMDSTAN
-            )
-
-    def stop(self) -> None:
-        with self.lock:
-            self.stopped = True
-            for process in self.processes:
-                process.kill()
-
-
-# The CmdStan engine: finds an installation, checks it, and runs programs on it.
-
-
-_HOW_TO_INSTALL = (
-    "Install it with `python -m cmdstanpy.install_cmdstan` or `conda install -c conda-forge "
-    'cmdstan`, set CMDSTAN to its folder, or use engine="embedded", which needs nothing.'
-)
-_PARTS = ("stan/src/stan", "stan/lib/stan_math/make", "bin/stanc*")
-
-
-class Unusable(EngineError):
-    """CmdStan cannot run. `reason` says why, without the advice."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        self.reason = reason
-
-    def __str__(self) -> str:
-        return f"{self.reason} {_HOW_TO_INSTALL}"
-
-
-def located() -> Path | None:
-    """Where cmdstanpy would look: CMDSTAN, or the latest release in ~/.cmdstan.
-
-    To import cmdstanpy and ask it would take a good part of a small fit's time.
-    """
-    if named := os.environ.get("CMDSTAN"):
-        return Path(os.path.abspath(named))
-    try:
-        home = Path(os.path.expanduser("~/.cmdstan"))
-        return max((p for p in home.glob("cmdstan-*") if p.is_dir()), key=_age, default=None)
-    except OSError:
-        return None
-
-
-def _age(folder: Path) -> tuple[list[int], bool, str]:
-    release, _, candidate = folder.name.partition("-rc")
-    return [int(number) for number in re.findall(r"\d+", release)], not candidate, candidate
-
-
-@dataclass(frozen=True)
-class CmdStan:
-    """An installation that is recent enough."""
-
-    folder: Path
-    release: tuple[int, ...]
-    name = "cmdstan"
-    least_threads = 3  # stanc does not optimize the inside of reduce_sum, which doubles its cost.
-
-    @classmethod
-    def find(cls) -> "CmdStan":
-        """The installation that cmdstanpy would use, checked before anything compiles."""
-        if (folder := located()) is None:
-            raise Unusable("CmdStan is not installed.")
-        try:
-            makefile = (folder / "makefile").read_text(errors="replace")
-        except OSError:
-            raise Unusable(f"CmdStan's folder {folder} has no makefile to read.") from None
-        if not (found := re.search(r"CMDSTAN_VERSION := (\d+)\.(\d+)\.(\d+)", makefile)):
-            raise Unusable(f"Cannot tell the version of CmdStan in {folder}.")
-        engine = cls(folder, tuple(map(int, found.groups())))
-        interface = metadata.version("cmdstanpy")
-        needed = (2, 35) if interface.startswith("1.") else (2, 37)
-        if engine.release < needed:
-            other = ' `pip install "cmdstanpy<2"` would run it.' * (engine.release >= (2, 35))
-            raise Unusable(
-                f"{engine.version} is too old: with cmdstanpy {interface} it must be "
-                f"{needed[0]}.{needed[1]} or later.{other}"
-            )
-        return engine
-
-    @property
-    def version(self) -> str:
-        """The software and its version."""
-        return f"CmdStan {'.'.join(map(str, self.release))}"
-
-    def flaw(self) -> str | None:
-        """What a whole installation has and this one lacks.
-
-        It does not bar a try: make may build the part, or find it through `make/local`.
-        """
-        if lacking := [part.rstrip("*") for part in _PARTS if not any(self.folder.glob(part))]:
-            return f"CmdStan in {self.folder} is half installed: it lacks {', '.join(lacking)}."
-        make = shutil.which(os.environ.get("MAKE", "make"))
-        compiler = os.environ.get("CXX") or shutil.which("g++") or shutil.which("clang++")
-        if not (make and compiler) and platform.system() != "Windows":  # cmdstanpy finds RTools.
-            return "CmdStan needs make and a C++ compiler on the path."
-        return None
-
-    def sample(
-        self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
-    ) -> Samples:
-        """Compile if need be, and run the chains."""
-        executable = self.compile(code, settings.threads > 1, announce=progress is not None)
-        variables = environment(self.folder, settings.threads)
-        samples = run(executable, variables, data, settings.unthinned(), progress)
-        return samples.thinned(settings.thin)
-
-    def compile(self, code: str, threaded: bool, announce: bool = False) -> Path:
-        """The program's executable, from the cache if it is there."""
-        try:
-            return executable(self.folder, self.version, code, threaded, announce)
-        except EngineError as error:
-            if flaw := self.flaw():
-                raise Unusable(f"{error}\n{flaw}") from None
-            raise

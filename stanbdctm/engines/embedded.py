@@ -1,4 +1,11 @@
-"""The embedded engine, stanli: Stan's compiler, library and NUTS with no C++ toolchain."""
+"""The embedded engine, stanli: Stan's compiler, library and NUTS with no C++ toolchain.
+
+Stan differentiates on a tape that belongs to a thread. Only the thread that loaded stanli has one,
+apart from those that stanli starts, and a gradient anywhere else is a segmentation fault. To hand
+all calls to one thread would survive neither a fork nor an earlier `import stanli`. So other
+threads borrow a tape: stanli's BridgeStan interface lends one for the length of an evaluation, and
+calls back when the program prints. That holds for stanli 0.24, whose version is pinned for this.
+"""
 
 import builtins
 import ctypes
@@ -8,9 +15,8 @@ import re
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache, lru_cache, partial
 from importlib import metadata
 from pathlib import Path
@@ -23,19 +29,9 @@ from stanbdctm.arrays import Array
 from stanbdctm.engines.engine import IF_IT_STOPS, STATISTICS, Progress, Samples, Settings
 from stanbdctm.errors import EngineError
 
-# What stanli 0.24 needs before several threads can use it. Its version is pinned for this.
-#
-# Stan differentiates on a tape that belongs to a thread. Only the thread that loaded stanli has
-# one, apart from those that stanli starts, and a gradient anywhere else is a segmentation fault. To
-# hand all calls to one thread would survive neither a fork nor an earlier `import stanli`. So other
-# threads borrow a tape: stanli's BridgeStan interface lends one for the length of an evaluation,
-# and calls back when the program prints.
-
-
 Result = TypeVar("Result")
 
 _LIBRARIES = {"darwin": "libstanli.dylib", "win32": "stanli.dll"}
-_LENDER = "parameters { real x; } model { print(x); target += -x * x; }"
 _Printer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)
 
 
@@ -88,7 +84,7 @@ def _keep_late_interrupts(watch: Any) -> None:
 
 
 @lru_cache(maxsize=32)
-def compiled(code: str) -> str:
+def _intermediate(code: str) -> str:
     """The program in stanc's intermediate form. There is one compiler for all threads."""
     with _compiling:
         return str(load().stan_to_mir(code))
@@ -115,7 +111,7 @@ def with_tape(work: Callable[[], Result]) -> Result:
 
     x, value, gradient = (ctypes.byref(ctypes.c_double()) for _ in range(3))
     with _lending:
-        library, lender = _lender()
+        library, lender = _library(), _lender()
         try:
             library.bs_set_print_callback(printed, None)
             failed = library.bs_log_density_gradient(lender, True, True, x, value, gradient, None)
@@ -130,7 +126,7 @@ def with_tape(work: Callable[[], Result]) -> Result:
 
 
 @cache
-def bridge() -> ctypes.CDLL:
+def _library() -> ctypes.CDLL:
     """stanli's library, for its BridgeStan interface."""
     folder = Path(str(load().__file__)).parent / "_bin"
     library = ctypes.CDLL(str(folder / _LIBRARIES.get(sys.platform, "libstanli.so")))
@@ -138,37 +134,28 @@ def bridge() -> ctypes.CDLL:
     return library
 
 
-def bridged(code: str, data: str = "{}") -> ctypes.c_void_p:
+def _bridge_model(code: str, data: str = "{}") -> ctypes.c_void_p:
     """A model for that interface, built as by `stanli.bridgestan_model`. It is null on failure."""
-    manifest = {"build_id": load().build_id(), "mir": compiled(code), "name": "model"}
+    manifest = {"build_id": load().build_id(), "mir": _intermediate(code), "name": "model"}
     comma = "" if data == "{}" else ", "
     text = f'{{"__stanli": {json.dumps(manifest)}{comma}{data[1:]}'
-    return ctypes.c_void_p(bridge().bs_model_construct(text.encode(), 1, None))
+    return ctypes.c_void_p(_library().bs_model_construct(text.encode(), 1, None))
 
 
 @cache
-def _lender() -> tuple[ctypes.CDLL, ctypes.c_void_p]:
-    """The library and a program that prints."""
-    if not (model := bridged(_LENDER)):
+def _lender() -> ctypes.c_void_p:
+    """A program that prints."""
+    if not (model := _bridge_model("parameters { real x; } model { print(x); target += -x * x; }")):
         raise EngineError("stanli cannot be used from this thread. Reinstall it.")
-    return bridge(), model
-
-
-@contextmanager
-def reporting(progress: Progress | None) -> Iterator[None]:
-    """Send the progress of this thread's sampling to `progress`."""
-    _thread.progress = progress
-    try:
-        yield
-    finally:
-        _thread.progress = None
+    return model
 
 
 def _print(*values: Any, **options: Any) -> None:
+    """stanli's `print`, which passes the iterations of this thread's run to its progress bar."""
     if _thread.progress is None:
         builtins.print(*values, **options)
-    elif found := re.match(r"Chain \[(\d+)\] Iteration: +(\d+)", " ".join(map(str, values))):
-        _thread.progress(int(found[1]), int(found[2]))
+    elif match := re.match(r"Chain \[(\d+)\] Iteration: +(\d+)", " ".join(map(str, values))):
+        _thread.progress(int(match[1]), int(match[2]))
 
 
 class Embedded:
@@ -176,9 +163,7 @@ class Embedded:
 
     name = "embedded"
     least_threads = 2
-
-    def __init__(self) -> None:
-        self._built: tuple[str, dict[str, Any], Any] | None = None
+    _built: tuple[str, dict[str, Any], Any] | None = None
 
     @property
     def version(self) -> str:
@@ -215,11 +200,13 @@ class Embedded:
             refresh=25 if progress else 0,
         )
         try:
-            with reporting(progress):
-                # Parallel chains run in stanli's own threads, so other fits need not wait.
-                fit = run() if settings.parallel_chains > 1 else with_tape(run)
+            _thread.progress = progress
+            # Parallel chains run in stanli's own threads, so other fits need not wait.
+            fit = run() if settings.parallel_chains > 1 else with_tape(run)
         except RuntimeError as error:
             raise EngineError(f"Stan stopped: {error}\n{IF_IT_STOPS}") from None
+        finally:
+            _thread.progress = None
         return Samples(
             {name: fit.draws(name) for name in fit.variables},
             {name: fit[f"{name}__"].reshape(settings.chains, -1) for name in STATISTICS},
@@ -252,7 +239,7 @@ class Density:
             return value, gradient
         return -np.inf, np.zeros_like(point)
 
-    def climb(self, start: Array) -> Array:
+    def maximize(self, start: Array) -> Array:
         """The mode that Stan's L-BFGS reaches, or `start` if it fails."""
         try:
             mode = with_tape(lambda: self.model.optimize(init=start, iter=1000))
@@ -280,7 +267,7 @@ def build(code: str, data: str, threads: int = 1) -> Any:
     """A stanli model of the program and its data. Call its methods through `with_tape`."""
     stanli = load()
     try:
-        mir = compiled(code)
+        mir = _intermediate(code)
         return with_tape(lambda: stanli.Model(mir=mir, data=data, threads_per_chain=threads))
     except RuntimeError as error:
         raise EngineError(
@@ -290,36 +277,32 @@ def build(code: str, data: str, threads: int = 1) -> Any:
         ) from None
 
 
-# A program's log density at many points, without gradients and on several cores.
-
-
-_BATCH = 25
-
-
 class LogDensities:
-    """The log density on the unconstrained scale. A value costs half as much as a gradient."""
+    """The log density at many points, on several cores. A value costs half of a gradient."""
 
     def __init__(self, code: str, data: str, threads: int) -> None:
-        self._model, self._threads = with_tape(lambda: bridged(code, data)), threads
+        self._model, self._threads = with_tape(lambda: _bridge_model(code, data)), threads
         if not self._model:
             raise EngineError("Stan could not build the model. Memory may have run out.")
-        weakref.finalize(self, bridge().bs_model_destruct, self._model).atexit = False
+        weakref.finalize(self, _library().bs_model_destruct, self._model).atexit = False
 
     def __call__(self, points: Array, progress: Callable[[int], None] | None = None) -> Array:
         """The value at each row, or minus infinity. `progress` is told how many are done."""
-        points, found = np.ascontiguousarray(points, dtype=float), list[float]()
-        batches = np.split(points, range(_BATCH, len(points), _BATCH))
+        points, densities = np.ascontiguousarray(points, dtype=float), list[float]()
+        batches = np.split(points, range(25, len(points), 25))
         pool = ThreadPoolExecutor(self._threads)
         try:
             for values in pool.map(lambda batch: [*map(self._at, batch)], batches):
-                found += values
+                densities += values
                 if progress:
-                    progress(len(found))
+                    progress(len(densities))
         finally:
             pool.shutdown(cancel_futures=True)  # After Ctrl-C, only the batches under way finish.
-        return np.array(found)
+        return np.array(densities)
 
     def _at(self, point: Array) -> float:
         value, place = ctypes.c_double(), point.ctypes.data_as(ctypes.c_void_p)
-        failed = bridge().bs_log_density(self._model, True, True, place, ctypes.byref(value), None)
+        failed = _library().bs_log_density(
+            self._model, True, True, place, ctypes.byref(value), None
+        )
         return -np.inf if failed or not np.isfinite(value.value) else value.value

@@ -15,20 +15,13 @@ from threadpoolctl import threadpool_limits
 from stanbdctm.arrays import Array
 from stanbdctm.priors.parameters import Parameter
 
-# What passes between the package and an engine.
-
-
 STATISTICS = ("lp", "accept_stat", "stepsize", "treedepth", "n_leapfrog", "divergent", "energy")
 MAX_TREEDEPTH = 10
-
-KEEPS_METRIC = 150
-"""With fewer warm-up iterations than this, only the step size adapts."""
 
 IF_IT_STOPS = (
     "Terms that the rows cannot pin down, or a few extreme values, are the usual cause. Try fewer "
     'terms, tighter priors or another link, or for counts family="negbinomial".'
 )
-WITHOUT_CMDSTAN = 'engine="embedded" samples without CmdStan.'
 
 Progress = Callable[[int, int], None]
 """Told a chain's number and how many iterations it has finished."""
@@ -41,12 +34,12 @@ class Settings:
     seed: int
     draws: int
     warmup: int
-    adapt_delta: float
-    step_size: float
     inv_metric: Array
     inits: list[dict[str, Any]]
     unconstrained_inits: Array
     threads: int = 1
+    adapt_delta: float = 0.8
+    step_size: float = 0.25
     thin: int = 1
     max_depth: int = MAX_TREEDEPTH
 
@@ -105,19 +98,14 @@ class Samples:
 
 
 class Engine(Protocol):
-    """A way to run Stan."""
+    """A way to run Stan. From `least_threads` on, the threaded program is the faster one."""
 
-    @property
-    def name(self) -> str:
-        """What `engine=` calls it."""
+    name: str
+    least_threads: int
 
     @property
     def version(self) -> str:
         """The software and its version, for people."""
-
-    @property
-    def least_threads(self) -> int:
-        """The fewest threads with which the threaded program beats the plain one."""
 
     def sample(
         self, code: str, data: dict[str, Any], settings: Settings, progress: Progress | None
@@ -152,9 +140,6 @@ def progress_bar(
         yield advance
 
 
-# One thread for NumPy's linear algebra, however many fits ask for that at once.
-
-
 _turn = [threading.RLock()]
 if hasattr(os, "register_at_fork"):
     # The thread whose turn it is does not come along into a forked process.
@@ -163,7 +148,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep rounding the same on any number of cores.
+    """Give NumPy's linear algebra one thread, so that it rounds alike on any number of cores.
 
     The limit belongs to the whole process, so threads take turns. Limits that overlapped would be
     lifted under each other, or left on for good.
@@ -172,11 +157,8 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-# NumPy work on all the cores.
-
-
 def in_threads(work: Callable[[int], None], tasks: Sequence[int]) -> None:
-    """Do each task. If the tasks do not depend on the machine, neither do the results."""
+    """Do each task, on all cores. If the tasks do not depend on the machine, nor do the results."""
     if len(tasks) == 1:
         work(tasks[0])
         return

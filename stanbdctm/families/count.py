@@ -1,14 +1,18 @@
-"""Counts: a(y) is a cubic B-spline basis, and the log gaps follow a random walk."""
+"""The transformation model for counts, whose baseline is a monotone P-spline.
+
+a(y) is a cubic B-spline basis in log(1 + y) or in y. Gap k is spacing[k] exp(log_rise + w[k]),
+where w is a random walk with a learned sd. So the prior is centred on a straight line.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws, cached_property
-from stanbdctm.families.family import Sample, Setting, learn_heaps
+from stanbdctm.families.family import COUNT_OPTIONS, Sample, Setting, learn_heaps
 from stanbdctm.families.links import LINKS
-from stanbdctm.families.response import Counts, Outcomes
+from stanbdctm.families.response import Counts
 from stanbdctm.families.transformation import Transformation
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
@@ -40,15 +44,12 @@ class Count(Transformation):
     gap affects.
     """
 
-    name: ClassVar[str] = "count"
-    title: ClassVar[str] = "count transformation model"
-    outcomes: ClassVar[type[Outcomes]] = Counts
-    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", *LINKS]))
-    options: ClassVar[tuple[str, ...]] = (
-        *("link", "scale", "hurdle", "zero", "inflation", "truncate", "heaps"),
-        *("exposure", "effects", "baseline_k", "baseline_scale"),
-    )
-    continuous: ClassVar[bool] = True
+    name = "count"
+    title = "count transformation model"
+    outcomes = Counts
+    links = tuple(dict.fromkeys(["learned", *LINKS]))
+    options = (*COUNT_OPTIONS, "link", "scale", "hurdle", "baseline_k", "baseline_scale")
+    continuous = True
     tail_power = 1.0
     first: int
     last: int
@@ -65,14 +66,16 @@ class Count(Transformation):
 
     @classmethod
     def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
-        cuts, weights = _cuts(sample)
-        first, last = int(cuts.min()), int(max(cuts.max(), cuts.min() + 1))
+        counts, weights = _evaluated_counts(sample)
+        first, last = int(counts.min()), int(max(counts.max(), counts.min() + 1))
         log, paper = sample.spec.baseline_scale == "log", training.priors.paper
         saturated = last - first + 3  # This many B-splines have a knot at every count.
         size = min(sample.spec.baseline_k, max(4, saturated - paper))
-        knots = _knots(np.union1d(cuts, [last]), size, log, apart=not paper)
+        knots = _knots(np.union1d(counts, [last]), size, log, apart=not paper)
         span = knots[-bases.DEGREE - 1] - knots[bases.DEGREE]
-        rows = weights @ _slopes(knots, _scaled(cuts, log)) * bases.straight_steps(knots) * span
+        rows_by_gap = (
+            weights @ _slopes(knots, _scaled(counts, log)) * bases.straight_steps(knots) * span
+        )
         steps = np.ones(size - 2)
         if not paper and size >= min(6, saturated):
             steps[[0, -1]] = _end_steps(sample, first, last)
@@ -82,8 +85,8 @@ class Count(Transformation):
             int(np.clip(anchor, first, last)),
             log,
             knots,
-            _random_walk(rows, steps),
-            rows / rows.sum(),
+            _random_walk(rows_by_gap, steps),
+            rows_by_gap / rows_by_gap.sum(),
             cls.learn_intercept_prior(training),
             training.prior("baseline rise", "log rise"),
             Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
@@ -92,19 +95,19 @@ class Count(Transformation):
 
     @property
     def spacing(self) -> Array:
-        return np.append(self.unbent, np.zeros(len(self.heaps)))
+        return np.append(self.centre_gaps, np.zeros(len(self.heaps)))
 
     @property
-    def unbent(self) -> Array:
-        """The spline's gaps before the walk bends them: a line that rises by one."""
+    def centre_gaps(self) -> Array:
+        """The spline's gaps where the walk and log_rise are zero: a line that rises by one."""
         return bases.straight_steps(self.knots)
 
     def gaps(self, draws: Draws) -> Array:
         bends = draws["baseline_coef"] @ self.walk.T
-        gaps = self.unbent * np.exp(draws["log_rise"][:, None] + bends)
+        gaps = self.centre_gaps * np.exp(draws["log_rise"][:, None] + bends)
         return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
 
-    def summed(self, outcomes: Array) -> Array:
+    def cumulative_basis(self, outcomes: Array) -> Array:
         return self._from_start(outcomes) - self._at_anchor
 
     @cached_property
@@ -113,10 +116,7 @@ class Count(Transformation):
 
     def _from_start(self, counts: Array) -> Array:
         """a(y)' Sigma less its first column, continued past both ends of the knots."""
-        x, start = (
-            _scaled(np.minimum(counts, self.last), self.log_scale),
-            self.knots[bases.DEGREE],
-        )
+        x, start = _scaled(np.minimum(counts, self.last), self.log_scale), self.knots[bases.DEGREE]
         before, beyond = np.minimum(x - start, 0), self.tail_steps(counts)
         inside = self._spline(np.maximum(x, start))
         smooth = inside + before[:, None] * self.first_slope + beyond[:, None] * self.tail_step
@@ -124,7 +124,7 @@ class Count(Transformation):
 
     @cached_property
     def _spline(self) -> Any:
-        return _summed_splines(self.knots)
+        return _cumulative_splines(self.knots)
 
     @cached_property
     def first_slope(self) -> Array:
@@ -150,64 +150,61 @@ class Count(Transformation):
         return -np.diff(self._from_start(counts), axis=1, prepend=1, append=0)
 
     @property
-    def reported_cuts(self) -> Array:
+    def reported_outcomes(self) -> Array:
         return np.array([self.first])
 
     @property
-    def shown_cuts(self) -> Array:
-        every = self.last < 500
-        return (
-            np.arange(self.first * (self.first > 1), self.last + 1.0)
-            if every
-            else self._spread(100)
-        )
+    def shown_outcomes(self) -> Array:
+        if self.last >= 500:
+            return self._log_spaced(100)
+        return np.arange(self.first if self.first > 1 else 0, self.last + 1.0)
 
     @property
     def example_cuts(self) -> Array:
-        return self._spread(6)[:-1]
+        return self._log_spaced(6)[:-1]
 
-    def _spread(self, points: int) -> Array:
+    def _log_spaced(self, points: int) -> Array:
         start, stop = np.log1p([self.first, self.last])
         return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
 
     def baseline_parameters(self) -> list[Parameter]:
         bends_sd, bends = self.penalty.parameters()
-        found = [
+        parameters = [
             self.intercept,
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
             replace(bends_sd, labels=("baseline",)),
             replace(bends, trades_with="log_rise"),
         ]
         if self.heaps:
-            found.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
-        return found
+            parameters.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
+        return parameters
 
-    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
+    def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         return {
             "D": len(self.spacing) + 1,
-            "J": len(cuts),
-            "count": cuts.astype(int),
-            "basis": self.basis(np.maximum(cuts, start)),
+            "J": len(outcomes),
+            "count": outcomes.astype(int),
+            "basis": self.basis(np.maximum(outcomes, start)),
             "to_anchor": self._at_anchor[0],
-            "spacing": self.unbent,
+            "spacing": self.centre_gaps,
             "walk": self.walk,
-            **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_cuts)}),
+            **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_outcomes)}),
             **({"H": len(self.heaps)} if self.heaps else {}),
             **self.penalty.stan_data(),
         }
 
     def prediction_data(self) -> dict[str, Any]:
-        """`summed` as cubic pieces, at a size that does not grow with the largest count."""
+        """The cumulative basis as cubic pieces, whose size does not grow with the largest count."""
         breaks = np.union1d([0], self.knots[bases.DEGREE : -bases.DEGREE])
         nodes = np.linspace(0, 1, 4)
         points = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
-        summed = self.summed((np.expm1(points) if self.log_scale else points).ravel())
-        summed[:, len(self.walk) :] = -self._at_anchor[:, len(self.walk) :]
+        basis = self.cumulative_basis((np.expm1(points) if self.log_scale else points).ravel())
+        basis[:, len(self.walk) :] = -self._at_anchor[:, len(self.walk) :]
         powers = np.vander(nodes, increasing=True)
         return {
             "pieces": len(points),
             "breaks": breaks,
-            "cubic": np.linalg.solve(powers, summed.reshape(len(points), len(nodes), -1)),
+            "cubic": np.linalg.solve(powers, basis.reshape(len(points), len(nodes), -1)),
             "last": self.last,
             "last_step": np.append(self.tail_step, np.zeros(len(self.heaps))),
             **({"heaped": np.array(self.heaps)} if self.heaps else {}),
@@ -222,14 +219,14 @@ class Count(Transformation):
         return super().reported(setting, draws, rows) + heaps + bends
 
 
-def _cuts(sample: Sample) -> tuple[Array, Array]:
+def _evaluated_counts(sample: Sample) -> tuple[Array, Array]:
     """The counts at which the likelihood evaluates the spline, and how often."""
     start = max(sample.spec.lowest, int(sample.spec.hurdle is not None))
-    cuts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
-    used = np.isfinite(cuts) & (cuts >= start)
+    counts, weights = np.concatenate([sample.low - 1, sample.high]), np.tile(sample.weights, 2)
+    used = np.isfinite(counts) & (counts >= start)
     smallest = sample.response.smallest
     edge = [max(smallest - 1, start)] if smallest or start else []
-    return np.append(cuts[used], edge), np.append(weights[used], np.ones(len(edge)))
+    return np.append(counts[used], edge), np.append(weights[used], np.ones(len(edge)))
 
 
 def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
@@ -270,7 +267,7 @@ def _scaled(counts: Array, log: bool) -> Array:
     return np.log1p(counts) if log else np.asarray(counts, dtype=float)
 
 
-def _summed_splines(knots: Array) -> Any:
+def _cumulative_splines(knots: Array) -> Any:
     """For each gap, the sum of the B-splines whose coefficients include it."""
     from scipy.interpolate import BSpline
 
@@ -279,4 +276,5 @@ def _summed_splines(knots: Array) -> Any:
 
 
 def _slopes(knots: Array, x: Array) -> Array:
-    return np.maximum(_summed_splines(knots)(x, 1), 0)
+    """The derivatives of those sums."""
+    return np.maximum(_cumulative_splines(knots)(x, 1), 0)

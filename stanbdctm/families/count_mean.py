@@ -1,9 +1,17 @@
-"""Counts with a learned shape, whose terms act on the log of the mean."""
+"""Counts with a learned shape, whose terms act on the log of the mean.
 
-from collections.abc import Callable, Mapping
+With the baseline b, a shift eta gives the mean
+
+    M(eta) = sum over y of P(Y > y) = sum over y of 1 - F(b(y) - eta).
+
+M is one increasing function for all the rows. So it is inverted at a few means only, and each
+row's shift is interpolated between those: finely in NumPy, and by one polynomial in Stan.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,16 +26,6 @@ from stanbdctm.terms import bases
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Training
 
-# The shift that gives a count's transformation model a certain mean.
-#
-# With the baseline b, a shift eta gives the mean
-#
-#     M(eta) = sum over y of P(Y > y) = sum over y of 1 - F(b(y) - eta).
-#
-# M is one increasing function for all the rows. So it is inverted at a few means only, and each
-# row's shift is interpolated between those: finely in NumPy, and by one polynomial in Stan.
-
-
 _SPACING = 1 / 16
 """The distance between the log means of NumPy's grid."""
 
@@ -37,13 +35,13 @@ _STENCIL = np.arange(-2, 4)
 
 @dataclass(frozen=True)
 class Shifts:
-    """The inverse of M, for a baseline and a kind of link."""
+    """The inverse of M, for a baseline and a class of link."""
 
     baseline: Count
-    kind: type[Link]
+    link_class: type[Link]
 
     def interpolated(self, gaps: Array, link: Link) -> Callable[[Array], Array]:
-        """The function from log means, by row and draw, to shifts."""
+        """From log means, by row and draw, to shifts, by Lagrange's formula on a grid."""
 
         @cache
         def at_point(point: int) -> Array:
@@ -65,19 +63,22 @@ class Shifts:
     def _solve(self, mean: float, gaps: Array, link: Link) -> Array:
         """For each draw, the shift with this mean, by the secant method on log M."""
         counts, weights = self._sum_rule(mean, growth=1.5, reach=20_000)
-        heights = self.baseline.summed(counts) @ gaps.T
+        baseline = self.baseline.cumulative_basis(counts) @ gaps.T
 
-        def miss(shift: Array, draws: Array) -> Array:
-            above = link.only(draws).above_from(-shift[draws])(heights[:, draws])
+        def log_error(shift: Array, draws: Array) -> Array:
+            above = link.only(draws).above_from(-shift[draws])(baseline[:, draws])
             return np.log(np.maximum(weights @ above, 1e-300) / mean)
 
         count, offset = self._first_guess(np.array([mean]))
-        shift, moving = (self.baseline.summed(count) @ gaps.T + offset)[0], np.arange(len(gaps))
-        here = miss(shift, moving)
+        shift, moving = (
+            (self.baseline.cumulative_basis(count) @ gaps.T + offset)[0],
+            np.arange(len(gaps)),
+        )
+        here = log_error(shift, moving)
         step = -0.2 * np.sign(here)
         for _ in range(100):
             shift[moving] += step
-            before, here = here, miss(shift, moving)
+            before, here = here, log_error(shift, moving)
             slope = np.maximum((here - before) / np.where(step, step, 1), 1e-12)
             longest = 3 * np.maximum(abs(step), 1)
             step, far = np.clip(-here / slope, -longest, longest), abs(here) > 1e-8
@@ -93,7 +94,7 @@ class Shifts:
         The count and its probability pass smoothly from the one case to the other.
         """
         counts, above = means**2 / (1 + means), means / (1 + 2 * means)
-        return counts, -self.kind.rough_quantile(above)
+        return counts, -self.link_class.rough_quantile(above)
 
     def _sum_rule(self, mean: float, growth: float, reach: float) -> tuple[Array, Array]:
         """Counts and weights that sum P(Y > y) over all counts, for a distribution near `mean`.
@@ -156,17 +157,8 @@ def _lagrange_weight(point: int, x: Array) -> Array:
     return np.asarray(np.prod([x - other for other in others], axis=0) / np.prod(point - others))
 
 
-# Counts whose terms act on the log of the mean, while the shape is still learned.
-
-
 _HEAVY_POWER = 0.25
 """The tail's power under links for which a line in log y could make the mean infinite."""
-
-_SATURATED = 0.6
-"""With this many coefficients for each unit, the terms can follow the counts' own noise."""
-
-_FEW_COUNTS = 30
-"""With fewer, the baseline rests mostly on its prior."""
 
 _ONE_MEAN = "the mean would not be one function of the shift"
 
@@ -180,12 +172,12 @@ class CountMean(OnTheMean, Count):
     the link, from whose quantiles the search for a shift sets out.
     """
 
-    name: ClassVar[str] = "count_mean"
-    links: ClassVar[tuple[str, ...]] = tuple(dict.fromkeys(["learned", "cloglog", *LINKS]))
-    asked_as: ClassVar[str] = (
+    name = "count_mean"
+    links = tuple(dict.fromkeys(["learned", "cloglog", *LINKS]))
+    name_in_errors = (
         'effects="mean", which an exposure implies, as does an offset unless effects="link",'
     )
-    refused: ClassVar[Mapping[str, str]] = {
+    refused = {
         "cs()": f'{_ONE_MEAN}. For a spread that differs, use family="negbinomial" with scale=',
         "scale=": f'{_ONE_MEAN}. family="negbinomial" takes scale=',
         "hurdle=": f"{_ONE_MEAN}. Write inflation= in its place",
@@ -210,14 +202,15 @@ class CountMean(OnTheMean, Count):
             tail_power=0.0 if LINKS[sample.spec.link].light else _HEAVY_POWER,
         )
         units, coefficients = sample.weights.sum(), _coefficients(training)
-        if not training.priors.paper and coefficients >= _SATURATED * units:
+        # With so many coefficients for each unit, the terms can follow the counts' own noise.
+        if not training.priors.paper and coefficients >= 0.6 * units:
             training.warn(
                 f"With {coefficients:,} effects for {units:,.0f} counts, the data cannot show the "
                 "counts' shape, so by default it is held near a Poisson's. The better tool here is "
                 'family="poisson", which gives much the same far sooner.'
             )
             return family._held_near_poisson(training)
-        if units < _FEW_COUNTS:
+        if units < 30:  # The baseline then rests mostly on its prior.
             training.warn(
                 f"{units:,.0f} counts are too few to learn their shape from. For ratios of means "
                 'or rates, the better tool here is family="negbinomial".'
@@ -234,8 +227,8 @@ class CountMean(OnTheMean, Count):
     def _shifts(self) -> Shifts:
         return Shifts(self, LINKS[self.guess])
 
-    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
-        data = super().baseline_data(cuts, start) | self._shifts.stan_data()
+    def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
+        data = super().baseline_data(outcomes, start) | self._shifts.stan_data()
         if self.near_poisson:
             data |= {"poisson_rise": self._poisson_log_rise, "shape_is_free": 1}
         return data | {"log_mean": self.log_mean}
@@ -291,7 +284,7 @@ class CountMean(OnTheMean, Count):
         return round(float(np.log(rise)) - 0.1, 2)
 
     @cached_property
-    def unbent(self) -> Array:
+    def centre_gaps(self) -> Array:
         """With `near_poisson`, the gaps of sqrt(y + 1), scaled to rise by one."""
         straight = bases.straight_steps(self.knots)
         if not self.near_poisson:

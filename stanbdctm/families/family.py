@@ -1,4 +1,8 @@
-"""What every family and part is told, and what every family offers."""
+"""The contract of a family: what it is told of its model, and the probabilities that it gives.
+
+A family is the base distribution of the response. Its class gives that distribution in NumPy, and
+its template gives the same in Stan. Parts, in `parts.py`, wrap it and are told the same.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -16,9 +20,6 @@ from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
 from stanbdctm.terms.specific import Specific
 from stanbdctm.terms.term import Term
-
-# What families and parts have in common: what they are told, and the probabilities they give.
-
 
 MAIN = ""
 """The name of the main formula's predictor."""
@@ -157,8 +158,8 @@ class Probabilities(ABC):
         return None
 
 
-# What every family offers. Its template offers the same in Stan.
-
+COUNT_OPTIONS: tuple[str, ...] = ("exposure", "effects", "zero", "inflation", "truncate", "heaps")
+"""The arguments of `Model` that every family of counts takes."""
 
 UNREAD = 0
 """The kind of a row to which the family adds nothing. Its own kinds are numbered from 1 to 3."""
@@ -173,11 +174,12 @@ class Family(ABC):
         links: Those that `link=` may name, the default first.
         options: The arguments of `Model` that it takes, and that some other family does not.
         refused: For an argument or a kind of term that it cannot take, why, and what to write.
-        asked_as: What to call it in such a refusal.
+        name_in_errors: What to call it in such a refusal.
         predictors: The further formulas that it reads itself.
-        built_in: The arguments of parts whose work it does itself.
-        kinds: The names of the kinds of row, which its Stan likelihood takes one by one.
+        absorbs: The arguments of parts whose work it does itself.
+        row_kinds: The three kinds of range, such as exact or censored. Stan takes each at once.
         learns_shape: Whether its shape is learned, so that it can start at any count.
+        on_mean: Whether its terms add up to the log mean.
         heaps: The counts that people favour.
     """
 
@@ -188,10 +190,10 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]]
     options: ClassVar[tuple[str, ...]]
     refused: ClassVar[Mapping[str, str]] = {}
-    asked_as: ClassVar[str] = "This family"
+    name_in_errors: ClassVar[str] = "This family"
     predictors: ClassVar[tuple[Predictor, ...]] = ()
-    built_in: ClassVar[tuple[str, ...]] = ()
-    kinds: ClassVar[tuple[str, str, str]]
+    absorbs: ClassVar[tuple[str, ...]] = ()
+    row_kinds: ClassVar[tuple[str, str, str]]
     learns_shape: ClassVar[bool]
     on_mean: ClassVar[bool] = False
     first: Any
@@ -316,13 +318,14 @@ class OnTheMean(Family):
         return "ratio of means", 1
 
 
-# Sums over runs of counts, from three points in each.
+# Tools that the families of counts share
 
 
 def run_rule(starts: Array) -> tuple[Array, Array, Array]:
     """Nodes and weights for a sum from `starts[0]` to `starts[-1] - 1`, and which nodes end a run.
 
     Each run gets Gauss's three-point rule for sums, which is exact for polynomials of degree five.
+    For n counts its nodes are the middle, and sqrt((3 n^2 - 7) / 20) to either side of it.
     """
     nodes, weights = [], []
     for start, length in zip(starts, np.diff(starts), strict=False):
@@ -338,26 +341,15 @@ def run_rule(starts: Array) -> tuple[Array, Array, Array]:
     return np.concatenate(nodes), np.concatenate(weights), ends
 
 
-# Finds the counts that people favour, such as 10, 20 and 40 cigarettes a day.
-
-
-MOST = 30
-_EXCESS = 1.3
-"""A smooth distribution's mode can stand about this far above the counts around it."""
-
-
 def learn_heaps(
     sample: Sample, first: int, training: Training, role: str
 ) -> tuple[tuple[int, ...], Prior | None]:
     """The heaps above `first` that `heaps=` lists or finds, and their prior in this role."""
-    asked = sample.spec.heaps
-    if not asked:
+    if not (heaps := sample.spec.heaps):
         return (), None
-    if asked is True:
+    if heaps is True:
         exact = sample.low == sample.high
         heaps = find_heaps(sample.low[exact], sample.weights[exact], max(first, 1))
-    else:
-        heaps = tuple(asked)
     if low := [count for count in heaps if count <= first]:
         raise InputError(
             f"heaps= lists {some(low)}, but in this model a heap must lie above {first}. "
@@ -366,36 +358,41 @@ def learn_heaps(
     prior = training.prior("heaps", role)
     if not heaps:
         training.withdraw("heaps", "no heaps were found")
-    return heaps, prior
+    return tuple(heaps), prior
 
 
 def find_heaps(counts: Array, weights: Array, least: int) -> tuple[int, ...]:
-    """The counts above `least` that stand clearly above their neighbours.
+    """Up to 30 counts above `least` that people favour, such as 10, 20 and 40 cigarettes a day.
 
-    The clearest is set aside first, so that it does not hide a smaller one beside it.
+    They stand clearly above their neighbours. The clearest is set aside first, so that it does not
+    hide a smaller one beside it.
     """
     values, number = np.unique(counts, return_inverse=True)
-    seen = dict(zip(values.astype(int).tolist(), np.bincount(number, weights), strict=True))
-    candidates, found = {v for v, units in seen.items() if v > least and units >= 3}, set[int]()
-    while candidates and len(found) < MOST:
+    frequency = dict(zip(values.astype(int).tolist(), np.bincount(number, weights), strict=True))
+    candidates, heaps = (
+        {v for v, units in frequency.items() if v > least and units >= 3},
+        set[int](),
+    )
+    while candidates and len(heaps) < 30:
         # Round numbers are suspected beforehand. Any other must stand out among all the values.
-        chance, value = min(
-            (_chance(v, seen, found, least) * (1 if v % 5 == 0 else len(seen)), v)
+        p_value, value = min(
+            (_heap_p_value(v, frequency, heaps, least) * (1 if v % 5 == 0 else len(frequency)), v)
             for v in candidates
         )
-        if chance > 0.02 / max(1, len(seen) / 25):
+        if p_value > 0.02 / max(1, len(frequency) / 25):
             break
-        found.add(value)
+        heaps.add(value)
         candidates.remove(value)
-    return tuple(sorted(found))
+    return tuple(sorted(heaps))
 
 
-def _chance(value: int, seen: dict[int, float], heaps: set[int], least: int) -> float:
-    """The binomial chance of so large a share among the counts around it, were it no heap."""
+def _heap_p_value(value: int, frequency: dict[int, float], heaps: set[int], least: int) -> float:
+    """The binomial probability of so large a share among the counts around it, were it no heap."""
+    excess = 1.3  # A smooth distribution's mode can stand about this far above its neighbours.
     reach = min(value - least, int(np.clip(value // 5, 2, 20)))
     around = [v for v in range(value - reach, value + reach + 1) if v != value and v not in heaps]
-    adjacent = [seen.get(v, 0.0) for v in around if abs(v - value) == 1]
-    if not around or seen[value] <= _EXCESS * max(adjacent, default=0):
+    adjacent = [frequency.get(v, 0.0) for v in around if abs(v - value) == 1]
+    if not around or frequency[value] <= excess * max(adjacent, default=0):
         return 1.0
-    others = sum(seen.get(v, 0.0) for v in around)
-    return float(special.betainc(seen[value], others + 1, _EXCESS / (_EXCESS + len(around))))
+    others = sum(frequency.get(v, 0.0) for v in around)
+    return float(special.betainc(frequency[value], others + 1, excess / (excess + len(around))))

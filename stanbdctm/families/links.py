@@ -65,6 +65,8 @@ class Link(ABC):
 
 
 class Logit(Link):
+    """F(z) = 1 / (1 + exp(-z))."""
+
     def log_below(self, z: Array) -> Array:
         return -softplus(-z)
 
@@ -92,6 +94,8 @@ class Logit(Link):
 
 
 class Probit(Link):
+    """F is the standard normal distribution function."""
+
     sd, light = 1.0, True
 
     @staticmethod
@@ -118,11 +122,13 @@ class Probit(Link):
 
 
 class Cloglog(Link):
+    """F(z) = 1 - exp(-exp(z))."""
+
     sd, light = 1.28, True
 
     @classmethod
     def of(cls, draws: Draws, divided: bool = False) -> Link:
-        return TamedCloglog() if divided else cls()
+        return ClippedCloglog() if divided else cls()
 
     @staticmethod
     def rough_quantile(above: Array) -> Array:
@@ -152,7 +158,7 @@ class Cloglog(Link):
         return above
 
 
-class TamedCloglog(Cloglog):
+class ClippedCloglog(Cloglog):
     """With a hazard that is straight from z = 15 on, as in the Stan program's `tame_exp`."""
 
     def log_above(self, z: Array) -> Array:
@@ -162,6 +168,8 @@ class TamedCloglog(Cloglog):
 
 
 class Loglog(Link):
+    """F(z) = exp(-exp(-z)), the mirror image of cloglog."""
+
     sd, mirror = 1.28, Cloglog()
 
     @staticmethod
@@ -262,10 +270,10 @@ BEND = Parameter.real("bend", None, "link: bend")
 
 
 def bent(shift: Array, bend: Array) -> Array:
-    """A hyperbola through zero, whose slope runs from 1 - tanh(bend) to 1 + tanh(bend).
+    """shift + tanh(bend) (sqrt(9 + shift^2) - 3), a hyperbola through zero.
 
-    Where it is steeper, the outcomes spread less for each unit of the shift. It always rises, which
-    a scale that follows the shift would not ensure.
+    Its slope runs from 1 - tanh(bend) to 1 + tanh(bend). Where it is steeper, the outcomes spread
+    less for each unit of the shift. It always rises, which a scale that follows the shift need not.
     """
     return shift + np.tanh(bend) * (np.hypot(3, shift) - 3)
 
@@ -284,5 +292,5 @@ def softplus(z: Array) -> Array:
 
 
 def smooth_floor(ratio: Array) -> Array:
-    """Positive everywhere, and the identity to 0.2% above one half."""
+    """softplus(10 x) / 10: positive everywhere, and within 0.2% of x where x is over one half."""
     return np.maximum(softplus(10 * ratio) / 10, 1e-300)

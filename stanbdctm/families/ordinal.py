@@ -1,23 +1,24 @@
-"""Ordered categories: the cumulative and the sequential model."""
+"""Ordered categories, for which a(y) is an indicator, so that gamma holds the thresholds.
+
+The cumulative model has P(Y <= r) = F(gamma_r - eta). In the sequential model the categories are
+reached one after another, with P(Y = r | Y >= r) = F(gamma_r - eta).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws, cached_property
 from stanbdctm.families.family import MAIN, Probabilities, Sample, Setting, Values
 from stanbdctm.families.links import LINKS, Link
-from stanbdctm.families.response import Categories, Outcomes
+from stanbdctm.families.response import Categories
 from stanbdctm.families.transformation import Transformation
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter
 from stanbdctm.terms.context import Training
 from stanbdctm.terms.specific import Specific
-
-# Ordered categories: a(y) is an indicator, so gamma holds the thresholds.
-
 
 MANY_GAPS = 6
 
@@ -30,11 +31,11 @@ class Ordinal(Transformation):
     independent priors would fix the baseline's whole rise, and with it the size of every effect.
     """
 
-    name: ClassVar[str] = "ordinal"
-    title: ClassVar[str] = "ordinal transformation model"
-    outcomes: ClassVar[type[Outcomes]] = Categories
-    options: ClassVar[tuple[str, ...]] = ("levels", "scores", "link", "scale")
-    continuous: ClassVar[bool] = False
+    name = "ordinal"
+    title = "ordinal transformation model"
+    outcomes = Categories
+    options = ("levels", "scores", "link", "scale")
+    continuous = False
     first, heaps = 0, ()
     last: int
     anchor: int
@@ -63,42 +64,37 @@ class Ordinal(Transformation):
             return np.empty((len(draws["intercept"]), 0))
         return self.spacing * np.exp(draws["log_gap"])
 
-    def summed(self, outcomes: Array) -> Array:
+    def cumulative_basis(self, outcomes: Array) -> Array:
         gap = np.arange(self.last)
         return (gap < outcomes[:, None]).astype(float) - (gap < self.anchor)
 
-    def heights(self, gaps: Array) -> Callable[[Array], Array]:
+    def baseline_at(self, gaps: Array) -> Callable[[Array], Array]:
         """By looking thresholds up, so that the cost does not grow with their number."""
         gaps = np.moveaxis(gaps if gaps.ndim == 3 else gaps[None], -1, 0)
         down, up = gaps[: self.anchor][::-1].cumsum(axis=0), gaps[self.anchor :].cumsum(axis=0)
         table = np.concatenate([-down[::-1], np.zeros((1, *gaps.shape[1:])), up])
 
         def at(outcomes: Array) -> Array:
-            places = np.minimum(outcomes, self.last).astype(int)
-            if places.size == 1:
-                return np.asarray(table[places.item()])
-            return np.asarray(np.take_along_axis(table, places[None], axis=0)[0])
+            if outcomes.size == 1:
+                return np.asarray(table[int(min(outcomes.item(), self.last))])
+            return _at(table, outcomes)
 
         return at
 
     @property
-    def reported_cuts(self) -> Array:
+    def reported_outcomes(self) -> Array:
         return np.arange(self.last + 1)
 
     def baseline_parameters(self) -> list[Parameter]:
         gaps = Parameter.real("log_gap", self.gap_prior, "baseline", self.last)
-        intercept = self.intercept
         if self.common_prior:
             common = Parameter.real("log_rise", self.common_prior, "baseline rise")
-            return [intercept, common, Parameter("log_gap", (self.last,))]
-        return [intercept, gaps] if self.last else [intercept]
+            return [self.intercept, common, Parameter("log_gap", (self.last,))]
+        return [self.intercept, gaps] if self.last else [self.intercept]
 
-    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
+    def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         gaps = {"anchor": self.anchor + 1, "spacing": self.spacing} if self.last else {}
         return {"D": self.last + 1, **gaps}
-
-
-# Ordered categories that are reached one after another: P(Y = r | Y >= r) = F(gamma_r - eta).
 
 
 @dataclass(frozen=True)
@@ -109,17 +105,16 @@ class Sequential(Ordinal):
     needs no floor.
     """
 
-    name: ClassVar[str] = "sequential"
-    template: ClassVar[str] = "sequential"
-    title: ClassVar[str] = "sequential model"
+    name = "sequential"
+    template = "sequential"
+    title = "sequential model"
 
     @classmethod
     def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
         last = int(sample.response.outcomes.highest) - 1
         intercept, on = cls.learn_intercept_prior(training), "each threshold less the one before"
-        return cls(
-            last, min(anchor, last), intercept, training.prior("baseline", "coefficient", on=on)
-        )
+        gaps = training.prior("baseline", "coefficient", on=on)
+        return cls(last, min(anchor, last), intercept, gaps)
 
     def gaps(self, draws: Draws) -> Array:
         return draws["gap"] if self.last else np.empty((len(draws["intercept"]), 0))
@@ -129,16 +124,16 @@ class Sequential(Ordinal):
         return value if term.acts == "narrows" else -np.log(value)
 
     def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
-        link, summed = LINKS[setting.link].of(draws), self.summed(self.reported_cuts)
+        link, basis = LINKS[setting.link].of(draws), self.cumulative_basis(self.reported_outcomes)
         at_anchor = self.at_anchor(draws, link)
 
         def at(values: Values) -> Probabilities:
             gaps = self.gaps(draws)[None]
             for term, value in values.specific:
                 gaps = gaps - self.narrowing(term, value, draws)
-            z = np.moveaxis(gaps @ summed.T, -1, 0) + at_anchor(values.sums[MAIN])
+            z = np.moveaxis(gaps @ basis.T, -1, 0) + at_anchor(values.sums[MAIN])
             inverse_scale = np.exp(np.clip(-values.sums.get("scale", np.zeros(1)), -200, 200))
-            return Stepwise(np.broadcast_to(z * inverse_scale, (len(z), *values.shape)), link)
+            return StoppingRatios(np.broadcast_to(z * inverse_scale, (len(z), *values.shape)), link)
 
         return at
 
@@ -155,16 +150,16 @@ class Sequential(Ordinal):
         gaps = Parameter.real("gap", self.gap_prior, "baseline", self.last)
         return [self.intercept, gaps] if self.last else [self.intercept]
 
-    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
+    def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         return {"D": self.last + 1, "anchor": self.anchor + 1}
 
     def ratio(self, setting: Setting) -> tuple[str, int] | None:
-        found = super().ratio(setting)
-        return ("odds ratio of going on", 1) if found and setting.link == "logit" else found
+        ratio = super().ratio(setting)
+        return ("odds ratio of going on", 1) if ratio and setting.link == "logit" else ratio
 
 
 @dataclass(frozen=True)
-class Stepwise(Probabilities):
+class StoppingRatios(Probabilities):
     """A row that has reached category r stops there with probability F(z[r])."""
 
     z: Array
@@ -195,5 +190,6 @@ class Stepwise(Probabilities):
 
 
 def _at(by_category: Array, categories: Array) -> Array:
+    """The entries for some categories, by row and draw. Those beyond the last count as it."""
     places = np.minimum(categories, len(by_category) - 1).astype(int)
     return np.asarray(np.take_along_axis(by_category, places[None], axis=0)[0])

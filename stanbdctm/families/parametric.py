@@ -1,9 +1,13 @@
-"""The Poisson and the negative binomial, whose shape is not learned."""
+"""The Poisson and the negative binomial, whose shape is not learned.
+
+Their tails are incomplete gamma and beta functions, which are slow. So a sum over the counts gets
+each mass from the one before.
+"""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -11,6 +15,7 @@ from scipy import special
 from stanbdctm import arguments
 from stanbdctm.arrays import Array, Draws, cached_property
 from stanbdctm.families.family import (
+    COUNT_OPTIONS,
     MAIN,
     UNREAD,
     OnTheMean,
@@ -21,65 +26,62 @@ from stanbdctm.families.family import (
     Values,
     learn_heaps,
 )
-from stanbdctm.families.response import Counts, Outcomes
+from stanbdctm.families.response import Counts
 from stanbdctm.priors.book import FLAT, Prior
 from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
-
-# The Poisson's and the negative binomial's probabilities in NumPy.
-
 
 _LONGEST_WALK = 60
 """To walk over this many counts costs about as much as one value of a tail function."""
 
 
-class Counted(Probabilities):
+class ClosedForm(Probabilities):
     """Probabilities from formulas for the mass and for each tail, at some log means."""
 
     def __init__(self, log_mean: Array) -> None:
         self.log_mean = np.clip(log_mean, -700, 700)  # The mean stays finite and positive.
-        self._reached, self._left, self._mass = np.inf, np.ones(0), np.ones(0)
+        self._count, self._above, self._mass = np.inf, np.ones(0), np.ones(0)
 
     @abstractmethod
     def log_mass(self, y: Array) -> Array:
         """log P(Y = y)."""
 
     @abstractmethod
-    def growth(self, y: float) -> Array:
+    def mass_ratio(self, y: float) -> Array:
         """P(Y = y + 1) / P(Y = y)."""
 
     @abstractmethod
-    def tail(self, y: Array) -> Array:
+    def upper_tail(self, y: Array) -> Array:
         """P(Y > y), by a special function that is slow."""
 
     @abstractmethod
-    def head(self, y: Array) -> Array:
+    def lower_tail(self, y: Array) -> Array:
         """P(Y <= y), likewise."""
 
     def above(self, y: Array) -> Array:
         """Sums walk up the counts, so the last answer is kept: the next is a few masses away."""
         if y.size > 1:
-            return self.tail(y)
-        steps = y.item() - self._reached
+            return self.upper_tail(y)
+        steps = y.item() - self._count
         if not y.item():
-            self._mass, self._left = np.exp(self._log_zero), -np.expm1(self._log_zero)
+            self._mass, self._above = np.exp(self._log_zero), -np.expm1(self._log_zero)
         elif 0 <= steps <= _LONGEST_WALK and steps % 1 == 0:
             self._walk(int(steps))
         else:
-            self._mass, self._left = np.ones(0), self.tail(y)
-        self._reached = y.item()
-        return self._left
+            self._mass, self._above = np.ones(0), self.upper_tail(y)
+        self._count = y.item()
+        return self._above
 
     def _walk(self, steps: int) -> None:
         """Each mass follows from the last one, unless that is unknown or may have underflowed."""
-        left = self._left
-        for y in self._reached + np.arange(steps):
+        above = self._above
+        for y in self._count + np.arange(steps):
             if self._mass.size and self._never_underflows:
-                self._mass = self._mass * self.growth(y)
+                self._mass = self._mass * self.mass_ratio(y)
             else:
                 self._mass = np.exp(self.log_mass(np.full((1, 1), y + 1)))
-            left = left - self._mass
-        self._left = np.maximum(left, 0)
+            above = above - self._mass
+        self._above = np.maximum(above, 0)
 
     @cached_property
     def _log_zero(self) -> Array:
@@ -96,7 +98,7 @@ class Counted(Probabilities):
     def log_above(self, y: Array) -> Array:
         if y.size == 1 and not y.item():
             return np.log(-np.expm1(self._log_zero))
-        return np.fmax(np.log(self.tail(y)), self.log_mass(y + 1))  # Finite where `tail` is 0.
+        return np.fmax(np.log(self.upper_tail(y)), self.log_mass(y + 1))  # In case it is 0.
 
     def log_between(self, low: Array, high: Array) -> Array:
         log = self.log_mass(low[:, None])
@@ -104,10 +106,10 @@ class Counted(Probabilities):
             return log
         exact, closed = (low == high)[:, None], np.isfinite(high)[:, None]
         before, last = np.maximum(low - 1, 0)[:, None], np.where(closed, high[:, None], 0)
-        from_low = np.where(low[:, None] > 0, self.tail(before), 1)
-        inside = from_low - self.tail(last) * closed
+        from_low = np.where(low[:, None] > 0, self.upper_tail(before), 1)
+        inside = from_low - self.upper_tail(last) * closed
         if (near_one := closed & ~exact & (from_low > 0.999)).any():  # There, digits would be lost.
-            below = self.head(last) - self.head(before) * (low[:, None] > 0)
+            below = self.lower_tail(last) - self.lower_tail(before) * (low[:, None] > 0)
             inside = np.where(near_one, below, inside)
         # A range holds at least its first count, which keeps the far tail finite.
         return np.where(exact, log, np.fmax(log, np.log(abs(inside))))
@@ -116,17 +118,19 @@ class Counted(Probabilities):
         return np.exp(np.clip(self.log_mean, -300, 300))  # So that it can be squared.
 
 
-class PoissonCounts(Counted):
+class PoissonCounts(ClosedForm):
+    """P(Y = y) = exp(-mean) mean^y / y!."""
+
     def log_mass(self, y: Array) -> Array:
         return np.asarray(y * self.log_mean - self._mean - special.gammaln(y + 1))
 
-    def growth(self, y: float) -> Array:
+    def mass_ratio(self, y: float) -> Array:
         return self._mean / (y + 1)
 
-    def tail(self, y: Array) -> Array:
+    def upper_tail(self, y: Array) -> Array:
         return np.asarray(special.gammainc(y + 1, self._mean))
 
-    def head(self, y: Array) -> Array:
+    def lower_tail(self, y: Array) -> Array:
         return np.asarray(special.gammaincc(y + 1, self._mean))
 
     @cached_property
@@ -134,8 +138,8 @@ class PoissonCounts(Counted):
         return np.exp(np.minimum(self.log_mean, 300))
 
 
-class NegativeBinomialCounts(Counted):
-    """With the variance mean + mean^2 / size."""
+class NegativeBinomialCounts(ClosedForm):
+    """P(Y = y) = choose(y + size - 1, y) p^y (1 - p)^size, with p = mean / (mean + size)."""
 
     def __init__(self, log_mean: Array, size: Array) -> None:
         super().__init__(np.broadcast_arrays(log_mean, size)[0])
@@ -143,24 +147,24 @@ class NegativeBinomialCounts(Counted):
         self.log_total = np.logaddexp(0, self.log_odds)
 
     def log_mass(self, y: Array) -> Array:
-        ways = (-special.betaln(self.size, y + 1) - np.log(self.size + y)) * (y > 0)
-        return np.asarray(ways + y * self.log_odds - (y + self.size) * self.log_total)
+        log_binomial = (-special.betaln(self.size, y + 1) - np.log(self.size + y)) * (y > 0)
+        return np.asarray(log_binomial + y * self.log_odds - (y + self.size) * self.log_total)
 
-    def growth(self, y: float) -> Array:
-        return self._chance * ((y + self.size) / (y + 1))
+    def mass_ratio(self, y: float) -> Array:
+        return self._p * ((y + self.size) / (y + 1))
 
     @cached_property
-    def _chance(self) -> Array:
+    def _p(self) -> Array:
         return np.asarray(special.expit(self.log_odds))
 
-    def tail(self, y: Array) -> Array:
-        tail = special.betainc(y + 1, self.size, self._chance)
+    def upper_tail(self, y: Array) -> Array:
+        upper_tail = special.betainc(y + 1, self.size, self._p)
         if (near_one := self.log_odds > 15).any():  # That argument has few digits left there.
             mirrored = special.betaincc(self.size, y + 1, special.expit(-self.log_odds))
-            tail = np.where(near_one, mirrored, tail)
-        return np.asarray(tail)
+            upper_tail = np.where(near_one, mirrored, upper_tail)
+        return np.asarray(upper_tail)
 
-    def head(self, y: Array) -> Array:
+    def lower_tail(self, y: Array) -> Array:
         return np.asarray(special.betainc(self.size, y + 1, special.expit(-self.log_odds)))
 
 
@@ -172,20 +176,18 @@ EXACT, POSITIVE, RANGE = 1, 2, 3
 class Poisson(OnTheMean):
     """Counts with the log link. The mean is that of the count before any part changes it."""
 
-    name: ClassVar[str] = "poisson"
-    template: ClassVar[str] = "parametric"
-    title: ClassVar[str] = "Poisson regression"
-    outcomes: ClassVar[type[Outcomes]] = Counts
-    links: ClassVar[tuple[str, ...]] = ("log",)
-    options: ClassVar[tuple[str, ...]] = (
-        *("exposure", "effects", "zero", "inflation", "truncate", "heaps"),
-    )
-    refused: ClassVar[Mapping[str, str]] = {
+    name = "poisson"
+    template = "parametric"
+    title = "Poisson regression"
+    outcomes = Counts
+    links = ("log",)
+    options = COUNT_OPTIONS
+    refused = {
         "cs()": 'it has no thresholds for an effect to differ by. Use family="count", or for a '
         'spread that differs, family="negbinomial" with scale='
     }
-    kinds: ClassVar[tuple[str, str, str]] = ("exact", "positive", "range")
-    learns_shape: ClassVar[bool] = False
+    row_kinds = ("exact", "positive", "range")
+    learns_shape = False
     first = 0
     last: int
     log_mean: float
@@ -199,11 +201,10 @@ class Poisson(OnTheMean):
     def learn(cls, sample: Sample, training: Training) -> Self:
         low, high, smallest = sample.low, sample.high, sample.response.smallest
         ranges = cls._kind(low, high, sample.spec.lowest) == RANGE
-        summed = np.sum(_sum_lengths(low[ranges], high[ranges])) + smallest * len(low) * (
-            smallest > 1
-        )
+        masses = np.sum(_sum_lengths(low[ranges], high[ranges]))
+        masses += smallest * len(low) if smallest > 1 else 0
         advice = 'family="count" takes censored and truncated counts of any size.'
-        arguments.SUMMED_COUNTS.check(summed, f"The ranges of {sample.response.name}", advice)
+        arguments.SUMMED_COUNTS.check(masses, f"The ranges of {sample.response.name}", advice)
         intercept_prior = cls.learn_intercept_prior(training) if training.intercept else FLAT
         return cls(
             int(max(low.max(), high[np.isfinite(high)].max(initial=0))),
@@ -266,12 +267,10 @@ class NegativeBinomial(Poisson):
     The terms of `scale=` add to the log of the dispersion.
     """
 
-    name: ClassVar[str] = "negbinomial"
-    title: ClassVar[str] = "negative binomial regression"
-    options: ClassVar[tuple[str, ...]] = (*Poisson.options, "scale")
-    predictors: ClassVar[tuple[Predictor, ...]] = (
-        Predictor("scale", "log dispersion", "ratio of dispersions"),
-    )
+    name = "negbinomial"
+    title = "negative binomial regression"
+    options = (*Poisson.options, "scale")
+    predictors = (Predictor("scale", "log dispersion", "ratio of dispersions"),)
     dispersion_prior: Prior
 
     @classmethod

@@ -1,4 +1,8 @@
-"""The parts that wrap a family: truncation, a model of the zeros, inflation and heaps."""
+"""The parts that wrap a family: truncation, a model of the zeros, inflation and heaps.
+
+Each has a `Part`, which holds its arguments and parameters, and `Probabilities`, which it makes
+from those of the distribution inside it. Its template does the same in Stan.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -15,8 +19,6 @@ from stanbdctm.families.family import Family, Predictor, Probabilities, Sample, 
 from stanbdctm.priors.book import FLAT
 from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
-
-# What every part offers. Its template offers the same in Stan.
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Part(ABC):
         return
 
     @classmethod
-    def given(cls, spec: Any) -> int:
+    def truncates_at(cls, spec: Any) -> int:
         """The t for which it divides by P(Y >= t) of the distribution inside it."""
         return 0
 
@@ -55,7 +57,7 @@ class Part(ABC):
         return
 
     @property
-    def idle(self) -> bool:
+    def unused(self) -> bool:
         """Whether it turned out to have nothing to do."""
         return False
 
@@ -129,9 +131,8 @@ class Regression(Part):
         ones = {p.name: np.ones((1, *p.shape)) for term in terms for p in term.parameters()}
         if not all(np.allclose(term.origin(ones), 0) for term in terms):
             on = f"the log odds of {self.event} at average covariates"
-            training.refuse_prior_off_its_row(
-                label, on, "They agree if each covariate is centred. "
-            )
+            advice = "They agree if each covariate is centred. "
+            training.refuse_prior_off_its_row(label, on, advice)
 
     def log_odds(self, draws: Draws, values: Values) -> Array:
         """For each row and draw."""
@@ -145,27 +146,19 @@ class Regression(Part):
         return {name: Reported(f"{name}: intercept", f"{name}_log_odds", "log odds", at_zero)}
 
 
-# `truncate=`: counts under some smallest one could not have entered the sample.
-
-
 class Truncation(Part):
-    """Every probability is divided by P(Y >= smallest)."""
+    """`truncate=`: counts under the smallest could not have entered the sample."""
 
-    argument: ClassVar[str] = "truncate"
-    refused: ClassVar[Mapping[str, str]] = {
-        "hurdle=": "a hurdle models the zeros, which truncate= rules out. Keep one"
-    }
+    argument = "truncate"
+    caveat = " before truncation"
+    refused = {"hurdle=": "a hurdle models the zeros, which truncate= rules out. Keep one"}
 
     @classmethod
-    def given(cls, spec: Any) -> int:
+    def truncates_at(cls, spec: Any) -> int:
         return int(spec.truncate)
 
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
         return Truncated(inner, self.setting.given)
-
-    @property
-    def caveat(self) -> str:
-        return " before truncation"
 
     def facts(self) -> dict[str, str]:
         return {"Truncated": f"counts under {self.setting.given} cannot occur"}
@@ -173,7 +166,7 @@ class Truncation(Part):
 
 @dataclass(frozen=True)
 class Truncated(Probabilities):
-    """`inner`, given that Y is at least `smallest`."""
+    """`inner`, given that Y is at least `smallest`: each probability over P(Y >= smallest)."""
 
     inner: Probabilities
     smallest: int
@@ -216,25 +209,21 @@ class Truncated(Probabilities):
         return self.inner.floor_ratios()
 
 
-# `zero=`: the two-part model, which pscl and brms call a hurdle.
-
-
 class Zero(Regression):
-    """P(Y > 0) is a logistic regression, and the distribution inside describes the counts from 1.
+    """`zero=`: the two-part model, which pscl and brms call a hurdle.
 
-    A learned shape simply starts there. Any other is truncated.
+    P(Y > 0) is a logistic regression, and the distribution inside describes the counts from 1. A
+    learned shape simply starts there. Any other is truncated.
     """
 
-    argument: ClassVar[str] = "zero"
-    event: ClassVar[str] = "Y > 0"
-    predictors: ClassVar[tuple[Predictor, ...]] = (
-        Predictor("zero", "log odds", "odds ratio", of_zeros=True),
-    )
-    refused: ClassVar[Mapping[str, str]] = {
+    argument = "zero"
+    event = "Y > 0"
+    predictors = (Predictor("zero", "log odds", "odds ratio", of_zeros=True),)
+    refused = {
         "truncate=": "zero= models the zeros, which truncate= rules out. Keep one",
         "hurdle=": "both model the zeros. Keep zero=, unless you want the paper's model",
     }
-    lowest: ClassVar[int] = 1
+    lowest = 1
 
     @classmethod
     def check(cls, sample: Sample, training: Training) -> None:
@@ -248,12 +237,12 @@ class Zero(Regression):
             sample.require_zeros("a zero part", "zero")
 
     @classmethod
-    def given(cls, spec: Any) -> int:
+    def truncates_at(cls, spec: Any) -> int:
         return 0 if spec.family_class.learns_shape else 1
 
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
         positive = Truncated(inner, 1) if self.setting.given else inner
-        return TwoPart(self.log_odds(draws, values), positive)
+        return ZeroMixture(self.log_odds(draws, values), positive, two_part=True)
 
     @property
     def caveat(self) -> str:
@@ -263,57 +252,17 @@ class Zero(Regression):
         return {"zero_weight": frequencies}
 
 
-@dataclass(frozen=True)
-class TwoPart(Probabilities):
-    """A zero, or with the given log odds a count from `positive`, which starts at 1."""
-
-    log_odds: Array
-    positive: Probabilities
-
-    @cached_property
-    def _chance(self) -> Array:
-        return np.asarray(special.expit(self.log_odds))
-
-    def log_above(self, y: Array) -> Array:
-        beyond = np.where(y < 1, 0, self.positive.log_above(y))
-        return np.asarray(special.log_expit(self.log_odds) + beyond)
-
-    def above(self, y: Array) -> Array:
-        return np.asarray(self._chance * np.where(y < 1, 1, self.positive.above(y)))
-
-    def below(self, y: Array) -> Array:
-        within = np.where(y < 1, 0, self.positive.below(y))
-        return np.asarray(1 - self._chance + self._chance * within)
-
-    def log_between(self, low: Array, high: Array) -> Array:
-        zero = np.where(low[:, None] == 0, special.log_expit(-self.log_odds), -np.inf)
-        counts = self.positive.log_between(np.maximum(low, 1), np.maximum(high, 1))
-        counts = special.log_expit(self.log_odds) + counts
-        return np.logaddexp(zero, np.where(high[:, None] > 0, counts, -np.inf))
-
-    def mean(self) -> Array | None:
-        mean = self.positive.mean()
-        return None if mean is None else self._chance * mean
-
-    def floor_ratios(self) -> Array | None:
-        return self.positive.floor_ratios()
-
-
-# `inflation=`: some rows are not at risk, and are zero whatever their other covariates.
-
-
 _BOTH = "both model the zeros, and the data cannot tell them apart. Keep one"
 
 
 class Inflation(Regression):
-    """Being at risk is a logistic regression. A row at risk can still be zero by chance."""
+    """`inflation=`: being at risk is a logistic regression. Rows at risk can be zero by chance."""
 
-    argument: ClassVar[str] = "inflation"
-    event: ClassVar[str] = "being at risk"
-    predictors: ClassVar[tuple[Predictor, ...]] = (
-        Predictor("inflation", "log odds", "odds ratio", of_zeros=True),
-    )
-    refused: ClassVar[Mapping[str, str]] = {
+    argument = "inflation"
+    caveat = " among those at risk"
+    event = "being at risk"
+    predictors = (Predictor("inflation", "log odds", "odds ratio", of_zeros=True),)
+    refused = {
         "zero=": _BOTH,
         "hurdle=": _BOTH,
         "truncate=": "inflation= models the zeros, which truncate= rules out. Keep one",
@@ -327,9 +276,7 @@ class Inflation(Regression):
     def warn(self, training: Training) -> None:
         super().warn(training)
         priors, prefix = self.setting.priors, self.predictor.prefix
-        if flat := [
-            label for label in priors if label.startswith(prefix) and priors[label] == FLAT
-        ]:
+        if flat := [name for name in priors if name.startswith(prefix) and priors[name] == FLAT]:
             training.warn(
                 f"The prior is flat for {some(flat)}. The likelihood levels off as every row comes "
                 "to be at risk, so the posterior is improper and the chains can drift. Give a "
@@ -337,62 +284,67 @@ class Inflation(Regression):
             )
 
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
-        return Inflated(self.log_odds(draws, values), inner)
-
-    @property
-    def caveat(self) -> str:
-        return " among those at risk"
+        return ZeroMixture(self.log_odds(draws, values), inner, two_part=False)
 
 
 @dataclass(frozen=True)
-class Inflated(Probabilities):
-    """A zero, or with the given log odds a count from `at_risk`."""
+class ZeroMixture(Probabilities):
+    """A count from `inner` with the probability p = expit(log_odds), and otherwise a zero.
+
+    So P(Y > y) = p P_inner(Y > y). In a `two_part` model `inner` starts at 1.
+    """
 
     log_odds: Array
-    at_risk: Probabilities
+    inner: Probabilities
+    two_part: bool
 
     @cached_property
-    def _chance(self) -> Array:
+    def _p(self) -> Array:
         return np.asarray(special.expit(self.log_odds))
 
+    def _from_one(self, y: Array, values: Array, at_zero: float) -> Array:
+        return np.where(y < 1, at_zero, values) if self.two_part else values
+
     def log_above(self, y: Array) -> Array:
-        return np.asarray(special.log_expit(self.log_odds) + self.at_risk.log_above(y))
+        beyond = self._from_one(y, self.inner.log_above(y), at_zero=0)
+        return np.asarray(special.log_expit(self.log_odds) + beyond)
 
     def above(self, y: Array) -> Array:
-        return np.asarray(self._chance * self.at_risk.above(y))
+        return self._p * self._from_one(y, self.inner.above(y), at_zero=1)
 
     def below(self, y: Array) -> Array:
-        return np.asarray(1 - self._chance + self._chance * self.at_risk.below(y))
+        return 1 - self._p + self._p * self._from_one(y, self.inner.below(y), at_zero=0)
 
     def log_between(self, low: Array, high: Array) -> Array:
-        safe = np.where(low[:, None] == 0, special.log_expit(-self.log_odds), -np.inf)
-        counts = special.log_expit(self.log_odds) + self.at_risk.log_between(low, high)
-        return np.logaddexp(safe, counts)
+        first = int(self.two_part)
+        zero = np.where(low[:, None] == 0, special.log_expit(-self.log_odds), -np.inf)
+        counts = self.inner.log_between(np.maximum(low, first), np.maximum(high, first))
+        counts = self._from_one(high[:, None], counts, at_zero=-np.inf)
+        return np.logaddexp(zero, special.log_expit(self.log_odds) + counts)
 
     def mean(self) -> Array | None:
-        mean = self.at_risk.mean()
-        return None if mean is None else self._chance * mean
+        mean = self.inner.mean()
+        return None if mean is None else self._p * mean
 
-    def chance_at_risk(self) -> Array:
-        return self._chance
+    def chance_at_risk(self) -> Array | None:
+        return None if self.two_part else self._p
 
     def floor_ratios(self) -> Array | None:
-        return self.at_risk.floor_ratios()
-
-
-# `heaps=`: counts that people favour, such as 10, 20 and 40 cigarettes a day.
+        return self.inner.floor_ratios()
 
 
 class Heaps(Part):
-    """Each heap's probability is multiplied by exp(heap), and all are then scaled to sum to one.
+    """`heaps=`: counts that people favour, such as 10, 20 and 40 cigarettes a day.
 
-    A transformation model has no need of this. It gives each heap a gap in its baseline.
+    Each one's probability is multiplied by exp(heap), and all are then scaled to sum to one. A
+    transformation model has no need of this. It gives each heap a gap in its baseline.
     """
 
-    argument: ClassVar[str] = "heaps"
+    argument = "heaps"
+    caveat = " before heaping"
 
     @property
-    def idle(self) -> bool:
+    def unused(self) -> bool:
         return not self.family.heaps
 
     def wrap(self, inner: Probabilities, draws: Draws, values: Values) -> Probabilities:
@@ -412,10 +364,6 @@ class Heaps(Part):
             for k, count in enumerate(self.family.heaps)
         ]
 
-    @property
-    def caveat(self) -> str:
-        return " before heaping"
-
 
 @dataclass(frozen=True)
 class Heaped(Probabilities):
@@ -429,11 +377,11 @@ class Heaped(Probabilities):
     @cached_property
     def _log_extra(self) -> dict[int, Array]:
         """What each heap adds to the inner probabilities, before they are scaled."""
-        found = {}
+        extra = {}
         for count, log_factor in zip(self.counts, self.log_factors, strict=True):
             at = np.full(self.rows, float(count))
-            found[count] = self.inner.log_between(at, at) + np.log(np.expm1(log_factor))
-        return found
+            extra[count] = self.inner.log_between(at, at) + np.log(np.expm1(log_factor))
+        return extra
 
     @cached_property
     def _extra(self) -> dict[int, Array]:
@@ -462,11 +410,9 @@ class Heaped(Probabilities):
         return 1 - self.above(y)
 
     def mean(self) -> Array | None:
-        mean, added = self.inner.mean(), sum(count * own for count, own in self._extra.items())
+        mean, added = self.inner.mean(), sum(count * p for count, p in self._extra.items())
         return None if mean is None else (mean + added) / self._total
 
 
-# The parts that wrap a family. `PARTS` lists them from the innermost outwards.
-
-
 PARTS: tuple[type[Part], ...] = (Heaps, Zero, Inflation, Truncation)
+"""From the innermost outwards."""

@@ -1,4 +1,8 @@
-"""The response: the outcomes that it can take, and each row's range of them."""
+"""The response: the outcomes that it can take, and each row's range of them.
+
+Outcomes are counts or ordered categories, numbered from 0. A row's range is one outcome, or
+several if it is censored.
+"""
 
 import ast
 import re
@@ -19,9 +23,6 @@ from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Outcome
 from stanbdctm.terms.context import Training
-
-# The values that a response can take, numbered from 0: counts, or ordered categories.
-
 
 Levels = tuple[table.Label, ...]
 
@@ -106,7 +107,7 @@ class Counts(Outcomes):
             raise InputError(
                 f"{name} must hold counts, 0, 1, 2, ..., but has {some(counts[bad])} "
                 f"({table.rows(index, bad)}). Nothing is rounded: correct those rows, or use "
-                'family="ordinal" for ordered values.' + _IF_MISSING * bool((closed < 0).any())
+                'family="ordinal" for ordered values.' + (_IF_MISSING if (closed < 0).any() else "")
             )
         arguments.LARGEST_COUNT.check(closed.max(initial=0), name)
         return counts
@@ -136,7 +137,18 @@ class Categories(Outcomes):
     def find_levels(
         cls, expressions: Sequence[Expression], frame: pd.DataFrame, given: Sequence[Any] | None
     ) -> Levels:
-        return _categories(expressions, frame, given)
+        name, columns = expressions[0].source, [e.labels(frame) for e in expressions]
+        if given is None and isinstance(columns[0], pd.Categorical) and columns[0].ordered:
+            given = list(columns[0].categories)
+        if given is None:
+            seen = list(dict.fromkeys(v for values in columns for v in table.levels_of(values)))
+            levels = _by_value(name, seen, isinstance(columns[0], pd.Categorical))
+        else:
+            levels = [table.label(level) for level in given]
+        arguments.CATEGORIES.check(len(levels), name, 'For counts, use family="count".')
+        if len(set(map(table.text, levels))) < len(levels):
+            raise InputError(f"levels= lists a category twice: {some(levels, 12)}.")
+        return tuple(levels)
 
     @property
     def highest(self) -> float:
@@ -213,35 +225,19 @@ def _words_among_counts(values: Any, name: str, index: pd.Index) -> InputError:
     )
 
 
-def _categories(
-    expressions: Sequence[Expression], frame: pd.DataFrame, levels: Sequence[Any] | None
-) -> tuple[table.Label, ...]:
-    name, columns = expressions[0].source, [e.labels(frame) for e in expressions]
-    if levels is not None:
-        found = [table.label(level) for level in levels]
-    elif isinstance(columns[0], pd.Categorical) and columns[0].ordered:
-        found = [table.label(level) for level in columns[0].categories]
-    else:
-        found = list(dict.fromkeys(v for values in columns for v in table.levels_of(values)))
-        found = _by_value(name, found, isinstance(columns[0], pd.Categorical))
-    arguments.CATEGORIES.check(len(found), name, 'For counts, use family="count".')
-    if len(set(map(table.text, found))) < len(found):
-        raise InputError(f"levels= lists a category twice: {some(found, 12)}.")
-    return tuple(found)
-
-
-def _by_value(name: str, found: list[table.Label], unordered: bool) -> list[table.Label]:
-    values = pd.to_numeric(pd.Series(found, dtype=object), errors="coerce").to_numpy(dtype=float)
+def _by_value(name: str, labels: list[table.Label], unordered: bool) -> list[table.Label]:
+    """Labels with no stated order, which must then be numbers, from the lowest."""
+    values = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(dtype=float)
     if unordered or np.isnan(values).any():
         raise InputError(
             f"The order of the categories of {name} is not stated. Give levels=[...], "
-            f"lowest first, or use an ordered categorical. They are {some(found, 12)}."
+            f"lowest first, or use an ordered categorical. They are {some(labels, 12)}."
         )
     if not np.isfinite(values).all():
         raise InputError(f"{name} has an infinite value. Correct or remove those rows.")
     if len(set(values)) < len(values):
-        raise InputError(f"{name} spells one number in two ways. It has {some(found, 12)}.")
-    return [_simplest(found[i], values[i]) for i in np.argsort(values)]
+        raise InputError(f"{name} spells one number in two ways. It has {some(labels, 12)}.")
+    return [_simplest(labels[i], values[i]) for i in np.argsort(values)]
 
 
 def _simplest(label: table.Label, value: float) -> table.Label:
@@ -250,16 +246,9 @@ def _simplest(label: table.Label, value: float) -> table.Label:
     return number if table.text(number) == table.text(label) else label
 
 
-# The response as ranges of outcome numbers: one outcome, or several if it is censored.
-
-
 @dataclass(frozen=True)
 class Response:
-    """How to read the response. `levels` is None for counts.
-
-    Outcomes are numbered from 0. A row is the range `low` to `high`, where `high` is infinite
-    for the last category and for "this or more".
-    """
+    """How to read the response. Its `kind` is exact, censored or interval. Counts lack `levels`."""
 
     kind: str
     expressions: tuple[Expression, ...]
@@ -331,7 +320,7 @@ class Response:
         return "|".join(map(table.text, self.outcomes.labels([cut, cut + 1])))
 
     def ranges(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Each row's lowest and highest possible outcome."""
+        """Each row's lowest and highest outcome. The top category and "or more" end at infinity."""
         first, last = self.expressions[0], self.expressions[-1]
         numbered = self.outcomes.numbered
         low = high = numbered(first.labels(frame), first.source, frame.index)

@@ -1,4 +1,14 @@
-"""The transformation model, P(Y <= y | x) = F(h(y | x))."""
+"""The transformation model: P(Y <= y | x) = F(h(y | x)), where h is a baseline less a shift.
+
+The baseline is a(y)' gamma (section 2.4 of the paper), and gamma is a cumulative sum of positive
+increments, the gaps. It is placed by its value at an anchor outcome, the `intercept`, and not by
+gamma's first entry: near the median that value is well determined, and nearly independent of the
+gaps at either end. `cs()` terms change the gaps, `scale=` divides h, and the paper's hurdle gives
+h(0 | x) a gap of its h.
+
+A range of outcomes is an interval on h. It is given by its upper end and its width, which is a sum
+of gaps, so that a narrow interval keeps its digits.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -24,19 +34,11 @@ from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
 from stanbdctm.terms.specific import Specific, Thresholds
 
-# F(h(y | x)) in NumPy.
-#
-# A range of outcomes is an interval on h. It is given by its upper end and its width, which is a
-# sum of positive gaps, so that a narrow interval keeps its digits.
-
-
 BELOW, BETWEEN, ABOVE = 1, 2, 3
 """The kinds of interval on h: open below, closed, and open above."""
 
-_KEPT_HEIGHTS = 256
 
-
-def ends(low: Array, high: Array, lowest: int) -> tuple[Array, Array, Array]:
+def _interval_on_h(low: Array, high: Array, lowest: int) -> tuple[Array, Array, Array]:
     """Each range's kind, and the outcomes at whose h it starts and stops.
 
     An open range has one end, which is given twice. The outcomes start at `lowest`.
@@ -47,28 +49,28 @@ def ends(low: Array, high: Array, lowest: int) -> tuple[Array, Array, Array]:
     return kind, np.where(kind == BETWEEN, low - 1, upper), upper
 
 
-def along(summed: Array, gaps: Array) -> Array:
-    """Rows of the summed basis times the gaps, for each row and draw."""
-    return (gaps @ summed[:, :, None])[:, :, 0] if gaps.ndim == 3 else summed @ gaps.T
+def _times_gaps(basis: Array, gaps: Array) -> Array:
+    """Rows of the cumulative basis times the gaps, for each row and draw."""
+    return (gaps @ basis[:, :, None])[:, :, 0] if gaps.ndim == 3 else basis @ gaps.T
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """A transformation `family`'s gaps, by draw or by row and draw, and what a floor was given."""
+    """A `family`'s gaps, by draw or by row and draw. `ratio` is what a smooth floor was given."""
 
-    family: Any
+    family: "Transformation"
     values: Array
     ratio: Array | None = None
 
     @cached_property
-    def heights(self) -> Callable[[Array], Array]:
+    def baseline_at(self) -> Callable[[Array], Array]:
         """The baseline less the intercept, at any outcomes."""
-        found: Callable[[Array], Array] = self.family.heights(self.values)
+        at = self.family.baseline_at(self.values)
         if self.values.ndim == 3:
-            return found
+            return at
         # Every block of rows asks for the same single outcomes.
-        at_one = lru_cache(_KEPT_HEIGHTS)(lambda y: found(np.full((1, 1), y)))
-        return lambda y: at_one(y.item()) if y.size == 1 else found(y)
+        at_one = lru_cache(256)(lambda y: at(np.full((1, 1), y)))
+        return lambda y: at_one(y.item()) if y.size == 1 else at(y)
 
     def changed(self, specific: Sequence[tuple[Specific, Array]]) -> "Gaps":
         """The gaps after `cs()` terms: multiplied first, and then narrowed."""
@@ -98,7 +100,7 @@ class Cumulative(Probabilities):
     values: Values
 
     def h(self, y: Array) -> Array:
-        h = self._level + self.gaps.heights(self._on_baseline(y))
+        h = self._level + self.gaps.baseline_at(self._from_start(y))
         if self._hurdle_gap is not None and (y == 0).any():
             h = h - (y == 0) * self._hurdle_gap
         return self._scaled(h)
@@ -109,13 +111,13 @@ class Cumulative(Probabilities):
     def above(self, y: Array) -> Array:
         if self._hurdle_gap is not None or self.setting.terms("scale"):
             return self.link.above(self.h(y))
-        return self._above_from_level(self.gaps.heights(self._on_baseline(y)))
+        return self._above_from_level(self.gaps.baseline_at(self._from_start(y)))
 
     def below(self, y: Array) -> Array:
         return self.link.below(self.h(y))
 
     def log_between(self, low: Array, high: Array) -> Array:
-        kind, lower, upper = ends(low, high, self.setting.lowest)
+        kind, lower, upper = _interval_on_h(low, high, self.setting.lowest)
         below, between, above = (kind == one for one in (BELOW, BETWEEN, ABOVE))
         z, log = self.h(upper[:, None]), np.zeros(self.values.shape)
         half = self._step(lower, upper)[between] / 2
@@ -125,8 +127,7 @@ class Cumulative(Probabilities):
         return log
 
     def mean(self) -> Array | None:
-        found: Array | None = self.gaps.family.means(self.draws, self.values.sums[MAIN])
-        return found
+        return self.gaps.family.means(self.draws, self.values.sums[MAIN])
 
     def floor_ratios(self) -> Array | None:
         ratios = [] if self.gaps.ratio is None else [self.gaps.ratio.mean(axis=1).min(axis=1)]
@@ -136,13 +137,15 @@ class Cumulative(Probabilities):
 
     def _step(self, lower: Array, upper: Array) -> Array:
         """h(upper) - h(lower), as a sum of gaps."""
-        start, stop = (self.gaps.family.summed(self._on_baseline(y)) for y in (lower, upper))
-        step = along(np.maximum(stop - start, 0), self.gaps.values)
+        start, stop = (
+            self.gaps.family.cumulative_basis(self._from_start(y)) for y in (lower, upper)
+        )
+        step = _times_gaps(np.maximum(stop - start, 0), self.gaps.values)
         if self._hurdle_gap is not None:
             step = step + ((lower == 0) & (upper > 0))[:, None] * self._hurdle_gap
         return self._scaled(step)
 
-    def _on_baseline(self, y: Array) -> Array:
+    def _from_start(self, y: Array) -> Array:
         return np.asarray(np.maximum(y, self.gaps.family.start(self.setting)))
 
     def _scaled(self, values: Array) -> Array:
@@ -174,31 +177,21 @@ class Cumulative(Probabilities):
         return np.asarray(self.draws["hurdle_gap"] * floored)
 
 
-# The transformation model: P(Y <= y | x) = F(h(y | x)), where h is a baseline less a shift.
-#
-# The baseline is a(y)' gamma (section 2.4 of the paper), and gamma is a cumulative sum of positive
-# increments, the gaps. It is placed by its value at an anchor outcome, the `intercept`, and not by
-# gamma's first entry: near the median that value is well determined, and nearly independent of the
-# gaps at either end. `cs()` terms change the gaps, `scale=` divides h, and the paper's hurdle gives
-# h(0 | x) a gap of its own.
-
-
-HURDLE = Predictor("hurdle", "h", of_zeros=True)
-SCALE = Predictor("scale", "log scale", "ratio of scales")
-
-
 class Transformation(Family):
     """A subclass gives the baseline, over the outcomes `first` to `last`.
 
     A `continuous` baseline is one curve, so that neighbouring gaps are alike.
     """
 
-    template: ClassVar[str] = "transformation"
-    links: ClassVar[tuple[str, ...]] = tuple(LINKS)
-    predictors: ClassVar[tuple[Predictor, ...]] = (HURDLE, SCALE)
-    built_in: ClassVar[tuple[str, ...]] = ("heaps",)
-    kinds: ClassVar[tuple[str, str, str]] = ("below", "between", "above")
-    learns_shape: ClassVar[bool] = True
+    template = "transformation"
+    links = tuple(LINKS)
+    predictors = (
+        Predictor("hurdle", "h", of_zeros=True),
+        Predictor("scale", "log scale", "ratio of scales"),
+    )
+    absorbs = ("heaps",)
+    row_kinds = ("below", "between", "above")
+    learns_shape = True
     continuous: ClassVar[bool]
     anchor: int
     row_shares: Any
@@ -220,33 +213,35 @@ class Transformation(Family):
         """The increments of gamma: draws by gaps."""
 
     @abstractmethod
-    def summed(self, outcomes: Array) -> Array:
+    def cumulative_basis(self, outcomes: Array) -> Array:
         """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
+
+    summed = property(lambda self: self.cumulative_basis)
 
     @abstractmethod
     def baseline_parameters(self) -> list[Parameter]:
         """Stan's parameters."""
 
     @abstractmethod
-    def baseline_data(self, cuts: Array, start: int) -> dict[str, Any]:
-        """Stan's data, for h at the sorted outcomes `cuts`. Those below `start` count as it."""
+    def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
+        """Stan's data, for h at some sorted `outcomes`. Those below `start` count as it."""
 
     @property
     @abstractmethod
-    def reported_cuts(self) -> Array:
+    def reported_outcomes(self) -> Array:
         """The outcomes whose thresholds are in the summary."""
 
     @property
-    def shown_cuts(self) -> Array:
+    def shown_outcomes(self) -> Array:
         """The outcomes at which to show h."""
         return np.arange(self.first, self.last + 1.0)
 
     @property
     def example_cuts(self) -> Array:
         """The outcomes at which to show an effect that differs by outcome."""
-        return self.shown_cuts
+        return self.shown_outcomes
 
-    def heights(self, gaps: Array) -> Callable[[Array], Array]:
+    def baseline_at(self, gaps: Array) -> Callable[[Array], Array]:
         """The baseline less the intercept, given gaps by draw, or by row and draw.
 
         The function takes outcomes by row and draw, where either axis may have length one.
@@ -254,10 +249,10 @@ class Transformation(Family):
 
         def at(outcomes: Array) -> Array:
             if outcomes.shape[1] == 1:
-                return along(self.summed(outcomes[:, 0]), gaps)
+                return _times_gaps(self.cumulative_basis(outcomes[:, 0]), gaps)
             distinct, number = np.unique(outcomes, return_inverse=True)
-            summed = self.summed(distinct)[number.reshape(outcomes.shape)]
-            return np.asarray(np.sum(summed * gaps, -1))
+            basis = self.cumulative_basis(distinct)[number.reshape(outcomes.shape)]
+            return np.asarray(np.sum(basis * gaps, -1))
 
         return at
 
@@ -284,7 +279,10 @@ class Transformation(Family):
         if not len(family.spacing):
             training.withdraw("baseline", "two categories have no gap between thresholds")
         if hurdle:
-            _learn_hurdle_prior(training)
+            training.prior("hurdle: intercept", "hurdle gap")
+            training.refuse_prior_off_its_row(
+                "hurdle: intercept", "h(1) - h(0) at average covariates"
+            )
         shifted = bool(training.predictor.linear or training.predictor.special)
         for parameter in cls._link_parameters(sample.spec.link, shifted):
             for_counts = parameter.name == "skew" and cls.continuous
@@ -318,20 +316,20 @@ class Transformation(Family):
         return at
 
     def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
-        summed = self.summed(np.maximum(counts, self.start(setting)))
-        return np.asarray(summed @ np.quantile(self.gaps(draws), 0.9, axis=0))
+        basis = self.cumulative_basis(np.maximum(counts, self.start(setting)))
+        return np.asarray(basis @ np.quantile(self.gaps(draws), 0.9, axis=0))
 
     def gaps_by_row(self, setting: Setting) -> int:
         return len(self.spacing) if setting.specific else 0
 
     def parameters(self, setting: Setting) -> list[Parameter]:
-        found = self.baseline_parameters()
+        parameters = self.link_parameters(setting) + self.baseline_parameters()
         if "hurdle" in setting.predictors:
-            found.append(Parameter.positive("hurdle_gap", "hurdle: intercept"))
-        return [*self.link_parameters(setting), *found]
+            parameters.append(Parameter.positive("hurdle_gap", "hurdle: intercept"))
+        return parameters
 
     def kind_of(self, setting: Setting, low: Array, high: Array) -> Array:
-        return ends(low, high, setting.lowest)[0]
+        return _interval_on_h(low, high, setting.lowest)[0]
 
     def has_patterns(self, setting: Setting) -> bool:
         return bool(setting.specific) or setting.intervals
@@ -347,7 +345,7 @@ class Transformation(Family):
         return narrowed or bool(setting.terms("hurdle"))
 
     def stan_data(self, setting: Setting, low: Array, high: Array) -> dict[str, Any]:
-        _, lower, upper = ends(low, high, setting.lowest)
+        _, lower, upper = _interval_on_h(low, high, setting.lowest)
         data = self.baseline_data(np.union1d(lower, upper), self.start(setting))
         if "hurdle" in setting.predictors:
             data["first_step"] = self._first_step
@@ -356,7 +354,7 @@ class Transformation(Family):
     @property
     def _first_step(self) -> Array:
         """How much of each gap the baseline, continued downwards, climbs from 0 to 1."""
-        return np.asarray(np.diff(self.summed(np.array([0.0, 1.0])), axis=0)[0])
+        return np.asarray(np.diff(self.cumulative_basis(np.array([0.0, 1.0])), axis=0)[0])
 
     # Its results
 
@@ -364,17 +362,17 @@ class Transformation(Family):
         self, setting: Setting, draws: Draws, rows: dict[str, Reported]
     ) -> list[Reported]:
         """h where linear terms and offsets are zero, and other terms are at their average."""
-        cuts = self.reported_cuts
-        labels = [setting.response.cut_label(int(cut)) for cut in cuts]
-        at = Thresholds(labels, self.summed(cuts), self.gaps(draws))
-        values = draws["intercept"] + self.heights(at.gaps)(cuts[:, None])
+        outcomes = self.reported_outcomes
+        labels = [setting.response.cut_label(int(cut)) for cut in outcomes]
+        at = Thresholds(labels, self.cumulative_basis(outcomes), self.gaps(draws))
+        values = draws["intercept"] + self.baseline_at(at.gaps)(outcomes[:, None])
         values = values + setting.predictors[MAIN].origin(draws)
         for term in setting.specific:
             rows |= {row.label: row for row in term.reported(draws, "h")}
             values = values + term.amend(rows, draws, at)
         return [
-            Reported(f"threshold[{label}]", f"threshold[{j}]", "h", own)
-            for j, (label, own) in enumerate(zip(labels, values, strict=True), 1)
+            Reported(f"threshold[{label}]", f"threshold[{j}]", "h", h)
+            for j, (label, h) in enumerate(zip(labels, values, strict=True), 1)
         ]
 
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Reported]) -> list[Reported]:
@@ -396,13 +394,15 @@ class Transformation(Family):
 
     def curve(self, setting: Setting, draws: Draws) -> tuple[Array, Array]:
         """Some outcomes, and h there at average covariates."""
-        cuts = self.shown_cuts[self.shown_cuts >= setting.lowest]
+        outcomes = self.shown_outcomes[self.shown_outcomes >= setting.lowest]
         with np.errstate(over="ignore"):
             level = self.at_anchor(draws, LINKS[setting.link].of(draws))(np.zeros((1, 1)))
-        h = level + self.heights(self.gaps(draws))(np.maximum(cuts, self.start(setting))[:, None])
+        h = level + self.baseline_at(self.gaps(draws))(
+            np.maximum(outcomes, self.start(setting))[:, None]
+        )
         if "hurdle" in setting.predictors:
-            h[cuts == 0] -= draws["hurdle_gap"]
-        return cuts, h
+            h[outcomes == 0] -= draws["hurdle_gap"]
+        return outcomes, h
 
     def narrowing(self, term: Specific, value: Array, draws: Draws) -> Array:
         """By how much a `cs()` term with this value narrows each gap, before any floor."""
@@ -416,8 +416,3 @@ def _median(sample: Sample) -> int:
     weights = sample.weights[described]
     below = np.cumsum(np.bincount(number, weights)) / weights.sum()
     return int(outcomes[np.argmin(abs(below[:-1] - 0.5))] if len(outcomes) > 1 else outcomes[0])
-
-
-def _learn_hurdle_prior(training: Training) -> None:
-    training.prior("hurdle: intercept", "hurdle gap")
-    training.refuse_prior_off_its_row("hurdle: intercept", "h(1) - h(0) at average covariates")

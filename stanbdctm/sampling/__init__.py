@@ -1,1 +1,1 @@
-"""Finds the posterior's rough shape, and from it the sampler's settings or an approximate fit."""
+"""From a program to draws: a pilot approximates the posterior, and a sampler sets out from it."""

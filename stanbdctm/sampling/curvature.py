@@ -1,4 +1,9 @@
-"""A normal approximation to the posterior, how good it is, and the metric from it."""
+"""The posterior's normal approximation, how far the posterior is from it, and the sampler's metric.
+
+The approximation's precision is minus the Hessian of the log density, [[A, C'], [C, D]]. D belongs
+to the effects of many groups, which seldom share a row, so only its diagonal is kept and the cost
+is linear in the groups. A is the dense block of all the other coordinates.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,117 +14,119 @@ from stanbdctm.arrays import Array, cached_property
 from stanbdctm.sampling.space import Space
 from stanbdctm.stan.fast import MANY_GROUPS
 
-# A normal approximation from the log density's curvature, at a cost linear in the groups.
-
-
 LogDensity = Callable[[Array], tuple[float, Array]]
+"""From a point to the log density and its gradient."""
 
-_STEP = 1e-5
+NEAR_NORMAL, STEEP = 1.25, 2.5
+"""Thresholds of `steepness`, which is 1 for a normal posterior."""
+
 _LEAST_PRECISION = 0.05
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """Minus the Hessian, in blocks. Among the `wide` coordinates only its diagonal is kept.
+    """The precision's blocks. `dense` lists the coordinates of A, and `diagonal` those of D.
 
-    As the core moves, the wide coordinates' mode moves by minus `regression` times that. `dense`
-    says whether the model is small enough for a dense metric.
+    Attributes:
+        regression: D^-1 C. As the dense coordinates move by x, the others' mean moves by -D^-1 C x.
+        marginal_precision: A - C' D^-1 C, for the dense coordinates with the others integrated out.
+        diagonal_precision: The diagonal of D.
+        dense_metric: Whether the model is small enough for a dense metric. Then D is empty.
     """
 
-    core: Array
-    wide: Array
-    core_block: Array
-    cross_block: Array
-    wide_diagonal: Array
+    dense: Array
+    diagonal: Array
     regression: Array
-    dense: bool
+    marginal_precision: Array
+    diagonal_precision: Array
+    dense_metric: bool
+    core = property(lambda self: self.dense)
+    wide = property(lambda self: self.diagonal)
 
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":
-        """By differences of the gradient. One difference serves all of a term's groups."""
-        coupled_to = {
-            other.name for parameter in space.parameters for other in parameter.coupled_to
-        }
-        runs = [
+        """By forward differences of the gradient. One serves all the effects that share no row."""
+        followed = {other.name for parameter in space.parameters for other in parameter.coupled_to}
+        disjoint = [
             space.coordinates([p])[entries]
             for p in space.parameters
-            if p.by_group and p.size > MANY_GROUPS and not space.dense and p.name not in coupled_to
+            if p.by_group and p.size > MANY_GROUPS and not space.dense and p.name not in followed
             for entries in p.disjoint_sets()
         ]
-        wide = np.concatenate([np.empty(0, dtype=int), *runs])
-        core = np.setdiff1d(np.arange(space.size), wide)
+        diagonal = np.concatenate([np.empty(0, dtype=int), *disjoint])
+        dense = np.setdiff1d(np.arange(space.size), diagonal)
         gradient = density(point)[1]
 
-        def change(coordinates: Array, direction: Array | float = 1.0) -> Array:
-            moved, step = point.copy(), _STEP / max(np.max(np.abs(direction)), 1e-100)
-            moved[coordinates] += step * direction
+        def times(coordinates: Array, vector: Array | float = 1.0) -> Array:
+            """The precision times a vector that is zero outside these coordinates."""
+            moved, step = point.copy(), 1e-5 / max(np.max(np.abs(vector)), 1e-100)
+            moved[coordinates] += step * vector
             return np.asarray((gradient - density(moved)[1]) / step)
 
-        columns = np.column_stack([change(i) for i in core])
-        diagonal = np.concatenate([np.empty(0), *(change(run)[run] for run in runs)])
-        diagonal = np.maximum(diagonal, _LEAST_PRECISION)
-        block, cross = (columns[core] + columns[core].T) / 2, columns[wide]
-        if len(runs) > 1:
-            regression = _solved(lambda direction: change(wide, direction)[wide], diagonal, cross)
+        columns = np.column_stack([times(i) for i in dense])
+        a, c = (columns[dense] + columns[dense].T) / 2, columns[diagonal]
+        d = np.concatenate([np.empty(0), *(times(effects)[effects] for effects in disjoint)])
+        d = np.maximum(d, _LEAST_PRECISION)
+        if len(disjoint) > 1:  # Sets of effects share rows, so D has entries off its diagonal.
+            regression = _conjugate_gradients(lambda v: times(diagonal, v)[diagonal], d, c)
         else:
-            regression = cross / diagonal[:, None]
-        return cls(core, wide, block, cross, diagonal, regression, space.dense)
-
-    def diagonal(self) -> Array:
-        """Each coordinate's precision given the rest of the core."""
-        return self._joined(np.diag(self.core_precision()), self.wide_diagonal)
-
-    def core_precision(self) -> Array:
-        """The core's precision with the wide coordinates integrated out."""
-        explained = self.cross_block.T @ self.regression
-        return np.asarray(self.core_block - (explained + explained.T) / 2)
+            regression = c / d[:, None]
+        explained = c.T @ regression
+        return cls(dense, diagonal, regression, a - (explained + explained.T) / 2, d, space.dense)
 
     @cached_property
-    def core_root(self) -> Array:
-        """A square root of the core's covariance. Flat or upturned directions get a wide one."""
-        values, vectors = np.linalg.eigh(self.core_precision())
-        root = vectors / np.sqrt(np.maximum(abs(values), _LEAST_PRECISION))
+    def root(self) -> Array:
+        """The Cholesky factor of the dense coordinates' covariance."""
+        values, vectors = positive_eigh(self.marginal_precision, _LEAST_PRECISION)
+        root = vectors / np.sqrt(values)
         return np.linalg.cholesky(root @ root.T)
 
+    def conditional_precisions(self) -> Array:
+        """Each coordinate's precision, given the dense ones other than itself."""
+        return self._joined(np.diag(self.marginal_precision), self.diagonal_precision)
+
     def sd(self) -> Array:
-        """Each coordinate's standard deviation."""
-        through_core = np.sum((self.regression @ self.core_root) ** 2, axis=1)
-        core = np.sum(self.core_root**2, axis=1)
-        return np.sqrt(self._joined(core, 1 / self.wide_diagonal + through_core))
+        """Each coordinate's marginal standard deviation, by the law of total variance."""
+        of_mean = np.sum((self.regression @ self.root) ** 2, axis=1)
+        dense = np.sum(self.root**2, axis=1)
+        return np.sqrt(self._joined(dense, 1 / self.diagonal_precision + of_mean))
 
     def inverse_metric(self) -> Array:
         """The covariance, or for a large model its diagonal."""
-        if not self.dense:
+        if not self.dense_metric:
             return self.sd() ** 2
-        covariance = self.core_root @ self.core_root.T
+        covariance = self.root @ self.root.T
         return np.asarray((covariance + covariance.T) / 2)
 
     def deviations(self, normal: Array) -> Array:
-        """Draws around the mode, from standard normal ones."""
-        core = normal[:, self.core] @ self.core_root.T
-        wide = normal[:, self.wide] / np.sqrt(self.wide_diagonal) - core @ self.regression.T
-        return self._joined(core, wide)
+        """Draws less the mode, from standard normal ones: the dense, then the rest given them."""
+        dense = normal[:, self.dense] @ self.root.T
+        noise = normal[:, self.diagonal] / np.sqrt(self.diagonal_precision)
+        return self._joined(dense, noise - dense @ self.regression.T)
+
+    def marginal_gradient(self, gradient: Array) -> Array:
+        """The gradient in the dense coordinates, with the others integrated out."""
+        return np.asarray(gradient[self.dense] - self.regression.T @ gradient[self.diagonal])
 
     def newton_step(self, gradient: Array) -> Array:
-        """The way to the mode, were the log density quadratic."""
-        root, regression = self.core_root, self.regression
-        core = root @ (root.T @ (gradient[self.core] - regression.T @ gradient[self.wide]))
-        return self._joined(core, gradient[self.wide] / self.wide_diagonal - regression @ core)
+        """The covariance times the gradient, by block elimination."""
+        dense = self.root @ (self.root.T @ self.marginal_gradient(gradient))
+        rest = gradient[self.diagonal] / self.diagonal_precision - self.regression @ dense
+        return self._joined(dense, rest)
 
     def slopes(self, coordinates: Array, given: Array) -> Array:
-        """How the mean of some coordinates moves with each of others, which are in the core."""
-        root = self.core_root.T
-        spread = self._joined(root, -root @ self.regression.T)
-        return np.asarray(np.linalg.lstsq(spread[:, given], spread[:, coordinates], None)[0].T)
+        """The regression coefficients of some coordinates on `given` ones, which are dense."""
+        factors = self._joined(self.root.T, -self.root.T @ self.regression.T)
+        return np.asarray(np.linalg.lstsq(factors[:, given], factors[:, coordinates], None)[0].T)
 
-    def _joined(self, core: Array, wide: Array) -> Array:
-        joined = np.empty((*core.shape[:-1], len(self.core) + len(self.wide)))
-        joined[..., self.core], joined[..., self.wide] = core, wide
+    def _joined(self, dense: Array, diagonal: Array) -> Array:
+        joined = np.empty((*dense.shape[:-1], len(self.dense) + len(self.diagonal)))
+        joined[..., self.dense], joined[..., self.diagonal] = dense, diagonal
         return joined
 
 
-def _solved(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
-    """Solve by conjugate gradients, for wide terms that overlap in a way that is not stored."""
+def _conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
+    """D^-1 `right`, where D is known only by its diagonal and by its products with vectors."""
     from scipy.sparse import diags_array, linalg
 
     matrix = linalg.LinearOperator((len(diagonal),) * 2, times, dtype=float)
@@ -128,111 +135,98 @@ def _solved(times: Callable[[Array], Array], diagonal: Array, right: Array) -> A
     return np.nan_to_num(np.column_stack(columns))
 
 
-# How far a posterior is from its normal approximation.
+def positive_eigh(matrix: Array, floor: float | None = None) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvalues, as max(|value|, floor), and its eigenvectors.
 
-
-_REACH = 3
-"""Standard deviations from the mode: about as far as a chain goes."""
-
-_ALL = 150
-"""Steepness looks along the first so many coefficients, and along a sample of the rest."""
-
-
-def stretch(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> Array:
-    """How much wider than its curvature says each scale's posterior is, by quadrature.
-
-    A log scale has a long left tail where the data allow a term to vanish.
+    A log density can be flat or curve upwards, as under a heavy-tailed prior. The default floor,
+    1e-12 of the largest eigenvalue, only guards against rounding.
     """
-    found, steps = np.ones(space.size), np.linspace(-7, 3, 21)
-    sd = curvature.sd()
+    values, vectors = np.linalg.eigh(matrix)
+    return np.maximum(abs(values), floor or 1e-12 * values[-1]), vectors
+
+
+def matrix_power(matrix: Array, exponent: float, floor: float | None = None) -> Array:
+    """U diag(s^exponent) U', with s and U from `positive_eigh`."""
+    values, vectors = positive_eigh(matrix, floor)
+    return np.asarray(vectors * values**exponent @ vectors.T)
+
+
+def sd_ratios(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> Array:
+    """Each coordinate's sd over the approximation's: 1, but for scales and guides, and at most 3.
+
+    A log scale has a long left tail where the data allow a term to vanish. So its sd is found by
+    quadrature along its axis, from 7 sd below the mode to 3 above.
+    """
+    ratios, sd, steps = np.ones(space.size), curvature.sd(), np.linspace(-7, 3, 21)
     for parameter in space.parameters:
         if parameter.name.endswith("_guide"):
-            found[space.slices[parameter.name]] = 1.5
+            ratios[space.slices[parameter.name]] = 1.5
         elif parameter.hyper and parameter.kind == "positive":
-            for i in range(space.size)[space.slices[parameter.name]]:
-                own = sd[i]
-                unit, along = min(own, 1.0), np.arange(space.size) == i
-                log = np.array([density(mode + step * unit * along)[0] for step in steps])
-                spread = np.sqrt(np.cov(steps, aweights=np.exp(log - log.max()), ddof=0)) * unit
-                found[i] = np.clip(spread / own, min(1, 1 / own), 3)
-    return found
+            for i in space.coordinates([parameter]):
+                unit, axis = min(sd[i], 1.0), np.arange(space.size) == i
+                log = np.array([density(mode + step * unit * axis)[0] for step in steps])
+                true_sd = np.sqrt(np.cov(steps, aweights=np.exp(log - log.max()), ddof=0)) * unit
+                ratios[i] = np.clip(true_sd / sd[i], min(1, 1 / sd[i]), 3)
+    return ratios
 
 
 def steepness(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> float:
-    """The log density's worst fall along a coefficient, relative to a normal one's.
+    """The log density's largest fall over 3 sd of a coefficient, relative to a normal one's 4.5.
 
-    The other coordinates move with it as the approximation has them, so a bent ridge is steep
-    too. It is also measured where the scales are large, and coefficients reach furthest.
+    That is about as far as a chain goes. The other coordinates move as their regression on the
+    coefficient says, so a bent ridge is steep too. The fall is also measured with each scale 2 sd
+    larger, where coefficients reach furthest. Beyond 150 coefficients, only a sample is tried.
     """
-    normal, root = np.zeros((1, space.size)), curvature.core_root
-    is_scale = np.isin(curvature.core, space.scales)
+    normal, is_scale = np.zeros((1, space.size)), np.isin(curvature.dense, space.scales)
 
-    def along(row: Array) -> Array:
-        normal[0, curvature.core] = row / np.linalg.norm(row)
+    def one_sd(row_of_root: Array) -> Array:
+        normal[0, curvature.dense] = row_of_root / np.linalg.norm(row_of_root)
         return np.asarray(curvature.deviations(normal)[0])
 
-    raised = mode + 2 * sum(map(along, root[is_scale]))
+    raised = mode + 2 * sum(map(one_sd, curvature.root[is_scale]))
     top, raised_top, falls = density(mode)[0], density(raised)[0], []
-    rows = root[~is_scale]
-    for row in [*rows[:_ALL], *rows[_ALL :: 1 + len(rows) // _ALL]]:
-        away = _REACH * along(row)
+    rows = curvature.root[~is_scale]
+    for row in [*rows[:150], *rows[150 :: 1 + len(rows) // 150]]:
+        away = 3 * one_sd(row)
         falls.append(top - min(density(mode + away)[0], density(mode - away)[0]))
         falls.append(raised_top - (density(raised + away)[0] + density(raised - away)[0]) / 2)
-    return float(np.nanmax(falls) / (_REACH**2 / 2))
-
-
-# The sampler's metric: its idea of how wide the posterior is in each direction.
-
-
-CHEAP_DENSE, MILD = 100, 5
-"""Beyond this dimension a dense metric costs about as much as a gradient. It is dropped there if,
-under a diagonal one, the posterior is at most this many times as long as it is wide."""
-
-_TRUST = 10
-"""The old metric counts as this many draws."""
+    return float(np.nanmax(falls) / 4.5)
 
 
 def cheapest_metric(inv_metric: Array) -> Array:
-    """The metric, or its diagonal where the correlations do not repay their algebra."""
-    if inv_metric.ndim == 1 or len(inv_metric) <= CHEAP_DENSE:
+    """The metric, or its diagonal where the correlations do not repay their algebra.
+
+    Beyond 100 dimensions a dense metric costs about as much as a gradient. It is dropped there if,
+    under a diagonal one, the posterior is at most 5 times as long as it is wide.
+    """
+    if inv_metric.ndim == 1 or len(inv_metric) <= 100:
         return inv_metric
     variances = np.diag(inv_metric).copy()
-    axes = np.linalg.eigvalsh(inv_metric / np.sqrt(np.outer(variances, variances)))
-    return variances if axes[-1] < MILD**2 * axes[0] else inv_metric
-
-
-def metric_variances(inv_metric: Array) -> Array:
-    """Each coordinate's variance, as the metric has it."""
-    return inv_metric if inv_metric.ndim == 1 else np.diag(inv_metric)
+    values = np.linalg.eigvalsh(inv_metric / np.sqrt(np.outer(variances, variances)))
+    return variances if values[-1] < 5**2 * values[0] else inv_metric
 
 
 def refitted_metric(inv_metric: Array, points: Array, gradients: Array) -> tuple[Array, float]:
-    """A metric for these draws, and the largest factor by which it changes a width.
+    """A metric for these draws, and the largest factor by which it changes an sd.
 
-    It is the geometric mean of the draws' covariance and the inverse of their gradients'
-    (Seyboldt, Carlson and Carpenter, "Preconditioning Hamiltonian Monte Carlo by minimizing Fisher
-    divergence"). The two agree on a normal posterior, so few draws suffice. Elsewhere the draws
-    widen it along a long tail, and the gradients narrow it across a steep wall.
+    With S the covariance of the draws and G that of their gradients, it is the geometric mean of S
+    and G^-1, S^1/2 (S^1/2 G S^1/2)^-1/2 S^1/2 (Seyboldt, Carlson and Carpenter, "Preconditioning
+    Hamiltonian Monte Carlo by minimizing Fisher divergence"). The two agree on a normal posterior,
+    so few draws suffice. Elsewhere the draws widen it along a long tail, and the gradients narrow
+    it across a steep wall. Both are taken in the units of the old metric, which counts as 10 draws.
     """
     points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
     if inv_metric.ndim == 1:
-        spread = np.sum(points**2, axis=0) / inv_metric + _TRUST
-        ratios = np.sqrt(spread / (np.sum(gradients**2, axis=0) * inv_metric + _TRUST))
-        return inv_metric * ratios, _largest_change(ratios)
-    root, old = np.linalg.cholesky(inv_metric), _TRUST * np.eye(len(inv_metric))
-    points, gradients = np.linalg.solve(root, points.T).T, gradients @ root
-    half = _power(points.T @ points + old, 0.5)
-    mean = half @ _power(half @ (gradients.T @ gradients + old) @ half, -0.5) @ half
-    ratios, axes = np.linalg.eigh(mean)
-    new = root @ axes * np.sqrt(np.clip(ratios, 1e-4, 1e4))
-    new = new @ new.T
-    return (new + new.T) / 2, _largest_change(ratios)
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T)
-
-
-def _largest_change(ratios: Array) -> float:
-    return float(np.sqrt(max(ratios.max(), 1 / max(ratios.min(), 1e-4))))
+        squares = np.sum(points**2, axis=0) / inv_metric + 10
+        ratios = np.sqrt(squares / (np.sum(gradients**2, axis=0) * inv_metric + 10))
+        refitted = inv_metric * ratios
+    else:
+        root, old = np.linalg.cholesky(inv_metric), 10 * np.eye(len(inv_metric))
+        points, gradients = np.linalg.solve(root, points.T).T, gradients @ root
+        half = matrix_power(points.T @ points + old, 0.5)
+        mean = half @ matrix_power(half @ (gradients.T @ gradients + old) @ half, -0.5) @ half
+        ratios, axes = np.linalg.eigh(mean)
+        root = root @ axes * np.sqrt(np.clip(ratios, 1e-4, 1e4))
+        refitted = root @ root.T
+        refitted = (refitted + refitted.T) / 2
+    return refitted, float(np.sqrt(max(ratios.max(), 1 / max(ratios.min(), 1e-4))))

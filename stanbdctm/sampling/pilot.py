@@ -1,4 +1,15 @@
-"""The pilot, which finds the posterior's mode and how far to centre each coefficient."""
+"""The pilot: a Laplace approximation that also learns how far to centre each coefficient.
+
+A coefficient with a learned prior sd s samples badly when centred if the data say little, and when
+non-centred if they say much. So it is partially non-centred. If the data give it a likelihood with
+precision t and mean m, Stan samples z, where
+
+    coefficient = t m / (t + 1 / s^2) + z / sqrt(t + 1 / s^2).
+
+The program's data call (t, t m) a hint, and no hint changes the posterior. The Jacobian of that map
+integrates the coefficients out approximately, so the mode cannot run to s = 0 as a centred model's
+does. The pilot alternates between finding the mode and reading the hints off its curvature.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -7,151 +18,101 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from stanbdctm.arrays import Array, Draws
+from stanbdctm.arrays import Array
 from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.engines.engine import IF_IT_STOPS
 from stanbdctm.errors import EngineError
-from stanbdctm.priors.parameters import OMEGA_GRID, Hints, Parameter
-from stanbdctm.sampling.curvature import Curvature, steepness, stretch
+from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
+from stanbdctm.sampling.curvature import Curvature, positive_eigh, sd_ratios, steepness
 from stanbdctm.sampling.space import Space, coupled_values, prior_precision
 
-# Reads the hints and couplings that place shrunk coefficients off the density's curvature.
-
-
-def read_hints(space: Space, point: Array, curvature: Curvature, at_mode: bool) -> Hints:
-    """Each shrunk coefficient's precision from the data, with the scales held fixed."""
-    draws = space.constrain(point[None])
-
-    @cache
-    def marginal(held: tuple[int, ...]) -> Array:
-        """Each core coordinate's precision, with all but the `held` ones integrated out."""
-        free = ~np.isin(curvature.core, held)
-        values, vectors = np.linalg.eigh(curvature.core_precision()[np.ix_(free, free)])
-        precision = np.zeros(space.size)
-        precision[curvature.core[free]] = 1 / (vectors**2 @ (1 / np.maximum(abs(values), 1e-3)))
-        return precision
-
-    hints = {}
-    for parameter in space.parameters:
-        if parameter.kind == "shrunk":
-            # Groups are compared with each other, so the uncertainty of their common level,
-            # which the intercept shares, must not count against them.
-            held = np.append(space.scales, space.coordinates(parameter.coupled_to))
-            found = curvature.diagonal() if parameter.by_group else marginal(tuple(held))
-            multiplier = space.placement(parameter, draws)[1][0]
-            prior = prior_precision(parameter, draws)[0]
-            precision = np.maximum(found[space.slices[parameter.name]] / multiplier**2 - prior, 0)
-            # The placement follows this mean as the scale grows, so it is kept to three
-            # standard deviations of what the prior predicts.
-            most = 3 * np.sqrt(precision * (1 + precision / prior)) * at_mode
-            mean = np.clip(draws[parameter.name][0] * (precision + prior), -most, most)
-            hints[parameter.name] = _rounded(np.array([precision, mean]))
-    return hints
-
-
-def with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
-    """`hinted`, with a coupling for each vector that is coupled to others.
-
-    The curvature at `point`, in `space`, says how the effects' mean moves with those others. The
-    program adds coupling * (1, others) to the precision-weighted mean. So the coupling is those
-    slopes times the precision, after a constant that makes the sum vanish at `point`.
-    """
-    draws, couplings = space.constrain(point[None]), {}
-    for parameter in space.parameters:
-        if parameter.coupled_to:
-            precision = hinted.placement(parameter, draws)[1][0] ** -2
-            slopes = _rounded(_slopes(parameter, space, draws, curvature) * precision[:, None])
-            constant = _rounded(-slopes @ coupled_values(parameter, draws)[0, 1:])
-            couplings[parameter.name] = np.column_stack([constant, slopes])
-    return replace(hinted, couplings=couplings)
-
-
-def _slopes(parameter: Parameter, space: Space, draws: Draws, curvature: Curvature) -> Array:
-    """The change in each effect's mean for a unit of each parameter that it is coupled to.
-
-    The scales are held fixed. The curvature is on the unconstrained scale, so the chain rule
-    leads from there to the parameters' own.
-    """
-    others = space.coordinates(parameter.coupled_to)
-    unconstrained = curvature.slopes(
-        space.coordinates([parameter]), np.append(others, space.scales)
-    )
-    own_unit = _unit(parameter, space, draws)
-    others_units = np.hstack([_unit(other, space, draws) for other in parameter.coupled_to])
-    return np.asarray(unconstrained[:, : len(others)] * own_unit[:, None] / others_units)
-
-
-def _unit(parameter: Parameter, space: Space, draws: Draws) -> Array:
-    """How far a parameter moves when its unconstrained value moves by one."""
-    if parameter.kind == "shrunk":
-        return np.asarray(space.placement(parameter, draws)[1][0])
-    if parameter.kind == "positive":
-        return draws[parameter.name][0].reshape(-1)
-    return np.ones(parameter.size)
-
-
-def _rounded(values: Array) -> Array:
-    """Four digits, so that the data file is short and the same on most machines."""
-    return np.array([float(f"{value:.4g}") for value in values.ravel()]).reshape(values.shape)
-
-
-# The pilot: a Laplace approximation that learns how much the data say about each coefficient.
-#
-# A coefficient with a learned prior scale samples badly when centred if the data say little, and
-# when non-centred if they say much. The program places each one by its approximate conditional
-# posterior instead, from hints found here. That placement's Jacobian integrates the coefficients
-# out approximately, so the mode cannot run to a scale of zero as a centred model's does.
-
-
-NEWTON_STEPS = 12
-
 MANY_CELLS = 200_000
-"""Rows times parameters. Beyond it a round of hints is costly, and one places the baseline."""
-
-_NODES, _WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
-
-NEAR_MODE = 0.1
-"""A distance in posterior standard deviations."""
-
-NEAR_NORMAL, STEEP = 1.25, 2.5
-"""On the pilot's steepness, which is 1 for a normal posterior."""
+"""Rows times parameters. Beyond it a round of hints is costly, and one is enough for a baseline."""
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """The hints, and the mode and curvature in the space that they define.
+    """The partially non-centred `space`, and the mode and the curvature in it.
 
-    `stretch` and `steepness` say how far the posterior is from normal. `gradient` is what is
-    left of it at the mode. All are of the density averaged over `jitter`.
+    `sd_ratios` and `steepness` say how far the posterior is from normal. `gradient` is what is
+    left of it at the mode. All are of the density averaged over any `jitter`.
     """
 
     space: Space
     mode: Array
     curvature: Curvature
-    stretch: Array
+    sd_ratios: Array
     steepness: float
     gradient: Array
     jitter: Array | None = None
 
 
+def run_pilot(
+    code: str, data: dict[str, Any], parameters: list[Parameter], pinning: dict[str, Any]
+) -> Pilot:
+    """Start non-centred, improve the hints in up to four rounds, and find the mode under the last.
+
+    `pinning` are data that hold some parameters in place, once a first mode is found without them.
+    """
+    data, jitter = data | even_penalties(parameters), None
+    unchanging = as_json({name: values for name, values in data.items() if name not in pinning})
+
+    def density_in(space: Space, pinned: bool = True) -> Density:
+        changing = space.stan_data() | (pinning if pinned else {n: data[n] for n in pinning})
+        text = f"{unchanging[:-1]}, {as_json(changing)[1:]}" if changing else unchanging
+        return averaged(Density(code, text), jitter)
+
+    space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
+    point = np.concatenate([np.full(p.size, p.start) for p in parameters])
+    effects = space.coordinates(p for p in parameters if p.by_group)
+    if len(effects) and any(p.sharpens for p in parameters):  # Only a learned link needs this.
+        jitter = np.zeros(space.size)
+        jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
+    if space.hints and not data["prior_only"]:
+        space, point = _hints_at_start(density_in(space, pinned=False), space, point)
+        if pinning:
+            space, point = _hints_at_mode(density_in(space, pinned=False), space, point)
+        if space.hints.keys() != {"baseline_coef"} or data["N"] * space.size < MANY_CELLS:
+            space, point = _hints_at_mode(density_in(space), space, point)
+        space, point = _hints_at_mode(density_in(space), space, point, couple=True)
+    density = density_in(space)
+    mode, curvature = _find_mode(density, space, point)
+    gradient, ratios = density(mode)[1], sd_ratios(density, space, mode, curvature)
+    steep = steepness(density, space, mode, curvature)
+    return Pilot(space, mode, curvature, ratios, steep, gradient, jitter)
+
+
+def even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
+    """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
+    data = {}
+    for parameter in parameters:
+        if parameter.two_penalties:
+            stem = parameter.name.removesuffix("_coef")
+            data[f"{stem}_share"] = np.eye(parameter.size) / 2
+            data[f"{stem}_log_det"] = np.zeros(len(OMEGA_GRID))
+    return data
+
+
 class Averaged(Density):
-    """The mean of log p(x + z jitter) over a standard normal z, by Gauss-Hermite quadrature.
+    """E log p(x + z jitter) for a standard normal z, by three-point Gauss-Hermite quadrature.
 
     With few rows in each group, the joint mode fits the groups' effects too closely, and a learned
     link then takes the shape of what is left. The posterior averages over the effects instead. A
-    `jitter` of one posterior sd in each effect, with random signs, does that as a variational
-    bound would.
+    `jitter` of one in each effect, with random signs, does that as a variational bound would, since
+    the hints give each effect a conditional sd near one.
     """
+
+    nodes, weights = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 
     def __init__(self, density: Density, jitter: Array) -> None:
         self.model, self.jitter = density.model, jitter
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        nodes = [Density.__call__(self, point + z * self.jitter) for z in _NODES]
-        values, gradients = zip(*nodes, strict=True)
-        return float(_WEIGHTS @ values), _WEIGHTS @ gradients
+        at_nodes = [Density.__call__(self, point + z * self.jitter) for z in self.nodes]
+        values, gradients = zip(*at_nodes, strict=True)
+        return float(self.weights @ values), self.weights @ gradients
 
-    def climb(self, start: Array) -> Array:
+    def maximize(self, start: Array) -> Array:
         """By SciPy's L-BFGS, since Stan's would not see the average."""
 
         def loss(point: Array) -> tuple[float, Array]:
@@ -168,99 +129,18 @@ def averaged(density: Density, jitter: Array | None) -> Density:
     return density if jitter is None else Averaged(density, jitter)
 
 
-def _jitter(space: Space) -> Array | None:
-    """Hints give each effect a conditional sd near one. Only a learned link needs the average."""
-    effects = space.coordinates(p for p in space.parameters if p.by_group)
-    if not len(effects) or not any(p.sharpens for p in space.parameters):
-        return None
-    jitter = np.zeros(space.size)
-    jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
-    return jitter
-
-
-def run_pilot(
-    code: str, data: dict[str, Any], parameters: list[Parameter], held: dict[str, Any]
-) -> Pilot:
-    """Alternate between finding the mode and reading hints off its curvature.
-
-    `held` are data that hold some parameters in place, once a first mode is found without them.
-    """
-    data = data | even_penalties(parameters)
-    fixed = as_json({name: values for name, values in data.items() if name not in held})
-
-    def density_in(space: Space, hold: bool = True) -> Density:
-        changing = space.stan_data() | (held if hold else {name: data[name] for name in held})
-        text = f"{fixed[:-1]}, {as_json(changing)[1:]}" if changing else fixed
-        return averaged(Density(code, text), jitter)
-
-    space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
-    point, jitter = np.concatenate([np.full(p.size, p.start) for p in parameters]), _jitter(space)
-    if space.hints and not data["prior_only"]:
-        space, point = _first_hints(density_in(space, hold=False), space, point)
-        if held:
-            space, point = _better_hints(density_in(space, hold=False), space, point, couple=False)
-        if space.hints.keys() != {"baseline_coef"} or data["N"] * space.size < MANY_CELLS:
-            space, point = _better_hints(density_in(space), space, point, couple=False)
-        space, point = _better_hints(density_in(space), space, point, couple=True)
-    density = density_in(space)
-    point, curvature = _mode(density, space, point)
-    around = (density, space, point, curvature)
-    gradient = density(point)[1]
-    return Pilot(space, point, curvature, stretch(*around), steepness(*around), gradient, jitter)
-
-
-def _first_hints(density: Density, space: Space, start: Array) -> tuple[Space, Array]:
-    """Precisions alone, from the curvature at the start: the new space, and a point in it."""
-    curvature, point = Curvature.at(density, _finite(density, start), space), start.copy()
-    # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
-    value, gradient = density(start)
-    step = gradient[curvature.wide] / curvature.wide_diagonal
-    for halvings in range(10):  # A Poisson's full step overshoots where counts are large.
-        point[curvature.wide] = start[curvature.wide] + step / 2**halvings
-        if density(point)[0] >= value:
-            break
-    hinted = Space(space.parameters, read_hints(space, point, curvature, at_mode=False))
-    return hinted, hinted.carry(point, space)
-
-
-def _better_hints(
-    density: Density, space: Space, start: Array, couple: bool
-) -> tuple[Space, Array]:
-    """Precisions and means from the mode, and with `couple` how groups move with the rest."""
-    point, curvature = _mode(density, space, start)
-    correlations = space.coordinates(p for p in space.parameters if p.kind == "correlation")
-    if len(correlations):
-        # A correlation would pass one effect's information off as another's.
-        point[correlations] = 0
-        curvature = Curvature.at(density, _finite(density, point), space)
-    hinted = Space(space.parameters, read_hints(space, point, curvature, at_mode=True))
-    if couple:
-        hinted = with_couplings(hinted, space, point, curvature)
-    return hinted, hinted.carry(point, space)
-
-
-def _finite(density: Density, point: Array) -> Array:
-    if not np.isfinite(density(point)[0]):
-        raise EngineError(
-            "Stan's log density is not finite at the starting values. If the formula has an "
-            "offset, it may be far too large: an exposure enters as offset(np.log(t)). "
-            + IF_IT_STOPS
-        )
-    return point
-
-
-def _mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvature]:
-    """The mode and the curvature there, by L-BFGS and then Newton's steps.
+def _find_mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvature]:
+    """The mode and the curvature there: by L-BFGS, and by Newton's steps until within 0.1 sd.
 
     L-BFGS stops at a tolerance relative to the log density, which on a million rows leaves it
     several standard deviations short.
     """
-    point = _finite(density, density.climb(start))
-    curvature = Curvature.at(density, point, space)
-    for _ in range(NEWTON_STEPS):
+    point = density.maximize(start)
+    curvature = _curvature(density, point, space)
+    for _ in range(12):
         value, gradient = density(point)
         step = curvature.newton_step(gradient)
-        if gradient @ step < NEAR_MODE**2:
+        if gradient @ step < 0.1**2:
             break
         trials = (point + step / 2**halvings for halvings in range(10))
         better = next((trial for trial in trials if density(trial)[0] > value), None)
@@ -270,12 +150,102 @@ def _mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvatur
     return point, curvature
 
 
-def even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
-    """Data that hold omega at one half. A mixture's mode would pick its narrowest member."""
-    data = {}
-    for parameter in parameters:
-        if parameter.two_penalties:
-            stem = parameter.name.removesuffix("_coef")
-            data[f"{stem}_share"] = np.eye(parameter.size) / 2
-            data[f"{stem}_log_det"] = np.zeros(len(OMEGA_GRID))
-    return data
+def _curvature(density: Density, point: Array, space: Space) -> Curvature:
+    if not np.isfinite(density(point)[0]):
+        raise EngineError(
+            "Stan's log density is not finite at the starting values. If the formula has an "
+            "offset, it may be far too large: an exposure enters as offset(np.log(t)). "
+            + IF_IT_STOPS
+        )
+    return Curvature.at(density, point, space)
+
+
+def _hints_at_start(density: Density, space: Space, start: Array) -> tuple[Space, Array]:
+    """Precisions alone, from the curvature at the start: the new space, and a point in it."""
+    curvature, point = _curvature(density, start, space), start.copy()
+    # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
+    (value, gradient), groups = density(start), curvature.diagonal
+    step = gradient[groups] / curvature.diagonal_precision
+    for halvings in range(10):  # A Poisson's full step overshoots where counts are large.
+        point[groups] = start[groups] + step / 2**halvings
+        if density(point)[0] >= value:
+            break
+    hinted = _partially_non_centred(space, point, curvature, with_means=False)
+    return hinted, hinted.point_from(space, point)
+
+
+def _hints_at_mode(
+    density: Density, space: Space, start: Array, couple: bool = False
+) -> tuple[Space, Array]:
+    """Precisions and means from the mode, and with `couple` how groups move with the rest."""
+    point, curvature = _find_mode(density, space, start)
+    correlations = space.coordinates(p for p in space.parameters if p.kind == "correlation")
+    if len(correlations):
+        # A correlation would pass one effect's information off as another's.
+        point[correlations] = 0
+        curvature = _curvature(density, point, space)
+    hinted = _partially_non_centred(space, point, curvature, with_means=True)
+    if couple:
+        hinted = _with_couplings(hinted, space, point, curvature)
+    return hinted, hinted.point_from(space, point)
+
+
+def _partially_non_centred(
+    space: Space, point: Array, curvature: Curvature, with_means: bool
+) -> Space:
+    """The space whose hints match the curvature at `point`, with the scales held fixed.
+
+    A coefficient b has the posterior precision t + 1 / s^2, which gives t. At the mode,
+    t m = b (t + 1 / s^2). The offset follows m as s grows, so t m is kept within three sds of its
+    prior predictive distribution, whose variance is t (1 + t s^2).
+    """
+    draws, hints = space.constrain(point[None]), {}
+
+    @cache
+    def precisions_given(fixed: tuple[int, ...]) -> Array:
+        """Of each dense coordinate, with all but the `fixed` ones integrated out."""
+        free = ~np.isin(curvature.dense, fixed)
+        values, vectors = positive_eigh(curvature.marginal_precision[np.ix_(free, free)], 1e-3)
+        precisions = np.zeros(space.size)
+        precisions[curvature.dense[free]] = 1 / (vectors**2 @ (1 / values))
+        return precisions
+
+    for parameter in (p for p in space.parameters if p.kind == "shrunk"):
+        if parameter.by_group:
+            # Groups are compared with each other, so the uncertainty of their common level,
+            # which the intercept shares, must not count against them.
+            of_z = curvature.conditional_precisions()
+        else:
+            of_z = precisions_given((*space.scales, *space.coordinates(parameter.coupled_to)))
+        posterior = of_z[space.slices[parameter.name]] / space.jacobian(parameter, draws) ** 2
+        prior = prior_precision(parameter, draws)[0]
+        t = np.maximum(posterior - prior, 0)
+        most = 3 * np.sqrt(t * (1 + t / prior)) if with_means else np.zeros_like(t)
+        t_m = np.clip(draws[parameter.name][0] * (t + prior), -most, most)
+        hints[parameter.name] = _rounded(np.array([t, t_m]))
+    return Space(space.parameters, hints)
+
+
+def _with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
+    """`hinted`, with a coupling for each vector that is coupled to other parameters.
+
+    The curvature at `point`, in `space`, gives the slopes of the vector's mean on those others,
+    with the scales held fixed. The program adds coupling * (1, others) to t m. So the coupling is
+    those slopes times the precision, after a constant that makes the sum vanish at `point`.
+    """
+    draws, couplings = space.constrain(point[None]), {}
+    for parameter in (p for p in space.parameters if p.coupled_to):
+        others = space.coordinates(parameter.coupled_to)
+        slopes = curvature.slopes(space.coordinates([parameter]), np.append(others, space.scales))
+        # The chain rule leads from the unconstrained scale to the parameters' own.
+        slopes = slopes[:, : len(others)] * space.jacobian(parameter, draws)[:, None]
+        slopes /= np.hstack([space.jacobian(other, draws) for other in parameter.coupled_to])
+        slopes = _rounded(slopes * hinted.jacobian(parameter, draws)[:, None] ** -2)
+        constant = _rounded(-slopes @ coupled_values(parameter, draws)[0, 1:])
+        couplings[parameter.name] = np.column_stack([constant, slopes])
+    return replace(hinted, couplings=couplings)
+
+
+def _rounded(values: Array) -> Array:
+    """Four digits, so that the data file is short and the same on most machines."""
+    return np.array([float(f"{value:.4g}") for value in values.ravel()]).reshape(values.shape)

@@ -1,4 +1,4 @@
-"""A model's program and data, made ready for an engine."""
+"""A posterior to sample: its program and data, its pilot, and where its chains start."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,9 +10,9 @@ from stanbdctm.design.design import Design
 from stanbdctm.engines.embedded import Density, LogDensities, as_json
 from stanbdctm.engines.engine import Settings, cores, one_blas_thread
 from stanbdctm.errors import InputError, some
-from stanbdctm.sampling import curvature
-from stanbdctm.sampling.pilot import STEEP, Pilot, averaged, even_penalties, run_pilot
-from stanbdctm.sampling.rounds import Chains, started_at
+from stanbdctm.sampling.curvature import STEEP, cheapest_metric
+from stanbdctm.sampling.pilot import Pilot, averaged, even_penalties, run_pilot
+from stanbdctm.sampling.rounds import Chains, initial_values
 from stanbdctm.stan.fast import Collapsed, Outline, render, stan_data
 
 WARMUP = 100
@@ -23,9 +23,6 @@ SLICE_ROWS = 5000
 
 OVERHEAD_ROWS = 500
 """A gradient costs as much as this many rows before it has seen any."""
-
-_ROWS_IN_MEMORY = 16_000_000
-"""Each thread needs about 160 bytes a row of its own."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,11 @@ class Problem:
     def outline(self) -> Outline:
         """The outline of the program for one thread."""
         return Outline(self.design, self.rows.kinds, len(self.rows.low))
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return sum(parameter.size for parameter in self.outline.parameters)
 
     @property
     def cost(self) -> int:
@@ -67,8 +69,7 @@ class Problem:
         data = stan_data(replace(self.outline, threaded=threads > 1), self.rows)
         if threads > 1:
             # Each slice gets a copy of the parameters, so it should not be smaller than they are.
-            most = max(SLICE_ROWS, sum(parameter.size for parameter in self.outline.parameters))
-            data["slice_size"] = min(-(-data["N"] // threads), most)
+            data["slice_size"] = min(-(-data["N"] // threads), max(SLICE_ROWS, self.size))
         return {"prior_only": int(self.prior_only), **data}
 
     @cached_property
@@ -76,22 +77,22 @@ class Problem:
         """The Laplace approximation, always found by the embedded Stan."""
         # Threads only slow down algebra this small, and would make its rounding vary.
         with one_blas_thread():
-            held = self.design.family.pilot_data()
-            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters, held)
+            pinning = self.design.family.pilot_data()
+            return run_pilot(self.code(), self.unhinted_data(), self.outline.parameters, pinning)
 
-    def density(self) -> Density:
+    def density(self, **changed_data: Any) -> Density:
         """The log density in the pilot's space."""
-        return Density(self.code(), as_json(self.data()))
+        return Density(self.code(), as_json(self.data() | changed_data))
 
-    def values(self) -> LogDensities:
-        """The same without its gradient, on all cores."""
-        threads = min(cores(), max(2, _ROWS_IN_MEMORY // len(self.rows.low)))
+    def log_densities(self) -> LogDensities:
+        """The same without its gradient, on all cores. Each needs about 160 bytes a row."""
+        threads = min(cores(), max(2, 16_000_000 // len(self.rows.low)))
         return LogDensities(self.code(), as_json(self.data()), threads)
 
     def pilot_density(self) -> Density:
         """The same as the pilot has it, with omega at one half."""
-        held = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
-        return averaged(Density(self.code(), as_json(self.data() | held)), self.pilot.jitter)
+        pinning = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
+        return averaged(self.density(**pinning), self.pilot.jitter)
 
     def _where_finite(self, points: Array) -> Array:
         """The points, each moved towards the mode until Stan can set out from it."""
@@ -114,24 +115,13 @@ class Problem:
     def start(
         self, seed: int, chains: int = 4, draws: int = 1000, warmup: int = WARMUP, threads: int = 1
     ) -> Settings:
-        """Start the chains apart, at draws of the approximation, with its covariance as metric."""
-        pilot = self.pilot
+        """Start each chain within an sd of the mode, with the pilot's covariance as its metric."""
+        pilot, ratios = self.pilot, self.pilot.sd_ratios
         with one_blas_thread():
-            normal = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
-            points = pilot.mode + pilot.curvature.deviations(normal)
-            points = self._where_finite(points)
-            inv_metric, stretch = pilot.curvature.inverse_metric(), pilot.stretch
-            inv_metric *= np.outer(stretch, stretch) if inv_metric.ndim == 2 else stretch**2
-            inv_metric = curvature.cheapest_metric(inv_metric)
-        settings = Settings(
-            seed=seed,
-            draws=draws,
-            warmup=warmup,
-            adapt_delta=0.8,
-            step_size=0.25,
-            inv_metric=inv_metric,
-            inits=[],
-            unconstrained_inits=points,
-            threads=threads,
-        )
-        return started_at(settings, pilot.space, points)
+            uniform = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
+            points = self._where_finite(pilot.mode + pilot.curvature.deviations(uniform))
+            inv_metric = pilot.curvature.inverse_metric()
+            inv_metric *= np.outer(ratios, ratios) if inv_metric.ndim == 2 else ratios**2
+            inv_metric = cheapest_metric(inv_metric)
+        inits = initial_values(pilot.space, points)
+        return Settings(seed, draws, warmup, inv_metric, inits, points, threads)

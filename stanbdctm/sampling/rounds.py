@@ -1,4 +1,7 @@
-"""Runs the chains of one fit in rounds, and keeps track of their time."""
+"""Runs the chains of one fit in rounds, on a program that is built once, and forecasts their time.
+
+The forecast is told to whoever waits for the fit, and held against any limit.
+"""
 
 import math
 import sys
@@ -15,11 +18,9 @@ from stanbdctm.engines.engine import Engine, Progress, Samples, Settings, cores
 from stanbdctm.errors import EngineError
 from stanbdctm.sampling.space import Space
 
-# How long a fit will take: told to whoever waits for it, and held against any limit.
-
-
-SLOW = 30
-"""Seconds. A fit that will take longer says so."""
+COSTLY = 3e7
+"""Leapfrogs times the cost of one: about two seconds of one core. Work is counted and not timed, so
+that a seed gives the same draws however busy the machine is."""
 
 
 class TooSlow(EngineError):
@@ -34,8 +35,8 @@ class OutOfTime(TooSlow):
 class Pace:
     """The leapfrogs that each chain has made, and the seconds that one takes.
 
-    `deadline` is by `time.monotonic`. With `advice`, a slow fit is announced, and again whenever
-    the estimate has doubled.
+    `deadline` is by `time.monotonic`. With `advice`, a fit of over 30 seconds is announced, and
+    again whenever the estimate has doubled.
     """
 
     most_leapfrogs: float = math.inf
@@ -43,7 +44,7 @@ class Pace:
     advice: str | None = None
     seconds_each: float = 0.0
     spent: float = 0.0
-    announced: float = SLOW / 2
+    announced: float = 15.0
 
     def spend(self, leapfrogs: float, seconds: float | None) -> None:
         """Count a round, and learn from its time."""
@@ -52,7 +53,7 @@ class Pace:
             self.seconds_each = seconds / leapfrogs
 
     def expect(self, leapfrogs: float) -> None:
-        """Look ahead to this many more."""
+        """Raise an error, or announce the wait, if this many more for each chain are too many."""
         seconds = leapfrogs * self.seconds_each
         if self.spent + leapfrogs > self.most_leapfrogs:
             raise TooSlow("It would take too many steps.")
@@ -71,14 +72,6 @@ def _in_words(seconds: float) -> str:
     if seconds < 90 * 60:
         return f"{seconds / 60:.0f} minutes"
     return f"{seconds / 3600:.0f} hours"
-
-
-# Runs the rounds of one fit, on a program that is built once.
-
-
-COSTLY = 3e7
-"""Leapfrogs times the cost of one: about two seconds of one core. Work is counted and not timed, so
-that a seed gives the same draws however busy the machine is."""
 
 
 @dataclass
@@ -111,14 +104,9 @@ class Chains:
         seconds = min(timeit.repeat(lambda: self.gradients(point[None]), number=1, repeat=3))
         self.pace.seconds_each = seconds * math.ceil(chains / max(1, cores() // self.threads))
 
-    def costly(self, settings: Settings, steps: float) -> bool:
-        """Whether a run would be worth shortening, at `steps` leapfrogs an iteration."""
-        iterations = settings.chains * settings.draws * settings.thin
-        return iterations * steps * self.cost > COSTLY
-
-    def expect(self, leapfrogs: float) -> None:
-        """Note that each chain has this many leapfrogs to go."""
-        self.pace.expect(leapfrogs)
+    def costly(self, settings: Settings, leapfrogs: float) -> bool:
+        """Whether a run would be worth shortening, at so many `leapfrogs` an iteration."""
+        return settings.chains * settings.draws * settings.thin * leapfrogs * self.cost > COSTLY
 
     def trial(self, settings: Settings) -> Samples:
         """A round whose draws will be thrown away."""
@@ -145,14 +133,14 @@ class Chains:
         return samples
 
 
-def started_at(settings: Settings, space: Space, points: Array) -> Settings:
-    """`settings`, with a chain starting at each of `points`."""
+def initial_values(space: Space, points: Array) -> list[dict[str, Any]]:
+    """The parameters at each chain's starting point."""
     values = space.constrain(points)
-    inits = [{name: values[name][chain] for name in values} for chain in range(len(points))]
-    return replace(settings, inits=inits, unconstrained_inits=points)
+    return [{name: values[name][chain] for name in values} for chain in range(len(points))]
 
 
 def continued(settings: Settings, space: Space, samples: Samples, seeds: int = 1) -> Settings:
     """`settings`, with each chain starting at its last draw, and the seed `seeds` further on."""
     last = {parameter.name: samples.draws[parameter.name][:, -1] for parameter in space.parameters}
-    return started_at(settings.reseeded(seeds), space, space.unconstrain(last))
+    settings, points = settings.reseeded(seeds), space.unconstrain(last)
+    return replace(settings, inits=initial_values(space, points), unconstrained_inits=points)

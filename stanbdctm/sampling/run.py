@@ -1,4 +1,4 @@
-"""From `fit`'s arguments to draws."""
+"""From the arguments of `Model.fit` to draws, by NUTS or by one of the approximate methods."""
 
 import sys
 from dataclasses import dataclass, replace
@@ -10,42 +10,10 @@ from stanbdctm.engines.choice import choose_engine
 from stanbdctm.engines.engine import Samples, Settings, cores, progress_bar
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.health import METHODS, Run
-from stanbdctm.sampling import nuts
-from stanbdctm.sampling.approximate import (
-    METROPOLIS_WARMUP,
-    check_metropolis_size,
-    laplace,
-    metropolis,
-    metropolis_may_work,
-    suits_metropolis,
-)
-from stanbdctm.sampling.pilot import STEEP
+from stanbdctm.sampling import approximate, nuts
+from stanbdctm.sampling.curvature import NEAR_NORMAL, STEEP
 from stanbdctm.sampling.problem import WARMUP, Problem
 from stanbdctm.sampling.rounds import Chains, Pace
-
-# What would make a slow fit quicker.
-
-
-def quicker(problem: Problem, chains: int) -> str:
-    """A sentence or two, for the causes that this model has."""
-    design, ways = problem.design, []
-    if metropolis_may_work(problem):
-        ways.append('method="metropolis", which is exact too')
-    if design.shape:
-        ways.append("plain terms in place of cs()")
-    elif (
-        design.transformation
-        and design.transformation.continuous
-        and problem.pilot.steepness > 10 * STEEP
-    ):
-        ways.append('family="ordinal", if the counts stop at a ceiling')
-    if any(term.label.startswith("te(") for term in design.terms):
-        ways.append("a smaller k in te()")
-    if chains > cores() >= 2:
-        ways.append(f"chains={cores()}, since there are no more cores")
-    first = f"It would be quicker with {'; or with '.join(ways)}. " if ways else ""
-    return f'{first}method="laplace" gives a rough answer much sooner.'
-
 
 ROWS_A_THREAD = 10_000
 """With fewer distinct rows for each thread, sharing them costs more than it saves."""
@@ -70,20 +38,21 @@ class Request:
 
     @property
     def has_trial(self) -> bool:
-        """Whether the run is long enough to repay a trial."""
-        return self.chains * self.draws >= nuts.FEWEST_DRAWS
+        """With under 400 draws in all, careful steps cost less than a trial."""
+        return self.chains * self.draws >= 400
 
     def single_run(self, chains: Chains) -> tuple[Settings, float]:
-        """A run with Stan's own warm-up that nothing watches, and its leapfrogs an iteration."""
+        """A run with Stan's own warm-up and no monitoring, and its leapfrogs an iteration."""
         start, pilot = self.start(), self.problem.pilot
-        settings, steps = nuts.untried(start, pilot), nuts.USUAL_STEPS
+        rate = 0.9 if pilot.steepness < NEAR_NORMAL else 0.97 if pilot.steepness < STEEP else 0.995
+        settings, leapfrogs = replace(start, adapt_delta=rate), nuts.USUAL_LEAPFROGS
         if self.has_trial:
-            found = nuts.tried(start, pilot, chains)
-            settings, steps = replace(found.settings, warmup=start.warmup), found.steps
-        return replace(settings, adapt_delta=self.adapt_delta or settings.adapt_delta), steps
+            adapted = nuts.adapt(start, pilot, chains)
+            settings, leapfrogs = replace(adapted.settings, warmup=start.warmup), adapted.leapfrogs
+        return replace(settings, adapt_delta=self.adapt_delta or settings.adapt_delta), leapfrogs
 
 
-def checked(
+def checked_request(
     problem: Problem,
     seed: int | None = None,
     chains: int = 4,
@@ -109,8 +78,8 @@ def checked(
 
 
 def plan(problem: Problem, *arguments: Any, **options: Any) -> tuple[Problem, Settings]:
-    """What to sample and how, in a single run. The arguments are those of `checked`."""
-    request = checked(problem, *arguments, **options)
+    """What to sample and how, in a single run. The arguments are those of `checked_request`."""
+    request = checked_request(problem, *arguments, **options)
     return request.problem, request.single_run(request.problem.chains(request.threads))[0]
 
 
@@ -122,36 +91,29 @@ def sample(
     pace: Pace | None = None,
     **options: Any,
 ) -> tuple[dict[str, Array], Run]:
-    """The parameters' draws, and how they were made. `options` are for `checked`."""
+    """The parameters' draws, and how they were made. `options` are for `checked_request`."""
     one_of(method, METHODS, "method")
     if method != "nuts" and engine == "cmdstan":
         raise InputError(f'method="{method}" always runs on the embedded engine.')
     if method != "nuts" and engine == "auto":
         engine = "embedded"
     if method == "metropolis":
-        check_metropolis_size(problem)
-    elif method == "nuts" and progress and suits_metropolis(problem):
+        approximate.check_metropolis_size(problem)
+    elif method == "nuts" and progress and approximate.suits_metropolis(problem):
         print('On this many rows, method="metropolis" is exact too, and sooner.', file=sys.stderr)
     chosen = choose_engine(engine, progress)
-    request = checked(problem, **options, least_threads=chosen.least_threads)
+    request = checked_request(problem, **options, least_threads=chosen.least_threads)
     problem = request.problem
-    run = Run(
-        method,
-        chosen.name,
-        chosen.version,
-        request.seed,
-        request.chains,
-        request.draws,
-        prior_only=problem.prior_only,
-    )
+    run = Run(method, chosen.name, chosen.version, request.seed, request.chains, request.draws)
+    run = replace(run, prior_only=problem.prior_only)
     if method == "laplace":
-        found, k = laplace(problem, request.chains * request.draws, request.seed)
-        return found, replace(run, pareto_k=k)
+        draws, k = approximate.laplace(problem, request.chains * request.draws, request.seed)
+        return draws, replace(run, pareto_k=k)
     if method == "metropolis":
-        settings = request.start(METROPOLIS_WARMUP)
+        settings = request.start(approximate.METROPOLIS_WARMUP)
         with progress_bar(settings, progress) as advance:
-            found, k = metropolis(problem, settings, advance)
-        return found, replace(run, warmup=settings.warmup, pareto_k=k)
+            draws, k = approximate.metropolis(problem, settings, advance)
+        return draws, replace(run, warmup=settings.warmup, pareto_k=k)
     pace = pace or Pace()
     if progress:
         pace.advice = quicker(problem, request.chains)
@@ -166,11 +128,28 @@ def _nuts(request: Request, chains: Chains) -> tuple[Samples, int, float]:
     problem = request.problem
     chains.time_a_leapfrog(problem.pilot.mode, request.chains)
     if request.has_trial and request.warmup is None and request.adapt_delta is None:
-        found = nuts.tried(request.start(), problem.pilot, chains)
-        samples = nuts.watched(found, problem.design, chains)
-        return samples, found.iterations, round(float(samples.statistics["accept_stat"].mean()), 3)
-    settings, steps = request.single_run(chains)
-    chains.expect(steps * (settings.warmup + settings.draws * settings.thin))
+        adapted = nuts.adapt(request.start(), problem.pilot, chains)
+        samples = nuts.sample_monitored(adapted, problem.design, chains)
+        return samples, adapted.warmup, round(float(samples.statistics["accept_stat"].mean()), 3)
+    settings, leapfrogs = request.single_run(chains)
+    chains.pace.expect(leapfrogs * (settings.warmup + settings.draws * settings.thin))
     with progress_bar(settings, chains.progress) as advance:
         samples = chains.run(settings, advance)
     return samples, settings.warmup, settings.adapt_delta
+
+
+def quicker(problem: Problem, chains: int) -> str:
+    """What would make a slow fit quicker, for the causes that this model has."""
+    design, family, ways = problem.design, problem.design.transformation, []
+    if approximate.metropolis_may_work(problem):
+        ways.append('method="metropolis", which is exact too')
+    if design.shape:
+        ways.append("plain terms in place of cs()")
+    elif family and family.continuous and problem.pilot.steepness > 10 * STEEP:
+        ways.append('family="ordinal", if the counts stop at a ceiling')
+    if any(term.label.startswith("te(") for term in design.terms):
+        ways.append("a smaller k in te()")
+    if chains > cores() >= 2:
+        ways.append(f"chains={cores()}, since there are no more cores")
+    first = f"It would be quicker with {'; or with '.join(ways)}. " if ways else ""
+    return f'{first}method="laplace" gives a rough answer much sooner.'

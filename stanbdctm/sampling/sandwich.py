@@ -11,6 +11,7 @@ Below `adjusted`, everything is in units in which A is the identity.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -20,25 +21,24 @@ from scipy import special
 from stanbdctm.arrays import Array, summing
 from stanbdctm.checks.residuals import quantiles
 from stanbdctm.design.survey import Survey
-from stanbdctm.engines.embedded import Density, as_json
+from stanbdctm.engines.embedded import Density
 from stanbdctm.families.links import BEND, LINKS
 from stanbdctm.posterior.draws import Posterior
 from stanbdctm.posterior.measures import Summation, mean_of
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.posterior.predictive import simulate
+from stanbdctm.sampling.curvature import matrix_power
 from stanbdctm.sampling.problem import Problem
 
 _STEP = 1e-4
 _OF_LINKS = {BEND.name, *(p.name for link in LINKS.values() for p in link.parameters)}
-_SIMULATED_ROWS, _MOST_SIMULATIONS = 10_000, 30
-_CENTRING_ROWS, _CENTRING_DRAWS = 1000, 200
-_LEAST_LEVERAGE = 1e-3
+_power = partial(matrix_power, floor=1e-3)  # A heavy-tailed prior can curve the wrong way.
 
 
 def adjusted(
     problem: Problem, rows: Observations, survey: Survey, draws: dict[str, Array]
 ) -> dict[str, Array]:
-    """The draws, spread as the design's weights, strata and clusters require."""
+    """The draws, with their residuals multiplied by A^-1/2 (A^-1/2 (J + P) A^-1/2)^1/2 A^1/2."""
     space = problem.pilot.space
     scales = {p.name for p in space.parameters if p.hyper}
     held = {n: np.full_like(v, v.mean()) if n in scales else v for n, v in draws.items()}
@@ -48,9 +48,7 @@ def adjusted(
     centre, axes = points.mean(axis=0), np.eye(space.size)[free]
     centre[free], residuals = _about_the_ridge(points[:, free], points[:, link])
     whole = _curvature(problem.density(), centre, axes)
-    prior = _curvature(
-        Density(problem.code(), as_json(problem.data() | {"prior_only": 1})), centre, axes
-    )
+    prior = _curvature(problem.density(prior_only=1), centre, axes)
     root = _power(whole, -0.5)
     prior = root @ prior @ root
 
@@ -59,10 +57,10 @@ def adjusted(
 
     moved = posterior_at(np.vstack([centre + _STEP * axes, centre - _STEP * axes]))
     simulated = _simulated(posterior_at(centre[None]), rows)
-    scores, chance = (_scores(moved, own) @ root for own in (rows, simulated))
-    spread = _score_covariance(survey, rows, scores, chance, np.eye(len(free)) - prior) + prior
-    stretch = root @ _power(spread, 0.5) @ _power(whole, 0.5)
-    moves = residuals @ (stretch.T - np.eye(len(free))) @ axes
+    scores, expected = _scores(moved, rows) @ root, _scores(moved, simulated) @ root
+    meat = _score_covariance(survey, rows, scores, expected, np.eye(len(free)) - prior) + prior
+    linear_map = root @ _power(meat, 0.5) @ _power(whole, 0.5)
+    moves = residuals @ (linear_map.T - np.eye(len(free))) @ axes
     points += moves + _recentring(posterior_at, rows, points, moves) @ axes.T @ axes
     return space.constrain(points) | {name: draws[name] for name in scales}
 
@@ -81,16 +79,15 @@ def _about_the_ridge(points: Array, link: Array) -> tuple[Array, Array]:
 
 
 def _curvature(density: Density, centre: Array, axes: Array) -> Array:
-    """Minus the Hessian of the log density along some axes."""
-    changes = (
-        axes @ np.array([density(centre - s)[1] - density(centre + s)[1] for s in _STEP * axes]).T
-    )
+    """Minus the Hessian of the log density along some axes, by central differences."""
+    differences = [density(centre - s)[1] - density(centre + s)[1] for s in _STEP * axes]
+    changes = axes @ np.array(differences).T
     return np.asarray((changes + changes.T) / (4 * _STEP))
 
 
 def _simulated(centre: Posterior, rows: Observations) -> Observations:
-    """The rows several times over, with responses that the model draws."""
-    times = np.clip(_SIMULATED_ROWS // len(rows), 1, _MOST_SIMULATIONS)
+    """The rows up to 30 times over, to about 10,000, with responses that the model draws."""
+    times = np.clip(10_000 // len(rows), 1, 30)
     rows = rows.only(np.tile(np.arange(len(rows)), times))
     low = simulate(centre, rows.inputs, len(rows), np.random.default_rng(0))[:, 0].astype(float)
     return replace(rows, low=low, high=np.where(low == centre.design.outcomes.highest, np.inf, low))
@@ -114,22 +111,22 @@ def _score_covariance(
     the information.
     """
     deviations = survey.deviations(rows.weights[:, None] * scores)
-    shown = deviations.T @ deviations
-    rooted = np.sqrt(rows.weights)[:, None] * scores
-    squares = rooted.T @ rooted
+    observed = deviations.T @ deviations
+    weighted = np.sqrt(rows.weights)[:, None] * scores
+    squares = weighted.T @ weighted
     simulated = simulated.reshape(-1, *scores.shape) * np.sqrt(rows.weights)[:, None]
     dispersion = np.trace(squares) * len(simulated) / np.sum(simulated**2)
     # The observed scores join in, so that no direction in which they lie is missed by chance.
-    samples = np.concatenate([simulated, [rooted / np.sqrt(max(dispersion, 1))]])
-    covariance = _for_few_clusters(shown, survey, rows, samples / np.sqrt(len(samples)))
+    samples = np.concatenate([simulated, [weighted / np.sqrt(max(dispersion, 1))]])
+    covariance = _for_few_clusters(observed, survey, rows, samples / np.sqrt(len(samples)))
 
-    unseen = np.linalg.eigh(shown)[1][:, : max(len(shown) - survey.degrees_of_freedom, 0)]
+    null_space = np.linalg.eigh(observed)[1][:, : max(len(observed) - survey.degrees_of_freedom, 0)]
     lack, directions = np.linalg.eigh(min(dispersion, 1) / 4 * information - squares)
-    covariance = _at_least(covariance, information, unseen)
-    return _at_least(covariance, _unequal_weights(rows) * information, directions[:, lack > 0])
+    covariance = _at_least(covariance, information, null_space)
+    return _at_least(covariance, _kish_effect(rows) * information, directions[:, lack > 0])
 
 
-def _for_few_clusters(shown: Array, survey: Survey, rows: Observations, samples: Array) -> Array:
+def _for_few_clusters(observed: Array, survey: Survey, rows: Observations, samples: Array) -> Array:
     """The clusters' covariance, allowing for leverage and for its own error in each direction.
 
     `samples` are scores, simulations by rows by parameters, whose squares sum to the information.
@@ -146,17 +143,19 @@ def _for_few_clusters(shown: Array, survey: Survey, rows: Observations, samples:
     # Single scores have some leverage by the chance of the simulation alone.
     absorbed -= np.einsum("si,sip->p", squares.sum(axis=2) / copies, squares)
     variances = squares * (rows.weights / rows.units)[:, None]
-    left = np.clip(1 - absorbed, 0, 1)
-    freedom = left * _satterthwaite(survey, variances)
+    unabsorbed = np.clip(1 - absorbed, 0, 1)
+    freedom = unabsorbed * _satterthwaite(survey, variances)
 
     enough = np.clip(freedom.max(), 1, 2)
     widening = special.stdtrit(np.maximum(freedom, enough), 0.975) / special.ndtri(0.975)
-    into = into * widening / np.sqrt(np.maximum(left, 1 / 3))
-    shown, lend = into.T @ shown @ into, back * (freedom >= enough)
-    effect = np.linalg.eigvalsh(lend @ shown @ lend.T)[-1] / _unequal_weights(rows)
-    borrowed = np.maximum(effect * np.clip(2 - freedom, 0, 1), 1)
+    into = into * widening / np.sqrt(np.maximum(unabsorbed, 1 / 3))
+    observed, lenders = into.T @ observed @ into, back * (freedom >= enough)
+    design_effect = np.linalg.eigvalsh(lenders @ observed @ lenders.T)[-1] / _kish_effect(rows)
+    borrowed = np.maximum(design_effect * np.clip(2 - freedom, 0, 1), 1)
     least = np.diag(np.maximum(variances.sum(axis=(0, 1)) * borrowed, 1))
-    return np.asarray(back @ _at_least(shown, least, np.eye(len(shown))[:, freedom < 3]) @ back.T)
+    return np.asarray(
+        back @ _at_least(observed, least, np.eye(len(observed))[:, freedom < 3]) @ back.T
+    )
 
 
 def _absorbed(survey: Survey, samples: Array) -> Array:
@@ -169,10 +168,10 @@ def _absorbed(survey: Survey, samples: Array) -> Array:
     def squared_shares(numbers: Array, factors: Array) -> Array:
         total, members = np.zeros(2 * samples.shape[2:]), summing(numbers)
         leverage = factors * (members @ np.sum(samples**2, axis=(0, 2)))
-        for k in np.flatnonzero(leverage > _LEAST_LEVERAGE):
-            part = samples[:, members.indices[members.indptr[k] : members.indptr[k + 1]]]
-            part = part.reshape(-1, len(total))
-            total += factors[k] * np.linalg.multi_dot([part.T, part, part.T, part])
+        for k in np.flatnonzero(leverage > 1e-3):
+            scores = samples[:, members.indices[members.indptr[k] : members.indptr[k + 1]]]
+            scores = scores.reshape(-1, len(total))
+            total += factors[k] * np.linalg.multi_dot([scores.T, scores, scores.T, scores])
         return total
 
     sizes, strata = survey.sizes, survey.stratum
@@ -196,17 +195,16 @@ def _satterthwaite(survey: Survey, variances: Array) -> Array:
     return np.asarray(1 / np.maximum(inverse, 1 / max(survey.degrees_of_freedom, 1)))
 
 
-def _unequal_weights(rows: Observations) -> float:
-    """Kish's design effect."""
+def _kish_effect(rows: Observations) -> float:
+    """Kish's design effect, sum(w^2) / sum(w) over the units, whose weights average one."""
     return float(np.sum(rows.weights**2 / rows.units) / rows.weights.sum())
 
 
 def _at_least(covariance: Array, least: Array, directions: Array) -> Array:
     """The covariance, raised to `least` within the span of some orthonormal directions."""
     lack, axes = np.linalg.eigh(directions.T @ (least - covariance) @ directions)
-    return np.asarray(
-        covariance + (directions @ axes * np.maximum(lack, 0)) @ (directions @ axes).T
-    )
+    axes = directions @ axes
+    return np.asarray(covariance + (axes * np.maximum(lack, 0)) @ axes.T)
 
 
 def _recentring(
@@ -218,33 +216,27 @@ def _recentring(
     coefficients that adds up. T holds the mean and P(Y <= y) at a few y. The shift minimizes the
     squares of their misses and its own square, all in sds, with the mean's counted five times. As
     in an ensemble Kalman filter, it is Cov(draws, T) (Cov(T) + 1 / counts)^-1 times the misses.
+    It uses at most 200 draws and 1000 rows.
     """
-    some = _spaced(len(points), _CENTRING_DRAWS)
-    rows = rows.only(_spaced(len(rows), _CENTRING_ROWS))
-    cuts = np.unique(quantiles(rows.low, rows.weights, [0.1, 0.3, 0.5, 0.7, 0.9]))
+    draws = _spaced(len(points), 200)
+    rows = rows.only(_spaced(len(rows), 1000))
+    outcomes = np.unique(quantiles(rows.low, rows.weights, [0.1, 0.3, 0.5, 0.7, 0.9]))
 
     def averages(points: Array) -> Array:
         posterior = posterior_at(points)
-        summation, totals = Summation.of(posterior), np.zeros((1 + len(cuts), len(points)))
+        summation, totals = Summation.of(posterior), np.zeros((1 + len(outcomes), len(points)))
         for place, block in posterior.blocks(rows.inputs, len(rows)):
-            totals += rows.weights[place] @ [mean_of(block, summation), *map(block.below, cuts)]
+            totals += rows.weights[place] @ [mean_of(block, summation), *map(block.below, outcomes)]
         return totals
 
-    moved = points[some] + moves[some] - moves[some].mean(axis=0)
-    before, after = averages(points[some]).mean(axis=1), averages(moved)
+    moved = points[draws] + moves[draws] - moves[draws].mean(axis=0)
+    before, after = averages(points[draws]).mean(axis=1), averages(moved)
     centre, sd = after.mean(axis=1), after.std(axis=1) + 1e-9 * rows.weights.sum()
     standard = (after - centre[:, None]) / sd[:, None]
-    covariance = standard @ standard.T / len(some) + np.diag([1 / 5, *[1] * len(cuts)])
-    return np.asarray(
-        np.linalg.solve(covariance, (before - centre) / sd) @ standard @ moved / len(some)
-    )
+    covariance = standard @ standard.T / len(draws) + np.diag([1 / 5, *[1] * len(outcomes)])
+    gains = np.linalg.solve(covariance, (before - centre) / sd)
+    return np.asarray(gains @ standard @ moved / len(draws))
 
 
 def _spaced(count: int, most: int) -> Array:
     return np.unique(np.arange(most) * count // most)
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    """Of a symmetric matrix. A heavy-tailed prior can curve the wrong way, hence the floor."""
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.maximum(abs(values), 1e-3) ** exponent @ vectors.T)

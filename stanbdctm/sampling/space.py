@@ -1,4 +1,8 @@
-"""Stan's unconstrained space for a design, and the way from it to the parameters."""
+"""Stan's unconstrained space for a design, and the maps between it and the parameters.
+
+A positive parameter is exp(z). A shrunk vector is offset + multiplier * z, which is the partial
+non-centring that `pilot.py` explains and tunes.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,10 +16,10 @@ from stanbdctm.stan.fast import is_dense
 
 @dataclass(frozen=True)
 class Space:
-    """The parameters in the program's order, with the hints that place the shrunk ones.
+    """The parameters in the program's order, with the hints of the shrunk ones.
 
     A vector that is coupled to others also has a coupling: the matrix by which they add to its
-    hinted mean.
+    precision-weighted mean.
     """
 
     parameters: list[Parameter]
@@ -59,24 +63,26 @@ class Space:
                 data[f"{parameter.name}_L"] = np.array(count)
         return data
 
-    def evidence(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
-        """The precision and the precision-weighted mean that the data give a shrunk vector."""
-        precision, weighted_mean = (
-            parameter.joint_evidence(self.hints, draws)
-            if parameter.joint_evidence
-            else self.hints[parameter.name]
-        )
-        if parameter.name in self.couplings:
-            weighted_mean = (
-                weighted_mean + coupled_values(parameter, draws) @ self.couplings[parameter.name].T
-            )
-        return precision, weighted_mean
+    def offset_and_multiplier(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
+        """A shrunk vector's approximate conditional mean and sd: `likely_mean` and `likely_sd`.
 
-    def placement(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
-        """A shrunk vector's offset and multiplier: `likely_mean` and `likely_sd` in Stan."""
-        precision, weighted_mean = self.evidence(parameter, draws)
-        total = precision + prior_precision(parameter, draws)
-        return weighted_mean / total, total**-0.5
+        From the data's precision t and precision-weighted mean t m, and the prior's sd s, they are
+        t m / (t + 1 / s^2) and (t + 1 / s^2)^(-1/2).
+        """
+        joint = parameter.joint_evidence
+        t, t_m = joint(self.hints, draws) if joint else self.hints[parameter.name]
+        if parameter.name in self.couplings:
+            t_m = t_m + coupled_values(parameter, draws) @ self.couplings[parameter.name].T
+        precision = t + prior_precision(parameter, draws)
+        return t_m / precision, precision**-0.5
+
+    def jacobian(self, parameter: Parameter, draws: Draws) -> Array:
+        """The derivative of each entry by its unconstrained value, at the first draw."""
+        if parameter.kind == "shrunk":
+            return np.asarray(self.offset_and_multiplier(parameter, draws)[1][0])
+        if parameter.kind == "positive":
+            return draws[parameter.name][0].reshape(-1)
+        return np.ones(parameter.size)
 
     def constrain(self, points: Array) -> dict[str, Array]:
         """The parameters at each row of `points`."""
@@ -88,7 +94,7 @@ class Space:
             elif parameter.kind == "correlation":
                 values = _correlation_factor(values, parameter.shape[0])
             elif parameter.kind == "shrunk":
-                offset, multiplier = self.placement(parameter, draws)
+                offset, multiplier = self.offset_and_multiplier(parameter, draws)
                 values = offset + multiplier * values
             draws[parameter.name] = values.reshape(len(points), *parameter.shape)
         return draws
@@ -98,24 +104,23 @@ class Space:
         columns = []
         for parameter in self.parameters:
             if parameter.kind == "correlation":
-                columns.append(_free_correlations(draws[parameter.name]))
+                columns.append(_unconstrained_correlations(draws[parameter.name]))
                 continue
             values = draws[parameter.name].reshape(-1, parameter.size)
             if parameter.kind == "shrunk":
-                offset, multiplier = self.placement(parameter, draws)
+                offset, multiplier = self.offset_and_multiplier(parameter, draws)
                 values = (values - offset) / multiplier
             columns.append(np.log(values) if parameter.kind == "positive" else values)
         return np.hstack(columns)
 
-    def carry(self, point: Array, source: "Space") -> Array:
+    def point_from(self, source: "Space", point: Array) -> Array:
         """The point here that has the same parameters as `point` in `source`."""
         draws, moved = source.constrain(point[None]), point.copy()
         for parameter in self.parameters:
             if parameter.kind == "shrunk":
-                offset, multiplier = self.placement(parameter, draws)
-                moved[self.slices[parameter.name]] = (
-                    (draws[parameter.name] - offset) / multiplier
-                )[0]
+                offset, multiplier = self.offset_and_multiplier(parameter, draws)
+                values = draws[parameter.name]
+                moved[self.slices[parameter.name]] = ((values - offset) / multiplier)[0]
         return moved
 
 
@@ -133,7 +138,7 @@ def prior_precision(parameter: Parameter, draws: Draws) -> Array:
 
 
 def _correlation_factor(values: Array, size: int) -> Array:
-    """Stan's map from free values to the Cholesky factor of a correlation matrix."""
+    """Stan's transform to a Cholesky factor. The values' tanh are the partial correlations."""
     partial = iter(np.tanh(values).T)
     factor = np.zeros((len(values), size, size))
     for row in range(size):
@@ -146,8 +151,8 @@ def _correlation_factor(values: Array, size: int) -> Array:
     return factor
 
 
-def _free_correlations(factor: Array) -> Array:
-    """The way back."""
+def _unconstrained_correlations(factor: Array) -> Array:
+    """The inverse of Stan's transform for a Cholesky factor of a correlation matrix."""
     left = 1 - (np.cumsum(factor**2, axis=2) - factor**2)
     rows, columns = np.tril_indices(factor.shape[1], -1)
     return np.asarray(np.arctanh(factor[:, rows, columns] / np.sqrt(left[:, rows, columns])))

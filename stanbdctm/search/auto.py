@@ -1,4 +1,8 @@
-"""`auto`: a search over the distribution, around the user's terms."""
+"""`auto`: a greedy search over the distribution, around the user's terms.
+
+It steps from the default model to whichever candidate scores best, and samples the winner by NUTS,
+or the next in line if that one crawls or does not converge. It then says what it chose and why.
+"""
 
 import inspect
 import time
@@ -21,34 +25,20 @@ from stanbdctm.posterior.health import search_text
 from stanbdctm.records import Fitted, Prepared, holding, record_of
 from stanbdctm.sampling.finish import finished
 from stanbdctm.sampling.rounds import OutOfTime, Pace, TooSlow
-from stanbdctm.sampling.run import checked, sample
+from stanbdctm.sampling.run import checked_request, sample
 from stanbdctm.search import scoring
 from stanbdctm.search.candidates import Candidate, Choices
-from stanbdctm.search.scoring import (
-    FOLDS,
-    TOO_SLOW,
-    Allowance,
-    Job,
-    Score,
-    means_hold,
-    perform,
-    prepared,
-    reason,
-    screened_rows,
-)
+from stanbdctm.search.scoring import TOO_SLOW, Job, Score, perform, prepared
 
-# The order in which candidates are tried, and the record of what each one scored.
-
-
-_HOPELESS = -3.0
+_PRUNED_BELOW = -3.0
 """An addition that loses more elpd than this is not offered again."""
 
 
 @dataclass
-class Trials:
+class Scoreboard:
     """The scores so far on the rows of `frame`, and the reasons for those that are missing.
 
-    `deadline` is by `time.monotonic`, and `bar` counts the jobs.
+    `deadline` is by `time.monotonic`, and `bar` counts the jobs. `default_cost` is as in a `Job`.
     """
 
     choices: Choices
@@ -57,13 +47,13 @@ class Trials:
     deadline: float
     executor: Executor | None
     bar: Any
-    allowance: Allowance | None = None
+    default_cost: int | None
     scores: dict[Candidate, Score] = field(default_factory=dict)
     failures: dict[Candidate, str] = field(default_factory=dict)
     cut_short: bool = False
 
     @property
-    def standing(self) -> dict[Candidate, Score]:
+    def scored(self) -> dict[Candidate, Score]:
         """The scores of the candidates that have not failed since."""
         return {c: score for c, score in self.scores.items() if c not in self.failures}
 
@@ -84,25 +74,22 @@ class Trials:
 
     def _climbed(self, start: Candidate) -> Candidate:
         """The best that steps from this candidate reach."""
-        current, hopeless = self._best_of(self.choices.links(start)), set[str]()
-        while (grown := self._grown(current, hopeless)) != current:
+        current, pruned = self._best_of(self.choices.links(start)), set[str]()
+        while (grown := self._grown(current, pruned)) != current:
             # The link that suited the smaller model may have stood in for an addition.
             current = self._best_of(self.choices.links(grown))
             if current == grown:
                 break
         return current
 
-    def _grown(self, current: Candidate, hopeless: set[str]) -> Candidate:
-        """With the best addition, again and again. `hopeless` collects arguments to give up on."""
-        while current in self.standing:
-            offered = {
-                a: c for a, c in self.choices.additions(current).items() if a not in hopeless
-            }
+    def _grown(self, current: Candidate, pruned: set[str]) -> Candidate:
+        """With the best addition, again and again. `pruned` collects arguments to give up on."""
+        while current in self.scored:
+            additions = self.choices.additions(current)
+            offered = {name: c for name, c in additions.items() if name not in pruned}
             larger = self._best_of([current, *offered.values()])
-            least, standing = self.scores[current].elpd + _HOPELESS, self.standing
-            hopeless |= {
-                a for a, c in offered.items() if c not in standing or standing[c].elpd < least
-            }
+            least, scored = self.scores[current].elpd + _PRUNED_BELOW, self.scored
+            pruned |= {n for n, c in offered.items() if c not in scored or scored[c].elpd < least}
             if larger == current:
                 break
             current = larger
@@ -110,32 +97,32 @@ class Trials:
 
     def winner(self) -> Candidate | None:
         """The choice, once neither it nor the default rests on an unreliable LOO."""
-        while standing := self.standing:
-            best = scoring.winner(standing)
-            # A doubtful row's elpd errs on the hopeful side, so the losers would only lose by more.
+        while scored := self.scored:
+            best = scoring.winner(scored)
+            # An unreliable row's elpd errs upwards, so the losers would only lose by more.
             wanted = dict.fromkeys([best, Candidate()])
-            doubtful = [c for c in wanted if c in standing and standing[c].doubtful]
-            if not doubtful or self.out_of_time():
+            unreliable = [c for c in wanted if c in scored and scored[c].unreliable]
+            if not unreliable or self.out_of_time():
                 return best
-            self._run(doubtful)
+            self._run(unreliable)
         return None
 
     def best_for_means(self, chosen: Candidate) -> Candidate | None:
         """The highest scoring of the other candidates whose means hold, if time remains to look."""
-        others = [candidate for candidate in self.standing if candidate != chosen]
+        others = [candidate for candidate in self.scored if candidate != chosen]
         for candidate in sorted(others, key=lambda other: -self.scores[other].elpd):
             if self.out_of_time():
                 break
-            if means_hold(Job(self.choices.specification(candidate), self.frame, self.seed)):
+            if scoring.means_hold(self._job(candidate)):
                 return candidate
         return None
 
     def _best_of(self, candidates: list[Candidate]) -> Candidate:
-        """Their leader. A lead that rests on many doubtful rows is checked first."""
+        """Their leader. A lead that rests on many unreliable rows is checked first."""
         self._try(candidates)
-        while scored := {c: score for c, score in self.standing.items() if c in candidates}:
+        while scored := {c: score for c, score in self.scored.items() if c in candidates}:
             best = scoring.leader(scored)
-            if len(scored[best].doubtful) <= FOLDS or self.out_of_time():
+            if len(scored[best].unreliable) <= scoring.FOLDS or self.out_of_time():
                 return best
             self._run([best])
         return candidates[0]
@@ -148,17 +135,12 @@ class Trials:
             else:
                 self._run(batch)
 
+    def _job(self, candidate: Candidate) -> Job:
+        spec = self.choices.specification(candidate)
+        return Job(spec, self.frame, self.seed, self.scores.get(candidate), self.default_cost)
+
     def _run(self, candidates: list[Candidate]) -> None:
-        jobs = [
-            Job(
-                self.choices.specification(c),
-                self.frame,
-                self.seed,
-                self.scores.get(c),
-                self.allowance,
-            )
-            for c in candidates
-        ]
+        jobs = [self._job(candidate) for candidate in candidates]
         done = self.executor.map(perform, jobs) if self.executor else map(perform, jobs)
         for candidate, result in zip(candidates, done, strict=True):
             if isinstance(result, str):
@@ -168,145 +150,117 @@ class Trials:
             self.bar.update()
 
 
-# Samples the winner by NUTS, or the next in line if that one crawls or does not converge.
-
-
-_CANDIDATES = 3
-
-
-@dataclass(frozen=True)
-class Sampled:
-    """A candidate and its fit."""
-
-    candidate: Candidate
-    fit: Fitted
-
-
-def sample_winner(
-    trials: Trials, options: dict[str, Any], deadline: float, progress: bool
-) -> Sampled:
-    """The first winner that converges. If none does, the first of those with the mildest faults.
+def _sample_winner(
+    board: Scoreboard, options: dict[str, Any], deadline: float, progress: bool
+) -> tuple[Candidate, Fitted]:
+    """The first winner that converges. If three do not, the first of those with the mildest faults.
 
     A candidate with added parts is given up as soon as it is seen to crawl, or to miss `deadline`.
     """
-    whole, flawed = trials.choices.model, list[Sampled]()
-    while len(flawed) < _CANDIDATES and not (flawed and trials.out_of_time()):
-        if (candidate := trials.winner()) is None:
+    default, flawed = board.choices.model, dict[Candidate, Fitted]()
+
+    def fit(model: Prepared, limited: bool) -> Fitted:
+        pace = None
+        if limited and deadline < np.inf:
+            sampler = {name: value for name, value in options.items() if name != "engine"}
+            request = checked_request(model.problem, **sampler)
+            leapfrogs = scoring.leapfrog_limit(model.problem.cost, default.problem.cost)
+            pace = Pace(leapfrogs * max(1000, request.draws + (request.warmup or 0)), deadline)
+        drawn = sample(model.problem, progress=progress, pace=pace, **options)
+        return Fitted.of(model, *finished(model.problem, model.frame, *drawn))
+
+    while len(flawed) < 3 and not (flawed and board.out_of_time()):
+        if (candidate := board.winner()) is None:
             break
         try:
-            model = prepared(trials.choices.specification(candidate), whole.frame, whole.dropped)
-            pace = _limited(model, whole, options, deadline) if candidate.size else None
-            found = Sampled(candidate, _fit(model, options, progress, pace))
-        except TooSlow as error:
-            _pass_over(candidate, trials, late=isinstance(error, OutOfTime))
-            continue
+            spec = board.choices.specification(candidate)
+            fitted = fit(prepared(spec, default.frame, default.dropped), limited=candidate.size > 0)
+        except TooSlow as error:  # So would be every candidate that has the same added parts.
+            added = {change for change in candidate.changes if change.size}
+            note = f"Passed over: '{candidate.name}' {TOO_SLOW}"
+            board.failures |= {c: note for c in board.scored if added <= c.changes}
+            board.cut_short |= isinstance(error, OutOfTime)
         except BdctmError as error:
-            trials.failures[candidate] = reason(error)
-            continue
-        if not _own_fault(found.fit, options):
-            return found
-        trials.failures[candidate] = f"It did not converge. {found.fit.problems[0]}"
-        flawed.append(found)
+            board.failures[candidate] = scoring.reason(error)
+        else:
+            if not _failed_to_converge(fitted, options):
+                return candidate, fitted
+            board.failures[candidate] = f"It did not converge. {fitted.problems[0]}"
+            flawed[candidate] = fitted
     # With nothing to show, the user's own model is fitted, and an error of its own is raised.
-    flawed = flawed or [Sampled(Candidate(), _fit(whole, options, progress, None))]
-    found = min(flawed, key=lambda own: sum(trouble.serious for trouble in own.fit.troubles))
-    if found.candidate in trials.scores:
-        trials.failures.pop(found.candidate, None)
-    return found
+    flawed = flawed or {Candidate(): fit(default, limited=False)}
+    best = min(flawed, key=lambda c: sum(trouble.serious for trouble in flawed[c].troubles))
+    if best in board.scores:
+        board.failures.pop(best, None)
+    return best, flawed[best]
 
 
-def _limited(
-    model: Prepared, default: Prepared, options: dict[str, Any], deadline: float
-) -> Pace | None:
-    if deadline == np.inf:
-        return None
-    request = checked(model.problem, **{k: v for k, v in options.items() if k != "engine"})
-    steps = Allowance(default.problem.cost).steps(model.problem.cost)
-    return Pace(steps * max(1000, request.draws + (request.warmup or 0)), deadline)
-
-
-def _pass_over(slow: Candidate, trials: Trials, late: bool) -> None:
-    """Give up on every candidate that has the slow one's added parts."""
-    parts = {change for change in slow.changes if change.size}
-    note = f"Passed over: '{slow.name}' {TOO_SLOW}"
-    trials.failures |= {c: note for c in trials.standing if parts <= c.changes}
-    trials.cut_short |= late
-
-
-def _fit(model: Prepared, options: dict[str, Any], progress: bool, pace: Pace | None) -> Fitted:
-    drawn = sample(model.problem, progress=progress, pace=pace, **options)
-    return Fitted.of(model, *finished(model.problem, model.frame, *drawn))
-
-
-def _own_fault(fit: Fitted, stated: dict[str, Any]) -> bool:
+def _failed_to_converge(fit: Fitted, stated: dict[str, Any]) -> bool:
     """Whether it failed to converge, in a way that the stated settings do not explain."""
     if fit.run.divergences:
         return "adapt_delta" not in stated
     few = fit.mixing[["ess_bulk", "ess_tail"]].min(axis=None) < 100 * fit.run.chains
-    slow = few or fit.mixing["r_hat"].max() > 1.01 or any(own.serious for own in fit.troubles)
+    slow = few or fit.mixing["r_hat"].max() > 1.01 or any(t.serious for t in fit.troubles)
     return bool(slow) and "draws" not in stated
 
 
-# What a search found, as a table and in words.
+# The account of a search, as a table and in words
 
 
-_COLUMNS = ["elpd", "se", "p", "elpd_diff", "se_diff", "method", "note"]
-
-
-def candidates_table(trials: Trials, best: Candidate) -> pd.DataFrame:
+def _candidates_table(board: Scoreboard, best: Candidate) -> pd.DataFrame:
     """The chosen candidate, then the others by elpd, then those with no score."""
-    scores = trials.scores
+    scores = board.scores
     ranked = sorted(scores, key=lambda candidate: -scores[candidate].elpd)
     rows = {}
-    for candidate in dict.fromkeys([best, *ranked, *trials.failures]):
-        row: dict[str, Any] = {"method": "", "note": trials.failures.get(candidate, "")}
+    for candidate in dict.fromkeys([best, *ranked, *board.failures]):
+        row: dict[str, Any] = {"method": "", "note": board.failures.get(candidate, "")}
         if score := scores.get(candidate):
             gain, error = score.gain(scores[best]) if best in scores else (np.nan, np.nan)
-            row |= {
-                "elpd": score.elpd,
-                "se": sum_error(score.pointwise, score.weights, score.survey),
-            }
-            row |= {"p": score.p, "elpd_diff": gain, "se_diff": error, "method": _method(score)}
+            se = sum_error(score.pointwise, score.weights, score.survey)
+            row |= {"elpd": score.elpd, "se": se, "p": score.p, "method": _method(score)}
+            row |= {"elpd_diff": gain, "se_diff": error}
         rows[candidate.name] = row
     rows[best.name]["note"] = f"Chosen. {rows[best.name]['note']}".strip()
-    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="candidate"), _COLUMNS)
+    columns = ["elpd", "se", "p", "elpd_diff", "se_diff", "method", "note"]
+    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="candidate"), columns)
 
 
 def _method(score: Score) -> str:
     if score.refitted:
-        return f"Laplace LOO; folds for {_rows(score.refitted)}"
-    doubtful = sum(map(len, score.doubtful))
-    return "Laplace LOO" + f"; rough for {_rows(doubtful)}" * bool(doubtful)
+        return f"Laplace LOO; folds for {_counted(score.refitted, 'row')}"
+    rows = sum(map(len, score.unreliable))
+    return f"Laplace LOO; rough for {_counted(rows, 'row')}" if rows else "Laplace LOO"
 
 
-def _rows(count: int) -> str:
-    return f"{count:,} row" + "s" * (count != 1)
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def reasons(trials: Trials, best: Candidate) -> list[str]:
+def _account(board: Scoreboard, best: Candidate) -> list[str]:
     """Paragraphs that say what was chosen and why, and what to keep in mind."""
-    scores, meanings = trials.standing, [change.meaning for change in best.ordered]
-    tried = f"{len(trials.scores)} candidate" + "s" * (len(trials.scores) != 1)
+    scores, meanings = board.scored, [change.meaning for change in best.ordered]
+    tried = _counted(len(board.scores), "candidate")
     what = f"chose {_listed(meanings)}" if meanings else "kept the default model"
-    found = [f"The search scored {tried} by leave-one-out prediction (elpd), and {what}."]
-    if best in scores:
-        found[0] = " ".join([found[0], *_evidence(scores, best)])
+    choice = [f"The search scored {tried} by leave-one-out prediction (elpd), and {what}."]
+    choice += _evidence(scores, best) if best in scores else []
     cautions = []
-    if len(trials.frame) < (rows := int(np.sum(trials.choices.model.weights > 0))):
+    if len(board.frame) < (rows := len(board.choices.model.frame)):
         cautions.append(
-            f"Candidates were scored on {len(trials.frame):,} of the {rows:,} rows, and the chosen "
+            f"Candidates were scored on {len(board.frame):,} of the {rows:,} rows, and the chosen "
             "one was fitted to all."
         )
-    if trials.cut_short:
+    if board.cut_short:
         cautions.append("The time budget cut the search short, so a rerun may choose otherwise.")
-    if lost := len(trials.failures):
+    if lost := len(board.failures):
         cautions.append(f"The table says why {lost} of the candidates dropped out.")
-    return [*found, " ".join([*cautions, "Intervals take the chosen model as given."])]
+    return [" ".join(choice), " ".join([*cautions, "Intervals take the chosen model as given."])]
 
 
-def on_means(trials: Trials, found: Sampled, repeat: Callable[[Candidate], str]) -> list[str]:
+def _note_on_means(
+    board: Scoreboard, best: Candidate, fit: Fitted, repeat: Callable[[Candidate], str]
+) -> list[str]:
     """A paragraph if the chosen model's means miss. `repeat` gives a candidate's call."""
-    checked = found.fit.checked
+    checked = fit.checked
     if (miss := checked.worst_of(["mean"])) is None:
         return []
     text = (
@@ -314,9 +268,9 @@ def on_means(trials: Trials, found: Sampled, repeat: Callable[[Candidate], str])
     )
     if "formula" in (remedy := checked.remedies[miss]).change:
         return [f"{text} The cause is in the terms, which the search keeps. {remedy.text}"]
-    if (other := trials.best_for_means(found.candidate)) is None:
+    if (other := board.best_for_means(best)) is None:
         return [f"{text} It found no candidate whose means hold."]
-    elpd = trials.scores[other].elpd
+    elpd = board.scores[other].elpd
     return [
         f"{text} The best candidate whose means hold is '{other.name}', with an elpd of "
         f"{elpd:.1f}. For means and their ratios, use {repeat(other)}"
@@ -324,6 +278,8 @@ def on_means(trials: Trials, found: Sampled, repeat: Callable[[Candidate], str])
 
 
 def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
+    """Sentences that compare the choice with the default, the parametric and the top score."""
+
     def lead(one: Candidate, other: Candidate) -> str:
         gain, error = scores[one].gain(scores[other])
         style = ".1f" if abs(gain) < 1e8 else ".1e"
@@ -332,36 +288,26 @@ def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
     def top(candidates: list[Candidate]) -> Candidate:
         return max(candidates, key=lambda candidate: scores[candidate].elpd)
 
-    found, default, highest = [], Candidate(), top(list(scores))
+    sentences, default, highest = [], Candidate(), top(list(scores))
     parametric = [c for c in scores if c.is_parametric and not c.size]
     if best != default and default in scores:
-        found.append(f"It leads the default model by {lead(best, default)}.")
+        sentences.append(f"It leads the default model by {lead(best, default)}.")
     if parametric and best not in parametric and (plain := top(parametric)) != highest:
         if scores[best].elpd > scores[plain].elpd:
-            found.append(f"It leads the {plain.name} by {lead(best, plain)}.")
+            sentences.append(f"It leads the {plain.name} by {lead(best, plain)}.")
         else:
-            found.append(f"The {plain.name} predicts about as well.")
+            sentences.append(f"The {plain.name} predicts about as well.")
     if highest != best:
-        found.append(
+        sentences.append(
             f"The highest score is that of '{highest.name}', but its lead of "
             f"{lead(highest, best)} is not clear enough to pay for the change."
         )
-    return found
+    return sentences
 
 
 def _listed(phrases: list[str]) -> str:
-    last = (", and " if len(phrases) > 2 else " and ") * (len(phrases) > 1)
-    return ", ".join(phrases[:-1]) + last + phrases[-1]
-
-
-def call_text(arguments: Mapping[str, Any], fit_options: Mapping[str, Any]) -> str:
-    """The Python that repeats the fit, given the table as `data`."""
-    named = [f"{name}={value!r}" for name, value in arguments.items() if name != "formula"]
-    sampler = ", ".join(f"{name}={value!r}" for name, value in fit_options.items())
-    return f"Model({', '.join([repr(arguments['formula']), 'data', *named])}).fit({sampler})"
-
-
-# `auto` and its result.
+    *first, last = phrases
+    return f"{', '.join(first)}, and {last}" if len(first) > 1 else " and ".join(phrases)
 
 
 _FIT_OPTIONS = ("chains", "draws", "warmup", "engine", "adapt_delta", "threads")
@@ -425,40 +371,46 @@ def auto(
         one_of(name, [*list(defaults)[2:], *_FIT_OPTIONS], "An option of auto")
     if executor is not None and not hasattr(executor, "map"):
         raise InputError("executor= is a concurrent.futures executor, or None.")
-    fitting = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
-    fitting = {"seed": seed} | {k: _plain(v) for k, v in fitting.items() if v is not None}
+    fitting: dict[str, Any] = {"seed": seed}
+    for name in _FIT_OPTIONS:
+        if (value := options.pop(name, None)) is not None:
+            fitting[name] = value.item() if isinstance(value, np.generic) else value
     model = record_of(Model(formula, data, **options))
-    _check_sampler(model, **fitting)
+    # A wrong argument or a missing engine is refused now, since neither is a candidate's fault.
+    choose_engine(fitting.get("engine", "auto"))
+    checked_request(model.problem, **{k: v for k, v in fitting.items() if k != "engine"})
 
     # For these three, None is how `Model` itself says "not stated".
-    stated = [
-        k for k, v in options.items() if v is not None or k not in ("family", "link", "effects")
-    ]
+    unstated = [name for name in ("family", "link", "effects") if options.get(name) is None]
+    stated = [name for name in options if name not in unstated]
     layout = "Searching: {n} fits [{elapsed}]"
     with tqdm(disable=not progress, bar_format=layout) as bar:
-        rows = screened_rows(model, seed)
+        rows = scoring.screened_rows(model, seed)
         screened = prepared(model.design.spec, rows) if len(rows) < len(model.frame) else model
-        allowance = Allowance(screened.problem.cost) if seconds < np.inf else None
+        cost = screened.problem.cost if seconds < np.inf else None
         choices = Choices(model, stated)
-        trials = Trials(choices, rows, seed, start + seconds / 2, executor, bar, allowance)
-        trials.explore()
-        trials.winner()
-    found = sample_winner(trials, fitting, start + seconds, progress)
+        board = Scoreboard(choices, rows, seed, start + seconds / 2, executor, bar, cost)
+        board.explore()
+        board.winner()
+    chosen, fit = _sample_winner(board, fitting, start + seconds, progress)
 
     given = {name: getattr(model.design.spec, name, options[name]) for name in stated}
     given = {name: value for name, value in given.items() if value != defaults[name]}
 
     def repeat(candidate: Candidate) -> str:
+        """The Python that repeats its fit, given the table as `data`."""
         arguments = {"formula": formula} | given | candidate.arguments
         if "effects" in arguments:  # Alone, effects on the mean would give the negative binomial.
             arguments.setdefault("family", model.design.spec.family)
-        return call_text(arguments, fitting)
+        named = [f"{name}={value!r}" for name, value in arguments.items() if name != "formula"]
+        sampler = ", ".join(f"{name}={value!r}" for name, value in fitting.items())
+        return f"Model({', '.join([repr(arguments['formula']), 'data', *named])}).fit({sampler})"
 
-    call, missed = repeat(found.candidate), on_means(trials, found, repeat)
-    table = candidates_table(trials, found.candidate)
-    words = (*reasons(trials, found.candidate), *missed, call)
-    run = replace(found.fit.run, search_account=words, search_table=table.copy())
-    best = Fit(holding(Model, found.fit.model), found.fit.posterior.draws, run)
+    call, missed = repeat(chosen), _note_on_means(board, chosen, fit, repeat)
+    table = _candidates_table(board, chosen)
+    words = (*_account(board, chosen), *missed, call)
+    run = replace(fit.run, search_account=words, search_table=table.copy())
+    best = Fit(holding(Model, fit.model), fit.posterior.draws, run)
     record_of(best).warn()
     for paragraph in missed:
         warn(paragraph)
@@ -471,13 +423,3 @@ def _seconds(budget: Any) -> float:
     if isinstance(budget, bool) or not isinstance(budget, Real) or not float(budget) >= 0:
         raise InputError(f"budget is a number of seconds, or None, not {budget!r}.")
     return float(budget)
-
-
-def _check_sampler(model: Prepared, seed: int, engine: str = "auto", **options: Any) -> None:
-    """Refuse a wrong argument or a missing engine now: neither is a candidate's fault."""
-    choose_engine(engine)
-    checked(model.problem, seed, **options)
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value

@@ -14,7 +14,6 @@ from stanbdctm.families.family import find_heaps
 from stanbdctm.records import Prepared
 
 _PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
-_COUNT_FAMILIES = _PARAMETRIC | {"count": "learned shape"}
 
 _MOST_CATEGORIES = 12
 _FEWEST_ZEROS = 5
@@ -88,7 +87,7 @@ class Choices:
     def specification(self, candidate: Candidate) -> Specification:
         """The candidate's arguments, checked as `Model` checks them."""
         spec = self.model.design.spec
-        given = {own.name: getattr(spec, own.name) for own in fields(spec)}
+        given = {argument.name: getattr(spec, argument.name) for argument in fields(spec)}
         unsettled = {name: None for name in ("link", "effects") if name not in self.stated}
         return Specification.checked(**given | unsettled | candidate.arguments)
 
@@ -107,8 +106,8 @@ class Choices:
     def links(self, candidate: Candidate) -> list[Candidate]:
         """The candidate under its default link and a learned one, or in each parametric family."""
         if candidate.is_parametric:
-            others = [own for own in self.families() if own.is_parametric]
-            return list(filter(self.allows, (candidate.changed(*own.changes) for own in others)))
+            others = [c for c in self.families() if c.is_parametric]
+            return list(filter(self.allows, (candidate.changed(*c.changes) for c in others)))
         plain = candidate.without("link")
         if not self._open("link") or self.specification(plain).link == "learned":
             return [candidate]
@@ -117,10 +116,8 @@ class Choices:
     def on_the_mean(self, candidate: Candidate) -> list[Candidate]:
         """The learned shape with effects on the mean, and with the changes that can stay."""
         change = Change("effects", "mean", "mean effects", "effects on the log of the mean")
-        moved = Candidate(frozenset({change}))
-        if not self._open("effects") or self.model.design.family.on_mean:
-            return []
-        if not self.allows(moved):
+        moved, is_open = Candidate().changed(change), self._open("effects")
+        if not is_open or self.model.design.family.on_mean or not self.allows(moved):
             return []
         for kept in candidate.ordered:
             moved = moved.changed(kept) if self.allows(moved.changed(kept)) else moved
@@ -134,10 +131,11 @@ class Choices:
         if design.outcomes.ordinal or fixed or shaping:
             return []
         changes = [
-            Change("family", family, name, f"the {name}" + " distribution" * (family != "count"))
-            for family, name in _COUNT_FAMILIES.items()
-            if family != design.spec.family
+            Change("family", family, name, f"the {name} distribution")
+            for family, name in _PARAMETRIC.items()
         ]
+        changes.append(Change("family", "count", "learned shape", "the learned shape"))
+        changes = [change for change in changes if change.value != design.spec.family]
         return list(filter(self.allows, map(Candidate().changed, changes)))
 
     def sequential(self, candidate: Candidate) -> list[Candidate]:
@@ -145,30 +143,23 @@ class Choices:
         design, meaning = self.model.design, "a sequence of steps from one category to the next"
         if not design.outcomes.ordinal or design.outcomes.highest < 2 or not self._open("link"):
             return []
-        moved = candidate.without("link").changed(
-            Change("family", "sequential", "sequential", meaning)
-        )
-        differs = self.allows(moved) and (
-            self.specification(moved).family_class is not design.spec.family_class
-        )
-        return [moved] if differs else []
+        change = Change("family", "sequential", "sequential", meaning)
+        moved = candidate.without("link").changed(change)
+        return [moved] if change.value != design.spec.family and self.allows(moved) else []
 
     def additions(self, candidate: Candidate) -> dict[str, Candidate]:
         """For each argument, the candidate with its next value."""
-        found = {}
+        additions, learns_shape = {}, self.specification(candidate).family_class.learns_shape
         for argument, ladder in self._ladders.items():
             # A learned shape can itself make any share of zeros, so it tells that share from
             # inflation only weakly. The zero part does the same job there, where it is allowed.
-            if argument == "inflation" and "zero" in found and not self._is_parametric(candidate):
+            if argument == "inflation" and "zero" in additions and learns_shape:
                 continue
             reached = [i + 1 for i, change in enumerate(ladder) if change in candidate.changes]
             for change in ladder[sum(reached) :][:1]:
                 if self.allows(larger := candidate.changed(change)):
-                    found[argument] = larger
-        return found
-
-    def _is_parametric(self, candidate: Candidate) -> bool:
-        return not self.specification(candidate).family_class.learns_shape
+                    additions[argument] = larger
+        return additions
 
     @cached_property
     def _ladders(self) -> Mapping[str, list[Change]]:
@@ -179,15 +170,14 @@ class Choices:
         return ladders | {"formula": self._specific()}
 
     def _shapes(self) -> dict[str, list[Change]]:
+        """The changes to the shape of a distribution of counts."""
         design, weights = self.model.design, self.model.weights
         if design.outcomes.ordinal:
             return {}
-        low, high = design.response.ranges(self.model.frame[weights > 0])
-        weights, exact = weights[weights > 0], low == high
-        distinct = len(np.unique(low))
-        splines = "a baseline of {} B-splines"
+        low, high = design.response.ranges(self.model.frame)
+        exact, distinct = low == high, len(np.unique(low))
         sizes = [
-            Change("baseline_k", k, f"baseline {k}", splines.format(k), size)
+            Change("baseline_k", k, f"baseline {k}", f"a baseline of {k} B-splines", size)
             for size, k in enumerate((16, 32), 1)
             if distinct > k / 2
         ]
@@ -200,10 +190,10 @@ class Choices:
         first = max(int(low.min()) - 1, 1)
         return {
             "baseline_k": sizes,
-            "baseline_scale": [even] * (distinct > 8),
+            "baseline_scale": [even] if distinct > 8 else [],
             "zero": [zero] if enough_zeros else [],
             "inflation": [inflation] if enough_zeros else [],
-            "heaps": [heaps] * bool(find_heaps(low[exact], weights[exact], first)),
+            "heaps": [heaps] if find_heaps(low[exact], weights[exact], first) else [],
         }
 
     def _scales(self) -> list[Change]:
@@ -211,11 +201,11 @@ class Choices:
         design, meaning = self.model.design, "a spread that varies with the covariates"
         if design.family.last < 1:
             return []
-        lines = Change("scale", f"~ {' + '.join(self._covariates)}", "scale", meaning, 1)
-        whole = replace(lines, value=f"~ {main_terms(design.spec)}", name="full scale", size=2)
+        linear = Change("scale", f"~ {' + '.join(self._covariates)}", "scale", meaning, 1)
+        whole = replace(linear, value=f"~ {main_terms(design.spec)}", name="full scale", size=2)
         kinds = {term.kind.known_as for term in design.spec.predictors()[""].special}
         has_more = bool(kinds) and not kinds & {"cs()", "offset()", "ar()"}
-        return [lines] * bool(self._covariates) + [whole] * has_more
+        return ([linear] if self._covariates else []) + ([whole] if has_more else [])
 
     def _specific(self) -> list[Change]:
         """`cs()` includes the plain term, so it takes only lines that the formula has already."""
@@ -229,7 +219,7 @@ class Choices:
         terms = " + ".join(source for source in self._covariates if source in held)
         formula = f"{design.spec.formula} + cs({terms})"
         change = Change("formula", formula, "cs()", "effects that differ by outcome", 1)
-        return [change] * bool(terms)
+        return [change] if terms else []
 
     @cached_property
     def _covariates(self) -> list[str]:

@@ -1,4 +1,9 @@
-"""Scores a search's candidates without sampling them, and picks the winner."""
+"""Scores a search's candidates without sampling them, and picks the winner.
+
+The score is LOO from the Laplace approximation, in closed form. Rows for which that is unreliable
+are held out in folds. The simpler candidate wins unless the gain is clear. `perform` may run on any
+executor.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -23,12 +28,6 @@ from stanbdctm.records import Prepared
 from stanbdctm.sampling.pilot import Pilot
 from stanbdctm.search.candidates import Candidate, Change
 
-# How much sampling a search may spend on a candidate with added parts.
-#
-# Work is counted and not timed, so that the choice is the same on every machine. Its unit is that
-# of `Problem.cost`: one row in one gradient.
-
-
 _MOST_STEPS = 80
 """Leapfrogs for each iteration asked for, trials included. An easy model takes under ten."""
 
@@ -42,30 +41,17 @@ fit then takes about as long as fifteen default fits, or a quarter of a minute o
 TOO_SLOW = "would take too long to sample. budget=None allows it."
 
 
-@dataclass(frozen=True)
-class Allowance:
-    """For a default model whose gradient has this cost."""
+def affordable_leapfrogs(cost: int, default_cost: int) -> float:
+    """How many an iteration may take, where a gradient has this `Problem.cost` and not the default.
 
-    default_cost: int
-
-    def steps(self, cost: int) -> float:
-        """The most leapfrogs in an iteration, for a model whose gradient has this cost."""
-        return min(_MOST_STEPS, self._work / cost)
-
-    def is_hopeless(self, cost: int) -> bool:
-        """Whether such a model would pass its limit even if it sampled as well as usual."""
-        return _USUAL_STEPS * cost > self._work
-
-    @property
-    def _work(self) -> int:
-        return max(_STEPS_OF_DEFAULT * self.default_cost, _CHEAP)
+    Work is counted and not timed, so that the choice is the same on every machine.
+    """
+    return max(_STEPS_OF_DEFAULT * default_cost, _CHEAP) / cost
 
 
-# LOO from the Laplace approximation, in closed form.
-#
-# Importance sampling from a normal approximation inherits every flaw of its tails. Here each row's
-# log likelihood is expanded to second order around the mode instead, which needs no tails, and the
-# expectations that LOO takes are then those of a normal distribution.
+def leapfrog_limit(cost: int, default_cost: int) -> float:
+    """The same for sampling a winner with added parts, which must not crawl even if it is cheap."""
+    return min(_MOST_STEPS, affordable_leapfrogs(cost, default_cost))
 
 
 DIRECTIONS = 100
@@ -85,32 +71,40 @@ def approximate_loo(
 ) -> tuple[Array, Array, Array, Array]:
     """For one unit of each row: its elpd, what leaving it out costs, its leverage and its score.
 
-    Were the posterior normal, the leverage would be the Pareto k of importance sampling. The score
-    is the log likelihood's gradient, in units in which the posterior's covariance is the identity.
+    Importance sampling from a normal approximation inherits every flaw of its tails. Here each
+    row's log likelihood l is expanded to second order around the mode instead. In units in which
+    the posterior's covariance is the identity, let g be its gradient, the score, and c the trace of
+    minus its Hessian. If both act along one direction, then up to p l(mode),
+
+        log E exp(p l) = (p^2 g'g / (1 + p c) - log(1 + p c)) / 2.
+
+    A unit of weight w has the elpd log E exp((1 - w) l) - log E exp(-w l), and the leverage w c.
+    Were the posterior normal, that would be the Pareto k of importance sampling.
     """
     steps = _STEP * _directions(pilot, np.random.default_rng(seed))
     points = pilot.mode + np.vstack([np.zeros_like(pilot.mode), steps, -steps])
     moved = Posterior(design, pilot.space.constrain(points))
-    (at_mode, bend), scores = np.empty((2, len(rows))), np.empty((len(rows), len(steps)))
+    (at_mode, curvature), scores = np.empty((2, len(rows))), np.empty((len(rows), len(steps)))
     for place, log in rows.log_likelihood(moved):
         at_mode[place] = log[:, 0]
         ahead, behind = np.hsplit((log[:, 1:] - log[:, :1]) / _STEP, 2)
         scores[place] = (ahead - behind) / 2
-        bend[place] = -np.sum(ahead + behind, axis=1) / _STEP
+        curvature[place] = -np.sum(ahead + behind, axis=1) / _STEP
     variance = np.sum(scores**2, axis=1)
-    each = rows.weights / rows.units  # One unit's weight: 1, but in a survey.
-    bounded = np.clip(bend, -0.5, _TRUSTED_LEVERAGE / np.maximum(each, 1))
+    unit_weight = rows.weights / rows.units  # It is 1, but in a survey.
+    bounded = np.clip(curvature, -0.5, _TRUSTED_LEVERAGE / np.maximum(unit_weight, 1))
 
     def log_moment(power: Array) -> Array:
-        """log E[(likelihood / its value at the mode) ^ power]."""
         narrowing = np.maximum(1 + power * bounded, 1 - _TRUSTED_LEVERAGE)
         return np.asarray((power**2 * variance / narrowing - np.log(narrowing)) / 2)
 
-    elpd = at_mode + log_moment(1 - each) - log_moment(-each) - (bend - bounded) / 2
-    return elpd, at_mode - elpd, each * bend, scores
+    elpd = (
+        at_mode + log_moment(1 - unit_weight) - log_moment(-unit_weight) - (curvature - bounded) / 2
+    )
+    return elpd, at_mode - elpd, unit_weight * curvature, scores
 
 
-def cost_of_clusters(scores: Array, weights: Array, units: Array, cluster: Array) -> Array:
+def _cost_of_clusters(scores: Array, weights: Array, units: Array, cluster: Array) -> Array:
     """What a unit further loses, to first order, when the rest of its cluster is left out too."""
     totals = (summing(cluster) @ (weights[:, None] * scores))[cluster]
     return np.asarray(np.sum(scores * (totals - (weights / units)[:, None] * scores), axis=1))
@@ -125,34 +119,28 @@ def _directions(pilot: Pilot, random: np.random.Generator) -> Array:
     return pilot.curvature.deviations(signs / np.sqrt(DIRECTIONS))
 
 
-# Scores one candidate without sampling it. These functions may run on any executor.
-
-
 MOST_ROWS = 10_000
 FOLDS = 5
 
-_DRAWS, _CHECKED_DRAWS = 1000, 24
 _MOST_LEVERAGE, _MOST_COST = 0.7, 3.0
 """Beyond either, a row moves the posterior too far for an expansion around the mode."""
-
-_FAR_FROM_MODE = 3.0
-_FEW_VALUES, _MANY_GROUPS = 50, 200
 
 
 @dataclass(frozen=True)
 class Score:
     """One unit's elpd in each row, and the effective number of parameters.
 
-    `doubtful` lists each set of identical rows whose elpd is unreliable. `refitted` counts the
-    rows that were held out in folds for that reason.
+    `unreliable` lists each set of identical rows for which the expansion fails. `refitted` counts
+    the rows that were held out in folds for that reason.
     """
 
     pointwise: Array
     weights: Array
     p: float
-    doubtful: tuple[Array, ...] = ()
+    unreliable: tuple[Array, ...] = ()
     refitted: int = 0
     survey: Survey | None = None
+    doubtful = property(lambda self: self.unreliable)
 
     @property
     def elpd(self) -> float:
@@ -167,13 +155,16 @@ class Score:
 
 @dataclass(frozen=True)
 class Job:
-    """A candidate to score. With `earlier`, only the doubtful rows of that score are redone."""
+    """A candidate to score. With `earlier`, only the unreliable rows of that score are redone.
+
+    `default_cost` is that of the default model's gradient, if the search has a budget.
+    """
 
     spec: Specification
     frame: pd.DataFrame
     seed: int
     earlier: Score | None = None
-    allowance: Allowance | None = None
+    default_cost: int | None = None
 
 
 def perform(job: Job) -> Score | str:
@@ -181,11 +172,10 @@ def perform(job: Job) -> Score | str:
     try:
         with np.errstate(all="ignore"):
             model = prepared(job.spec, job.frame)
-            if job.allowance and job.allowance.is_hopeless(model.problem.cost):
+            cost, default = model.problem.cost, job.default_cost
+            if default and affordable_leapfrogs(cost, default) < _USUAL_STEPS:
                 return f"Not tried: it {TOO_SLOW}"
-            score = (
-                _by_folds(model, job.earlier, job.seed) if job.earlier else _loo(model, job.seed)
-            )
+            score = _refit(model, job.earlier, job.seed) if job.earlier else _loo(model, job.seed)
     except Exception as error:  # Whatever breaks one candidate, the others still deserve a turn.
         return reason(error)
     return score if np.isfinite(score.elpd) else "Its log score is not finite."
@@ -202,20 +192,24 @@ def reason(error: Exception) -> str:
 
 
 def _pilot(model: Prepared) -> Pilot:
+    """The model's pilot, unless it stopped 3 sd or more from the mode."""
     pilot = model.problem.pilot
-    if not pilot.gradient @ pilot.curvature.newton_step(pilot.gradient) < _FAR_FROM_MODE**2:
+    if not pilot.gradient @ pilot.curvature.newton_step(pilot.gradient) < 3**2:
         raise EngineError("Its posterior's mode was not found.")
     return pilot
 
 
 def _loo(model: Prepared, seed: int) -> Score:
+    """The closed form, once for each distinct row. A survey's clusters are left out whole."""
     observed = Observations.read(model.design, model.frame, quiet=True)
     (rows, number), survey, further = observed.collapsed(), model.survey, np.zeros(len(observed))
     elpd, cost, leverage, scores = approximate_loo(model.design, _pilot(model), rows, seed)
     if survey and model.design.spec.clusters is not None:
-        further = cost_of_clusters(scores[number], observed.weights, observed.units, survey.cluster)
-    doubtful = np.flatnonzero((leverage > _MOST_LEVERAGE) | (cost > _MOST_COST))
-    alike = tuple(np.flatnonzero(number == row) for row in doubtful)
+        further = _cost_of_clusters(
+            scores[number], observed.weights, observed.units, survey.cluster
+        )
+    unreliable = np.flatnonzero((leverage > _MOST_LEVERAGE) | (cost > _MOST_COST))
+    alike = tuple(np.flatnonzero(number == row) for row in unreliable)
     parameters = float(model.weights @ (cost[number] + further))
     return Score(elpd[number] - further, model.weights, parameters, alike, survey=survey)
 
@@ -232,50 +226,48 @@ def means_hold(job: Job) -> bool:
     try:
         with np.errstate(all="ignore"):
             model = prepared(job.spec, job.frame)
-            posterior = _laplace(model, _CHECKED_DRAWS, np.random.default_rng(job.seed))
+            posterior = _laplace(model, 24, np.random.default_rng(job.seed))
     except BdctmError:
         return False
     return Checked.of(Evidence.of_training(posterior, model.frame)).worst_of(["mean"]) is None
 
 
-def _by_folds(model: Prepared, score: Score, seed: int) -> Score:
-    """Refit without the doubtful rows, a fold at a time. All the other rows always stay in."""
+def _refit(model: Prepared, score: Score, seed: int) -> Score:
+    """Refit without the unreliable rows, a fold at a time. All the other rows always stay in."""
     random, pointwise = np.random.default_rng(seed), score.pointwise.copy()
-    order = random.permutation(len(score.doubtful))
+    order = random.permutation(len(score.unreliable))
     for fold in np.array_split(order, min(FOLDS, len(order))):
-        rows = np.array([score.doubtful[i][0] for i in fold])
+        rows = np.array([score.unreliable[i][0] for i in fold])
         part = without(model, rows, np.ones_like(rows))
         held = Observations.read(part.design, model.frame.iloc[rows], "fresh", seed, quiet=True)
-        blocks = held.log_likelihood(_laplace(part, _DRAWS, random))
+        blocks = held.log_likelihood(_laplace(part, 1000, random))
         for i, elpd in zip(fold, np.hstack([log_mean_exp(log) for _, log in blocks]), strict=True):
-            pointwise[score.doubtful[i]] = elpd
-    return replace(score, pointwise=pointwise, doubtful=(), refitted=sum(map(len, score.doubtful)))
+            pointwise[score.unreliable[i]] = elpd
+    return replace(
+        score, pointwise=pointwise, unreliable=(), refitted=sum(map(len, score.unreliable))
+    )
 
 
 def screened_rows(model: Prepared, seed: int) -> pd.DataFrame:
-    """The rows of positive weight, or about `MOST_ROWS` of them.
+    """The training rows, or about `MOST_ROWS` of them.
 
-    Many groups are sampled whole, since a group's effect shows only in several of its rows. Each
-    level of a small factor keeps a row, so that no term is lost.
+    Over 200 groups are sampled whole, since a group's effect shows only in several of its rows. In
+    a column of up to 50 values each keeps a row, so that no term is lost.
     """
-    frame, random = model.frame[model.weights > 0], np.random.default_rng(seed)
+    frame, random = model.frame, np.random.default_rng(seed)
     if len(frame) <= MOST_ROWS:
         return frame
     codes = {name: pd.factorize(frame[name])[0] for name in frame}
     groups = [codes[name] for name in sorted(model.design.group_columns)]
     order = random.permutation(len(frame))
-    if groups and (finest := max(groups, key=np.max)).max() >= _MANY_GROUPS:
-        order = order[
-            np.argsort(random.permutation(finest.max() + 1)[finest[order]], kind="stable")
-        ]
+    if groups and (finest := max(groups, key=np.max)).max() >= 200:
+        rank_of_group = random.permutation(finest.max() + 1)
+        order = order[np.argsort(rank_of_group[finest[order]], kind="stable")]
     kept = order[:MOST_ROWS]
     for code in codes.values():
-        if code.max() < _FEW_VALUES:
+        if code.max() < 50:
             kept = np.union1d(kept, order[np.unique(code[order], return_index=True)[1]])
     return frame.iloc[np.sort(kept)]
-
-
-# Which of the scored candidates wins: the simpler one, unless the gain is clear.
 
 
 MARGIN = 1.5

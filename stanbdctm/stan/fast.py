@@ -1,4 +1,8 @@
-"""The fast program: its outline, its data and its text."""
+"""The fast program, which `fit` samples: its outline, its data and its text.
+
+The outline holds the facts that the templates and the data both follow. Templates read its
+attributes by name, as `p.censored`. The data have each distinct row once, sorted by kind of range.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,19 +22,11 @@ from stanbdctm.stan.templates import WIDTH, Rows, environment, macros, macros_of
 from stanbdctm.terms.context import Reading
 from stanbdctm.terms.term import Term
 
-# Which parameters a large model's group effects, and its baseline's bends, follow.
-#
-# Groups with many rows fix their effect plus the intercept, so all the effects must move when the
-# intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
-# together. A large model has a diagonal one, so there the program does it: each group's offset is
-# linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and to
-# a learned link's shape: a gap that no row informs moves them together, along a ridge.
-
-
 DENSE_SIZE = 400
 """Up to this dimension the sampler's metric is dense."""
 
 FEW_OTHERS = 30
+"""With no more parameters beside its group effects, a model is mostly groups."""
 
 MANY_GROUPS = 50
 """The pilot treats a vector of more effects than this as a block of its own."""
@@ -55,7 +51,14 @@ def is_dense(parameters: list[Parameter]) -> bool:
 
 
 def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Parameter]:
-    """The parameters, with some coupled to earlier ones if the model is large."""
+    """The parameters, with some coupled to earlier ones if the model is large.
+
+    Groups with many rows fix their effect plus the intercept, so all the effects must move when the
+    intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
+    together. A large model has a diagonal one, so there the program does it: each group's offset is
+    linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and
+    to a learned link's shape: a gap that no row informs moves them together, along a ridge.
+    """
     if is_dense(parameters):
         return parameters
     return [
@@ -64,22 +67,19 @@ def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Paramete
     ]
 
 
-def _coupled_to(own: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
+def _coupled_to(vector: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
     """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
-    if not own.by_group:
-        partners = (own.trades_with, "skew", "tails") if own.trades_with else ()
+    if not vector.by_group:
+        partners = (vector.trades_with, "skew", "tails") if vector.trades_with else ()
         return tuple(parameter for parameter in earlier if parameter.name in partners)
-    groups = own.size
-    room, found = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
+    groups = vector.size
+    room, coupled = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
     for parameter in earlier:
         if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:
             room -= parameter.size
-            found.append(parameter)
+            coupled.append(parameter)
     # The program lists the scalars first.
-    return tuple(sorted(found, key=lambda parameter: len(parameter.shape)))
-
-
-# What a program must contain: the facts that its template and its data both follow.
+    return tuple(sorted(coupled, key=lambda parameter: len(parameter.shape)))
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,9 @@ class RowForm:
         """The declarations that the expressions need."""
         outline, rows = self.outline, self.rows
         if self.parts:
-            own = self._outer.row_locals(self.parts[-1], rows, self._inner)
-            return f"{self._inner.locals()}\n{own}"
-        of_terms = [
-            macros_of(term, outline.style).row_locals(term, rows) for term in outline.design.terms
-        ]
+            outer = self._outer.row_locals(self.parts[-1], rows, self._inner)
+            return f"{self._inner.locals()}\n{outer}"
+        of_terms = [macros_of(t, outline.style).row_locals(t, rows) for t in outline.design.terms]
         return "\n".join([*of_terms, outline.family.row_locals(outline, rows)])
 
     def log_above(self, y: str) -> str:
@@ -217,8 +215,8 @@ class Outline:
     def spans(self, rows: Rows) -> list[RowRange]:
         """Each kind of row that occurs. N0, N1 and N2 end the kinds, or in a slice n0, n1, n2."""
         ends = [f"{rows.size}0", f"{rows.size}1", f"{rows.size}2", rows.size]
-        found = map(RowRange, self.design.family.kinds, ends, ends[1:])
-        return [span for span in found if span.kind in self.kinds]
+        ranges = map(RowRange, self.design.family.row_kinds, ends, ends[1:])
+        return [span for span in ranges if span.kind in self.kinds]
 
     def read_span(self, rows: Rows) -> RowRange:
         """All the rows that the family reads."""
@@ -251,13 +249,8 @@ class Outline:
     @property
     def one_penalty(self) -> bool:
         """Whether some term has a single penalty, and independent coefficients."""
-        return any(
-            p.kind == "shrunk" and not (p.two_penalties or p.joint_evidence)
-            for p in self.parameters
-        )
-
-
-# Collapses the training rows, and fills the program's data.
+        shrunk = [p for p in self.parameters if p.kind == "shrunk"]
+        return any(not (p.two_penalties or p.joint_evidence) for p in shrunk)
 
 
 @dataclass(frozen=True)
@@ -298,7 +291,7 @@ class Collapsed:
             high[order],
             np.bincount(number, weights)[order],
             np.bincount(number, np.maximum(weights, 0))[order],
-            tuple(name for k, name in enumerate(design.family.kinds, 1) if k in kind[order]),
+            tuple(name for k, name in enumerate(design.family.row_kinds, 1) if k in kind[order]),
         )
 
     def patterns(self, design: Design) -> tuple[Array, Array]:
@@ -345,9 +338,6 @@ def plain(data: dict[str, Any]) -> dict[str, Any]:
     return {name: np.asarray(value).tolist() for name, value in data.items()}
 
 
-# Renders a program, and breaks its long lines.
-
-
 _BREAK = re.compile(r"(?<=,) | (?=[-+*=~?:] |\.[*/] )|(?<=\]) (?=\w+;)")
 
 
@@ -372,7 +362,7 @@ def _wrapped(line: str) -> Iterator[str]:
         yield f"{margin}//{remark}"
         line = code.rstrip()
     while len(line) > WIDTH and code.strip():
-        breaks = [found.start() for found in _BREAK.finditer(line, len(margin) + 20)]
+        breaks = [match.start() for match in _BREAK.finditer(line, len(margin) + 20)]
         breaks = [place for place in breaks if line.count('"', 0, place) % 2 == 0]
         if not breaks:
             break
@@ -385,4 +375,5 @@ def _wrapped(line: str) -> Iterator[str]:
 
 
 def _depth(line: str, place: int) -> int:
+    """How many brackets are open at a place. A comparison's < or > is none."""
     return sum((c in "([<") - (c in ")]>") for c in re.sub(" [<>]=? ", "", line[:place]))

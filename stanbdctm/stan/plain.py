@@ -1,6 +1,7 @@
 """The plain program: the same posterior as the fast one, written for a reader.
 
-Its templates are in `stan_templates/plain/`. One that is not there is the fast program's.
+Its templates are in `stan_templates/plain/`. One that is not there is the fast program's. Its data
+are in the table's units, so each kind of term supplies some beyond its `stan_data`.
 """
 
 import re
@@ -19,17 +20,7 @@ from stanbdctm.families.count import Count
 from stanbdctm.priors.parameters import Parameter
 from stanbdctm.stan import plain_data
 from stanbdctm.stan.fast import Outline, plain, render
-from stanbdctm.stan.plain_data import (
-    Cell,
-    Coefficients,
-    Differences,
-    differences,
-    factor_name,
-    numbered,
-    of_columns,
-    of_covariate,
-    standardizing,
-)
+from stanbdctm.stan.plain_data import Cell, Coefficients, Differences, covariate_cell, factor_cell
 from stanbdctm.terms import bases
 from stanbdctm.terms.bases import Basis, SplineBasis
 from stanbdctm.terms.context import Factor, Numeric, Reading
@@ -42,8 +33,6 @@ from stanbdctm.terms.smooth import Smooth
 from stanbdctm.terms.specific import SpecificLinear, SpecificSmooth
 from stanbdctm.terms.standardized import Standardized
 from stanbdctm.terms.term import Term
-
-# What each kind of term supplies to the plain program, beyond its `stan_data`.
 
 
 @dataclass(frozen=True)
@@ -76,14 +65,16 @@ def _coefficients(term: Coefficients, inputs: Array) -> Supply:
         names = [f"{block.name}_coef" for block in term.blocks]
         return dict(zip(names, np.split(coef, ends[:-1], axis=1), strict=True))
 
-    cells = list(of_columns(f"{name}X", design.columns, inputs, design.places))
+    cells = list(plain_data.column_cells(f"{name}X", design.columns, inputs, design.places))
     return Supply(cells, to_fast=to_fast if term.direct else None)
 
 
 def _columns(name: str, design: Standardized, inputs: Array) -> Supply:
     """Raw columns, and what standardizes them."""
-    cells = of_columns(f"{name}_raw", design.columns, inputs, range(len(design.centre)))
-    data = {f"{name}_mean": design.centre, f"{name}_standardize": standardizing(design)}
+    cells = plain_data.column_cells(
+        f"{name}_raw", design.columns, inputs, range(len(design.centre))
+    )
+    data = {f"{name}_mean": design.centre, f"{name}_standardize": plain_data.standardizing(design)}
     return Supply(list(cells), data)
 
 
@@ -94,8 +85,8 @@ def _specific_linear(term: SpecificLinear, inputs: Array) -> Supply:
 
 @supply.register
 def _group(term: Group, inputs: Array) -> Supply:
-    name = ":".join(map(factor_name, term.factors))
-    groups = numbered(f"{term.name}_at", name, inputs[:, 0], term.group_labels)
+    name = ":".join(map(plain_data.factor_name, term.factors))
+    groups = factor_cell(f"{term.name}_at", name, inputs[:, 0], term.group_labels)
     slopes = _columns(term.name, term.slopes, inputs[:, 1:]) if term.slopes else Supply([])
     return replace(slopes, cells=[groups, *slopes.cells])
 
@@ -103,14 +94,14 @@ def _group(term: Group, inputs: Array) -> Supply:
 @supply.register
 def _offset(term: Offset, inputs: Array) -> Supply:
     values = np.exp(inputs) if isinstance(term, Exposure) else inputs
-    return Supply([of_covariate(term.name, term.covariate, values[:, 0])])
+    return Supply([covariate_cell(term.name, term.covariate, values[:, 0])])
 
 
 def _basis(name: str, basis: Basis | Factor, inputs: Array) -> Supply:
     """A factor's levels, or each margin's values and knots and then any `by`."""
     if not isinstance(basis, SplineBasis):
         factor = basis if isinstance(basis, Factor) else basis.covariates[0]
-        return Supply([of_covariate(f"{name}_at", factor, inputs[:, 0])])
+        return Supply([covariate_cell(f"{name}_at", factor, inputs[:, 0])])
     cells, data = [], {f"{name}_by_origin": np.asarray(basis.by_origin)}
     for k, (margin, warp) in enumerate(zip(basis.margins, basis.warps, strict=True)):
         number, ends = k + 1 if len(basis.margins) > 1 else "", np.append(margin.low, margin.high)
@@ -118,39 +109,43 @@ def _basis(name: str, basis: Basis | Factor, inputs: Array) -> Supply:
             data[f"{name}_warp{number}"] = np.array(warp)
             ends = np.arcsinh((ends - warp[0]) / warp[1])
         data[f"{name}_knots{number}"] = ends[0] + basis.knots[k] * (ends[1] - ends[0])
-        cells.append(of_covariate(f"{name}_x{number}", margin, inputs[:, k]))
+        cells.append(covariate_cell(f"{name}_x{number}", margin, inputs[:, k]))
     if basis.by:
-        cells.append(of_covariate(f"{name}_by", basis.by, inputs[:, -1]))
+        cells.append(covariate_cell(f"{name}_by", basis.by, inputs[:, -1]))
     return Supply(cells, data)
 
 
 @supply.register
 def _smooth(term: Smooth | SpecificSmooth, inputs: Array) -> Supply:
-    name, basis, found = term.name, term.basis, None
-    own = _basis(name, basis, inputs)
+    name, basis, differences = term.name, term.basis, None
+    of_basis = _basis(name, basis, inputs)
     if type(basis) is SplineBasis:
         sizes = [len(knots) - bases.DEGREE - 1 for knots in basis.knots]
-        found = differences(term.transform, term.penalty, sizes)
-    data = own.data | {f"{name}_rotation": term.transform}
-    if found:
-        unit = found.unit if np.ptp(found.unit) > 1e-9 * found.unit[0] else found.unit[:1]
-        found = replace(found, unit=unit)
-        data |= {f"{name}_unit": unit.squeeze(), f"{name}_lines": found.rest}
-    return Supply(own.cells, data, found)
+        differences = plain_data.differences(term.transform, term.penalty, sizes)
+    data = of_basis.data | {f"{name}_rotation": term.transform}
+    if differences:
+        unit = (
+            differences.unit
+            if np.ptp(differences.unit) > 1e-9 * differences.unit[0]
+            else differences.unit[:1]
+        )
+        differences = replace(differences, unit=unit)
+        data |= {f"{name}_unit": unit.squeeze(), f"{name}_lines": differences.rest}
+    return Supply(of_basis.cells, data, differences)
 
 
 @supply.register
 def _monotone(term: Monotone, inputs: Array) -> Supply:
-    own = _basis(term.name, term.along, inputs)
-    return replace(own, data=own.data | {f"{term.name}_centre": term.centre})
+    of_basis = _basis(term.name, term.along, inputs)
+    return replace(of_basis, data=of_basis.data | {f"{term.name}_centre": term.centre})
 
 
 @supply.register
 def _series(term: Series, inputs: Array) -> Supply:
-    name, cells = term.name, [of_covariate(f"{term.name}_x", term.time, inputs[:, 1])]
+    name, cells = term.name, [covariate_cell(f"{term.name}_x", term.time, inputs[:, 1])]
     if term.by:
-        column = factor_name(term.by.factors[0])
-        cells.append(numbered(f"{name}_by", column, inputs[:, 0], term.by.group_labels))
+        column = plain_data.factor_name(term.by.factors[0])
+        cells.append(factor_cell(f"{name}_by", column, inputs[:, 0], term.by.group_labels))
     step = term.period or term.step
     data = {"time": term.times, "series": term.owners.astype(int) + 1, "step": step}
     return Supply(
@@ -159,9 +154,6 @@ def _series(term: Series, inputs: Array) -> Supply:
         parameters=[*term.parameters()[:-1], Parameter(f"{name}_course", term.times.shape)],
         to_fast=lambda draws: {f"{name}_coef": draws[f"{name}_course"] @ term.waves.matrix()},
     )
-
-
-# A design as the plain program states it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,22 +177,25 @@ class Plain:
                 design = replace(design, **changes)
         return cls(design, frame, _supplies(design, frame))
 
-    def covariates(self, frame: pd.DataFrame | None = None) -> list[plain_data.Cell]:
+    def covariates(self, frame: pd.DataFrame | None = None) -> list[Cell]:
         """The terms' items for each row, by default of the training rows."""
         supplies = self.supplies if frame is None else _supplies(self.design, frame)
-        return [cell for own in supplies.values() for cell in own.cells]
+        return [cell for of_term in supplies.values() for cell in of_term.cells]
 
-    def cells(self) -> list[plain_data.Cell]:
+    def cells(self) -> list[Cell]:
         """All the items for each row."""
-        return plain_data.of_response(self.design, self.frame) + self.covariates()
+        return plain_data.response_cells(self.design, self.frame) + self.covariates()
 
     def data(self) -> dict[str, Any]:
         """All that the program can ask for. It declares only some of these."""
         design, response = self.design, self.design.response
         (low, high), first = response.ranges(self.frame), int(design.outcomes.ordinal)
         data = design.family.stan_data(design.setting, low, high) | design.family.prediction_data()
-        if isinstance(design.family, Count):
-            data |= _baseline(design.family)
+        if isinstance(family := design.family, Count):
+            # What a(y) is made from, and the size of each step of the log gaps' walk.
+            ends = np.vstack([family.first_slope, family.tail_step])
+            data |= {"knots": family.knots, "slopes": -np.diff(ends, axis=1, prepend=0, append=0)}
+            data["walk_step"] = np.linalg.norm(np.diff(family.walk, axis=0), axis=1)
         for part in design.parts:
             data |= part.stan_data(low, high, np.ones(len(low)))
         for term in design.terms:
@@ -212,42 +207,30 @@ class Plain:
 
     def parameters(self) -> list[Parameter]:
         """The program's parameters. It has no guides."""
-        design = self.design
-        found = design.family.parameters(design.setting)
-        found += [parameter for part in design.parts for parameter in part.parameters()]
-        for term in design.terms:
-            found += self.supplies[term.name].parameters or term.parameters()
-        return [parameter for parameter in found if not parameter.name.endswith("_guide")]
+        parameters = self.design.distribution_parameters()
+        for term in self.design.terms:
+            parameters += self.supplies[term.name].parameters or term.parameters()
+        return [parameter for parameter in parameters if not parameter.name.endswith("_guide")]
 
     def renamed(self) -> dict[str, str]:
         """The names of results that differ from the fast program's, by those."""
         joined = [term for term in self.design.terms if isinstance(term, Coefficients)]
-        return {fast: own for term in joined for fast, own in term.renamed().items()}
+        return {fast: name for term in joined for fast, name in term.renamed().items()}
 
     def to_fast(self, draws: Draws, random: np.random.Generator) -> dict[str, Array]:
         """The draws, with those of the fast program's parameters among them."""
-        found = dict(draws)
+        converted = dict(draws)
         for term in self.design.terms:
             if convert := self.supplies[term.name].to_fast:
-                found |= convert(draws)
+                converted |= convert(draws)
             if (penalty := getattr(term, "penalty", None)) and penalty.share is not None:
-                found[f"{term.name}_guide"] = penalty.guides(draws, random)
-        return found
+                converted[f"{term.name}_guide"] = penalty.guides(draws, random)
+        return converted
 
 
 def _supplies(design: Design, frame: pd.DataFrame) -> dict[str, Supply]:
     reading = Reading(frame)
     return {term.name: supply(term, term.inputs(reading)) for term in design.terms}
-
-
-def _baseline(family: Count) -> dict[str, Array]:
-    """What a(y) is made from, and the size of each step of the log gaps' walk."""
-    sums = np.vstack([family.first_slope, family.tail_step])
-    return {
-        "knots": family.knots,
-        "slopes": -np.diff(sums, axis=1, prepend=0, append=0),
-        "walk_step": np.linalg.norm(np.diff(family.walk, axis=0), axis=1),
-    }
 
 
 STYLES = ("plain", "fast")
@@ -314,7 +297,7 @@ class PlainOutline(Outline):
         return {name: offered[name] for name in re.findall(r"(\w+);", block)}
 
 
-# A wave: other rows, to be fitted with the knots, scales and priors of a first table.
+# A wave: other rows, fitted with the knots, scales and priors of a first table
 
 
 BEYOND_KNOTS = 0.1

@@ -1,4 +1,9 @@
-"""The plain program's data: rows in the table's units, coefficients and penalties."""
+"""The plain program's data: rows in the table's units, coefficients and penalties.
+
+An item is a variable of the data block with a row for each observation, and a `Cell` is one
+expression's share of it. Linear terms are joined into one matrix with coefficients in the user's
+units, and a spline's prior is stated on the differences of its coefficients, as in the paper.
+"""
 
 import json
 import re
@@ -22,8 +27,6 @@ from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Factor
 from stanbdctm.terms.linear import Linear
 from stanbdctm.terms.standardized import Standardized
-
-# What goes in each of the plain program's items that have a row for each observation.
 
 
 @dataclass(frozen=True)
@@ -49,21 +52,21 @@ class Cell:
         return self.values if self.coding is None else self.coding[self.values]
 
 
-def numbered(item: str, name: str, positions: Array, levels: Sequence[table.Label]) -> Cell:
+def factor_cell(item: str, name: str, positions: Array, levels: Sequence[table.Label]) -> Cell:
     """A factor whose levels are numbered from 1."""
     texts = tuple(map(table.text, levels))
     return Cell(item, name, positions.astype(int), texts, np.arange(len(texts)) + 1)
 
 
-def of_covariate(item: str, covariate: Covariate, values: Array) -> Cell:
+def covariate_cell(item: str, covariate: Covariate, values: Array) -> Cell:
     """A number as it is, or a factor by the numbers of its levels."""
     expression = covariate.expression
     if isinstance(covariate, Factor):
-        return numbered(item, factor_name(expression), values, covariate.levels)
-    constants = {key: own for key, own in expression.learned.items() if key != "zone"}
+        return factor_cell(item, factor_name(expression), values, covariate.levels)
+    constants = {key: value for key, value in expression.learned.items() if key != "zone"}
     times = [constants.pop(key) for key in list(constants) if key.startswith("time:")]
     learned = json.dumps(constants, default=_listed) if constants else ""
-    return Cell(item, expression.name + " in days" * bool(times), values, learned=learned)
+    return Cell(item, expression.name + (" in days" if times else ""), values, learned=learned)
 
 
 def _listed(constant: Any) -> Any:
@@ -76,24 +79,26 @@ def factor_name(expression: Expression) -> str:
     return coded[1] if coded else expression.name
 
 
-def of_columns(item: str, columns: Columns, inputs: Array, places: Sequence[int]) -> Iterator[Cell]:
+def column_cells(
+    item: str, columns: Columns, inputs: Array, places: Sequence[int]
+) -> Iterator[Cell]:
     """The design columns at some places, as the columns of a matrix."""
     values, covariates = columns.by_source(inputs), columns.covariates
     by_source = {covariate.expression.source: covariate for covariate in covariates}
     widths = [
-        [own.contrasts.get(source, values[source]).shape[1] for source in own.sources]
-        for own in columns.products
+        [product.contrasts.get(source, values[source]).shape[1] for source in product.sources]
+        for product in columns.products
     ]
     # The columns of a product's first covariate vary fastest.
     every = [
         (product, indices[::-1])
-        for product, own in zip(columns.products, widths, strict=True)
-        for indices in np.ndindex(*own[::-1])
+        for product, width in zip(columns.products, widths, strict=True)
+        for indices in np.ndindex(*width[::-1])
     ]
     for number, (product, indices) in enumerate((every[place] for place in places), 1):
         for source, index in zip(product.sources, indices, strict=True):
             covariate, contrast = by_source[source], product.contrasts.get(source)
-            cell = of_covariate(item, covariate, values[source][:, index * (contrast is None)])
+            cell = covariate_cell(item, covariate, values[source][:, index * (contrast is None)])
             if contrast is not None:
                 cell = replace(cell, coding=contrast[:, index])
             elif covariate.width > 1:
@@ -101,15 +106,17 @@ def of_columns(item: str, columns: Columns, inputs: Array, places: Sequence[int]
             yield replace(cell, column=number)
 
 
-def of_response(design: Design, frame: pd.DataFrame) -> list[Cell]:
+def response_cells(design: Design, frame: pd.DataFrame) -> list[Cell]:
     """The response, and any weights."""
     spec, response = design.spec, design.response
-    (low, high), names = response.ranges(frame), [own.name for own in response.expressions]
+    (low, high), names = response.ranges(frame), [e.name for e in response.expressions]
 
     def outcomes(item: str, name: str, values: Array) -> Cell:
         if response.levels is None:
             return Cell(item, name, np.where(np.isinf(values), -1, values).astype(int))
-        return numbered(item, name, np.minimum(values, len(response.levels) - 1), response.levels)
+        return factor_cell(
+            item, name, np.minimum(values, len(response.levels) - 1), response.levels
+        )
 
     cells = [outcomes("y", names[0], low)]
     if response.kind == "interval":
@@ -127,13 +134,13 @@ def of_response(design: Design, frame: pd.DataFrame) -> list[Cell]:
 
 def items(cells: Sequence[Cell]) -> dict[str, Array]:
     """Stan's data."""
-    found: dict[str, dict[int, Array]] = {}
+    by_item: dict[str, dict[int, Array]] = {}
     for cell in cells:
-        columns = found.setdefault(cell.item, {})
+        columns = by_item.setdefault(cell.item, {})
         columns[cell.column] = columns.get(cell.column, 1) * cell.numbers
     return {
-        item: own[0] if 0 in own else np.column_stack(list(own.values()))
-        for item, own in found.items()
+        item: values[0] if 0 in values else np.column_stack(list(values.values()))
+        for item, values in by_item.items()
     }
 
 
@@ -166,9 +173,6 @@ def as_legend(cells: Sequence[Cell]) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=names)
 
 
-# All the linear terms of one formula, as one matrix and one vector in the user's units.
-
-
 @dataclass(frozen=True)
 class Statement:
     """A prior on one `entry` of a vector, numbered from 1.
@@ -185,7 +189,7 @@ class Statement:
 
 @dataclass(frozen=True, kw_only=True)
 class Coefficients(Linear):
-    """The `blocks` as one term, whose `name` is a prefix such as "hurdle_".
+    """One formula's linear `blocks` as one term, whose `name` is a prefix such as "hurdle_".
 
     Its columns are in the formula's order, and `to_units` takes the blocks' standardized
     coefficients to theirs.
@@ -199,10 +203,10 @@ class Coefficients(Linear):
     def of(cls, name: str, blocks: Sequence[Linear], order: Sequence[str]) -> Self:
         """Join the blocks. `order` has the formula's terms."""
         designs = [block.design for block in blocks]
-        products = {own.names: own for design in designs for own in design.columns.products}
+        products = {p.names: p for design in designs for p in design.columns.products}
         covariates = {c.expression.source: c for d in designs for c in d.columns.covariates}
         place = {term: number for number, term in enumerate(order)}
-        ordered = sorted(products.values(), key=lambda own: place.get(own.term, len(place)))
+        ordered = sorted(products.values(), key=lambda p: place.get(p.term, len(place)))
         columns = Columns(tuple(covariates.values()), tuple(ordered))
         row_of = {column: row for row, column in enumerate(columns.names)}
         centre, unit, pieces = np.zeros(len(row_of)), np.ones(len(row_of)), []
@@ -229,10 +233,9 @@ class Coefficients(Linear):
         return [parameter for block in self.blocks for parameter in block.parameters()]
 
     def stan_data(self) -> dict[str, Any]:
-        own = {"X_mean": self.design.centre[self.design.places], "X_scale": self.design.unit}
-        return {
-            self.name + key: value for key, value in (own | {"to_units": self.to_units}).items()
-        }
+        means = self.design.centre[self.design.places]
+        data = {"X_mean": means, "X_scale": self.design.unit, "to_units": self.to_units}
+        return {self.name + key: value for key, value in data.items()}
 
     def renamed(self) -> dict[str, str]:
         """The plain program's name for each coefficient, by the fast program's."""
@@ -251,8 +254,8 @@ class Coefficients(Linear):
                 continue
             block, k = homes[column]
             if k in dict(block.row_priors):
-                if own := dict(block.row_priors)[k]:
-                    yield Statement(column, own, row + 1)
+                if prior := dict(block.row_priors)[k]:
+                    yield Statement(column, prior, row + 1)
             elif np.count_nonzero(self.to_units[row]) == 1:
                 scaled = not block.in_user_units and block.prior != FLAT
                 yield Statement(column, block.prior, row + 1, scaled)
@@ -263,12 +266,6 @@ class Coefficients(Linear):
 def standardizing(design: Standardized) -> Array:
     """The matrix that takes a design's centred columns to its standardized ones."""
     return (np.eye(len(design.unit)) if design.mixing is None else design.mixing) / design.unit
-
-
-# A spline's prior as the differences of its coefficients, which is how the paper writes it.
-#
-# The parameters are independent normals, and a rotation turns them into the coefficients. Where the
-# second differences of those are independent too, the same prior can be stated on them.
 
 
 @dataclass(frozen=True)
@@ -286,7 +283,11 @@ class Differences:
 
 
 def differences(rotation: Array, penalty: Penalty, sizes: list[int]) -> Differences | None:
-    """The prior of splines with these margins, if it is a penalty on second differences alone."""
+    """The prior of splines with these margins, if it is a penalty on second differences alone.
+
+    The parameters are independent normals, and `rotation` turns them into the coefficients. Where
+    the second differences of those are independent too, the same prior can be stated on them.
+    """
     rows, columns = sizes[-1], len(rotation) // sizes[-1]
     cube = rotation[:, -penalty.size :].reshape(columns, rows, -1)
     down = np.diff(cube, 2, axis=1).reshape(-1, penalty.size)
@@ -307,5 +308,5 @@ def differences(rotation: Array, penalty: Penalty, sizes: list[int]) -> Differen
     return None
 
 
-def _close(found: Array, wanted: Array) -> bool:
-    return bool(abs(found - wanted).max() < 1e-8 * abs(wanted).max())
+def _close(actual: Array, wanted: Array) -> bool:
+    return bool(abs(actual - wanted).max() < 1e-8 * abs(wanted).max())

@@ -47,19 +47,19 @@ class Macros:
         )
         if missing := sorted(required.keys() - given.keys()):
             raise jinja2.TemplateError(f"{name} lacks {', '.join(missing)}")
-        own = {key for key in vars(template) if key in given}
-        if extra := sorted(own - {*required, *optional, *given.get("helpers", ()), *_OWN_WORDS}):
+        defined = {key for key in vars(template) if key in given}
+        if extra := sorted(defined - {*required, *optional, *given.get("helpers", ()), *_KEYWORDS}):
             raise jinja2.TemplateError(f"{name} has {', '.join(extra)}, which its contract lacks")
         vars(self).update({key: _nothing if called else "" for key, called in optional.items()})
         vars(self).update({key: given[key] for key in given.keys() & {*required, *optional}})
 
 
-_OWN_WORDS = ("extends", "helpers")
+_KEYWORDS = ("extends", "helpers")
 
 
 def _exported(template: Any) -> dict[str, Any]:
-    own = {key: value for key, value in vars(template).items() if not key.startswith("_")}
-    return (_exported(own["extends"]) if "extends" in own else {}) | own
+    public = {key: value for key, value in vars(template).items() if not key.startswith("_")}
+    return (_exported(public["extends"]) if "extends" in public else {}) | public
 
 
 def _nothing(*arguments: Any) -> str:
@@ -70,8 +70,8 @@ def _nothing(*arguments: Any) -> str:
 def macros(folder: str, name: str, style: str = "fast") -> Any:
     """The macros of one family, baseline, mass, link, part or kind of term."""
     template, contract = (
-        environment(style).get_template(f"{folder}/{own}.stan.jinja").module
-        for own in (name, "contract")
+        environment(style).get_template(f"{folder}/{stem}.stan.jinja").module
+        for stem in (name, "contract")
     )
     return Macros(f"{folder}/{name}", template, contract)
 
@@ -92,14 +92,14 @@ def environment(style: str = "fast") -> jinja2.Environment:
     folder = inside if inside.is_dir() else package.parent / inside.name
     fast = jinja2.FileSystemLoader(folder)
     plain = [jinja2.FileSystemLoader(folder / "plain"), fast, jinja2.PrefixLoader({"fast": fast})]
-    found = jinja2.Environment(
+    jinja = jinja2.Environment(
         loader=jinja2.ChoiceLoader(plain) if style == "plain" else fast,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    found.globals.update(version=__version__, Rows=Rows)
-    found.filters.update(
+    jinja.globals.update(version=__version__, Rows=Rows)
+    jinja.filters.update(
         macros=partial(macros_of, style=style),
         called_by=_called_by,
         lines=_lines,
@@ -108,8 +108,8 @@ def environment(style: str = "fast") -> jinja2.Environment:
         listed=_listed,
         last_word=lambda declaration: declaration.split()[-1],
     )
-    found.tests["contains"] = lambda items, item: any(own is item for own in items)
-    return found
+    jinja.tests["contains"] = lambda items, item: any(other is item for other in items)
+    return jinja
 
 
 def _called_by(functions: str, code: str) -> str:
