@@ -24,7 +24,7 @@ from stanbdctm.terms.offset import Exposure
 from stanbdctm.terms.smooth import absent_factors
 from stanbdctm.terms.specific import Specific
 from stanbdctm.terms.standardized import Aliased, Span, Standardized
-from stanbdctm.terms.term import Term, repeated_arguments
+from stanbdctm.terms.term import Term
 
 
 def learn_design(
@@ -80,7 +80,7 @@ def learn_design(
     if unused := sorted(training.neighbours.keys() - regions):
         raise InputError(f"neighbours= has a map of {some(unused)}, but no mrf() term reads it.")
     formulas = [predictor.formula for predictor in design.predictors.values()]
-    for doubt in (*(d for f in formulas for d in repeated_arguments(f)), *book.doubts):
+    for doubt in (*(d for f in formulas for d in parse.repeated_arguments(f)), *book.doubts):
         training.refuse(doubt)
     for remark in dict.fromkeys(book.remarks):
         training.warn(remark)

@@ -160,7 +160,7 @@ class Count(Transformation):
         return np.arange(self.first if self.first > 1 else 0, self.last + 1.0)
 
     @property
-    def example_cuts(self) -> Array:
+    def example_outcomes(self) -> Array:
         return self._log_spaced(6)[:-1]
 
     def _log_spaced(self, points: int) -> Array:

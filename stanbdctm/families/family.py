@@ -221,7 +221,7 @@ class Family(ABC):
         """The way from a block's predictors to its probabilities. Blocks share the work here."""
 
     @abstractmethod
-    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+    def steep_baseline(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         """A rising curve over the counts, steeper than most rows' h. It guides sums over them."""
 
     def gaps_by_row(self, setting: Setting) -> int:

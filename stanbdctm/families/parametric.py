@@ -223,7 +223,7 @@ class Poisson(OnTheMean):
     def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
         return lambda values: PoissonCounts(self.log_means(draws, values.sums[MAIN]))
 
-    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+    def steep_baseline(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         return 1.5 * np.sqrt(counts)
 
     def parameters(self, setting: Setting) -> list[Parameter]:
@@ -285,7 +285,7 @@ class NegativeBinomial(Poisson):
 
         return at
 
-    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+    def steep_baseline(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         least = max(np.quantile(draws["dispersion"], 0.1), 1e-6)
         return np.asarray(1.5 * np.arcsinh(least * np.sqrt(counts)) / least)
 

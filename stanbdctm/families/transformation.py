@@ -216,8 +216,6 @@ class Transformation(Family):
     def cumulative_basis(self, outcomes: Array) -> Array:
         """(a(y) - a(anchor))' Sigma: how much of each gap lies between the anchor and each y."""
 
-    summed = property(lambda self: self.cumulative_basis)
-
     @abstractmethod
     def baseline_parameters(self) -> list[Parameter]:
         """Stan's parameters."""
@@ -237,7 +235,7 @@ class Transformation(Family):
         return np.arange(self.first, self.last + 1.0)
 
     @property
-    def example_cuts(self) -> Array:
+    def example_outcomes(self) -> Array:
         """The outcomes at which to show an effect that differs by outcome."""
         return self.shown_outcomes
 
@@ -315,7 +313,7 @@ class Transformation(Family):
 
         return at
 
-    def steep_heights(self, setting: Setting, draws: Draws, counts: Array) -> Array:
+    def steep_baseline(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         basis = self.cumulative_basis(np.maximum(counts, self.start(setting)))
         return np.asarray(basis @ np.quantile(self.gaps(draws), 0.9, axis=0))
 

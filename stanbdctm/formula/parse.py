@@ -27,6 +27,7 @@ Grammar = Mapping[str, Sequence[Reader]]
 """For each name that may stand before a special term's brackets, the readers to ask in turn."""
 
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+_BRACKET_OR_KEYWORD = re.compile(r"[()]|(\w+)\s*=(?!=)")
 _TOKEN = re.compile(rf"({_QUOTED.pattern})|\|\||.", re.DOTALL)
 
 
@@ -225,6 +226,20 @@ def label_key(label: str) -> str:
     """A term's label without what users vary freely: spaces, kinds of quote and options."""
     pieces = [f'"{m[0][1:-1]}"' if m[1] else m[0].strip() for m in _TOKEN.finditer(label)]
     return re.sub(r',(k|cyclic|monotone)=(\d+|"\w+"|[(\[][-\d.,]+[)\]])', "", "".join(pieces))
+
+
+def repeated_arguments(formula: str) -> Iterator[str]:
+    """A message for each argument that one call has twice."""
+    open_calls: list[set[str]] = [set()]
+    for match in _BRACKET_OR_KEYWORD.finditer(_QUOTED.sub('""', formula)):
+        if match[0] == "(":
+            open_calls.append(set())
+        elif match[0] == ")":
+            open_calls.pop()
+        elif match[1] in open_calls[-1]:
+            yield f"A call in {formula!r} has {match[1]}= twice. Keep one."
+        else:
+            open_calls[-1].add(match[1])
 
 
 def _sides(formula: str) -> list[str]:

@@ -77,7 +77,7 @@ class Summation:
         even_in_logs = np.expm1(np.linspace(0, np.log1p(family.last), 2000))
         even = np.linspace(family.first, family.last, 2000)
         counts = np.unique(np.floor([*even_in_logs, *even, family.last + 1]))
-        guide = finer * family.steep_heights(design.setting, posterior.thinned(200).draws, counts)
+        guide = finer * family.steep_baseline(design.setting, posterior.thinned(200).draws, counts)
         starts = np.array(
             [
                 *_runs_among_the_data(counts, guide, max(family.first, smallest)),

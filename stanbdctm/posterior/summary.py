@@ -207,10 +207,10 @@ def _specific(
     As in the summary it is before the floor, which depends on all of a row's covariates.
     """
     design, draws = posterior.design, posterior.draws
-    thresholds = family.example_cuts
+    thresholds = family.example_outcomes
     grid, change = term.effect(term.label, term.prepare(draws))
     narrowed = family.narrowing(term, change, draws)
-    cumulative_basis = family.summed(np.maximum(thresholds, family.start(design.setting)))
+    cumulative_basis = family.cumulative_basis(np.maximum(thresholds, family.start(design.setting)))
     values = shift()[1] + np.tensordot(cumulative_basis, narrowed, axes=(1, 2))
     labels = [design.response.cut_label(int(y)) for y in thresholds]
     table = pd.concat([grid] * len(thresholds), ignore_index=True)

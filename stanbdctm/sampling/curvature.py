@@ -40,8 +40,6 @@ class Curvature:
     marginal_precision: Array
     diagonal_precision: Array
     dense_metric: bool
-    core = property(lambda self: self.dense)
-    wide = property(lambda self: self.diagonal)
 
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":

@@ -90,9 +90,6 @@ def adapt(start: Settings, pilot: Pilot, chains: Chains) -> Adapted:
     return Adapted(settings, leapfrogs / margin, warmup)
 
 
-tried = adapt
-
-
 def _better_metric(trial: Settings, points: Array, pilot: Pilot, chains: Chains) -> Array | None:
     """The refitted metric, if it differs. Near a normal posterior, 8 draws a dimension tell."""
     points = points.reshape(-1, points.shape[-1])
@@ -186,21 +183,23 @@ def _mixes_slowly(design: Design, samples: Samples, chains: int) -> bool:
     """Whether an R-hat is over 1.01, or an ESS under 120 a chain. A fit warns only under 100."""
     posterior = Posterior(design, samples.merged(design.parameters()))
     # Where one draw hardly depends on the last, the costlier measures are sure to pass.
-    if suspects := {name: v for name, v in summary.reported(posterior).items() if _slow(v)}:
+    if suspects := {
+        name: v for name, v in summary.reported(posterior).items() if _may_mix_slowly(v)
+    }:
         mixing = summary.mixing(suspects, chains)
         few = mixing[["ess_bulk", "ess_tail"]].min(axis=None) < 120 * chains
         if few or mixing["r_hat"].max() > 1.01:
             return True
-    any_autocorrelated = any(map(_sticky, posterior.draws.values()))
+    any_autocorrelated = any(map(_autocorrelated, posterior.draws.values()))
     return any_autocorrelated and not health.unmixed_weights(posterior, chains).empty
 
 
-def _slow(draws: Array) -> bool:
+def _may_mix_slowly(draws: Array) -> bool:
     """Whether the draws are autocorrelated, or their visits to either 5% tail are."""
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
-    return any(map(_sticky, (draws, 1.0 * (draws <= low), 1.0 * (draws >= high))))
+    return any(map(_autocorrelated, (draws, 1.0 * (draws <= low), 1.0 * (draws >= high))))
 
 
-def _sticky(draws: Array) -> bool:
+def _autocorrelated(draws: Array) -> bool:
     """Whether a lag-one autocorrelation r is over 0.3, by E (x[t+1] - x[t])^2 = 2 (1 - r) var x."""
     return bool(np.any(np.mean(np.diff(draws, axis=0) ** 2, axis=0) < 1.4 * draws.var(axis=0)))

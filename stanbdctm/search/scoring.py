@@ -140,7 +140,6 @@ class Score:
     unreliable: tuple[Array, ...] = ()
     refitted: int = 0
     survey: Survey | None = None
-    doubtful = property(lambda self: self.unreliable)
 
     @property
     def elpd(self) -> float:

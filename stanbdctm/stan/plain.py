@@ -28,7 +28,7 @@ from stanbdctm.terms.group import Group
 from stanbdctm.terms.linear import Linear
 from stanbdctm.terms.monotone import Monotone
 from stanbdctm.terms.offset import Exposure, Offset
-from stanbdctm.terms.series import Series, Waves
+from stanbdctm.terms.series import Eigenbasis, Series
 from stanbdctm.terms.smooth import Smooth
 from stanbdctm.terms.specific import SpecificLinear, SpecificSmooth
 from stanbdctm.terms.standardized import Standardized
@@ -359,4 +359,4 @@ def _with_times_of(wave: pd.DataFrame, term: Series) -> Series:
     owners, times = np.unique(term.inputs(Reading(wave)), axis=0).T
     gaps = np.where(np.diff(owners, prepend=np.nan) == 0, np.diff(times, prepend=0), np.inf)
     steps = np.round(gaps / term.period) if term.period else gaps / term.step
-    return replace(term, owners=owners, times=times, waves=Waves.over(steps))
+    return replace(term, owners=owners, times=times, waves=Eigenbasis.over(steps))

@@ -34,7 +34,7 @@ from stanbdctm.terms.bases import BASES
 from stanbdctm.terms.columns import Columns, Product
 from stanbdctm.terms.context import Factor, Numeric
 from stanbdctm.terms.kinds import KINDS
-from stanbdctm.terms.series import Waves
+from stanbdctm.terms.series import Eigenbasis
 from stanbdctm.terms.standardized import Aliased, Standardized
 
 Parts = dict[str, Any]
@@ -192,7 +192,7 @@ RECORDS: dict[str, type[Any]] = {
     "columns": Columns,
     "standardized": Standardized,
     "aliased": Aliased,
-    "waves": Waves,
+    "waves": Eigenbasis,
     "run": Run,
     **{
         f"{family.name} baseline": family

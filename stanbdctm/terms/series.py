@@ -57,7 +57,7 @@ def regular_period(times: Array, step: float) -> float:
 
 
 @dataclass(frozen=True)
-class Waves:
+class Eigenbasis:
     """An orthonormal basis in which the process is nearly independent, whatever its memory.
 
     It holds the eigenvectors of the penalty sum (x[t] - x[t - 1])^2 / gap, which for even gaps are
@@ -77,7 +77,7 @@ class Waves:
     loadings: Array
 
     @classmethod
-    def over(cls, gaps: Array) -> "Waves":
+    def over(cls, gaps: Array) -> "Eigenbasis":
         """From each time's distance to the one before, which is infinite where a series starts."""
         size, starts = len(gaps), np.flatnonzero(np.isinf(gaps))
         longest = np.clip(_BASIS_CELLS // size, _SHORTEST_BLOCK, _LONGEST_BLOCK)
@@ -127,7 +127,7 @@ def _loadings(vectors: sparse.csr_array, gaps: Array) -> dict[str, Array]:
     """The `lags`, which are the gaps rounded to powers of two, and the `loadings` on them.
 
     These are each vector's sums of (a - b)^2 lag / gap and of (a^2 + b^2) / 2 over its successive
-    values a and b at each lag, which `Waves.precisions` then weighs.
+    values a and b at each lag, which `Eigenbasis.precisions` then weighs.
     """
     gaps = gaps.clip(1e-6, FAR)
     lags, lag_number = np.unique(2.0 ** np.round(np.log2(gaps)), return_inverse=True)
@@ -226,7 +226,7 @@ class Series(Term):
     owners: Array
     times: Array
     step: float
-    waves: Waves
+    waves: Eigenbasis
     prior: Prior
     memory_prior: Prior
     period: float = 0.0
@@ -264,7 +264,7 @@ class Series(Term):
         period = 0.0 if training.replaced(memory) else regular_period(times, step)
         steps = _steps(times - times.min(), step, period)
         on_rho = (f"atanh(rho({label}))", "autocorrelation") if period else (memory, "memory")
-        priors, waves = (prior, training.prior(*on_rho)), Waves.over(_gaps(owners, steps))
+        priors, waves = (prior, training.prior(*on_rho)), Eigenbasis.over(_gaps(owners, steps))
         return cls(label, name, time, by, owners, times, step, waves, *priors, period)
 
     @property

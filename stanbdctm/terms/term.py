@@ -1,8 +1,6 @@
 """What every kind of term offers. Its template offers the same in Stan."""
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -189,21 +187,3 @@ class Term(ABC):
         if self.scale_prior() != SPIKE_AND_SLAB:
             return None
         return slab_probability(SPIKE_AND_SLAB, np.asarray(draws[f"{self.name}_sd"]))
-
-
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-_BRACKET_OR_KEYWORD = re.compile(r"[()]|(\w+)\s*=(?!=)")
-
-
-def repeated_arguments(formula: str) -> Iterator[str]:
-    """A message for each argument that one call has twice."""
-    open_calls: list[set[str]] = [set()]
-    for match in _BRACKET_OR_KEYWORD.finditer(_QUOTED.sub('""', formula)):
-        if match[0] == "(":
-            open_calls.append(set())
-        elif match[0] == ")":
-            open_calls.pop()
-        elif match[1] in open_calls[-1]:
-            yield f"A call in {formula!r} has {match[1]}= twice. Keep one."
-        else:
-            open_calls[-1].add(match[1])

@@ -109,9 +109,9 @@ def test_the_advised_adapt_delta_stays_below_one():
 
 def test_slow_tails_count_as_slow_mixing():
     draws = np.random.default_rng(1).normal(size=4000)
-    assert not nuts._slow(draws)
+    assert not nuts._may_mix_slowly(draws)
     draws[np.r_[:200]], draws[200:] = -1.7, draws[200:].clip(-1.6)
-    assert nuts._slow(draws) and not nuts._sticky(draws)
+    assert nuts._may_mix_slowly(draws) and not nuts._autocorrelated(draws)
 
 
 def test_trouble_is_reported_with_the_next_step(mixed):

@@ -73,6 +73,6 @@ def test_crossed_groups_leave_the_right_uncertainty_to_the_coefficients():
     density, mode, curvature = problem.density(), problem.pilot.mode, problem.pilot.curvature
     gradient, steps = density(mode)[1], 1e-5 * np.eye(len(mode))
     hessian = np.array([gradient - density(mode + step)[1] for step in steps]) / 1e-5
-    assert len(curvature.wide) == 950
-    exact = np.diag(np.linalg.inv(hessian))[curvature.core]
-    assert np.allclose(curvature.inverse_metric()[curvature.core], exact, rtol=0.02)
+    assert len(curvature.diagonal) == 950
+    exact = np.diag(np.linalg.inv(hessian))[curvature.dense]
+    assert np.allclose(curvature.inverse_metric()[curvature.dense], exact, rtol=0.02)

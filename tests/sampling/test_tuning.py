@@ -85,7 +85,7 @@ def test_stated_settings_are_run_once(model, rounds, stated):
 def test_each_trial_that_diverges_shortens_the_steps(model, rounds, times):
     problem = record_of(model).problem
     diverge(rounds, 100, times)
-    found = nuts.tried(problem.start(5), replace(problem.pilot, steepness=2), problem.chains())
+    found = nuts.adapt(problem.start(5), replace(problem.pilot, steepness=2), problem.chains())
     assert len(rounds) == min(times + 1, nuts.MOST_TRIALS)
     taken = np.append(steps(rounds), found.settings.step_size)
     assert np.allclose(taken[1:] / taken[:-1], 2 / 3)
@@ -95,7 +95,7 @@ def test_trials_mend_a_metric_that_is_far_off(model):
     problem = record_of(model).problem
     good = problem.start(5)
     wrong = np.diag(np.diag(good.inv_metric) * np.geomspace(0.01, 30, len(good.inv_metric)))
-    found = nuts.tried(replace(good, inv_metric=wrong), problem.pilot, problem.chains())
+    found = nuts.adapt(replace(good, inv_metric=wrong), problem.pilot, problem.chains())
     ratios = np.linalg.eigvals(np.linalg.solve(good.inv_metric, found.settings.inv_metric))
     assert np.all(abs(np.log(ratios)) < np.log(nuts.MISFIT**2))
 

@@ -37,10 +37,10 @@ def test_a_row_that_moves_the_posterior_is_held_out():
     y = np.append(np.random.default_rng(1).poisson(20, 29), 90)
     model = Model("y ~ 1", {"y": y}, family="poisson")
     first = scored(model)
-    assert [rows.tolist() for rows in first.doubtful] == [[29]]
+    assert [rows.tolist() for rows in first.unreliable] == [[29]]
     second = scored(model, first)
     exact = nbinom.logpmf(y, y.sum() - y, 29 / 30)
-    assert (second.refitted, second.doubtful) == (1, ())
+    assert (second.refitted, second.unreliable) == (1, ())
     np.testing.assert_allclose(second.pointwise[:-1], exact[:-1], atol=0.03)
     assert second.pointwise[-1] == pytest.approx(exact[-1], abs=1)  # Few draws reach so far.
 
