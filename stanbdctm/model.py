@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stanbdctm import describe
@@ -114,7 +115,10 @@ class Model(Holder[Prepared]):
         data = table.as_frame(data)
         refuse_long_format(data)
         frame, dropped = fitted_rows(spec, data, missing)
-        design = _scored(learn.learn_design(spec, frame, row_weights(spec, frame)), data)
+        design = learn.learn_design(spec, frame, row_weights(spec, frame))
+        if link is None:
+            design = _with_a_fixed_link_if_rare(design, frame)
+        design = _scored(design, data)
         learn.refuse_for_family(
             design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
         )
@@ -302,6 +306,24 @@ class Model(Holder[Prepared]):
         fitted = fit_from_draws(self._record, paths, bool(edited))
         fitted.warn()
         return _as_fit(fitted, self)
+
+
+def _with_a_fixed_link_if_rare(design: Design, frame: pd.DataFrame) -> Design:
+    """The design, with a fixed link in place of the learned one where counts are rare.
+
+    Counts that are mostly 0, and hardly ever above 2, cannot show a link's shape. Its parameters
+    then trade off against the thresholds along a curved ridge, which in a large table is so narrow
+    that the chains hardly mix.
+    """
+    spec = design.spec
+    if spec.link != "learned" or any(label.startswith("link:") for label in spec.priors or ()):
+        return design
+    counts, weights = design.response.ranges(frame)[0], row_weights(spec, frame)
+    zeros, above_two = np.average([counts == 0, counts > 2], axis=1, weights=weights)
+    if weights.sum() < 10_000 or zeros < 0.75 or above_two > 0.01:
+        return design
+    spec = replace(spec, link="cloglog" if spec.effects == "mean" else "logit")
+    return learn.learn_design(spec, frame, weights, quiet=True)
 
 
 def _scored(design: Design, data: pd.DataFrame) -> Design:

@@ -262,7 +262,8 @@ def assign_folds(
 def fold_labels(frame: pd.DataFrame, by: Any) -> Array:
     """Each row's group by the user's `by=`: a column, its values, or a list of those."""
     keys = rows.as_list(by)
-    if len(keys) == len(frame) and all(map(pd.api.types.is_scalar, keys)):
+    are_names = len(keys) != len(frame) and any(isinstance(key, str) for key in keys)
+    if all(map(pd.api.types.is_scalar, keys)) and not are_names:
         keys = [np.asarray(keys)]
     for key in keys:
         if isinstance(key, str) and key not in frame:

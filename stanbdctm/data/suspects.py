@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from stanbdctm.arrays import Array
 from stanbdctm.data.table import number
@@ -143,7 +143,7 @@ def are_ratings(values: Array, counts: Array) -> bool:
     mean = np.average(values - 1, weights=counts)
     variance = np.average((values - 1 - mean) ** 2, weights=counts)
     size = mean**2 / max(variance - mean, 1e-6)
-    beyond = counts.sum() * stats.nbinom.sf(values[-1] - 1, size, size / (size + mean))
+    beyond = counts.sum() * special.betainc(values[-1], size, mean / (size + mean))
     # Such counts would stop this early one time in ten, and then mostly on a stray row or two.
     return bool(np.exp(-beyond) < 0.1 and counts[-1] >= max(3, 0.005 * counts.sum()))
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from stanbdctm.arrays import Array
 from stanbdctm.design.rows import frequencies
@@ -90,6 +89,8 @@ def _exclusive_dummies(model: Prepared, moved: Collection[str]) -> dict[str, lis
     def exclusive(first: Array, second: Array) -> bool:
         if (first & second).any():
             return False
+        from scipy import stats  # It takes longer to import than a small fit takes to run.
+
         chance = stats.hypergeom.pmf(0, units.sum(), units[first].sum(), units[second].sum())
         return bool(chance < 0.01 / len(ones))
 

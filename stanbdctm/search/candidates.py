@@ -88,7 +88,8 @@ class Choices:
         """The candidate's arguments, checked as `Model` checks them."""
         spec = self.model.design.spec
         given = {argument.name: getattr(spec, argument.name) for argument in fields(spec)}
-        unsettled = {name: None for name in ("link", "effects") if name not in self.stated}
+        follows = ("link", "effects") if {"family", "effects"} & candidate.arguments.keys() else ()
+        unsettled = {name: None for name in follows if name not in self.stated}
         return Specification.checked(**given | unsettled | candidate.arguments)
 
     def allows(self, candidate: Candidate) -> bool:
@@ -109,7 +110,7 @@ class Choices:
             others = [c for c in self.families() if c.is_parametric]
             return list(filter(self.allows, (candidate.changed(*c.changes) for c in others)))
         plain = candidate.without("link")
-        if not self._open("link") or self.specification(plain).link == "learned":
+        if not self._open("link") or not self.model.design.outcomes.ordinal:
             return [candidate]
         return [plain, plain.changed(_LEARNED_LINK)]
 
