@@ -48,7 +48,7 @@ def test_many_small_counts_converge_to_their_frequencies(mean, rows):
     fit = Model("y ~ x", frame).fit(1, engine="embedded", progress=False)
     assert not fit.problems
     assert fit.summary()["ess_bulk"].min() >= 400
-    # The logit shift is not the Poisson's, which costs a little at the margin.
+    # The model's shift is not the Poisson's, which costs a little at the margin.
     predicted = fit.predict(frame[:20_000], draws=20).pmf().mean()
     assert np.allclose(predicted, np.bincount(frame["y"]) / rows, atol=0.005)
 

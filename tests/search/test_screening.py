@@ -12,6 +12,8 @@ from stanbdctm.search.candidates import Candidate, Change, Choices
 from stanbdctm.search.scoring import Job, Score, perform, winner
 from tests.fitting import quick
 
+SKEWED = "A learned link that misfits has a skewed posterior, whose mode is far from its mean."
+
 
 def scored(model, earlier=None):
     return perform(Job(record_of(model).design.spec, model.data, 1, earlier))
@@ -20,7 +22,15 @@ def scored(model, earlier=None):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model misses", "ignore:Pareto k")
 @pytest.mark.parametrize(
-    "options", [{}, {"link": "probit", "scale": "~ z"}, {"family": "negbinomial"}]
+    "options",
+    [
+        {"link": "logit"},
+        {"link": "probit", "scale": "~ z"},
+        {"family": "negbinomial"},
+        pytest.param(
+            {"link": "learned"}, marks=pytest.mark.xfail(reason=SKEWED, raises=AssertionError)
+        ),
+    ],
 )
 def test_the_closed_form_is_near_importance_sampling_from_nuts(options):
     model = Model(FORMULA, simulate(np.random.default_rng(1), "dispersion", 200), **options)

@@ -21,7 +21,9 @@ from tests.fitting import quick
 from tests.storage import answers, models
 from tests.storage.write_saved import SAVED, results
 
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:.*outside its training range")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Dropped|.*a floor holds it open", "ignore:.*outside its training range"
+)
 
 FILES = sorted(SAVED.glob("*/*.bdctm"))
 CURRENT = SAVED / f"version_{fits.FORMAT_VERSION}"
