@@ -44,7 +44,7 @@ CASES: dict[str, dict[str, Any]] = {
         "formula": "y ~ x + s(z, cyclic=(0, 10), k=5)",
         "exposure": "t",
         "heaps": [5],
-        "priors": dict.fromkeys(["intercept", "x", "s(z)"], "normal(0, 0.3)"),
+        "priors": dict.fromkeys(["centred intercept", "x", "s(z)"], "normal(0, 0.3)"),
     },
     "two-part": {
         "formula": "y ~ mo(a) + s(x, monotone='decreasing', k=5)",
@@ -94,7 +94,7 @@ CASES: dict[str, dict[str, Any]] = {
         "formula": "y ~ x",
         "exposure": "t",
         "inflation": "~ z",
-        "priors": dict.fromkeys(["intercept", "x"], "normal(0, 0.3)"),
+        "priors": dict.fromkeys(["centred intercept", "x"], "normal(0, 0.3)"),
     },
     "sequential": {
         "formula": "y ~ cs(x) + cs(s(z, k=4))",
