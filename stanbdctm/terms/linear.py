@@ -6,7 +6,7 @@ parameter's. No two rows take the same one, and the map is triangular. So no Jac
 each row has exactly the prior that was asked for, whatever the priors of the rest.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws, cached_property
+from stanbdctm.errors import FormulaError, some
+from stanbdctm.formula.parse import Special
 from stanbdctm.priors.book import SPIKE_AND_SLAB, Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
 from stanbdctm.terms.columns import Columns
@@ -34,12 +36,32 @@ Corrections = dict[str, Array]
 """By the name of a block, what its coefficients add to some of the user's coefficients."""
 
 
+def named_thresholds(spec: Special, thresholds: Sequence[str]) -> tuple[int, ...]:
+    """The numbers of the thresholds in a `cs()` term's `at=`, each given as "low|high" or "low"."""
+    numbers = set()
+    for name in spec.option or ():
+        if not thresholds:
+            raise FormulaError(
+                f'In {spec.label}, at= is for ordered categories. Use family="ordinal", or for an '
+                "effect of its own on a count's zeros, zero=."
+            )
+        matches = [j for j, label in enumerate(thresholds) if f"{label}|".startswith(f"{name}|")]
+        if len(matches) != 1:
+            raise FormulaError(
+                f"In {spec.label}, at={name!r} names no single threshold. They are "
+                f"{some(thresholds, 40)}. Give one of those, or the category below it."
+            )
+        numbers.update(matches)
+    return tuple(sorted(numbers))
+
+
 @dataclass(frozen=True)
 class RowPriors:
     """The priors that the user gave the rows of one linear term.
 
     Under an ordinal `cs()` a column has a row at each threshold. The column's own name then stands
-    for all of them, unless it is the term's label too.
+    for all of them, unless it is the term's label too. With `at=`, that name is the shared effect's
+    row, and only the named thresholds have further ones.
     """
 
     term: str
@@ -51,14 +73,20 @@ class RowPriors:
         self.training.priors.offer(map(self.training.label, names))
 
     @cached_property
-    def specific(self) -> bool:
-        """Whether the term is in `cs()`."""
-        return any(s.label == f"cs({self.term})" for s in self.training.predictor.special)
+    def specific(self) -> Special | None:
+        """The `cs()` that the term is in."""
+        label = f"cs({self.term})"
+        return next((s for s in self.training.predictor.special if s.label == label), None)
+
+    @cached_property
+    def named(self) -> tuple[int, ...]:
+        """The numbers of the thresholds in its `at=`."""
+        return named_thresholds(self.specific, self.training.thresholds) if self.specific else ()
 
     @property
     def by_threshold(self) -> bool:
         """Whether the summary has a row at each threshold."""
-        return self.specific and bool(self.training.thresholds)
+        return bool(self.specific and self.training.thresholds and not self.named)
 
     def labels(self, column: str) -> list[str]:
         """The labels of a column's rows in the summary."""
@@ -66,8 +94,13 @@ class RowPriors:
             return [f"{column}[{threshold}]" for threshold in self.training.thresholds]
         return [column]
 
+    def labels_apart(self, column: str) -> dict[int, str]:
+        """The labels of its further rows under `at=`, by the thresholds' numbers."""
+        return {j: f"{column}[{self.training.thresholds[j]}]" for j in self.named}
+
     def _all_names(self, column: str) -> list[str]:
-        return [name for name in [*self.labels(column), column] if name != self.term]
+        names = [*self.labels(column), *self.labels_apart(column).values(), column]
+        return [name for name in names if name != self.term]
 
     @cached_property
     def with_priors(self) -> list[str]:
@@ -324,9 +357,11 @@ def _anchor_label(training: Training) -> str:
 
 def _prior_is_on(rows: RowPriors, selected: bool) -> str:
     on = "its coefficient" if len(rows.columns) == 1 else "each coefficient"
-    if rows.with_priors:
+    if any(map(rows.of, rows.with_priors)):
         on = "each other coefficient"
-    if rows.specific:
+    if rows.named:
+        on += " at the thresholds that share one"
+    elif rows.specific:
         on += f" at {_anchor_label(rows.training)} alone"
     if selected:
         return f"the sd of {on}, standardized"

@@ -3,10 +3,13 @@
 The plain term shifts the transformation h. A `cs()` term also changes its shape, through the
 baseline's gaps: `cs(x)` narrows each gap linearly in x, and `cs(s(x))` multiplies it by a positive
 curve, which makes the paper's monotone tensor of the response and a covariate.
+`cs(x, at=[...])` moves the named thresholds alone.
 """
 
+import ast
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Protocol, Self
 
@@ -14,15 +17,23 @@ import numpy as np
 import pandas as pd
 
 from stanbdctm.arrays import Array, Draws
+from stanbdctm.data import table
 from stanbdctm.errors import FormulaError
-from stanbdctm.formula.parse import Call, Special
+from stanbdctm.formula import syntax
+from stanbdctm.formula.parse import Call, RightSide, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
 from stanbdctm.terms import bases
 from stanbdctm.terms.bases import SplineBasis
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Training
-from stanbdctm.terms.linear import Linear, RowPriors, correction_data, corrections_for
+from stanbdctm.terms.linear import (
+    Linear,
+    RowPriors,
+    correction_data,
+    corrections_for,
+    named_thresholds,
+)
 from stanbdctm.terms.smooth import Penalized, Smooth
 from stanbdctm.terms.standardized import Blocks, Standardized, Standardizer
 from stanbdctm.terms.term import Term, View
@@ -92,9 +103,12 @@ class SpecificLinear(Specific):
     to gap, and a ridge towards the plain shift. For many categories they weigh a few cosines, and
     the term keeps the baseline's `spacing`, from which it has the gaps.
 
+    `at` numbers the thresholds that have an effect of their own, if the others share the plain
+    term's. A coefficient is then the difference between the two.
+
     Each of `row_priors` has a column, a threshold and the prior of the whole effect there. At the
     column's root, in `roots`, it takes the place of the plain term's prior. Elsewhere it takes that
-    of the prior across the neighbouring gap on the root's side.
+    of the prior across the neighbouring gap on the root's side, or with `at` of the difference.
     """
 
     template: ClassVar[str] = "specific_linear"
@@ -109,17 +123,38 @@ class SpecificLinear(Specific):
     row_priors: tuple[tuple[int, int, Prior], ...] = ()
     roots: tuple[int, ...] = ()
     spacing: Array | None = None
+    at: tuple[int, ...] = ()
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
+        inner, at = _terms_and_thresholds(call)
         return [
-            Special(cls, f"cs({':'.join(term)})", linear=(term,), includes=(term,))
-            for term in call.terms().linear
+            Special(cls, f"cs({':'.join(term)})", linear=(term,), includes=(term,), option=at)
+            for term in inner.linear
         ]
 
     @classmethod
     def learn_all(
         cls, specs: Sequence[Special], linear: Blocks, baseline: Baseline, training: Training
+    ) -> list[Self]:
+        """Standardizing mixes terms, so only those with the same thresholds are learned at once."""
+        alike: dict[tuple[int, ...], list[Special]] = {}
+        for spec in specs:
+            alike.setdefault(named_thresholds(spec, training.thresholds), []).append(spec)
+        return [
+            term
+            for at, some in alike.items()
+            for term in cls._learn_alike(some, at, linear, baseline, training)
+        ]
+
+    @classmethod
+    def _learn_alike(
+        cls,
+        specs: Sequence[Special],
+        at: tuple[int, ...],
+        linear: Blocks,
+        baseline: Baseline,
+        training: Training,
     ) -> list[Self]:
         """Take each term's columns as the shift has coded them."""
         labels = {":".join(spec.linear[0]): spec.label for spec in specs}
@@ -133,6 +168,7 @@ class SpecificLinear(Specific):
         has_priors = stated or training.priors.paper or any(map(training.selected, labels.values()))
         many = not baseline.continuous and len(baseline.spacing) >= MANY_GAPS
         make = cls._by_cosines if many and not has_priors else cls._by_gaps
+        make = cls._at_thresholds if at else make
         terms = [
             make(design, label, baseline, training)
             for term, label in labels.items()
@@ -140,6 +176,35 @@ class SpecificLinear(Specific):
         ]
         designs = {term.name: term.design for term in terms}
         return [replace(t, corrections=corrections_for(t.design.names, designs)) for t in terms]
+
+    @classmethod
+    def _at_thresholds(
+        cls, design: Standardized, label: str, baseline: Baseline, training: Training
+    ) -> Self:
+        """The effect at threshold j is beta + sum_k b[k] 1(j = at[k]).
+
+        That is the constrained partial proportional odds of Peterson and Harrell (1990). `across`
+        holds the indicators' differences from one threshold to the next.
+        """
+        rows = RowPriors(design.owners[0], design.names, training)
+        row_priors = tuple(
+            (k, threshold, training.prior(row, "coefficient", on="this row of the summary"))
+            for k, column in enumerate(design.names)
+            for threshold, row in rows.labels_apart(column).items()
+            if training.replaced(row)
+        )
+        at, gaps = rows.named, len(baseline.spacing)
+        across = np.diff(np.eye(gaps + 1)[list(at)])
+        name, size = training.identifier("cs", design.owners[0]), len(design.unit) * len(at)
+        stated, selected = training.replaced(label), training.selected(label, bool(row_priors))
+        on = "the effect at a named threshold less the shared one"
+        prior = _coefficient_prior(label, on, selected, training)
+        penalty = Penalty(name, size, prior) if selected else None
+        if len(row_priors) == size:
+            training.withdraw(label, "each threshold's row has its own")
+        return cls(
+            label, name, design, gaps, across, prior, stated, penalty, row_priors=row_priors, at=at
+        )
 
     @classmethod
     def _by_cosines(
@@ -177,9 +242,7 @@ class SpecificLinear(Specific):
         name, size = training.identifier("cs", design.owners[0]), len(design.unit) * gaps
         if not baseline.continuous:
             stated, on = training.replaced(label), "the effect's change to the next threshold"
-            on = f"the sd of {on}" if selected else on
-            on += ", in your units" if stated else ", standardized"
-            prior = training.prior(label, "specific coefficient", selected, on)
+            prior = _coefficient_prior(label, on, selected, training)
             penalty = Penalty(name, size, prior) if selected else None
             term = cls(label, name, design, gaps, None, prior, stated, penalty)
             if row_priors:
@@ -202,8 +265,8 @@ class SpecificLinear(Specific):
 
     @property
     def by_threshold(self) -> bool:
-        """Whether the outcomes are categories, so that each threshold has a row in the summary."""
-        return self.across is None or self.spacing is not None
+        """Whether the outcomes are categories, so that thresholds have rows in the summary."""
+        return self.across is None or self.spacing is not None or bool(self.at)
 
     @property
     def width(self) -> int:
@@ -215,9 +278,9 @@ class SpecificLinear(Specific):
         """The coefficients that have the term's prior, numbered from 1 as in Stan."""
         columns = len(self.design.unit)
         replaced = {
-            k + columns * (threshold - 1 if threshold > self.roots[k] else threshold)
-            for k, threshold, _ in self.row_priors
-            if threshold != self.roots[k]
+            k + columns * (self.at.index(j) if self.at else j - (j > self.roots[k]))
+            for k, j, _ in self.row_priors
+            if self.at or j != self.roots[k]
         }
         return [i + 1 for i in range(columns * self.width) if i not in replaced]
 
@@ -272,24 +335,29 @@ class SpecificLinear(Specific):
         return data | (self.penalty.stan_data() if self.penalty else {})
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
-        if self.across is None or self.penalty is None:
+        if self.by_threshold or self.penalty is None:
             return []
         return self.penalty.reported(draws, self.label, "log gap")
 
     def under_priors(self, draws: Draws) -> dict[str, Array]:
         if self.penalty:
             return super().under_priors(draws)
-        unit = np.tile(self.design.unit, self.gaps) if self.in_user_units else 1
+        unit = np.tile(self.design.unit, self.width) if self.in_user_units else 1
         return {self.label: (draws[f"{self.name}_coef"] / unit)[:, [i - 1 for i in self.shared]]}
 
     def amend(self, rows: dict[str, Reported], draws: Draws, at: Thresholds) -> Array:
-        """For categories, a row for each threshold takes the place of the plain coefficient's."""
+        """For categories, a row for each threshold takes the place of the plain coefficient's.
+
+        If some thresholds are named, only those get a row, and the plain one stays for the rest.
+        """
         if self.by_threshold:
             changes = self._in_user_units(draws) @ at.cumulative.T
             for k, column in enumerate(self.design.names):
                 plain = rows.pop(column)
-                for j, threshold in enumerate(at.labels):
-                    label, stan = f"{column}[{threshold}]", f"{self.name}_beta[{k + 1},{j + 1}]"
+                if self.at:
+                    rows[column] = plain
+                for j in self.at or range(len(at.labels)):
+                    label, stan = f"{column}[{at.labels[j]}]", f"{self.name}_beta[{k + 1},{j + 1}]"
                     effect = plain.draws + changes[k, :, j]
                     rows[label] = replace(plain, label=label, stan=stan, draws=effect)
         origin = np.tensordot(self.design.origin, self._growth(draws, self.name), axes=1)
@@ -319,10 +387,12 @@ class SpecificSmooth(Specific, Penalized):
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
-        inner, specs = call.terms(), SpecificLinear.read(call)
+        (inner, at), specs = _terms_and_thresholds(call), SpecificLinear.read(call)
         if not inner.linear and not inner.special:
             raise FormulaError(f"{call.text} holds no term.")
         for term in inner.special:
+            if at:
+                raise FormulaError(f"With at=, cs() takes only linear terms, not {term.label}.")
             if term.kind is not Smooth or len(term.expressions) != 1 or term.by:
                 raise FormulaError(f"cs() takes linear terms or s(x), not {term.label}.")
             specs += [term, Special(cls, f"cs({term.label})", term.expressions, sizes=term.sizes)]
@@ -393,6 +463,45 @@ class SpecificSmooth(Specific, Penalized):
 
     def view(self, label: str) -> View:
         return View(self.basis.margins)
+
+
+def _terms_and_thresholds(call: Call) -> tuple[RightSide, tuple[str, ...] | None]:
+    """The terms inside `cs()`, and the labels in its `at=`, if it has one."""
+    terms, *options = (piece for _, piece in call.split(","))
+    inner = replace(call, inside=terms).terms()
+    if not any(options):
+        return inner, None
+    name, _, value = options[0].partition("=")
+    if name.strip() == "at" and not any(options[1:]):
+        with suppress(ValueError, TypeError):
+            at = ast.literal_eval(syntax.tree(value.strip()))
+            at = at if isinstance(at, list | tuple) else [at]
+            if at and all(isinstance(label, table.Label) for label in at):
+                return inner, tuple(map(table.text, at))
+    raise FormulaError(
+        f"Cannot read {call.text}. Write cs(x + z), or for an effect that differs only at some "
+        'thresholds, cs(x, at=["mild", "severe"]).'
+    )
+
+
+def shared_anchor(anchor: int, thresholds: Sequence[str], training: Training) -> int:
+    """The nearest threshold that no `at=` names, so that a plain term is the shared effect."""
+    specs = [spec for spec in training.predictor.special if spec.kind is SpecificLinear]
+    named = {j for spec in specs for j in named_thresholds(spec, thresholds)}
+    shared = [j for j in range(len(thresholds)) if j not in named]
+    if named and not shared:
+        raise FormulaError(
+            "at= names every threshold, and leaves none for the shared effects. For an effect at "
+            "each threshold, write cs(x) without at=."
+        )
+    return min(shared, key=lambda j: abs(j - anchor)) if named else anchor
+
+
+def _coefficient_prior(label: str, on: str, selected: bool, training: Training) -> Prior:
+    """The prior of a `cs()` term whose coefficients are differences between thresholds."""
+    on = f"the sd of {on}" if selected else on
+    on += ", in your units" if training.replaced(label) else ", standardized"
+    return training.prior(label, "specific coefficient", selected, on)
 
 
 def _gap_by_gap(curves: Array, roughness: Array, gram: Array, gaps: int) -> Array:

@@ -122,7 +122,8 @@ def test_slopes_inside_and_at_both_ends_of_the_range(name):
         rows = plain.data.loc[[x.idxmin(), x.idxmax(), 2]].assign(half=list("bab"))
         low, high = (np.clip(rows[column] + step, x.min(), x.max()) for step in (-1e-5, 1e-5))
         lower, higher = (plain.by_row(rows.assign(**{column: end})) for end in (low, high))
+        new = rows.drop(columns=list(plain.design.response.columns))
         for of in [of for of in plain.asked if of != "quantile"]:
             each = (higher[of] - lower[of]) / (high - low).to_numpy()[:, None]
-            found = plain.fit.slope(column, of, plain.asked[of], by="half", new=rows, summary=False)
+            found = plain.fit.slope(column, of, plain.asked[of], by="half", new=new, summary=False)
             agree(found, plain.by_half(each, rows), rtol=2e-3, atol=2e-3 * abs(each).max() + 1e-7)

@@ -1,5 +1,6 @@
 """The plain model's columns and bases, one row at a time."""
 
+import ast
 import re
 from functools import reduce
 
@@ -57,6 +58,15 @@ def column(name, row, data=None):
 def standardized(design, row, data=None):
     centred = np.array([column(name, row, data) for name in design.columns.names]) - design.centre
     return (centred if design.mixing is None else centred @ design.mixing) / design.unit
+
+
+def growth_at_named(term, theta, formula, levels):
+    """The steps of an effect that departs from the shared one above the categories in at=."""
+    named = re.search(rf"cs\([^)]*\b{term.design.owners[0][0]}\b[^)]*at=(\[.*?\])", formula)[1]
+    named = sorted(map(levels.index, ast.literal_eval(named)))
+    departures = np.zeros((len(levels) - 1, len(term.design.unit)))
+    departures[named] = theta[f"{term.name}_coef"].reshape(len(named), -1)
+    return departures[1:] - departures[:-1]
 
 
 def spline_row(basis, row):
