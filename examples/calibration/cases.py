@@ -20,6 +20,11 @@ CASES: dict[str, dict[str, Any]] = {
     "hurdle": {"formula": "y ~ x + (1 | a)", "hurdle": "~ z", "link": "probit"},
     "ordinal": {"formula": "y ~ te(x, z, k=4)", "family": "ordinal", "levels": LEVELS},
     "specific": {"formula": "y ~ cs(x) + cs(s(z, k=5))", "family": "ordinal", "levels": LEVELS},
+    "named-thresholds": {
+        "formula": "y ~ cs(x, at=[1]) + cs(z, at=[2])",
+        "family": "ordinal",
+        "levels": LEVELS,
+    },
     "count-specific": {"formula": "y ~ cs(x) + cs(s(z, k=4))", "baseline_k": 5},
     "scale-censored": {
         "formula": "censored(y, 10) ~ x",

@@ -149,6 +149,13 @@ class Simulator:
                 factors = np.exp(coefficients @ term.transform.T).reshape(by_gap)
                 factor = np.einsum("nb,sdb->snd", self._splines(term.basis), factors)
                 gaps = gaps + np.log(factor) if sequential else gaps * factor
+            elif term.at:
+                departures = np.zeros((*gaps.shape[:2], gaps.shape[2] + 1))
+                named = coefficients.reshape(len(gaps), len(term.at), -1)
+                departures[..., term.at] = (named @ self._standardized(term.design).T).swapaxes(
+                    1, 2
+                )
+                growth.append(np.diff(departures))
             else:
                 columns = self._standardized(term.design)
                 own = np.einsum("np,sdp->snd", columns, coefficients.reshape(by_gap))

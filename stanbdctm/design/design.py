@@ -308,13 +308,14 @@ def _under_priors(design: Design, draws: Draws) -> Iterator[tuple[str, Array]]:
             for label, values in term.under_priors(draws).items():
                 of_terms.add(prefix + label)
                 yield prefix + label, values
-    for row in reported(design, draws):
+    rows = {row.label: row for row in reported(design, draws)}
+    for row in rows.values():
         if row.label == "intercept":
             yield "log rate", row.draws
         elif row.coefficient:
             # At a threshold, the column's name stands in for a row that has no prior of its own.
             label = row.label if row.label in design.priors else row.label.rpartition("[")[0]
-            if label not in of_terms:
+            if label not in of_terms and rows.get(label, row) is row:
                 yield label, row.draws
 
 

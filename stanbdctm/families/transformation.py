@@ -32,7 +32,7 @@ from stanbdctm.families.family import (
 from stanbdctm.families.links import BEND, LINKS, Link, bent, smooth_floor
 from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
-from stanbdctm.terms.specific import Specific, Thresholds
+from stanbdctm.terms.specific import Specific, Thresholds, shared_anchor
 
 BELOW, BETWEEN, ABOVE = 1, 2, 3
 """The kinds of interval on h: open below, closed, and open above."""
@@ -273,6 +273,8 @@ class Transformation(Family):
             sample.require_zeros("a hurdle", "hurdle")
         specific = any(term.kind.acts != "adds" for term in training.predictor.special)
         anchor = 0 if training.priors.paper and specific else _median(sample)
+        cuts = range(len(sample.response.levels or ()) - 1)
+        anchor = shared_anchor(anchor, [*map(sample.response.cut_label, cuts)], training)
         family = cls.learn_baseline(sample, anchor, training)
         if not len(family.spacing):
             training.withdraw("baseline", "two categories have no gap between thresholds")

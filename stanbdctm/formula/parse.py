@@ -225,7 +225,8 @@ def parse_part(formula: str, part: str, grammar: Grammar) -> RightSide:
 def label_key(label: str) -> str:
     """A term's label without what users vary freely: spaces, kinds of quote and options."""
     pieces = [f'"{m[0][1:-1]}"' if m[1] else m[0].strip() for m in _TOKEN.finditer(label)]
-    return re.sub(r',(k|cyclic|monotone)=(\d+|"\w+"|[(\[][-\d.,]+[)\]])', "", "".join(pieces))
+    options = r',(k|cyclic|monotone)=(\d+|"\w+"|[(\[][-\d.,]+[)\]])|,at=.*(?=\)$)'
+    return re.sub(options, "", "".join(pieces))
 
 
 def repeated_arguments(formula: str) -> Iterator[str]:

@@ -206,6 +206,19 @@ FURTHER = {
         "interval(grade, grade_high) ~ cs(f) + cs(s(x, k=5)) + (1 | g)",
         {"family": "sequential", "scale": "~ z", "priors": {"f[T.b]": "normal(0, 0.4)"}},
     ),
+    "named thresholds": ("rank ~ cs(x * u, at=[0, 8]) + cs(z)", ORDINAL),
+    "named thresholds with priors": (
+        "grade ~ cs(f, at=[2, 3]) + cs(x, at=[3])",
+        {
+            "priors": {
+                "f[T.b]": "normal(0, 0.35)",
+                "f[T.c][3|4]": "normal(1, 0.2)",
+                "cs(f)": "normal(0, 0.3)",
+                "x": "normal(0.2, 0.1)",
+            },
+            **ORDINAL,
+        },
+    ),
     "sequential with two categories": ("binary ~ 1", {"family": "sequential"}),
     "inflated rates": ("y ~ x", {"exposure": "t", "inflation": "~ f"}),
     "a learned link, truncation and cs": (

@@ -14,6 +14,7 @@ from stanbdctm.records import record_of
 from tests.stan.paper_terms import (
     b_splines,
     course,
+    growth_at_named,
     kind,
     monotone,
     row_weights,
@@ -249,6 +250,8 @@ class Paper(Terms):
 
     def growth(self, term):
         """A linear cs() term's coefficients: gaps by columns."""
+        if term.at:
+            return growth_at_named(term, self.theta, self.spec.formula, self.design.response.levels)
         if term.spacing is not None:
             gaps = len(self.increments)
             own = self.theta[f"{term.name}_coef"].reshape(min(gaps, 8), -1)

@@ -179,7 +179,9 @@ def _summary_rows(paper, term, name):
         paper.design.response.levels,
         plain[name] + gained - gained[paper.baseline.anchor],
     )
-    return {f"{name}[{a}|{b}]": x for a, b, x in zip(levels, levels[1:], whole, strict=False)}
+    rows = [(f"{name}[{a}|{b}]", x) for a, b, x in zip(levels, levels[1:], whole, strict=False)]
+    at = next(t.at for t in shape if name in t.design.names)
+    return dict([(name, plain[name]), *(rows[j] for j in at)] if at else rows)
 
 
 def _coefficients_prior(paper, term):
@@ -193,11 +195,11 @@ def _coefficients_prior(paper, term):
     kept, log = np.ones(values.shape, bool), 0
     for k, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
         rows = _summary_rows(paper, term, name)
-        labels = [label if label in given or len(rows) == 1 else name for label in rows]
+        labels = [label if label in given or name in rows else name for label in rows]
         own = [j for j, label in enumerate(labels) if label in given and "[" in label]
         if not own:
             continue
-        root = paper.baseline.anchor if owner in given and len(rows) > 1 else own[0]
+        root = 0 if name in rows else paper.baseline.anchor if owner in given else own[0]
         if kind(term) == "Linear":
             kept[0, k] = root not in own
             log += sum(log_density(priors[labels[j]], [*rows.values()][j]) for j in own)

@@ -96,7 +96,7 @@ ARGUMENTS = {
         "exposure": "exposure",
         "heaps": [5],
     },
-    "sequential": {"formula": "grade ~ cs(x) + kind", "family": "sequential"},
+    "sequential": {"formula": "grade ~ cs(x) + cs(kind, at=['good'])", "family": "sequential"},
     "survey": {
         "formula": "np.minimum(count, 9) ~ x",
         "family": "ordinal",
