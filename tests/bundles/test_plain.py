@@ -21,10 +21,7 @@ from tests.fitting import absent, quick
 from tests.stan.cases import CASES, case, some_quick, table
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::stanbdctm.SamplerWarning",
-    "ignore:The model misses",
-    "ignore:.*a floor holds it open",
-    "ignore:.*outside its training range",
+    "ignore::stanbdctm.SamplerWarning", "ignore:x is outside its training range"
 )
 
 

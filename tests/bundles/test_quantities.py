@@ -27,11 +27,7 @@ VARIANTS |= {
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.filterwarnings(
-        "ignore::stanbdctm.SamplerWarning",
-        "ignore:The model misses",
-        "ignore:.*a floor holds it open",
-    ),
+    pytest.mark.filterwarnings('ignore:new_groups="zero" has no effect'),
 ]
 
 

@@ -14,7 +14,9 @@ from tests.storage import models
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore::stanbdctm.SamplerWarning", "ignore:The model misses"),
+    pytest.mark.filterwarnings(
+        "ignore::stanbdctm.SamplerWarning", "ignore:.*a floor holds it open"
+    ),
 ]
 
 FORMULA = "grade ~ x + s(z, k=6) + (1 + x | site)"

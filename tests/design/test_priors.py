@@ -298,6 +298,7 @@ def test_a_printed_model_says_what_each_prior_is_on():
 def test_the_priors_of_rows_last_through_a_saved_fit_and_into_folds(tmp_path):
     rows = {"f[T.b][3|4]": (3, 0.01), "arm[T.on]": (-2, 0.01)}
     model = Model("grade ~ cs(f) + arm + x", table(), "ordinal", priors=normals(rows))
+    warnings.filterwarnings("ignore", "The model misses")  # Such priors are wrong for these rows.
     fit = quick(model)
     fit.save(tmp_path / "fit.bdctm")
     loaded = stanbdctm.load(tmp_path / "fit.bdctm")

@@ -142,7 +142,7 @@ def test_ctrl_c_stops_the_compiler(installed, tmp_path):
 @posix
 @pytest.mark.slow
 def test_without_a_writable_cache_programs_last_as_long_as_the_process(installed, tmp_path):
-    code = """from stanbdctm.engines import choose_engine
+    code = """from stanbdctm.engines.choice import choose_engine
 first, again = (choose_engine("cmdstan").compile("model {}", False) for _ in range(2))
 assert first == again and first.exists()
 print(first.parent)"""
