@@ -14,7 +14,6 @@ from tests.stan.cases import CASES, FURTHER, LINKS, ON_THE_MEAN, case, table
 from tests.stan.paper import each_draw
 from tests.stan.paper_terms import column
 
-
 QUICK = ["two parts, censoring and heaps", "poisson"]
 MOST = 45
 
