@@ -271,6 +271,37 @@ class Fit(Holder[Fitted]):
         """
         return questions.pairs(self._record, **passed_on(locals()))
 
+    def occupancy(
+        self,
+        settings: Mapping[str, Any] | pd.DataFrame | None = None,
+        *,
+        previous: str,
+        times: Mapping[str, Any],
+        absorbing: Any = (),
+        cumulative: bool = False,
+        new: Any = None,
+        level: float = 0.95,
+        new_groups: str = "error",
+        draws: int | None = None,
+        summary: bool = True,
+        groups: str = "own",
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The chance of each state at each time in a Markov ordinal model, averaged over people.
+
+        The model has a row for each person and time, and the state before it among its terms. The
+        index holds the setting, the time and the state. Other arguments are those of `average`.
+
+        Args:
+            previous: The column of the state before, spelt as the response is.
+            times: The time of each step, as in ``{"day": range(1, 29)}``. Further columns, such as
+                the days since the last visit, have a value for each step too.
+            absorbing: The states that nobody leaves, such as death.
+            cumulative: True sums over the times, which gives the steps spent in each state.
+            new: Each person's first row. By default, the training rows at the first time.
+        """
+        return questions.occupancy(self._record, **passed_on(locals()))
+
     def check(
         self, new: Any = None, *, by: Any = None, time: Any = None, new_groups: str = "error"
     ) -> pd.DataFrame:

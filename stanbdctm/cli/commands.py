@@ -27,6 +27,7 @@ from stanbdctm.cli.inputs import (
     read_new_rows,
     read_setting,
     read_settings,
+    read_times,
 )
 from stanbdctm.data.reading import read_table
 from stanbdctm.data.writing import atomic_path, write_csv
@@ -193,7 +194,7 @@ def predict(options: Namespace) -> None:
 
 
 def estimate(options: Namespace) -> None:
-    """Write one table of averages, slopes, contrasts or pairs."""
+    """Write one table of averages, slopes, contrasts, pairs or occupancies."""
     if options.command == "contrast" and not (options.before or options.after):
         raise InputError("Say what to compare, as in --before arm=a --after arm=b.")
     target = checked_file(options.out, options.force)
@@ -236,6 +237,10 @@ def _arguments(options: Namespace, result: Fit, method: Any) -> dict[str, Any]:
     arguments = given(options, method)
     if "at" in arguments:
         arguments["at"] = read_at(options.at, arguments.get("of", ""), record_of(result).design)
+    if "absorbing" in arguments:
+        arguments["absorbing"] = read_at(options.absorbing, "", record_of(result).design)
+    if "times" in arguments:
+        arguments["times"] = read_times(options.times, record_of(result).model)
     return arguments
 
 
@@ -276,7 +281,7 @@ def export(options: Namespace) -> None:
 
 
 def run_command(options: Namespace) -> None:
-    """Run the subcommand. Averages, slopes, contrasts and pairs are all estimates."""
+    """Run the subcommand. Those without a function of their own name are all estimates."""
     if options.table is None and (reading := given(options, read_table)):
         raise InputError(f"{flag(next(iter(reading)))} is for a TABLE, and none is given to read.")
     _refuse_overwriting_inputs(options)

@@ -198,6 +198,10 @@ EXAMPLES = {
         "pairs results --column education",
         "pairs results --column age=30,50,70 --of exceedance_ratio --at Independent",
     ],
+    "occupancy": [
+        "occupancy trial --set arm=a,b --previous prev --times day=1:28 --absorbing dead",
+        "occupancy trial baseline.csv --previous prev --times week=1,2,4 --cumulative",
+    ],
     "ratios": ["ratios results --level 0.9"],
     "check": [
         "check results",
@@ -261,6 +265,8 @@ def build_parser() -> ArgumentParser:
     )
     for question in (average, slope, contrast, pairs):
         _add_question(question)
+    usage = f"{saved} --previous COLUMN --times COLUMN=VALUES"
+    _occupancy(command("occupancy", usage, "give the chance of each state at each time"))
     _ratios(command("ratios", "FIT", "give the coefficients as odds, hazard or rate ratios"))
     _check(command("check", saved, "compare the rows with what a saved fit expects"))
     _code(command("code", model, "print a model's Stan program or its data"))
@@ -314,9 +320,15 @@ def _add_saved_fit(parser: ArgumentParser) -> None:
     )
 
 
-def _add_estimate(how: _ArgumentGroup) -> None:
+def _add_estimate(how: _ArgumentGroup, at: bool = True) -> None:
     add = how.add_argument
-    add("--at", nargs="+", metavar="VALUE", help="the outcomes, or a quantile's levels, for --of")
+    if at:
+        add(
+            "--at",
+            nargs="+",
+            metavar="VALUE",
+            help="the outcomes, or a quantile's levels, for --of",
+        )
     add("--level", type=float, metavar="P", help="the interval's probability; default: 0.95")
     add("--no-summary", dest="summary", action="store_false", help="give a row for each draw")
     add("--draws", type=int, metavar="N", help="use only this many posterior draws")
@@ -369,6 +381,26 @@ def _add_setting(parser: ArgumentParser, name: str, metavar: str, what: str) -> 
     parser.add_argument(
         name, action="append", default=[], metavar=metavar, help=f"{what}; may be repeated"
     )
+
+
+def _occupancy(parser: ArgumentParser) -> None:
+    _add_saved_fit(parser)
+    _add_setting(parser, "--set", "COLUMN=VALUES", "give every row each value, as in arm=a,b")
+    how = group(parser, "states (TABLE has each person's first row)")
+    add = how.add_argument
+    add("--previous", required=True, metavar="COLUMN", help="the column of the state before")
+    add(
+        "--times",
+        required=True,
+        action="append",
+        metavar="COLUMN=VALUES",
+        help="the time of each step, as in day=1:28 or week=1,2,4; may be repeated",
+    )
+    add("--absorbing", nargs="+", metavar="STATE", help="the states that nobody leaves")
+    add("--cumulative", action="store_true", help="sum over the times: the steps in each state")
+    add("--weights", metavar="COLUMN", help="weigh the rows by this, as for a census")
+    _add_estimate(how, at=False)
+    _add_output(parser, "FILE", "write here instead of to standard output")
 
 
 def _ratios(parser: ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Averages, slopes and contrasts: the user's arguments, and the tables that answer them.
+"""Averages, slopes, contrasts and occupancy: the user's arguments, and the tables of answers.
 
 Every answer takes the same three steps, which are the methods of `_Question`: sum a measure over
 the rows under each setting, correct the sums if the rows contradict them, and tabulate the draws.
@@ -19,6 +19,7 @@ from stanbdctm.checks.residuals import brief
 from stanbdctm.data import table
 from stanbdctm.errors import InputError, warn
 from stanbdctm.estimates.correction import FEWEST_DRAWS, WITH_RESIDUALS, Correction
+from stanbdctm.estimates.occupancy import MarkovChain
 from stanbdctm.estimates.population import QUANTITIES, Population, combinations, seen_levels
 from stanbdctm.estimates.sums import Sums, either_side
 from stanbdctm.estimates.tied import refuse_broken_relations, refuse_tied_settings
@@ -127,6 +128,35 @@ def slope(
     return question.table(slopes, None, column, compared=slice(None), slope=column)
 
 
+def occupancy(
+    fitted: Fitted,
+    settings: Any,
+    previous: str,
+    times: Any,
+    absorbing: Any,
+    cumulative: bool,
+    **options: Any,
+) -> pd.DataFrame:
+    """The chance of each state at each time under each setting, or its sum over the times."""
+    question = _Question(fitted, "probability", None, correct=False, **options)
+    question.population.check_used(previous)
+    chain = MarkovChain.of(fitted.model, previous, times, absorbing)
+    each, labels = combinations(settings)
+    totals = question.zero_totals(len(each) * len(chain.times))
+    for member, sums, total in zip(fitted.members, question.sums, totals, strict=True):
+        sums = chain.starting(sums, member.model, question.new is not None, {*each[0]})
+        for setting, by_time in zip(each, np.split(total[:, 0], len(each)), strict=True):
+            chain.add(by_time, sums, setting)
+    question.refuse_unusable(each)
+    answers = np.concatenate(totals, axis=-1)
+    if cumulative:
+        answers = answers.reshape(len(each), -1, *answers.shape[1:]).sum(axis=1)
+        return question.table(answers, labels, "", words="time spent in each state of {y}")
+    return question.table(
+        answers, predictive.crossed([labels, pd.Index(chain.times.iloc[:, 0])]), ""
+    )
+
+
 @dataclass
 class _Question:
     """The arguments of `Fit.average` that all estimates share, checked.
@@ -218,21 +248,25 @@ class _Question:
         by_table = zip(*(fitted.by_table(setting, self.new) for setting in settings), strict=True)
         for sums, total, its_settings in zip(self.sums, totals, by_table, strict=True):
             sums.add_under(total, list(its_settings))
-        moved = {name for setting in settings for name in setting}
-        refuse_tied_settings(fitted.model, settings, self.population)
-        if self.groups != "own" and (unused := sorted(fitted.design.only_groups & moved)):
-            raise InputError(
-                f"Setting {unused[0]!r} would have no effect, since groups= sets every row's group "
-                "aside. Leave out one or the other."
-            )
+        self.refuse_unusable(settings)
         if self.correct is not False and (outside := self.population.outside):
-            if not moved and (averages := self._observed_averages(totals)) is not None:
+            if not any(settings) and (averages := self._observed_averages(totals)) is not None:
                 return averages
             warn(
                 f"{outside} is not in the model, so these answers differ between its groups only "
                 "as their covariates do. For the groups' own values, add it to the formula."
             )
         return self.corrected(totals)
+
+    def refuse_unusable(self, settings: list[Any]) -> None:
+        """Refuse settings that make impossible rows, or that have no effect."""
+        moved = {name for setting in settings for name in setting}
+        refuse_tied_settings(self.fitted.model, settings, self.population)
+        if self.groups != "own" and (unused := sorted(self.fitted.design.only_groups & moved)):
+            raise InputError(
+                f"Setting {unused[0]!r} would have no effect, since groups= sets every row's group "
+                "aside. Leave out one or the other."
+            )
 
     def _extend_thresholds(self, settings: list[Any]) -> None:
         """A win probability of rows far above the training counts needs thresholds up there too."""

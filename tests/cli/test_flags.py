@@ -23,6 +23,7 @@ REACHED = {
     "slope": [Fit.slope, read_table],
     "contrast": [Fit.contrast, read_table],
     "pairs": [Fit.pairs, read_table],
+    "occupancy": [Fit.occupancy, read_table],
     "ratios": [Fit.ratios],
 }
 NOT_FLAGS = {"self", "data", "path", "columns", "folder", "overwrite", "new"}
@@ -73,9 +74,9 @@ def test_version(run):
         ),
         ("y ~ x + n", "--select n --priors paper", {"select": ["n"], "priors": "paper"}),
         (
-            "y ~ n + s(x, by=n)",
-            "--prior 'n=normal(0, 3)' --prior 's(x, by=n) = exponential(2)'",
-            {"priors": {"n": "normal(0, 3)", "s(x, by=n)": "exponential(2)"}},
+            "y ~ n + s(x, by=I(n))",
+            "--prior 'n=normal(0, 3)' --prior 's(x, by=I(n)) = exponential(2)'",
+            {"priors": {"n": "normal(0, 3)", "s(x, by=I(n))": "exponential(2)"}},
         ),
         ("answer ~ x", "--levels None some =all", {"levels": ["None", "some", "=all"]}),
         ("answer ~ x", "--levels 'None, some, =all'", {"levels": ["None", "some", "=all"]}),

@@ -54,11 +54,13 @@ def test_each_quantity_is_a_sum_over_the_plain_models_outcomes(name):
         {c: second[c].array for c in columns},
         5e-3 if design.spec.effects == "mean" else 2e-4,
     )
+    # Rows with their response would be a survey's sample, whose weights vary from draw to draw.
+    new = first.drop(columns=list(design.response.columns))
     for (of, place), values in expected.items():
-        found = fit.contrast({}, setting, of, place, new=first, weights=weights, summary=False)
+        found = fit.contrast({}, setting, of, place, new=new, weights=weights, summary=False)
         size = abs(found.to_numpy()).max()
         np.testing.assert_allclose(found.iloc[:, -1], values, atol=slack * size, err_msg=of)
-    total = fit.average(of="total", new=first, summary=False)["total"]
+    total = fit.average(of="total", new=new, summary=False)["total"]
     np.testing.assert_allclose(
         total, stated_weights(design.spec, first) @ (each[0] @ y), rtol=slack
     )
