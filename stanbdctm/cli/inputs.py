@@ -205,6 +205,17 @@ def read_setting(words: list[str], flag: str, model: Prepared) -> dict[str, Any]
     return {name: values[0] for name, values in settings.items()}
 
 
+def read_times(words: list[str], model: Prepared) -> dict[str, Any]:
+    """Each column's values, from words such as `week=1,2,4`, or `day=1:28` with both ends."""
+    times: dict[str, Any] = {}
+    for name, _, text in (word.partition("=") for word in words):
+        if ends := re.fullmatch(r"(-?\d{1,5}):(-?\d{1,5})", text):
+            times[name] = range(int(ends[1]), int(ends[2]) + 1)
+        else:
+            times[name] = _values(text, model.frame.get(name, pd.Series(dtype=float)))
+    return times
+
+
 def read_at(words: list[str], of: str, design: Design) -> Any:
     """One outcome or level, or a list. A category's label wins over the number that it spells."""
     levels = () if of == "quantile" else design.response.levels or ()

@@ -147,7 +147,7 @@ def axis_name(about: Any, wording: describe.Wording) -> str:
     quantity, response = QUANTITIES[about["of"]], about["response"]
     any_place = {"quantile": "", "probability": "outcome"}.get(quantity.measure, "threshold")
     place = wording.level(response, about["at"]) if about["at"] else any_place
-    words = quantity.words.format(y=wording.name(response), at=place).strip()
+    words = about.get("words", quantity.words).format(y=wording.name(response), at=place).strip()
     if about["compares"] and not quantity.compares:
         words = f"{'change' if 'slope' in about else 'difference'} in {words}"
     if "slope" in about:

@@ -14,6 +14,7 @@ import stanbdctm
 from examples import markdown
 from stanbdctm import Model
 from tests.benchmarks.scale import FORMULA, counts
+from tests.estimates import trial
 
 SEARCHED = {
     "nlme/BodyWeight": "weight ~ Time + C(Diet)",
@@ -48,6 +49,14 @@ def answers(clock):
     }
     for name, work in works.items():
         yield f"{name}, over the fit", timed(clock, work), fitting, 1 / 3
+
+
+def occupancy(clock):
+    rows, start = trial.simulate(1000, 28, np.random.default_rng(1)), clock()
+    fit = Model(trial.FORMULA, rows, "ordinal").fit(1, progress=False)
+    fitting = clock() - start
+    seconds = timed(clock, fit.occupancy, trial.ARMS, times={"day": range(1, 29)}, **trial.CHAIN)
+    yield "occupancy of 1,000 people on 28 days in two arms, over the fit", seconds, fitting, 1
 
 
 def _levels(count):
@@ -86,7 +95,7 @@ def auto(clock):
         yield f"auto on {name}, over the default fit", searching, default[name], 30
 
 
-BENCHMARKS = {run.__name__: run for run in (answers, building, auto)}
+BENCHMARKS = {run.__name__: run for run in (answers, occupancy, building, auto)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
