@@ -39,21 +39,24 @@ class Model(Holder[Prepared]):
         formula: Such as ``"y ~ x + s(z) + (1 | g)"``. The response may be ``censored(y, 10)``
             or ``interval(low, high)``.
         data: A pandas, polars or Arrow table. The columns that the model uses are copied.
-        family: "count", "ordinal" or "sequential"; or the parametric "poisson" or "negbinomial".
-            By default "count", but "negbinomial" with an exposure, an offset or effects="mean".
+        family: "count", "ordinal" or "sequential"; or the parametric "poisson", "negbinomial",
+            "binomial" or "betabinomial". By default "count", but "negbinomial" with an exposure,
+            an offset or effects="mean", and "betabinomial" with a column of trials.
         link: "learned", "logit", "probit", "cloglog", "loglog" or "aranda-ordaz". By default it is
-            learned for counts, and logit for categories. "poisson" and "negbinomial" have "log".
+            learned for counts, and logit for categories and the binomials. "poisson" and
+            "negbinomial" have "log".
         hurdle: A formula such as ``"~ x"`` for the paper's hurdle, which trades zeros for ones.
         levels: An ordinal response's categories, lowest first.
         weights: The name of a column of frequencies.
         priors: "paper", or a dict from labels to priors such as ``{"x": "normal(0, 1)"}``.
         missing: "error", or "drop" to leave out rows with a missing value in a used column.
         scale: A formula such as ``"~ x"``; h is divided by the exponential of its terms, or a
-            negative binomial's dispersion multiplied by it.
+            negative binomial's or beta-binomial's dispersion multiplied by it.
         truncate: The smallest count that could have entered the sample.
         select: True, or a list of labels, for spike-and-slab priors on whole terms.
         baseline_k: The most B-splines in a count's baseline. By default 8.
-        baseline_scale: By default "log", for a baseline in log(y + 1); "identity" is for one in y.
+        baseline_scale: "log" for a baseline in log(y + 1), or "identity" for one in y. By default
+            "log", but "identity" with `trials`.
         missing_values: Codes that mean "missing", as `{"y": [98, 99]}`, or a list for all columns.
             An empty list, as in `{"y": []}`, says that the column's 99s and the like are meant.
         effects: "link", or "mean" for terms that act on the log of a count's mean.
@@ -71,6 +74,8 @@ class Model(Holder[Prepared]):
             and the rest of the model describes those that are.
         subset: The name of a column of true and false. Only the true rows are fitted, but all rows
             make a survey's design.
+        trials: The largest count that can occur, as for days out of 28. For "binomial" and
+            "betabinomial" it may be the name of a column, which new rows need too.
 
     Examples:
         >>> from stanbdctm import load_dataset
@@ -110,6 +115,7 @@ class Model(Holder[Prepared]):
         scores: Sequence[float] | None = None,
         inflation: str | None = None,
         subset: str | None = None,
+        trials: int | str | None = None,
     ) -> None:
         spec = Specification.checked(**passed_on(locals(), "data", "missing"))
         data = table.as_frame(data)
@@ -122,7 +128,7 @@ class Model(Holder[Prepared]):
         learn.refuse_for_family(
             design, link=link, baseline_k=baseline_k, baseline_scale=baseline_scale
         )
-        screen(design, frame, data)
+        screen(design, frame, data, family_stated=family is not None)
         check_clusters(design, frame)
         self._record = Prepared(design, learn.without_unused_labels(design, frame), dropped)
 

@@ -27,11 +27,12 @@ class Simulator:
         baseline = design.family
         self.counts = design.spec.family not in ("ordinal", "sequential")
         self.outcomes = LARGEST + 1 if self.counts else baseline.last + 1
+        self.outcomes = design.spec.trials if isinstance(design.spec.trials, int) else self.outcomes
         self.shift = self._sum(design.shift)
         if design.spec.effects == "mean":
             self.means = np.exp(baseline.log_mean + values["intercept"][:, None] + self.shift)
         if design.spec.family == "count":
-            self.steps = _count_steps(baseline)
+            self.steps = _count_steps(baseline, design.spec.baseline_scale)
             log = values["log_rise"][:, None] + values["baseline_coef"] @ baseline.walk.T
             gaps = baseline.spacing[: log.shape[1]] * np.exp(log)
             gaps = np.hstack([gaps, values["heap"]]) if baseline.heaps else gaps
@@ -77,6 +78,8 @@ class Simulator:
             "count": self._transformed,
             "ordinal": self._transformed,
             "sequential": self._sequential,
+            "binomial": self._binomial,
+            "betabinomial": self._binomial,
         }
         log = ways.get(self.design.spec.family, self._parametric)(at)
         for name in ("zero", "inflation"):
@@ -102,6 +105,27 @@ class Simulator:
     def _sequential(self, outcomes: np.ndarray) -> np.ndarray:
         each = self._transformed(np.tile(np.arange(self.outcomes), (len(outcomes), 1)))
         return np.take_along_axis(each.cumsum(axis=2), outcomes[None], axis=2)
+
+    def _binomial(self, outcomes: np.ndarray) -> np.ndarray:
+        """Under the logit link, with a column of trials and no part but inflation."""
+        trials = self.frame[[self.design.spec.trials]].to_numpy()
+        log_odds = (self.values["intercept"][:, None] + self.shift)[..., None]
+        counts, p, q = (
+            np.arange(trials.max() + 2),
+            special.expit(log_odds),
+            special.expit(-log_odds),
+        )
+        if "dispersion" in self.values:
+            dispersion = self.values["dispersion"][:, None] * np.exp(self._sum(self.design.scale))
+            size = 1 / (dispersion[..., None] ** 2 + 1e-7)
+            masses = stats.betabinom.pmf(counts, trials, size * p, size * q)
+        else:
+            masses = stats.binom.pmf(counts, trials, p)
+        from_each = masses[..., ::-1].cumsum(axis=2)[..., ::-1]
+        with np.errstate(divide="ignore"):
+            return np.log(
+                np.take_along_axis(from_each, np.minimum(outcomes + 1, counts[-1])[None], 2)
+            )
 
     def _parametric(self, outcomes: np.ndarray) -> np.ndarray:
         design, means = self.design, self.means[..., None]
@@ -217,14 +241,15 @@ def _cubic(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
     return BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray()
 
 
-def _count_steps(baseline: Any) -> np.ndarray:
+def _count_steps(baseline: Any, scale: str) -> np.ndarray:
     """How much of each gap h has climbed at each count. Past the knots it is straight.
 
     That is in y, or for effects on the mean in log(y + 1).
 
     The cases' knots start at the smallest count at which h is needed.
     """
-    basis = _cubic(baseline.knots, np.log1p(np.arange(baseline.last + 1)))
+    counts = np.arange(baseline.last + 1.0)
+    basis = _cubic(baseline.knots, np.log1p(counts) if scale == "log" else counts)
     inside = basis @ np.tri(basis.shape[1], basis.shape[1] - 1, -1)
     last, anchor = baseline.last, baseline.anchor
     further, step = np.arange(1, LARGEST - last + 1)[:, None], inside[-1] - inside[-2]

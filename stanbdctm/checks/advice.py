@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanbdctm import arguments
 from stanbdctm.checks.comparisons import (
+    WITH_DISPERSION,
     Comparison,
     factor_columns,
     overdispersed,
@@ -32,8 +32,7 @@ _MOST_LEVELS = 20
 _FEW_CATEGORIES = 12
 """With more, `cs()` is slow and its many effects are hard to read."""
 
-_NEGATIVE_BINOMIAL, _LEARNED_SHAPE = {"family": "negbinomial"}, {"family": "count"}
-_LEARNED_LINK = {"link": "learned"}
+_LEARNED_SHAPE, _LEARNED_LINK = {"family": "count"}, {"link": "learned"}
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,11 @@ class Adviser:
     @property
     def _spec(self) -> Specification:
         return self.evidence.design.spec
+
+    @property
+    def _dispersed(self) -> dict[str, str]:
+        """The change to the parametric family that has a dispersion."""
+        return {"family": WITH_DISPERSION["poisson" if self._spec.trials is None else "binomial"]}
 
     def remedies(self) -> dict[Comparison, Remedy]:
         """The remedy for each miss."""
@@ -112,7 +116,8 @@ class Adviser:
         if design.outcomes.ordinal:
             return self._frequencies if miss.check == "frequencies" else self._unequal_odds
         # A Poisson that lacks the overall shape misses the zeros and the spread everywhere.
-        if design.family.name == "poisson" and "frequencies" in missed and miss.check != "mean":
+        fixed_spread = design.family.name in WITH_DISPERSION
+        if fixed_spread and "frequencies" in missed and miss.check != "mean":
             return self._frequencies
         # Zeros or a spread that differ between rows also move their means and frequencies.
         if "zeros" in missed and miss.check != "spread":
@@ -165,15 +170,15 @@ class Adviser:
             for miss in self.misses
             if miss.outcomes
         )
-        if not piled or len(np.unique(self.evidence.rows.low)) > arguments.CATEGORIES.most:
+        if not piled:
             return None
-        if not self._allows({"family": "ordinal"}):
-            return None
-        return Remedy(
-            f'The counts pile up at {top:,.0f}, and the model predicts more. Try family="ordinal" '
+        family = {} if self.evidence.design.family.learns_shape else _LEARNED_SHAPE
+        ceiling = self._first(family | {"trials": int(top)})
+        return ceiling and Remedy(
+            f"The counts pile up at {top:,.0f}, and the model predicts more. {ceiling.text[:-1]} "
             f"if that is their ceiling, or censored({response.expressions[0].source}, {top:.0f}) "
             f"if it stands for {top:,.0f} or more.",
-            {"family": "ordinal"},
+            ceiling.change,
         )
 
     def _means(self, misses: list[Comparison]) -> Remedy | None:
@@ -188,12 +193,12 @@ class Adviser:
             return self._first(zero, inflation)
         # A rate is most simply that of the units at risk, but inflation cannot take zeros away.
         if any(miss.z > 0 for miss in misses if miss.check == "zeros"):
-            return self._first(inflation, zero, _NEGATIVE_BINOMIAL | zero)
-        return self._first(zero, _NEGATIVE_BINOMIAL | zero)
+            return self._first(inflation, zero, self._dispersed | zero)
+        return self._first(zero, self._dispersed | zero)
 
     def _spread(self, misses: list[Comparison]) -> Remedy | None:
         scale = {"scale": self._extended("scale", misses)}
-        return self._first(scale, _NEGATIVE_BINOMIAL | scale, _NEGATIVE_BINOMIAL)
+        return self._first(scale, self._dispersed | scale, self._dispersed)
 
     def _unequal_odds(self, misses: list[Comparison]) -> Remedy | None:
         design, scale = self.evidence.design, {"scale": self._extended("scale", misses)}
@@ -216,8 +221,8 @@ class Adviser:
         # In a fixed family, single outcomes in excess are far likelier its shape than heaps.
         ordinal = self.evidence.design.outcomes.ordinal
         changes: list[dict[str, Any]] = [] if ordinal else [_LEARNED_SHAPE]
-        if spec.exposure_column is not None and overdispersed(self.evidence):
-            changes.insert(0, _NEGATIVE_BINOMIAL)
+        if (spec.exposure_column is not None or spec.trials) and overdispersed(self.evidence):
+            changes.insert(0, self._dispersed)
         if heaps:
             detected = not spec.heaps and heaps & {*find_heaps(rows.low, rows.weights, 1)}
             changes.append({"heaps": True if detected else sorted({*baseline.heaps, *heaps})})
@@ -323,8 +328,12 @@ class Adviser:
 
 
 def changed(spec: Specification, change: Mapping[str, Any]) -> Specification:
-    """The arguments after a remedy. A new family or kind of effect brings its own link."""
+    """The arguments after a remedy. A new family or kind of effect brings its own link.
+
+    A ceiling brings its own scale for the baseline.
+    """
     follows = {"link": None, "effects": None} if {"family", "effects"} & change.keys() else {}
+    follows |= {"baseline_scale": None} if "trials" in change else {}
     return Specification.checked(**asdict(spec) | follows | dict(change))
 
 

@@ -25,6 +25,9 @@ CHECKS = ("frequencies", "mean", "zeros", "spread", "thresholds", "serial", "clu
 ALL_ROWS, FITTED_MEAN = "(all rows)", "(fitted mean)"
 """What stands for the column, where a mean is not compared along one."""
 
+WITH_DISPERSION = {"poisson": "negbinomial", "binomial": "betabinomial"}
+"""For each family whose mean fixes its spread, the one that frees it."""
+
 _FALSE_ALARMS = 0.002
 """For each check, the chance that a right model's largest miss counts as beyond chance."""
 
@@ -109,8 +112,8 @@ def overall(evidence: Evidence) -> Iterator[Comparison]:
 
 
 def overdispersed(evidence: Evidence) -> bool:
-    """Whether a Poisson's residuals spread too widely, with no survey design to allow for that."""
-    if evidence.design.family.name != "poisson" or evidence.design.spec.survey_columns():
+    """Whether residuals spread too widely, with no dispersion or survey design to allow for it."""
+    if evidence.design.family.name not in WITH_DISPERSION or evidence.design.spec.survey_columns():
         return False
     squares = evidence.averages(evidence.expectations.spread, np.zeros(len(evidence.rows), int))
     return bool(squares.observed[0] >= _SPREAD_RATIO**2)
@@ -120,7 +123,8 @@ def pile_at_the_top(evidence: Evidence) -> float:
     """The largest count if one unit in a hundred has it, and otherwise infinity."""
     rows, largest = evidence.rows, evidence.rows.high.max()
     piled = np.average(rows.low == largest, weights=rows.weights) >= 0.01
-    return float(largest) if piled and not evidence.design.outcomes.ordinal else np.inf
+    has_ceiling = evidence.design.outcomes.ordinal or evidence.design.response.trials
+    return float(largest) if piled and not has_ceiling else np.inf
 
 
 def along(evidence: Evidence, values: pd.Series, few: int) -> list[Comparison]:

@@ -108,7 +108,8 @@ class Checked:
         remedy = self.remedies[miss]
         effect = f"This affects {_AFFECTED[miss.check]}."
         if self.overdispersed and miss.check in ("frequencies", "zeros", "spread"):
-            effect = "The counts vary more than a Poisson's, so the intervals are too narrow."
+            family = "Poisson" if self.response.trials is None else "binomial"
+            effect = f"The counts vary more than a {family}'s, so the intervals are too narrow."
         return f"{self.fact(miss)} {effect} {remedy.text}"
 
     def fact(self, miss: Comparison) -> str:

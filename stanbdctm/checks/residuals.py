@@ -73,7 +73,7 @@ def few_groups(keys: list[pd.Series], weights: Array) -> tuple[Array, pd.Index |
 def range_labels(response: Response, cuts: Array) -> list[str]:
     """A name for each range that a cut closes, and for the rest: "0", "1–3" and "4+"."""
     outcomes, starts = response.outcomes, [response.smallest, *(cuts + 1)]
-    ends = [*cuts, outcomes.highest] if outcomes.ordinal else cuts
+    ends = [*cuts, outcomes.highest] if outcomes.bounded else cuts
     values = {*outcomes.labels(starts), *outcomes.labels(ends)}
     # A measurement's values are shortened, if that keeps them apart.
     short = outcomes.highest > 20 and len(set(map(brief, values))) == len(values)
@@ -81,7 +81,7 @@ def range_labels(response: Response, cuts: Array) -> list[str]:
     first, last = ([name(value) for value in outcomes.labels(side)] for side in (starts, ends))
     joint = " to " if outcomes.ordinal else "–"
     closed = [a if a == b else f"{a}{joint}{b}" for a, b in zip(first, last, strict=False)]
-    return closed if outcomes.ordinal else [*closed, f"{first[-1]}+"]
+    return closed if outcomes.bounded else [*closed, f"{first[-1]}+"]
 
 
 def range_text(response: Response, start: float, end: float) -> str:
@@ -174,7 +174,7 @@ def expected_frequencies(
         if max_count is None and last - first > _MOST_BARS:
             last = max(int(np.sort(rows.low.clip(max=last))[int(0.99 * len(rows))]), first + 1)
         first = min(first, last)
-    last = int(min(last, response.top))
+    last = int(min(last, response.top, design.outcomes.highest))
     cells = (last - first) * max(weights.shape)
     arguments.TABLE_CELLS.check(cells, "frequencies()", "Lower max_count.")
     outcomes = np.arange(first, last + 1.0)

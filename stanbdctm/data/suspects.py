@@ -1,7 +1,7 @@
 """Rules that tell suspect values from ordinary ones.
 
 They find codes for a missing value, numbers and dates that were read as text, second spellings of a
-label, ratings given as counts, and a cross-table given as rows.
+label, ratings given as counts, counts with a ceiling, and a cross-table given as rows.
 """
 
 import math
@@ -146,6 +146,21 @@ def are_ratings(values: Array, counts: Array) -> bool:
     beyond = counts.sum() * special.betainc(values[-1], size, mean / (size + mean))
     # Such counts would stop this early one time in ten, and then mostly on a stray row or two.
     return bool(np.exp(-beyond) < 0.1 and counts[-1] >= max(3, 0.005 * counts.sum()))
+
+
+def pile_at_the_top(values: Array, counts: Array) -> bool:
+    """Whether sorted counts with these frequencies end in a cliff, and not in a tail.
+
+    The largest, k, has one row in a hundred, and a quarter as many as each of the two counts below
+    it. Nor is the end by chance. Were the frequencies f to fall on as a Poisson's do, k + 1 would
+    have r = f(k) / f(k - 1) * k / (k + 1) as many rows as k. Of the rows at either, all would then
+    be at k with the probability (1 + r)^-f(k).
+    """
+    top, pile = values[-1], counts[-1]
+    below = [counts[values == top - step].sum() for step in (1, 2)]
+    ratio = pile / max(below[0], pile) * top / (top + 1)
+    large = pile >= counts.sum() / 100 and pile >= max(below) / 4
+    return bool(large and pile * np.log1p(ratio) > np.log(1000))
 
 
 def is_cross_table(frame: pd.DataFrame) -> bool:

@@ -25,7 +25,7 @@ _MOST_LEVELS = 12
 """Up to this many dates or amounts in a factor are taken for a study's waves or doses."""
 
 
-def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> None:
+def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame, family_stated: bool) -> None:
     """Look through the training rows, and name all that is in doubt in one error.
 
     `data` is the user's own table, which may carry a file's value labels.
@@ -40,6 +40,8 @@ def screen(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> None:
         *_numbered_groups(design, covariates, frame),
         *_short_panels(design, covariates, weights),
     ]
+    if not doubts and not family_stated:  # A code for a missing answer would look like a pile.
+        doubts += _pile_at_the_top(design, frame, weights)
     if doubts:
         raise InputError("\n".join(dict.fromkeys(doubts)))
     for misfit in (
@@ -122,6 +124,29 @@ def _top_code(design: Design, frame: pd.DataFrame, data: pd.DataFrame) -> Iterat
             f"The file labels {first.name} = {top[0]:g} as {top[1]!r}. To read it so, write "
             f"censored({first.source}, {top[0]:g}) ~ ... To take it as exactly {top[0]:g}, pass "
             f"missing_values={ {first.name: []} }."
+        )
+
+
+def _pile_at_the_top(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[str]:
+    """Counts that stop at a value which many rows have. Ratings are left to `_ratings`."""
+    response = design.response
+    first = response.expressions[0]
+    if response.kind != "exact" or response.trials or _listed(design, first.name) == ():
+        return
+    values, counts = _tally(response.ranges(frame)[0], weights)
+    top, is_rating = int(values[-1]), suspects.are_ratings(values, counts)
+    if (
+        suspects.pile_at_the_top(values, counts)
+        and not is_rating
+        and top not in design.family.heaps
+    ):
+        ceiling = f"trials={top}" + (" in place of an exposure" if design.family.on_mean else "")
+        yield (
+            f"The counts of {first.name} pile up at their largest value: {counts[-1]:,.0f} of "
+            f"{counts.sum():,.0f} are {top}. If no count can be larger, pass {ceiling}, or use "
+            f'family="ordinal" for categories. If {top} stands for {top} or more, write '
+            f"censored({first.source}, {top}) ~ ... If larger counts can occur, pass "
+            f'family="{design.spec.family}".'
         )
 
 
@@ -228,7 +253,7 @@ def _ratings(design: Design, frame: pd.DataFrame, weights: Array) -> Iterator[st
     response = design.response
     first = response.expressions[0]
     plain = response.kind == "exact" and not response.smallest and _is_column(first)
-    if plain and not design.outcomes.ordinal:
+    if plain and not design.outcomes.ordinal and response.trials is None:
         values, counts = _tally(response.ranges(frame)[0], weights)
         if suspects.are_ratings(values, counts):
             yield (

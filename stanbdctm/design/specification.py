@@ -21,6 +21,7 @@ from stanbdctm.terms.bases import checked_maps
 from stanbdctm.terms.context import Pairs
 from stanbdctm.terms.kinds import GRAMMAR
 from stanbdctm.terms.offset import Exposure
+from stanbdctm.terms.trials import Trials
 
 _NOT_WITH_A_SURVEY = {
     "group terms": "the design's adjustment does not apply to group effects. Leave the group terms "
@@ -69,6 +70,7 @@ class Specification:
     scores: tuple[float, ...] | None = None
     inflation: str | None = None
     subset: str | None = None
+    trials: int | str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Specification":
@@ -92,6 +94,7 @@ class Specification:
         given["heaps"] = _heaps(given["heaps"])
         given["neighbours"] = checked_maps(given["neighbours"])
         given["scores"] = _scores(given.get("scores"))
+        given["trials"] = _trials(given["trials"])
         stated = [name for name, value in given.items() if _is_stated(value) and name != "link"]
         spec = cls(**_with_defaults(given))
 
@@ -109,9 +112,10 @@ class Specification:
     def _check_together(self, stated: Collection[str]) -> None:
         """Refuse the first pair of stated arguments or kinds of term that cannot go together."""
         family = self.family_class
+        defaults = _DEFAULTS | {"baseline_scale": _default_baseline_scale(self.trials)}
         for name in stated:
             # An argument at its default value does no harm. A search's candidate states them all.
-            if name not in family.options and getattr(self, name) != _DEFAULTS[name]:
+            if name not in family.options and getattr(self, name) != defaults[name]:
                 _refuse_elsewhere(name)
         special = [term for predictor in self.predictors().values() for term in predictor.special]
         used = {f"{name}=" for name in stated} | {term.kind.known_as for term in special}
@@ -154,8 +158,10 @@ class Specification:
         return logged[0] if len(logged) == 1 else None
 
     def further_formulas(self) -> dict[str, str]:
-        """The formulas beside the main one, by their arguments."""
+        """The formulas beside the main one, by their arguments. A column of trials is one."""
         formulas = {name: getattr(self, name) for name in FURTHER_FORMULAS}
+        if isinstance(self.trials, str):
+            formulas["trials"] = syntax.quoted(self.trials)
         return {name: formula for name, formula in formulas.items() if formula is not None}
 
     def predictors(self) -> dict[str, parse.RightSide]:
@@ -164,6 +170,10 @@ class Specification:
         if self.exposure is not None:
             parsed[MAIN].special.append(Exposure.of(self.exposure))
         for name, formula in self.further_formulas().items():
+            if name == "trials":
+                trials = Trials.of(formula, max(self.lowest, self.truncate))
+                parsed[name] = parse.RightSide(special=[trials])
+                continue
             parsed[name] = parse.parse_part(formula, name, GRAMMAR)
             if any(term.kind.acts != "adds" for term in parsed[name].special):
                 raise FormulaError(f"cs() belongs in the main formula, not in {name}=.")
@@ -209,7 +219,7 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     An exposure or an offset asks for effects on the log of the mean. The negative binomial gives
     those more reliably than a learned shape, so it is their family unless it cannot be.
     """
-    if str(given["family"]).lower() in ("binomial", "bernoulli", "cumulative"):  # Other packages'.
+    if str(given["family"]).lower() in ("bernoulli", "cumulative"):  # Other packages' names.
         raise InputError(
             f"family cannot be {given['family']!r}. For two or more ordered categories, such as no "
             'and yes, use family="ordinal".'
@@ -224,10 +234,12 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     family, effects, exposed = given["family"], given["effects"], given["exposure"] is not None
     if family is not None:
         one_of(family, FAMILIES, "family")
+    trials = given["trials"]
+    family = _family_for_trials(family, trials, on_mean=exposed or effects == "mean")
     terms = {term.kind.known_as for term in parse.parse(given["formula"], GRAMMAR)[1].special}
     by_effects = FAMILIES[family or "count"]
     if effects is None:
-        on_mean = exposed or ("offset()" in terms and "mean" in by_effects)
+        on_mean = exposed or ("offset()" in terms and "mean" in by_effects and not trials)
         effects = "mean" if on_mean else next(iter(by_effects))
     one_of(effects, ("link", "mean"), "effects")
     if effects == "link" and exposed:
@@ -240,8 +252,48 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
         fixed_shape = effects == "mean" and "cs()" not in terms and not _states_a_shape(given)
         family = "negbinomial" if fixed_shape else "count"
     link = _link(given["link"], FAMILIES[family][effects], given["priors"] == "paper")
-    unstated = {n: _DEFAULTS[n] for n in ("baseline_k", "baseline_scale") if given[n] is None}
+    baseline = {
+        "baseline_k": _DEFAULTS["baseline_k"],
+        "baseline_scale": _default_baseline_scale(trials),
+    }
+    unstated = {name: value for name, value in baseline.items() if given[name] is None}
     return given | unstated | {"family": family, "effects": effects, "link": link}
+
+
+def _family_for_trials(family: str | None, trials: int | str | None, on_mean: bool) -> str | None:
+    """The stated family if it suits `trials=`, or the default that follows from that argument."""
+    if trials is None:
+        if family in ("binomial", "betabinomial"):
+            raise InputError(
+                f'family="{family}" needs trials=, a number or the name of a column. For two or '
+                'more ordered categories, such as no and yes, use family="ordinal".'
+            )
+        return family
+    if on_mean:
+        raise InputError(
+            'trials= does not go with exposure= or effects="mean": a mean that has a ceiling '
+            "cannot grow in proportion. Keep one."
+        )
+    if isinstance(trials, str) and family == "count":
+        raise InputError(
+            'family="count" learns one shape for all rows, so its trials= is one number. For a '
+            'column, use family="betabinomial" or "binomial".'
+        )
+    return family or ("betabinomial" if isinstance(trials, str) else "count")
+
+
+def _default_baseline_scale(trials: int | str | None) -> str:
+    """Counts with a ceiling can have as much detail near it as near zero."""
+    return "log" if trials is None else "identity"
+
+
+def _trials(given: Any) -> int | str | None:
+    if given is None or isinstance(given, str):
+        return given
+    if not isinstance(given, Real):
+        raise InputError("trials= is a whole number, or the name of a column.")
+    whole = int(given) if isinstance(given, float) and given.is_integer() else given
+    return whole_number(whole, "trials", 1, arguments.TRIALS.most)
 
 
 def _states_a_shape(given: dict[str, Any]) -> bool:
@@ -267,7 +319,7 @@ def _link(given: Any, family: type[Family], paper: bool) -> str:
             'link="log" is for family="poisson" or "negbinomial". For terms that act on the log of '
             'the mean in a count\'s transformation model, use effects="mean".'
         )
-    one_of(given, LINKS, "link")
+    one_of(given, family.links if "link" in family.options else LINKS, "link")
     if given != _DEFAULTS["link"]:
         _refuse_elsewhere("link")
     return family.links[0]

@@ -4,13 +4,21 @@ a(y) is a cubic B-spline basis in log(1 + y) or in y. Gap k is spacing[k] exp(lo
 where w is a random walk with a learned sd. So the prior is centred on a straight line.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws, cached_property
-from stanbdctm.families.family import COUNT_OPTIONS, Sample, Setting, learn_heaps
+from stanbdctm.families.family import (
+    COUNT_OPTIONS,
+    Probabilities,
+    Sample,
+    Setting,
+    Values,
+    learn_heaps,
+)
 from stanbdctm.families.links import LINKS
 from stanbdctm.families.response import Counts
 from stanbdctm.families.transformation import Transformation
@@ -35,20 +43,47 @@ sd grew many times over, which would leave the rest of the baseline without a pr
 
 
 @dataclass(frozen=True)
+class Capped(Probabilities):
+    """The distribution of min(Y, highest), where Y has the distribution `inner`."""
+
+    inner: Probabilities
+    highest: float
+
+    def log_above(self, y: Array) -> Array:
+        return np.where(y < self.highest, self.inner.log_above(y), -np.inf)
+
+    def above(self, y: Array) -> Array:
+        return np.where(y < self.highest, self.inner.above(y), 0)
+
+    def below(self, y: Array) -> Array:
+        return np.where(y < self.highest, self.inner.below(y), 1)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        log = self.inner.log_between(low, np.where(high < self.highest, high, np.inf))
+        return np.where(low[:, None] <= self.highest, log, -np.inf)
+
+    def h(self, y: Array) -> Array | None:
+        return self.inner.h(y)
+
+    def floor_ratios(self) -> Array | None:
+        return self.inner.floor_ratios()
+
+
+@dataclass(frozen=True)
 class Count(Transformation):
     """A monotone cubic P-spline over the counts `first` to `last`.
 
     Below `first` it is linear on its own scale. Above `last` it goes on rising by its last step
     for each further count, so the tail is geometric or lighter and the mean is finite. Each of
     `heaps` has one more gap, just below it. `row_shares` are the shares of the rows that each
-    gap affects.
+    gap affects. With `trials=`, that count takes all the probability from there on.
     """
 
     name = "count"
     title = "count transformation model"
     outcomes = Counts
     links = tuple(dict.fromkeys(["learned", *LINKS]))
-    options = (*COUNT_OPTIONS, "link", "scale", "hurdle", "baseline_k", "baseline_scale")
+    options = (*COUNT_OPTIONS, "link", "scale", "hurdle", "baseline_k", "baseline_scale", "trials")
     continuous = True
     tail_power = 1.0
     first: int
@@ -71,7 +106,10 @@ class Count(Transformation):
         log, paper = sample.spec.baseline_scale == "log", training.priors.paper
         saturated = last - first + 3  # This many B-splines have a knot at every count.
         size = min(sample.spec.baseline_k, max(4, saturated - paper))
-        knots = _knots(np.union1d(counts, [last]), size, log, apart=not paper)
+        if sample.response.outcomes.bounded and not log:
+            knots = _knots_close_at_the_ends(first, last, size)
+        else:
+            knots = _knots(np.union1d(counts, [last]), size, log, apart=not paper)
         span = knots[-bases.DEGREE - 1] - knots[bases.DEGREE]
         rows_by_gap = (
             weights @ _slopes(knots, _scaled(counts, log)) * bases.straight_steps(knots) * span
@@ -167,6 +205,13 @@ class Count(Transformation):
         start, stop = np.log1p([self.first, self.last])
         return np.unique(np.round(np.expm1(np.linspace(start, stop, points))))
 
+    def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
+        at, bounded = super().probabilities(setting, draws), setting.response.outcomes.bounded
+        return (lambda values: Capped(at(values), setting.highest)) if bounded else at
+
+    def stan_data(self, setting: Setting, low: Array, high: Array) -> dict[str, Any]:
+        return super().stan_data(setting, low, high) | setting.ceiling_data()
+
     def baseline_parameters(self) -> list[Parameter]:
         bends_sd, bends = self.penalty.parameters()
         parameters = [
@@ -243,11 +288,22 @@ def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:
     return bases.padded_knots(inner)
 
 
+def _knots_close_at_the_ends(first: int, last: int, size: int) -> Array:
+    """Knots spaced by a cosine, and at least a count apart: h bends most near 0 and near n."""
+    places = np.arange(size - 2)
+    inner = first + (last - first) * (1 - np.cos(np.pi * places / places[-1])) / 2
+    return bases.padded_knots(np.clip(inner, first + places, last - places[::-1]))
+
+
 def _end_steps(sample: Sample, first: int, last: int) -> Array:
-    """The walk's first and last step, which grow with the rows that pile up at each end."""
+    """The walk's first and last step, which grow with the rows that pile up at each end.
+
+    Counts out of n turn h as sharply just inside their own two ends.
+    """
     exact, weights = sample.low == sample.high, sample.weights
-    floor = weights[exact & (sample.low == first + 1)].sum() * (sample.low.min() > first)
-    ceiling = weights[exact & (sample.low == last)].sum() * (sample.high.max() == last)
+    bounded = sample.response.outcomes.bounded
+    floor = weights[exact & (sample.low == first + 1)].sum() * (bounded or sample.low.min() > first)
+    ceiling = weights[exact & (sample.low == last)].sum() * (bounded or sample.high.max() == last)
     return np.clip(np.array([floor, ceiling]) / _FULL_PILE, END_STEP, 1)
 
 

@@ -66,6 +66,11 @@ class Sample:
         """The log of the responses' mean."""
         return float(np.log(np.average(self.low, weights=self.weights)))
 
+    @property
+    def largest(self) -> int:
+        """The largest outcome that a row names."""
+        return int(max(self.low.max(), self.high[np.isfinite(self.high)].max(initial=0)))
+
     def require_zeros(self, what: str, argument: str) -> None:
         """Refuse a model of the zeros where it has nothing to explain."""
         name = self.response.name
@@ -98,6 +103,15 @@ class Setting:
     def intervals(self) -> bool:
         """Whether a row's response can be a bracket of several outcomes."""
         return self.response.kind == "interval"
+
+    @property
+    def highest(self) -> float:
+        """The last outcome, where all rows have the same, or infinity."""
+        return self.response.outcomes.highest
+
+    def ceiling_data(self) -> dict[str, int]:
+        """Stan's data for a number in `trials=`."""
+        return {"trials": self.response.trials} if isinstance(self.response.trials, int) else {}
 
     def terms(self, name: str) -> tuple[Term, ...]:
         """A predictor's terms, or none if the model lacks it."""
@@ -261,6 +275,11 @@ class Family(ABC):
 
     # Its results
 
+    @classmethod
+    def unit(cls, link: str) -> str:
+        """What the main formula's terms add up to."""
+        return "log mean" if cls.on_mean else "h"
+
     @abstractmethod
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Reported]) -> list[Reported]:
         """Its own rows of the summary. It may amend `rows`, which are the main formula's."""
@@ -354,6 +373,11 @@ def learn_heaps(
         raise InputError(
             f"heaps= lists {some(low)}, but in this model a heap must lie above {first}. "
             "For excess zeros, use inflation=."
+        )
+    if high := [count for count in heaps if count >= sample.response.outcomes.highest]:
+        raise InputError(
+            f"heaps= lists {some(high)}, but a heap must lie below trials={sample.spec.trials}. "
+            "A pile at the ceiling itself needs none."
         )
     prior = training.prior("heaps", role)
     if not heaps:

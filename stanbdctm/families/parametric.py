@@ -18,6 +18,7 @@ from stanbdctm.families.family import (
     COUNT_OPTIONS,
     MAIN,
     UNREAD,
+    Family,
     OnTheMean,
     Predictor,
     Probabilities,
@@ -31,12 +32,12 @@ from stanbdctm.priors.book import FLAT, Prior
 from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import Training
 
-_LONGEST_WALK = 60
-"""To walk over this many counts costs about as much as one value of a tail function."""
-
 
 class ClosedForm(Probabilities):
     """Probabilities from formulas for the mass and for each tail, at some log means."""
+
+    longest_walk: float = 60
+    """To walk over this many counts costs about as much as one value of a tail function."""
 
     def __init__(self, log_mean: Array) -> None:
         self.log_mean = np.clip(log_mean, -700, 700)  # The mean stays finite and positive.
@@ -65,7 +66,7 @@ class ClosedForm(Probabilities):
         steps = y.item() - self._count
         if not y.item():
             self._mass, self._above = np.exp(self._log_zero), -np.expm1(self._log_zero)
-        elif 0 <= steps <= _LONGEST_WALK and steps % 1 == 0:
+        elif 0 <= steps <= self.longest_walk and steps % 1 == 0:
             self._walk(int(steps))
         else:
             self._mass, self._above = np.ones(0), self.upper_tail(y)
@@ -172,56 +173,28 @@ EXACT, POSITIVE, RANGE = 1, 2, 3
 """The kinds of row: one count, any count but zero, and any other range."""
 
 
-@dataclass(frozen=True)
-class Poisson(OnTheMean):
-    """Counts with the log link. The mean is that of the count before any part changes it."""
+class FixedShape(Family):
+    """Counts whose mass has a formula."""
 
-    name = "poisson"
-    template = "parametric"
-    title = "Poisson regression"
     outcomes = Counts
-    links = ("log",)
-    options = COUNT_OPTIONS
-    refused = {
-        "cs()": 'it has no thresholds for an effect to differ by. Use family="count", or for a '
-        'spread that differs, family="negbinomial" with scale='
-    }
     row_kinds = ("exact", "positive", "range")
     learns_shape = False
     first = 0
-    last: int
-    log_mean: float
-    intercept_prior: Prior
-    _: KW_ONLY
-    prior_on_rate: bool = False
-    heaps: tuple[int, ...] = ()
-    has_intercept: bool = True
+    has_intercept: bool
 
     @classmethod
-    def learn(cls, sample: Sample, training: Training) -> Self:
+    def check_sums(cls, sample: Sample, advice: str) -> None:
+        """Refuse ranges that need too many masses."""
         low, high, smallest = sample.low, sample.high, sample.response.smallest
         ranges = cls._kind(low, high, sample.spec.lowest) == RANGE
+        ranges &= low < sample.response.outcomes.highest
         masses = np.sum(_sum_lengths(low[ranges], high[ranges]))
         masses += smallest * len(low) if smallest > 1 else 0
-        advice = 'family="count" takes censored and truncated counts of any size.'
         arguments.SUMMED_COUNTS.check(masses, f"The ranges of {sample.response.name}", advice)
-        intercept_prior = cls.learn_intercept_prior(training) if training.intercept else FLAT
-        return cls(
-            int(max(low.max(), high[np.isfinite(high)].max(initial=0))),
-            sample.log_mean if training.intercept else 0.0,
-            intercept_prior,
-            *cls._more_priors(training),
-            prior_on_rate=training.replaced("log rate"),
-            heaps=learn_heaps(sample, smallest, training, "heap factor")[0],
-            has_intercept=training.intercept,
-        )
 
     @classmethod
     def _more_priors(cls, training: Training) -> tuple[Prior, ...]:
         return ()
-
-    def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
-        return lambda values: PoissonCounts(self.log_means(draws, values.sums[MAIN]))
 
     def steep_baseline(self, setting: Setting, draws: Draws, counts: Array) -> Array:
         return 1.5 * np.sqrt(counts)
@@ -249,12 +222,54 @@ class Poisson(OnTheMean):
         summed = np.arange(starts[-1]) + np.repeat(first_counts - starts[:-1], lengths)
         # Bundles list each y - 1 too, and `read_draws` compares an edited one's list with this.
         counts = np.unique(np.concatenate([low, np.maximum(low - 1, 0), summed])).astype(int)
-        data = {"log_mean": self.log_mean, "J": len(counts), "count": counts}
+        data: dict[str, Any] = {"J": len(counts), "count": counts}
         if len(rows):
             data["S"], data["sum_start"] = len(summed), starts + 1
             data["summed_row"] = np.repeat(rows, lengths) + 1
             data["summed_at"] = np.searchsorted(counts, summed) + 1
         return data
+
+
+@dataclass(frozen=True)
+class Poisson(FixedShape, OnTheMean):
+    """Counts with the log link. The mean is that of the count before any part changes it."""
+
+    name = "poisson"
+    template = "parametric"
+    title = "Poisson regression"
+    links = ("log",)
+    options = COUNT_OPTIONS
+    refused = {
+        "cs()": 'it has no thresholds for an effect to differ by. Use family="count", or for a '
+        'spread that differs, family="negbinomial" with scale='
+    }
+    last: int
+    log_mean: float
+    intercept_prior: Prior
+    _: KW_ONLY
+    prior_on_rate: bool = False
+    heaps: tuple[int, ...] = ()
+    has_intercept: bool = True
+
+    @classmethod
+    def learn(cls, sample: Sample, training: Training) -> Self:
+        cls.check_sums(sample, 'family="count" takes censored and truncated counts of any size.')
+        intercept_prior = cls.learn_intercept_prior(training) if training.intercept else FLAT
+        return cls(
+            sample.largest,
+            sample.log_mean if training.intercept else 0.0,
+            intercept_prior,
+            *cls._more_priors(training),
+            prior_on_rate=training.replaced("log rate"),
+            heaps=learn_heaps(sample, sample.response.smallest, training, "heap factor")[0],
+            has_intercept=training.intercept,
+        )
+
+    def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
+        return lambda values: PoissonCounts(self.log_means(draws, values.sums[MAIN]))
+
+    def stan_data(self, setting: Setting, low: Array, high: Array) -> dict[str, Any]:
+        return {"log_mean": self.log_mean, **super().stan_data(setting, low, high)}
 
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Reported]) -> list[Reported]:
         return [self.log_rate(setting, draws)] if self.has_intercept else []
@@ -279,9 +294,8 @@ class NegativeBinomial(Poisson):
 
     def probabilities(self, setting: Setting, draws: Draws) -> Callable[[Values], Probabilities]:
         def at(values: Values) -> Probabilities:
-            dispersion = draws["dispersion"] * np.exp(np.minimum(values.sums.get("scale", 0), 100))
-            size = 1 / (dispersion**2 + 1e-7)  # Bounded, as in the template.
-            return NegativeBinomialCounts(self.log_means(draws, values.sums[MAIN]), size)
+            log_means = self.log_means(draws, values.sums[MAIN])
+            return NegativeBinomialCounts(log_means, precision(draws, values))
 
         return at
 
@@ -296,6 +310,12 @@ class NegativeBinomial(Poisson):
     def reported(self, setting: Setting, draws: Draws, rows: dict[str, Reported]) -> list[Reported]:
         dispersion = Reported("dispersion", "dispersion", "none", draws["dispersion"])
         return [*super().reported(setting, draws, rows), dispersion]
+
+
+def precision(draws: Draws, values: Values) -> Array:
+    """1 / dispersion^2, with the terms of `scale=`. It is bounded, as in the template."""
+    dispersion = draws["dispersion"] * np.exp(np.minimum(values.sums.get("scale", 0), 100))
+    return np.asarray(1 / (dispersion**2 + 1e-7))
 
 
 def _sum_lengths(low: Array, high: Array) -> Array:

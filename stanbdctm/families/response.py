@@ -23,6 +23,7 @@ from stanbdctm.formula import syntax
 from stanbdctm.formula.expression import Expression
 from stanbdctm.formula.parse import Outcome
 from stanbdctm.terms.context import Training
+from stanbdctm.terms.trials import trials_in
 
 Levels = tuple[table.Label, ...]
 
@@ -87,12 +88,15 @@ class Outcomes(ABC):
         """The last outcome of a table, given the user's `max_count`."""
 
 
+@dataclass(frozen=True)
 class Counts(Outcomes):
-    """0, 1, 2, ..., each its own number."""
+    """0, 1, 2, ..., each its own number, up to any `ceiling` that all rows share."""
+
+    ceiling: float = np.inf
 
     @property
     def highest(self) -> float:
-        return np.inf
+        return float(self.ceiling)
 
     def numbered(self, values: Any, name: str, index: pd.Index, open_end: bool = False) -> Array:
         if dates.kind_of(values) == dates.DATE:
@@ -248,7 +252,10 @@ def _simplest(label: table.Label, value: float) -> table.Label:
 
 @dataclass(frozen=True)
 class Response:
-    """How to read the response. Its `kind` is exact, censored or interval. Counts lack `levels`."""
+    """How to read the response. Its `kind` is exact, censored or interval. Counts lack `levels`.
+
+    `trials` is the largest count that can occur, or the name of a column that has each row's.
+    """
 
     kind: str
     expressions: tuple[Expression, ...]
@@ -256,6 +263,7 @@ class Response:
     top_code: table.Label | None = None
     smallest: int = 0
     scores: tuple[float, ...] | None = None
+    trials: int | str | None = None
 
     @classmethod
     def learn(
@@ -266,6 +274,7 @@ class Response:
         levels: Sequence[Any] | None,
         smallest: int,
         scores: tuple[float, ...] | None = None,
+        trials: int | str | None = None,
     ) -> "Response":
         """Settle the categories and their order."""
         sources, top_code = list(outcome.expressions), None
@@ -282,7 +291,7 @@ class Response:
                     f"A model has one response, and {source} names several. Fit a model to each. "
                     f"If their sum is meant, write I({source})."
                 )
-        return cls(outcome.kind, expressions, ordered, top_code, smallest, scores)
+        return cls(outcome.kind, expressions, ordered, top_code, smallest, scores, trials)
 
     def __post_init__(self) -> None:
         levels = self.levels or ()
@@ -295,7 +304,19 @@ class Response:
     @cached_property
     def outcomes(self) -> Outcomes:
         """The values that the response can take."""
-        return Counts() if self.levels is None else Categories(self.levels, self.scores)
+        if self.levels is not None:
+            return Categories(self.levels, self.scores)
+        return Counts(self.trials) if isinstance(self.trials, int) else Counts()
+
+    def ceilings(self, frame: pd.DataFrame) -> Array | float:
+        """The last outcome that each row can have, or infinity."""
+        if isinstance(self.trials, str):
+            return trials_in(frame, self.trials)
+        return self.outcomes.highest
+
+    def largest(self, frame: pd.DataFrame, seen: int) -> int:
+        """The last outcome that any of these rows can have, or else the largest count `seen`."""
+        return seen if self.trials is None else int(np.max(self.ceilings(frame)))
 
     @property
     def name(self) -> str:
@@ -320,13 +341,16 @@ class Response:
         return "|".join(map(table.text, self.outcomes.labels([cut, cut + 1])))
 
     def ranges(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Each row's lowest and highest outcome. The top category and "or more" end at infinity."""
+        """Each row's lowest and highest outcome. The last outcome and "or more" end at infinity."""
         first, last = self.expressions[0], self.expressions[-1]
         numbered = self.outcomes.numbered
         low = high = numbered(first.labels(frame), first.source, frame.index)
+        ceilings = self.ceilings(frame)
+        _refuse(low > ceilings, f"{first.source} is above trials={self.trials!r}", frame.index)
         if self.kind == "interval":
             high = numbered(last.labels(frame), last.source, frame.index, open_end=True)
             _refuse(low > high, f"{first.source} is above {last.source}", frame.index)
+            high = np.where(np.isinf(high), high, np.minimum(high, ceilings))
             low = np.where(high >= self.smallest, np.maximum(low, self.smallest), low)
         elif self.top_code is not None:
             low, high = np.minimum(low, self.top), np.where(low >= self.top, np.inf, high)

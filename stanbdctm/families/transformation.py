@@ -284,6 +284,8 @@ class Transformation(Family):
                 "hurdle: intercept", "h(1) - h(0) at average covariates"
             )
         shifted = bool(training.predictor.linear or training.predictor.special)
+        if (specific or sample.spec.scale) and not training.replaced(BEND.labels[0]):
+            shifted = False  # Those let the spread follow the covariates, as a bend would.
         for parameter in cls._link_parameters(sample.spec.link, shifted):
             for_counts = parameter.name == "skew" and cls.continuous
             training.prior(parameter.labels[0], "count skew" if for_counts else parameter.name)

@@ -210,7 +210,7 @@ def _bar_cuts(response: Response, rows: Observations, max_count: int | None) -> 
         last = rows.low[rows.low <= fence].max() + (fence < last)
         # Bars of several counts would hide the zeros and any heap.
         last = min(last, first + MOST_BARS) if most < first + MOST_BARS else last
-    last = max(min(last, response.top), response.smallest + 1)
+    last = max(min(last, response.top, response.outcomes.highest), response.smallest + 1)
     first = first if first < last else response.smallest
     if last - first <= MOST_BARS:
         return np.arange(first, float(last))

@@ -265,7 +265,7 @@ def _given_cuts(design: Design, cuts: Any) -> Array:
     numbers = np.unique(design.outcomes.numbered(labels, "cuts", pd.RangeIndex(len(labels))))
     if numbers[0] < response.smallest:
         raise InputError(f"cuts= has a count below truncate={response.smallest}.")
-    if numbers[-1] == design.outcomes.highest:
+    if numbers[-1] >= design.outcomes.highest:
         last = design.outcomes.labels(numbers[-1:])[0]
         raise InputError(f"Nothing lies above {last!r}. Leave it out of cuts=.")
     return numbers

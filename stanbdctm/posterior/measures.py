@@ -58,7 +58,8 @@ Compute = Callable[[Distribution], Array]
 class Summation:
     """Outcomes and weights such that sum(weights * f(outcomes)) sums a smooth f over outcomes.
 
-    `ends_run` marks the last of each run's points. Categories are taken one by one.
+    `ends_run` marks the last of each run's points. Categories are taken one by one, and so are
+    binomial counts, whose spread can be narrow anywhere.
     """
 
     outcomes: Array
@@ -69,8 +70,10 @@ class Summation:
     def of(cls, posterior: Posterior, breaks: Array | None = None) -> "Summation":
         """`breaks` are counts at which f may jump, so that a run must start there."""
         design = posterior.design
-        if design.outcomes.bounded:
-            return cls(*run_rule(np.arange(design.outcomes.highest + 1)))
+        highest = design.outcomes.highest
+        if design.outcomes.ordinal or _is_binomial(design):
+            outcomes = np.arange(min(highest, arguments.TRIALS.most), dtype=float)
+            return cls(outcomes, np.ones(len(outcomes)), np.full(len(outcomes), True))
         family, smallest = design.family, design.response.smallest
         finer = _FINER if design.scale or design.shape else 1
         # The guide is evaluated closely from 0 to the last training count, and at the next.
@@ -83,12 +86,13 @@ class Summation:
                 *_runs_among_the_data(counts, guide, max(family.first, smallest)),
                 *_runs_in_the_tail(family.last, guide[-1] - guide[-2], _TAIL_GROWTH / finer),
                 smallest,
+                highest - 1,
                 *range(0 if family.learns_shape else WALKED),
                 *family.heaps,
                 *([] if breaks is None else breaks),
             ]
         )
-        return cls(*run_rule(np.unique(starts[np.isfinite(starts)])))
+        return cls(*run_rule(np.unique(np.minimum(starts[np.isfinite(starts)], highest))))
 
     def survival(
         self, block: Distribution, negligible: float = NEGLIGIBLE
@@ -100,6 +104,10 @@ class Summation:
             # To look costs a pass over the block, so every other chance is skipped.
             if self.ends_run[i] and i % 2 and above.mean(axis=1).max() < negligible:
                 return
+
+
+def _is_binomial(design: Design) -> bool:
+    return design.response.trials is not None and not design.family.learns_shape
 
 
 def _runs_among_the_data(counts: Array, guide: Array, first: int) -> list[float]:
@@ -150,9 +158,11 @@ class Measure:
             steps = 0 if design.outcomes.bounded else int(np.clip(10 * (high - low), 0, 3000))
             far = np.linspace(low, high, steps) ** 2
             thresholds = np.unique(np.floor([*_finer_summation(posterior).outcomes, *far]))
+            if _is_binomial(design):  # Its sum goes on to the most trials that any row may have.
+                thresholds = thresholds[thresholds <= 4 * largest_count + WALKED]
             return cls(partial(_survival, thresholds), pd.Index(thresholds))
         if of == "probability" and at is None:
-            last = design.outcomes.last_listed(None, largest_count)
+            last = int(design.outcomes.highest if design.outcomes.bounded else largest_count)
             labels = design.outcomes.labels(range(last + 1))
             return cls(partial(_probabilities, last), pd.Index(labels, name=design.response.name))
         by_threshold = of == "exceedance" or (of in _LINKS and not design.only_shifts)
@@ -280,7 +290,7 @@ def _last_not_above(outcomes: Outcomes, at: Any) -> float:
     """The number of the last outcome up to `at`, which may lie between outcomes, or -1."""
     if isinstance(at, Real):
         value = float(at)
-        if not outcomes.bounded:
+        if not outcomes.ordinal:
             return max(float(np.floor(value)), -1.0)
         labels: Any = outcomes.labels(range(int(outcomes.highest) + 1))
         if all(isinstance(label, Real) for label in labels) and labels == sorted(labels):
@@ -292,7 +302,7 @@ def _outcome(outcomes: Outcomes, at: Any) -> float:
     try:
         return outcomes.number(at, "at")
     except InputError:
-        if outcomes.bounded:
+        if outcomes.ordinal:
             labels = outcomes.labels(range(int(outcomes.highest) + 1))
             problem = f"is not among the levels.{suggest(at, labels)}"
         else:
@@ -342,7 +352,7 @@ def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any
             f"With truncate=, the link gives no {of} for the counts that can occur. "
             'Use of="exceedance".'
         )
-    if at is None and not design.only_shifts:
+    if at is None and design.transformation and not design.only_shifts:
         raise InputError(f"In this model the {of} differs by threshold. Choose one with at=.")
     threshold = 0.0 if at is None else _last_not_above(design.outcomes, at)
     if threshold >= design.outcomes.highest:
@@ -357,7 +367,8 @@ def _log_odds_or_hazard(design: Design, links: tuple[str, ...], of: str, at: Any
             raise InputError(
                 f"There is no {of} here, because the distribution is not the link of one "
                 "transformation, as in a parametric or two-part model or with "
-                'groups="average". Use of="marginal_odds_ratio", "exceedance" or "mean_ratio".'
+                'groups="average". Use of="marginal_odds_ratio", "exceedance" or "mean_ratio", or '
+                "fit.ratios() for the ratios that the coefficients stand for."
             )
         return sign * h
 

@@ -152,8 +152,8 @@ class Predictive:
     def pmf(self, max_count: int | None = None) -> pd.DataFrame:
         """P(Y = y), with a column for each outcome.
 
-        Counts run to `max_count`, by default the largest in training, so their rows sum to one
-        less the probability of anything larger.
+        Counts run to `max_count`, by default the most trials or else the largest in training, so
+        their rows sum to one less the probability of anything larger.
         """
         return self._table(max_count, differences=True)
 

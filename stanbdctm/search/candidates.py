@@ -13,7 +13,12 @@ from stanbdctm.errors import InputError
 from stanbdctm.families.family import find_heaps
 from stanbdctm.records import Prepared
 
-_PARAMETRIC = {"negbinomial": "negative binomial", "poisson": "Poisson"}
+_PARAMETRIC = {
+    "negbinomial": "negative binomial",
+    "poisson": "Poisson",
+    "betabinomial": "beta-binomial",
+    "binomial": "binomial",
+}
 
 _MOST_CATEGORIES = 12
 _FEWEST_ZEROS = 5
@@ -191,7 +196,9 @@ class Choices:
         first = max(int(low.min()) - 1, 1)
         return {
             "baseline_k": sizes,
-            "baseline_scale": [even] if distinct > 8 else [],
+            "baseline_scale": [even]
+            if distinct > 8 and design.spec.baseline_scale == "log"
+            else [],
             "zero": [zero] if enough_zeros else [],
             "inflation": [inflation] if enough_zeros else [],
             "heaps": [heaps] if find_heaps(low[exact], weights[exact], first) else [],

@@ -154,8 +154,9 @@ class RowQuantities:
     def add_new(self, new: Any, max_count: int | None, new_groups: str) -> None:
         """The probability of each outcome in each row of `new`."""
         one_of(new_groups, ("error", "zero", "fresh"), "In a bundle, new_groups")
-        design, largest = self.model.design, self.model.problem.rows.largest
+        design = self.model.design
         frame, inputs = design.read(new, new_groups)
+        largest = design.response.largest(frame, self.model.problem.rows.largest)
         last = design.outcomes.last_listed(max_count, largest, design.response.smallest)
         TABLE_CELLS.check((last + 1) * len(frame), "new_prob", "Pass a smaller max_count.")
         self.outline = replace(self.outline, new_groups=new_groups)
@@ -277,8 +278,8 @@ def write_plain_bundle(
     """Write the files, all of them or none. One `data.json` serves both programs."""
     design, plain = model.design, model.plain
     smallest = design.response.smallest
-    largest = min(model.problem.rows.largest, smallest + MOST_OUTCOMES)
-    last = design.outcomes.last_listed(max_count, largest, smallest)
+    largest = design.response.largest(plain.frame, model.problem.rows.largest)
+    last = design.outcomes.last_listed(max_count, min(largest, smallest + MOST_OUTCOMES), smallest)
     predicting = replace(outline, outcomes=last + 1, log_likelihood=False, replicates=True)
     tables = {
         "labels.csv": labels(model.problem).replace({"stan": plain.renamed()}),

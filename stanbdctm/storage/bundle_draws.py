@@ -206,7 +206,9 @@ def _rounding(values: Array, digits: int) -> Array:
 
 
 _LINK = re.compile(r"where F is (.+) and$", re.MULTILINE)
-_IN_USERS_UNITS = re.compile(r"(threshold|\w*beta|\w+_beta_sd)\[\d+\]|log_rate|zero_log_odds")
+_IN_USERS_UNITS = re.compile(
+    r"(threshold|\w*beta|\w+_beta_sd)\[\d+\]|log_rate|zero_log_odds|intercept_at_zero"
+)
 
 
 def check_edited(

@@ -183,7 +183,8 @@ def _check_outcomes(design: Design) -> None:
     matches = type(baseline) is family and isinstance(outcomes, family.outcomes)
     _require(matches, "the baseline is of another family")
     _require(design.response.smallest == design.spec.truncate, "the truncation is in doubt")
-    if outcomes.bounded:
+    _require(design.response.trials == design.spec.trials, "the trials are in doubt")
+    if outcomes.ordinal:
         arguments.CATEGORIES.check(outcomes.highest + 1, "the response")
         matches = baseline.last == outcomes.highest - 1
         _require(matches, "the thresholds do not match the categories")

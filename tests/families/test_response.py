@@ -129,7 +129,7 @@ def test_two_categories_fit(latent):
 @pytest.mark.parametrize("cuts", [[0.5], [-0.5, 1.5]], ids=["0 and 1", "0, 1 and 2"])
 @pytest.mark.slow
 def test_the_smallest_counts_fit(latent, cuts):
-    model = Model("y ~ x", latent.assign(y=np.digitize(latent["u"], cuts)))
+    model = Model("y ~ x", latent.assign(y=np.digitize(latent["u"], cuts)), "count")
     fits_well(model, range(len(cuts)), expit(cuts))
 
 

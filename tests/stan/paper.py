@@ -96,7 +96,8 @@ def outcome_range(model, row):
     else:
         low = number(row[names[1]])
         high = np.inf if row[names[2]] else low
-    last = levels is not None and high == len(levels) - 1
+    trials = record_of(model).design.spec.trials
+    last = high == len(levels) - 1 if levels else isinstance(trials, int) and high >= trials
     return max(low, record_of(model).design.spec.truncate), np.inf if last else high
 
 
@@ -173,18 +174,24 @@ class Terms:
 
 
 class Parametric(Terms):
-    """The Poisson or the negative binomial, as one long table of probabilities."""
+    """One of SciPy's distributions, as one long table of probabilities."""
+
+    def base_masses(self, row):
+        dispersion = self.theta.get("dispersion", 0) * np.exp(self.total(self.design.scale, row))
+        counts, size = np.arange(1500), 1 / (dispersion**2 + 1e-7)
+        if self.spec.trials is None:
+            mean, poisson = np.exp(self.log_mean(row)), self.spec.family == "poisson"
+            base = stats.poisson(mean) if poisson else stats.nbinom(size, size / (size + mean))
+            return np.append(base.pmf(counts), base.sf(counts[-1]))
+        n, link = row.get(self.spec.trials, self.spec.trials), LINKS[self.spec.link]
+        u = self.theta["intercept"] + self.total(self.design.shift, row)
+        if self.spec.family == "binomial":
+            return stats.binom.pmf(counts, n, link.cdf(u))
+        return stats.betabinom.pmf(counts, n, size * link.cdf(u), size * link.sf(u))
 
     def masses(self, row):
         """P(Y = y) for y from 0 on. The last entry holds all the larger counts too."""
-        counts, mean = np.arange(1500), np.exp(self.log_mean(row))
-        if self.spec.family == "poisson":
-            base = stats.poisson(mean)
-        else:
-            dispersion = self.theta["dispersion"] * np.exp(self.total(self.design.scale, row))
-            size = 1 / (dispersion**2 + 1e-7)
-            base = stats.nbinom(size, size / (size + mean))
-        masses = np.append(base.pmf(counts), base.sf(counts[-1]))
+        masses = self.base_masses(row)
         masses[list(self.baseline.heaps)] *= np.exp(self.theta.get("heap", []))
         masses[: max(self.spec.truncate, self.spec.zero is not None)] = 0
         masses /= masses.sum()
@@ -306,7 +313,7 @@ class Paper(Terms):
     def shift(self, row):
         """The terms' sum, which a learned link bends."""
         eta = self.total(self.design.shift, row)
-        if self.spec.link == "learned" and self.design.shift:
+        if "bend" in self.theta:
             return eta + np.tanh(self.theta["bend"]) * (np.sqrt(9 + eta**2) - 3)
         return eta
 
@@ -374,7 +381,11 @@ class Paper(Terms):
         if self.spec.inflation is not None:
             log = special.log_expit(self.log_odds("inflation", row)) + log
         above = np.exp(np.minimum(log - self.log_range(self.spec.truncate, np.inf, row), 0))
-        return above if self.counts else np.append(above, 0)
+        return (
+            above * (outcomes < (self.spec.trials or np.inf))
+            if self.counts
+            else np.append(above, 0)
+        )
 
 
 class Sequential(Paper):
