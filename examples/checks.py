@@ -100,6 +100,7 @@ def with_fault(fault: str, rows: int, random: np.random.Generator) -> Model:
         return Model("y ~ arm", frame.assign(y=y), exposure="t")
     elif fault == "ceiling":
         y = random.binomial(32, 1 / (1 + np.exp(-1.5 - 0.7 * x - 0.5 * noise)))
+        return Model("y ~ arm + x", frame.assign(y=y), "count")
     elif fault == "missing curve":
         y = overdispersed(np.exp(1 + 0.3 * arm + 0.2 * x**2), 5, random)
     elif fault == "unequal spread":
@@ -115,7 +116,7 @@ def with_fault(fault: str, rows: int, random: np.random.Generator) -> Model:
 FAULTS = {
     "ratio of means": 'link="learned"',
     "zeros in one arm": 'inflation="~ arm',
-    "ceiling": 'family="ordinal"',
+    "ceiling": "trials=32",
     "missing curve": "s(x)",
     "unequal spread": 'scale="~ arm',
     "unequal odds": "cs(arm",

@@ -243,7 +243,7 @@ class Fitted:
         """The distribution of each row, by default of the training rows."""
         read = partial(Design.read, new_groups=new_groups, seed=self.seed(seed), groups=groups)
         frame, inputs = self.training_inputs(read) if new is None else read(self.design, new)
-        largest = self.model.problem.rows.largest
+        largest = self.design.response.largest(frame, self.model.problem.rows.largest)
         self.check_group_arguments(new, new_groups, groups)
         return Predictive(self.thinned(draws), inputs, frame.index, largest, seed)
 

@@ -101,6 +101,15 @@ CASES: dict[str, dict[str, Any]] = {
         "inflation": "~ z",
         "priors": dict.fromkeys(["centred intercept", "x"], "normal(0, 0.3)"),
     },
+    "ceiling": {"formula": "y ~ x", "trials": 8},
+    "binomial": {"formula": "y ~ x + (1 | a)", "family": "binomial", "trials": "n"},
+    "betabinomial": {
+        "formula": "interval(low, high) ~ x",
+        "family": "betabinomial",
+        "trials": "n",
+        "scale": "~ z",
+        "inflation": "~ z",
+    },
     "sequential": {
         "formula": "y ~ cs(x) + cs(s(z, k=4))",
         "family": "sequential",
@@ -114,10 +123,11 @@ for options in CASES.values():  # The learned link has cases of its own.
 
 
 def covariates() -> pd.DataFrame:
-    """Two numbers, an exposure, groups `b` nested in `a`, and groups `c` that cross them."""
+    """Two numbers, an exposure, trials, groups `b` nested in `a`, and `c` that cross them."""
     random, row = np.random.default_rng(0), np.arange(ROWS)
     numbers = {"x": random.uniform(-1, 1, ROWS), "z": random.uniform(0, 10, ROWS)}
     numbers["t"] = random.uniform(0.3, 2, ROWS)
+    numbers["n"] = 8 + row % 13
     return pd.DataFrame(numbers | {"a": row % 5, "b": row // 5 % 2, "c": row // 10})
 
 
@@ -140,4 +150,5 @@ def design_of(case: str) -> Design:
         y = random.choice(options["levels"], ROWS)
     else:
         y = random.negative_binomial(2, 0.35, ROWS) + options.get("truncate", 0)
+        y = np.minimum(y, 8) if "trials" in options else y
     return record_of(Model(data=recorded(y), **options)).design

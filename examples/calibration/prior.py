@@ -55,9 +55,9 @@ def _baseline(baseline: Any, random: np.random.Generator) -> Values:
             found["log_gap"] += found["log_rise"]
     elif baseline.name == "sequential":
         found["gap"] = _real(baseline.gap_prior, random, baseline.last)
-    elif baseline.name == "negbinomial":
+    elif baseline.name in ("negbinomial", "betabinomial"):
         found["dispersion"] = _real(baseline.dispersion_prior, random, positive=True)
-    elif baseline.name != "poisson":
+    elif baseline.name not in ("poisson", "binomial"):
         found["log_rise"] = _real(baseline.rise_prior, random)
         found |= _penalized(baseline.penalty, random)
     return found

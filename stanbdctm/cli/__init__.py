@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status.
 
     Examples:
-        >>> main(["code", "anes96", "--formula", "tv_news ~ age", "--show", "model"])
+        >>> main(["code", "randhie", "--formula", "visits ~ health", "--show", "model"])
         Model:   count transformation model, learned link
         ...
         0

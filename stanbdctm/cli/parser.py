@@ -117,8 +117,14 @@ def _add_model(parser: ArgumentParser) -> None:
     )
     add("--select", nargs="*", metavar="TERM", help="spike-and-slab priors on these terms, or all")
     add("--truncate", type=int, metavar="N", help="the smallest count that could enter the sample")
+    add(
+        "--trials",
+        type=lambda text: int(text) if text.removeprefix("-").isdecimal() else text,
+        metavar="N",
+        help="the largest count that can occur: a number, or a column with each row's",
+    )
     add("--baseline-k", type=int, metavar="K", help="B-splines in a count's baseline; default: 8")
-    add("--baseline-scale", choices=("log", "identity"), help="default: log, for log(y + 1)")
+    add("--baseline-scale", choices=("log", "identity"), help="default: log, unless --trials")
 
 
 def _add_file(parser: ArgumentParser) -> None:
@@ -174,7 +180,7 @@ EXAMPLES = {
         "fit anes96 --formula 'party ~ s(age) + education' --family ordinal --seed 1 --out results",
         "fit randhie --formula 'visits ~ coinsurance + health' --hurdle '~ health'",
         "fit survey.csv --formula 'answer ~ age' --family ordinal --levels no maybe yes",
-        "fit anes96 --formula 'tv_news ~ age' --from-csv bundle",
+        "fit anes96 --formula 'tv_news ~ age' --trials 7 --from-csv bundle",
     ],
     "predict": [
         "predict results anes96 --out probabilities.csv",
@@ -212,8 +218,8 @@ EXAMPLES = {
         "code anes96 --formula 'party ~ age' --family ordinal --show model",
     ],
     "export": [
-        "export anes96 --formula 'tv_news ~ age' --out bundle",
-        "export anes96 --formula 'tv_news ~ age' --log-likelihood --out bundle --force",
+        "export anes96 --formula 'tv_news ~ age' --trials 7 --out bundle",
+        "export randhie --formula 'visits ~ health' --log-likelihood --out bundle --force",
     ],
 }
 

@@ -50,6 +50,7 @@ class Design:
     aliased: tuple[Aliased, ...] = ()
     zero: tuple[Term, ...] = ()
     inflation: tuple[Term, ...] = ()
+    trials: tuple[Term, ...] = ()
 
     @property
     def outcomes(self) -> Outcomes:
@@ -59,7 +60,7 @@ class Design:
     @cached_property
     def predictors(self) -> dict[str, Predictor]:
         """The main predictor, and each further one that the model has, by name."""
-        spec, unit = self.spec, "log mean" if self.family.on_mean else "h"
+        spec, unit = self.spec, self.family.unit(self.spec.link)
         of_parts = [p for part in spec.parts for p in part.predictors]
         declared = {p.name: p for p in (*self.family.predictors, *of_parts)}
         return {MAIN: Predictor(MAIN, unit, None, spec.formula, self.shift)} | {
@@ -108,6 +109,7 @@ class Design:
             **{name.capitalize(): formula for name, formula in spec.further_formulas().items()},
             "Effects": "on the log of the mean" if family.on_mean else _EFFECTS.get(spec.link),
             "Exposure": spec.exposure,
+            "Trials": spec.trials and str(spec.trials),
             "Heaps": spec.heaps and (", ".join(map(str, family.heaps)) or "none were found"),
             **{name: fact for part in self.parts for name, fact in part.facts().items()},
             "Survey weights": spec.survey_weights,

@@ -42,7 +42,6 @@ def learn_design(
     if spec.zero is not None and spec.exposure_column is not None and not fold:
         spec = _with_exposure_in_zero_part(spec, frame, weights)
     book, predictors = PriorBook(spec.priors, spec.select), spec.predictors()
-    has_thresholds = spec.family_class.learns_shape or not spec.family_class.on_mean
     training = Training(
         frame,
         weights,
@@ -52,7 +51,7 @@ def learn_design(
         predictor=predictors[MAIN],
         neighbours=spec.neighbours or {},
         missing_values=spec.missing_values,
-        intercept=has_thresholds or predictors[MAIN].intercept,
+        intercept=spec.family_class.learns_shape or predictors[MAIN].intercept,
     )
     if not training.quiet and (whole := _with_factors_of_smooths(spec, training)) != spec:
         return learn_design(whole, frame, weights)
@@ -131,7 +130,13 @@ def _learn_distribution(spec: Specification, training: Training) -> tuple[Respon
     if reused := set(outcome.columns()[:1]) & set(spec.covariate_columns()):
         raise FormulaError(f"{reused.pop()!r} is the response, so it cannot be a covariate too.")
     response = Response.learn(
-        outcome, training, family_class.outcomes, spec.levels, spec.truncate, spec.scores
+        outcome,
+        training,
+        family_class.outcomes,
+        spec.levels,
+        spec.truncate,
+        spec.scores,
+        spec.trials,
     )
     seen = training.weights > 0
     sample = Sample(response, *response.ranges(training.frame[seen]), training.weights[seen], spec)

@@ -167,9 +167,17 @@ class Correction:
         """The range of what the rows show."""
         return Support.of(self.fitted.design, self.quantity)
 
+    @property
+    def _rows_differ_in_range(self) -> bool:
+        """A mean of counts out of each row's own trials has no one `Support` to be kept within."""
+        by_row = isinstance(self.fitted.design.response.trials, str)
+        return by_row and self.quantity.measure.endswith("mean")
+
     def has_residuals(self) -> bool:
         """Whether every row shows the measure's value, as a censored count shows no mean."""
         if self.quantity.measure not in WITH_RESIDUALS or self.fitted.run.prior_only:
+            return False
+        if self._rows_differ_in_range:
             return False
         model = self.fitted.model
         low, high = model.design.response.ranges(model.frame[model.weights > 0])
@@ -270,7 +278,7 @@ class Correction:
         design, group, adding = self.fitted.design, population.group, summing(population.group)
         frame = design.read(population.frame, "zero", quiet=True, response=True, groups="zero")[0]
         observed = Observed(design, *design.response.ranges(frame)).values(self.measure)
-        if np.isnan(observed).any():
+        if np.isnan(observed).any() or self._rows_differ_in_range:
             return None
         usual = shares.mean(axis=1)
         averages = np.stack([adding @ (shares * y[:, None]) for y in observed.T], axis=1)

@@ -216,7 +216,8 @@ class _Question:
             raise InputError(
                 "correct=True needs each row's residual, and there is none for "
                 f'of="{self.of}" here. Means, totals, rates, probabilities and exceedances have '
-                "one, unless censoring hides it or the fit is of the prior alone."
+                "one, unless censoring hides it or the fit is of the prior alone. Means and totals "
+                "are not corrected where trials= is a column."
             )
         checkable = self.fitted.posterior.size >= FEWEST_DRAWS and not self.fitted.run.edited
         return possible and (self.correct or checkable)

@@ -197,8 +197,9 @@ class Distribution(ABC):
         """The first outcome at which the monotone test `reached` holds, by bisection."""
         design = self.design
         short = np.full(shape, design.response.smallest - 1.0)
-        enough = np.full(shape, max(design.family.last + 1.0, design.response.smallest))
+        enough = np.full(shape, design.outcomes.highest)
         if not design.outcomes.bounded:
+            enough = np.full(shape, max(design.family.last + 1.0, design.response.smallest))
             while (more := ~reached(enough) & (enough < 2**52)).any():
                 short, enough = np.where(more, enough, short), np.where(more, 2 * enough, enough)
         while (open_ := enough - short > 1).any():
@@ -402,8 +403,9 @@ class Posterior:
         # A log mean moves h by about the inverse of a count's coefficient of variation, and the
         # floor bends within a gap. Both need closer nodes.
         bends = family and family.has_floor(design.setting)
+        steep = design.family.on_mean or not design.family.learns_shape
         rules = [
-            _normal_rule(sd * (3 if design.family.on_mean or (bends and name != MAIN) else 1))
+            _normal_rule(sd * (3 if steep or (bends and name != MAIN) else 1))
             for name, sd in sds.items()
         ]
 

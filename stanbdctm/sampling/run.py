@@ -145,8 +145,8 @@ def quicker(problem: Problem, chains: int) -> str:
         ways.append('method="metropolis", which is exact too')
     if design.shape:
         ways.append("plain terms in place of cs()")
-    elif family and family.continuous and problem.pilot.steepness > 10 * STEEP:
-        ways.append('family="ordinal", if the counts stop at a ceiling')
+    elif family and not design.outcomes.bounded and problem.pilot.steepness > 10 * STEEP:
+        ways.append("trials=, if the counts stop at a ceiling")
     if any(term.label.startswith("te(") for term in design.terms):
         ways.append("a smaller k in te()")
     if chains > cores() >= 2:

@@ -9,6 +9,7 @@ from stanbdctm.terms.series import Series
 from stanbdctm.terms.smooth import Cyclic, Field, Smooth
 from stanbdctm.terms.specific import SpecificLinear, SpecificSmooth
 from stanbdctm.terms.term import Term
+from stanbdctm.terms.trials import Trials
 
 KINDS: dict[str, type[Term]] = {
     "linear": Linear,
@@ -22,6 +23,7 @@ KINDS: dict[str, type[Term]] = {
     "monotone": Monotone,
     "field": Field,
     "series": Series,
+    "trials": Trials,
 }
 
 GRAMMAR: Grammar = {

@@ -72,6 +72,7 @@ def test_version(run):
             "--truncate 1 --baseline-scale identity --select",
             {"truncate": 1, "baseline_scale": "identity", "select": True},
         ),
+        ("y ~ x", "--trials 100", {"trials": 100}),
         ("y ~ x + n", "--select n --priors paper", {"select": ["n"], "priors": "paper"}),
         (
             "y ~ n + s(x, by=I(n))",

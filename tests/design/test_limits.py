@@ -16,7 +16,8 @@ def data():
     random = np.random.default_rng(1)
     numbers = pd.DataFrame(random.normal(size=(ROWS, len(NAMES))), columns=NAMES)
     row = np.arange(ROWS)
-    return numbers.assign(y=row % 5, row=row, a=row % 997, b=row % 991, c=row % 983, huge=row**4)
+    y = row % 5 + (row == 4)  # One larger count, so that there is no pile at the top.
+    return numbers.assign(y=y, row=row, a=row % 997, b=row % 991, c=row % 983, huge=row**4)
 
 
 @pytest.mark.slow

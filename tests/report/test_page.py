@@ -86,7 +86,9 @@ def test_counts_open_with_ratios_of_means_in_the_users_words(tmp_path):
 def test_a_corrected_answer_is_the_same_in_the_table_the_figure_and_the_page(tmp_path):
     random, arm = np.random.default_rng(3), np.repeat(["a", "b"], 300)
     counts = np.where(arm == "a", random.poisson(4, 600), 12 * random.binomial(1, 0.4, 600))
-    fit = fits.fitted("y ~ arm", pd.DataFrame({"arm": arm, "y": counts}), link="logit")
+    fit = fits.fitted(
+        "y ~ arm", pd.DataFrame({"arm": arm, "y": counts}), family="count", link="logit"
+    )
     with pytest.warns(BdctmWarning, match="corrected"):
         contrast = fit.contrast({"arm": "a"}, {"arm": "b"}, "mean_ratio")
     with pytest.warns(BdctmWarning, match="corrected"):

@@ -41,6 +41,8 @@ def table(rows=48, seed=1):
         bracket=lambda frame: frame["y_high"].where((y > 0) | np.isinf(frame["y_high"]), 0),
         from_two_high=lambda frame: frame["y_high"] + 2,
         arm=lambda frame: np.where((frame["f"] != "c") & (np.arange(rows) % 2 == 0), "on", "off"),
+        n=lambda frame: frame["y"] + np.arange(rows) % 7,
+        of_six=np.minimum(y, 6),
     )
     return pd.concat([frame, frame[:4]], ignore_index=True)
 
@@ -58,7 +60,7 @@ CASES = {
     "no covariates": ("y ~ 1", {}),
     "two categories": ("binary ~ x", ORDINAL),
     "two categories and a scale": ("binary ~ x", {"scale": "~ z", **ORDINAL}),
-    "three counts": ("few ~ x", {}),
+    "three counts": ("few ~ x", {"family": "count", "link": "logit"}),
     "large counts": ("large ~ x", {"baseline_scale": "identity"}),
     "large counts and a scale": ("large ~ x", {"scale": "~ offset(log_scale)"}),
     "large intervals": ("interval(large, large_high) ~ x", {}),
@@ -220,6 +222,16 @@ FURTHER = {
         },
     ),
     "sequential with two categories": ("binary ~ 1", {"family": "sequential"}),
+    "a ceiling and two parts": ("of_six ~ x", {"trials": 6, "zero": "~ z", "link": "learned"}),
+    "a ceiling, brackets and cs": ("interval(of_six, y_high) ~ cs(x)", {"trials": 6}),
+    "inflated binomial with brackets": (
+        "interval(y, y_high) ~ x + (1 | g)",
+        {"family": "binomial", "trials": "n", "inflation": "~ z", "link": "probit", "weights": "w"},
+    ),
+    "two-part beta-binomial with a scale": (
+        "censored(of_six, flag) ~ x",
+        {"family": "betabinomial", "trials": 6, "zero": "~ z", "scale": "~ f", "link": "cloglog"},
+    ),
     "inflated rates": ("y ~ x", {"exposure": "t", "inflation": "~ f"}),
     "a learned link, truncation and cs": (
         "from_two ~ cs(x) + s(z, k=5) + (1 | g)",

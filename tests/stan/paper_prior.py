@@ -223,7 +223,7 @@ def _series_prior(paper, term):
 
 def _term_prior(paper, term):
     theta, name = paper.theta, term.name
-    if kind(term) in ("Offset", "Exposure"):
+    if kind(term) in ("Offset", "Exposure", "Trials"):
         return 0
     if kind(term) == "Series":
         return _series_prior(paper, term)
@@ -255,6 +255,8 @@ def piles(paper):
     used = (np.asarray(paper.weights) > 0) & ((high > 0) | (paper.spec.zero is None))
     low, high, weights = low[used], high[used], np.asarray(paper.weights)[used]
     floor, ceiling = paper.baseline.first + 1, paper.baseline.last
+    if paper.spec.trials:
+        return [weights[(low == end) & (high == end)].sum() for end in (floor, ceiling)]
     return [
         weights[high == floor].sum() if low.min() == floor else 0,
         weights[low == ceiling].sum() if high.max() == ceiling else 0,

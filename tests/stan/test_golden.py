@@ -23,7 +23,11 @@ MODELS = {
         "party ~ cs(s(income_bracket)) + (1 | education) + te(age, tv_news)",
         {"family": "ordinal"},
     ),
-    "rate": ("anes96", "tv_news ~ income_bracket", {"exposure": "age", "link": "cloglog"}),
+    "rate": (
+        "anes96",
+        "tv_news ~ income_bracket",
+        {"family": "count", "exposure": "age", "link": "cloglog"},
+    ),
     "two_part": (
         "randhie",
         "visits ~ deductible + health",

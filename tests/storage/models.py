@@ -97,6 +97,9 @@ ARGUMENTS = {
         "heaps": [5],
     },
     "sequential": {"formula": "grade ~ cs(x) + cs(kind, at=['good'])", "family": "sequential"},
+    "ceiling": {"formula": "np.minimum(count, 6) ~ x", "trials": 6},
+    "binomial": {"formula": "passed ~ x", "family": "binomial", "trials": 1, "link": "probit"},
+    "betabinomial": {"formula": "np.minimum(batch, n) ~ x", "trials": "n", "scale": "~ u"},
     "survey": {
         "formula": "np.minimum(count, 9) ~ x",
         "family": "ordinal",

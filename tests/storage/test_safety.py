@@ -42,13 +42,17 @@ def test_only_a_saved_fit_is_replaced(rows, tmp_path):
     [
         ("table.csv", "export table.csv --formula y~x --style plain --out ."),
         ("table.csv", "export link.csv --formula y~x --style plain --out ."),
-        ("new_rows.csv", "export anes96 --formula tv_news~age --new new_rows.csv --out ."),
+        (
+            "new_rows.csv",
+            "export anes96 --formula tv_news~age --trials 7 --new new_rows.csv --out .",
+        ),
         ("summary.csv", "fit summary.csv --formula y~x --out ."),
         ("summary.csv", "fit other.csv summary.csv --formula y~x --out ."),
         ("a.csv", "code a.csv --formula y~x --out ./a.csv"),
         (
             "map.csv",
-            "code anes96 --formula tv_news~mrf(age) --neighbours age=map.csv --out map.csv",
+            "code anes96 --formula tv_news~mrf(age) --trials 7 "
+            "--neighbours age=map.csv --out map.csv",
         ),
         ("a.csv", "predict saved a.csv --out a.csv"),
         ("saved", "average saved --out saved"),

@@ -101,7 +101,8 @@ def test_a_bundle_forecasts_an_alternating_series(tmp_path):
 
 def test_the_step_is_not_that_within_a_burst():
     def step(times):
-        return record_of(Model("y ~ ar(t)", {"t": times, "y": np.arange(len(times)) % 7})).design
+        rows = {"t": times, "y": np.arange(len(times)) % 7}
+        return record_of(Model("y ~ ar(t)", rows, "count")).design
 
     trips = np.repeat(np.arange(30) * 90, 6) + np.tile(np.arange(6), 30) / 72
     assert step(trips).terms[0].step == pytest.approx(90, abs=0.1)
