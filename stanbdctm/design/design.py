@@ -20,6 +20,7 @@ from stanbdctm.families.transformation import Transformation
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Reported
 from stanbdctm.terms.context import GROUPS, NEW_GROUPS, Reading
+from stanbdctm.terms.group import Group
 from stanbdctm.terms.offset import Offset
 from stanbdctm.terms.specific import Specific
 from stanbdctm.terms.standardized import Aliased
@@ -147,6 +148,11 @@ class Design:
             self.terms,
             key=lambda term: max((p.size for p in term.parameters() if p.by_group), default=0),
         )
+
+    @property
+    def correlates(self) -> bool:
+        """Whether the effects of some grouping are correlated across formulas."""
+        return any(isinstance(term, Group) and term.joint for term in self.terms)
 
     @property
     def group_columns(self) -> set[str]:

@@ -19,6 +19,7 @@ from stanbdctm.formula.syntax import quoted
 from stanbdctm.priors.book import PriorBook
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Reading, Training
+from stanbdctm.terms.group import correlated_across
 from stanbdctm.terms.linear import Linear
 from stanbdctm.terms.offset import Exposure
 from stanbdctm.terms.smooth import absent_factors
@@ -33,8 +34,12 @@ def learn_design(
     weights: Array,
     fold: bool = False,
     quiet: bool = False,
+    correlate: bool = True,
 ) -> Design:
-    """Learn from the rows of positive weight; see `Training` for `fold`."""
+    """Learn from the rows of positive weight; see `Training` for `fold`.
+
+    A design that is learned again passes its own `correlates`, since a saved one may not.
+    """
     if not weights.any():
         raise InputError("The table has no rows to fit.")
     if not fold and not weights.all():
@@ -62,17 +67,19 @@ def learn_design(
         training = replace(training, thresholds=thresholds, anchor=family.anchor)
 
     shift, linear, aliased = _learn_additive(training)
-    further: dict[str, tuple[Term, ...]] = dict.fromkeys(FURTHER_FORMULAS, ())
+    terms, trainings = {MAIN: shift} | dict.fromkeys(FURTHER_FORMULAS, ()), {MAIN: training}
     for name in spec.further_formulas():
         if name in ("zero", "inflation") and not predictors[name].intercept:
             training.refuse(f"{name}= always has an intercept. Leave out 0 + and - 1 there.")
-        part_training = replace(training, name=name, predictor=predictors[name], intercept=True)
-        further[name], _, more = _learn_additive(part_training)
+        trainings[name] = replace(training, name=name, predictor=predictors[name], intercept=True)
+        terms[name], _, more = _learn_additive(trainings[name])
         aliased += more
+    if correlate:
+        terms = correlated_across(terms, trainings)
     shape = _learn_specific(linear, family, training) if isinstance(family, Transformation) else ()
     book.check_all_used()
     design = Design(
-        spec, response, family, shift, shape, **further, priors=book.chosen, aliased=aliased
+        spec, response, family, terms.pop(MAIN), shape, **terms, priors=book.chosen, aliased=aliased
     )
     on_maps = [term for term in design.terms if term.known_as == "mrf()"]
     regions = {covariate.expression.name for term in on_maps for covariate in term.covariates}

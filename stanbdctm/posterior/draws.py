@@ -5,7 +5,8 @@ Group effects that are integrated out make it a `Mixture`, and a `ShiftTable` sp
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -136,6 +137,9 @@ class ShiftTable:
 
 Quadrature = Callable[[], Iterator[tuple[float, Values]]]
 """Makes the weights and the predictors' values that integrate over group effects."""
+
+Cholesky = list[dict[str, Array]]
+"""For each independent standard normal, its weight in each predictor, as rows by draws."""
 
 WALKED = 500
 """A fixed family takes this many counts one by one: a step costs a hundredth of a jump."""
@@ -360,9 +364,9 @@ class Posterior:
             block = slice(start, min(start + step, rows))
             shape = (block.stop - start, self.size)
             with far_tails():
-                values, sds = self._values(take(inputs, block), shape)
-                quadrature = self._quadrature(values, sds)
-                probabilities = self._mixture(quadrature) if sds else self._wrapped(values)
+                values, cholesky = self._values(take(inputs, block), shape)
+                quadrature = self._quadrature(values, cholesky)
+                probabilities = self._mixture(quadrature) if cholesky else self._wrapped(values)
             yield block, Block(self.design, shape, probabilities, table, quadrature)
 
     @cached_property
@@ -380,43 +384,64 @@ class Posterior:
             probabilities = part.wrap(probabilities, self.draws, values)
         return probabilities
 
-    def _values(self, inputs: Inputs, shape: tuple[int, int]) -> tuple[Values, dict[str, Array]]:
-        """The predictors, and the sds of any normal group effects to be integrated out of them."""
+    def _values(self, inputs: Inputs, shape: tuple[int, int]) -> tuple[Values, Cholesky]:
+        """The predictors, and any normal group effects to be integrated out of them."""
 
         def value(term: Term) -> Array:
             return term.value(inputs[term.name], self._prepared[term.name])
 
-        sums, sds = {}, {}
+        sums, loadings = {}, {}
         for name, predictor in self.design.predictors.items():
             sums[name] = sum(map(value, predictor.terms), np.zeros((1, self.size)))
-            of_terms = [t.variance(inputs[t.name], self._prepared[t.name]) for t in predictor.terms]
-            if variances := [variance for variance in of_terms if variance is not None]:
-                sds[name] = np.sqrt(np.sum(variances, axis=0))
-        return Values(shape, sums, [(term, value(term)) for term in self.design.shape]), sds
+            of_terms = [t.loadings(inputs[t.name], self._prepared[t.name]) for t in predictor.terms]
+            if any(of_terms):
+                loadings[name] = ChainMap(*of_terms)
+        values = Values(shape, sums, [(term, value(term)) for term in self.design.shape])
+        return values, _cholesky(loadings)
 
     def _mixture(self, quadrature: Quadrature) -> Probabilities:
         return Mixture(lambda: ((weight, self._wrapped(at)) for weight, at in quadrature()))
 
-    def _quadrature(self, values: Values, sds: dict[str, Array]) -> Quadrature:
-        """The product rule for E f(predictor + sd z), with a standard normal z for each."""
+    def _quadrature(self, values: Values, cholesky: Cholesky) -> Quadrature:
+        """The product rule for E f(predictors + L z), with a standard normal z for each."""
         design, family = self.design, self.design.transformation
         # A log mean moves h by about the inverse of a count's coefficient of variation, and the
         # floor bends within a gap. Both need closer nodes.
         bends = family and family.has_floor(design.setting)
-        steep = design.family.on_mean or not design.family.learns_shape
+        fixed = design.family.on_mean or not design.family.learns_shape
+        steep = {name for name in values.sums if fixed or (bends and name != MAIN)}
         rules = [
-            _normal_rule(sd * (3 if steep or (bends and name != MAIN) else 1))
-            for name, sd in sds.items()
+            _normal_rule(np.max([abs(w) * (3 if n in steep else 1) for n, w in column.items()], 0))
+            for column in cholesky
         ]
 
         def components() -> Iterator[tuple[float, Values]]:
             for nodes in product(*rules):
                 sums, weight = dict(values.sums), 1.0
-                for name, (z, node_weight) in zip(sds, nodes, strict=True):
-                    sums[name], weight = sums[name] + z * sds[name], weight * node_weight
+                for column, (z, node_weight) in zip(cholesky, nodes, strict=True):
+                    sums |= {name: sums[name] + z * loading for name, loading in column.items()}
+                    weight *= node_weight
                 yield weight, replace(values, sums=sums)
 
         return components
+
+
+def _cholesky(loadings: Mapping[str, Mapping[str, Array]]) -> Cholesky:
+    """The columns of L, where LL' is the covariance C of the predictors with these loadings.
+
+    L[i, j] = (C[i, j] - sum over k < j of L[i, k] L[j, k]) / L[j, j]. A row that has no effect
+    to average over gets zeros.
+    """
+    names, columns = list(loadings), Cholesky()
+    for j, pivot in enumerate(names):
+        residual = {}
+        for name in names[j:]:
+            shared = [key for key in loadings[pivot] if key in loadings[name]]
+            covariance = sum(np.sum(loadings[name][k] * loadings[pivot][k], -1) for k in shared)
+            residual[name] = covariance - sum(column[name] * column[pivot] for column in columns)
+        sd = np.sqrt(np.where(residual[pivot] > 0, residual[pivot], np.inf))
+        columns.append({name: covariance / sd for name, covariance in residual.items()})
+    return columns
 
 
 def _normal_rule(sd: Array) -> list[tuple[float, float]]:

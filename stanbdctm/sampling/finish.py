@@ -59,7 +59,8 @@ def widened(problem: Problem, frame: pd.DataFrame, draws: Draws) -> Design | Non
         f"was widened, as by priors={dict.fromkeys(labels, WIDE)}, and the model fitted again."
     )
     spec = replace(spec, priors=given | dict.fromkeys(labels, WIDE))
-    return learn_design(spec, frame, row_weights(spec, frame), quiet=True)
+    weights = row_weights(spec, frame)
+    return learn_design(spec, frame, weights, quiet=True, correlate=problem.design.correlates)
 
 
 def _binding_priors(problem: Problem, draws: Draws) -> list[str]:

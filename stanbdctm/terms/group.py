@@ -3,16 +3,20 @@
 A group's effects b are normal with covariance LL'. Stan holds them as independent innovations u,
 `coef1`, `coef2` and so on: the part of each effect that the earlier ones do not predict. So u[i]
 has the sd L[i, i], and b = L inv(diag(L)) u. A single effect is its innovation.
+
+Where several formulas have one grouping, b holds the effects of all their terms, in the formulas'
+order. The first of those terms declares the parameters, and each reads its own entries of b.
 """
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from stanbdctm import arguments
 from stanbdctm.arrays import Array, Draws, distinct_rows, factorize
@@ -34,7 +38,11 @@ seed a fresh effect."""
 
 @dataclass(frozen=True)
 class Group(Term):
-    """`(1 + x | g)`. `groups` has a row for each group, with its level of each of the `factors`."""
+    """`(1 + x | g)`. `groups` has a row for each group, with its level of each of the `factors`.
+
+    `joint` has the terms whose effects are correlated across formulas, this one among them, by
+    their formulas' names. Only the first has a `correlation_prior`.
+    """
 
     template: ClassVar[str] = "group"
     words: ClassVar[tuple[str, ...]] = ("",)
@@ -47,6 +55,7 @@ class Group(Term):
     prior: Prior
     correlation_prior: Prior | None
     in_user_units: bool
+    joint: dict[str, "Group"] = field(default_factory=dict)
 
     @classmethod
     def read(cls, call: Call) -> list[Special]:
@@ -132,6 +141,49 @@ class Group(Term):
         return len(self.effect_names)
 
     @property
+    def members(self) -> list["Group"]:
+        """The terms whose effects make up b."""
+        return list(self.joint.values()) or [self]
+
+    @property
+    def leads(self) -> bool:
+        """Whether it is the first of them."""
+        return self.name == self.members[0].name
+
+    @property
+    def joint_names(self) -> list[str]:
+        """The name of each entry of b. Those of later formulas start with the formula's."""
+        later = list(self.joint.items())[1:]
+        prefixed = [f"{name}: {effect}" for name, term in later for effect in term.effect_names]
+        return self.members[0].effect_names + prefixed
+
+    @property
+    def joint_width(self) -> int:
+        """How many entries b has."""
+        return len(self.joint_names)
+
+    @property
+    def stan_sds(self) -> list[str]:
+        """Stan's name for the sd of each."""
+        return [
+            f"{term.name}_sd[{i + 1}]" if term.width > 1 else f"{term.name}_sd"
+            for term in self.members
+            for i in range(term.width)
+        ]
+
+    @property
+    def entries(self) -> slice:
+        """Where its own effects are in b."""
+        start = [term.name for term in self.members for _ in range(term.width)].index(self.name)
+        return slice(start, start + self.width)
+
+    @property
+    def correlation_label(self) -> str:
+        """The label of the prior for b's correlations."""
+        across = f"cor({', '.join(self.joint_names)} | {self.grouping})"
+        return across if self.joint else f"cor{self.label}"
+
+    @property
     def grouping(self) -> str:
         """The grouping factors, as in the formula."""
         return ":".join(factor.source for factor in self.factors)
@@ -156,6 +208,9 @@ class Group(Term):
             if self.intercept:
                 matrix[0, slopes] = -self.slopes.origin
         return matrix
+
+    def _joint_units(self) -> Array:
+        return np.asarray(linalg.block_diag(*(term.to_user_units() for term in self.members)))
 
     def inputs(self, reading: Reading) -> Array:
         """Each row's group, then its slopes' inputs. Without the column, all are one new group."""
@@ -188,7 +243,7 @@ class Group(Term):
                 'Pass new_groups="zero" for no group effect, new_groups="average" for the '
                 'population of groups, or new_groups="fresh" to draw an effect for each new group.'
             )
-        keys = [repr((reading.seed, self.name, label)).encode() for label in labels]
+        keys = [repr((reading.seed, self.members[0].name, label)).encode() for label in labels]
         seeds = [int.from_bytes(hashlib.sha256(key).digest()[:6]) for key in keys]
         return AVERAGED - np.array(seeds, dtype=float)[number]
 
@@ -197,16 +252,16 @@ class Group(Term):
         return np.hstack([np.ones((len(inputs), int(self.intercept))), *slopes])
 
     def _coefficients(self) -> list[str]:
-        numbers = [""] if self.width == 1 else range(1, self.width + 1)
-        return [f"{self.name}_coef{number}" for number in numbers]
+        numbers = [""] if self.joint_width == 1 else range(1, self.joint_width + 1)
+        return [f"{self.members[0].name}_coef{number}" for number in numbers]
 
     def _cholesky(self, draws: Draws) -> Array:
         """L, for each draw."""
-        sd = draws[f"{self.name}_sd"].reshape(-1, self.width, 1)
-        return sd if self.width == 1 else sd * draws[f"{self.name}_chol"]
+        sd = np.hstack([draws[f"{t.name}_sd"].reshape(-1, t.width, 1) for t in self.members])
+        return sd if sd.shape[1] == 1 else sd * draws[f"{self.members[0].name}_chol"]
 
     def _effects(self, codes: Array, draws: Draws) -> Array:
-        """The standardized b: groups by draws by effects. A fresh group's code seeds its u."""
+        """Its standardized entries of b: groups by draws by effects. A fresh code seeds its u."""
         cholesky = self._cholesky(draws)
         sd = np.einsum("sqq->sq", cholesky)
         known = np.maximum(codes, 0).astype(int)
@@ -215,20 +270,20 @@ class Group(Term):
         for code in np.unique(codes[codes < AVERAGED]):
             normal = np.random.default_rng(int(-code)).standard_normal(sd.shape)
             innovations[codes == code] = normal * sd
-        if self.width == 1:
+        if sd.shape[1] == 1:
             return innovations
-        return np.einsum("spq,nsq->nsp", cholesky / sd[:, None, :], innovations)
+        return np.einsum("spq,nsq->nsp", cholesky[:, self.entries] / sd[:, None, :], innovations)
 
     def value(self, inputs: Array, draws: Draws) -> Array:
         return np.einsum("nsq,nq->ns", self._effects(inputs[:, 0], draws), self._columns(inputs))
 
-    def variance(self, inputs: Array, draws: Draws) -> Array | None:
-        """z'LL'z for the rows whose group is averaged over, where z holds the row's columns."""
+    def loadings(self, inputs: Array, draws: Draws) -> dict[str, Array]:
+        """z'L for the rows whose group is averaged over, where z holds the row's columns."""
         averaged = inputs[:, :1] == AVERAGED
         if not averaged.any():
-            return None
-        parts = np.einsum("np,spq->nsq", self._columns(inputs) * averaged, self._cholesky(draws))
-        return np.asarray(np.sum(parts**2, axis=-1))
+            return {}
+        columns, cholesky = self._columns(inputs) * averaged, self._cholesky(draws)[:, self.entries]
+        return {self.members[0].name: np.einsum("np,spq->nsq", columns, cholesky)}
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         slopes = {"Z": self._columns(inputs).T} if self.slopes else {}
@@ -243,15 +298,20 @@ class Group(Term):
 
     def stan_data(self) -> dict[str, Any]:
         units = {"to_units": self.to_user_units()} if self.slopes else {}
+        if self.joint and self.leads and any(term.slopes for term in self.members):
+            units["joint_units"] = self._joint_units()
         return self.named(K=len(self.groups), **units)
 
     def parameters(self) -> list[Parameter]:
-        name, width, shape = self.name, self.width, (len(self.groups),)
-        if width == 1:
-            parameters = [Parameter.scale(f"{name}_sd")]
-        else:
-            correlation = Parameter(f"{name}_chol", (width, width), "correlation", hyper=True)
-            parameters = [Parameter.scale(f"{name}_sd", width), correlation]
+        if not self.leads:
+            return []
+        name, width, shape = self.name, self.joint_width, (len(self.groups),)
+        parameters = [
+            Parameter.scale(f"{term.name}_sd", *([term.width] if term.width > 1 else []))
+            for term in self.members
+        ]
+        if width > 1:
+            parameters.append(Parameter(f"{name}_chol", (width, width), "correlation", hyper=True))
         return parameters + [
             Parameter(
                 innovation,
@@ -273,7 +333,7 @@ class Group(Term):
         """
         chol, names = self._cholesky(draws)[..., None], self._coefficients()
         precisions, means = [], []
-        for i in range(j, self.width):
+        for i in range(j, len(names)):
             precision, weighted_mean = hints[names[i]]
             known = sum(chol[:, i, k] / chol[:, k, k] * draws[names[k]] for k in range(j))
             slope = chol[:, i, j] / chol[:, j, j]
@@ -286,16 +346,25 @@ class Group(Term):
         return self._cholesky(draws)[:, i, i, None]
 
     def reported(self, draws: Draws, unit: str) -> list[Reported]:
-        root = self.to_user_units() @ self._cholesky(draws)
+        """Its sds and correlations, and for the first term those between formulas."""
+        root = self._joint_units() @ self._cholesky(draws)
         covariance = root @ root.transpose(0, 2, 1)
         sd, names, rows = np.sqrt(np.einsum("sqq->qs", covariance)), self.effect_names, []
+        correlation, first = covariance.transpose(1, 2, 0) / (sd[:, None] * sd), self.entries.start
         for i, name in enumerate(names):
             stan = f"{self.name}_beta_sd[{i + 1}]" if self.slopes else f"{self.name}_sd"
-            rows.append(Reported(f"sd({name} | {self.grouping})", stan, _per(unit, name), sd[i]))
+            label = f"sd({name} | {self.grouping})"
+            rows.append(Reported(label, stan, _per(unit, name), sd[first + i]))
         for i, j in combinations(range(self.width), 2):
             label = f"cor({names[i]}, {names[j]} | {self.grouping})"
             stan = f"{self.name}_beta_cor[{i + 1},{j + 1}]"
-            rows.append(Reported(label, stan, "none", covariance[:, i, j] / (sd[i] * sd[j])))
+            rows.append(Reported(label, stan, "none", correlation[first + i, first + j]))
+        names, owners = self.joint_names, [t.name for t in self.members for _ in range(t.width)]
+        for i, j in combinations(range(len(names)), 2):
+            if self.leads and owners[i] != owners[j]:
+                label = f"cor({names[i]}, {names[j]} | {self.grouping})"
+                stan = f"{self.name}_joint_cor[{i + 1},{j + 1}]"
+                rows.append(Reported(label, stan, "none", correlation[i, j]))
         return rows
 
     def generated(self, unit: str) -> list[Reported]:
@@ -331,13 +400,53 @@ class Group(Term):
     def under_priors(self, draws: Draws) -> dict[str, Array]:
         sd = draws[f"{self.name}_sd"].reshape(-1, self.width)
         quantities = {self.label: sd * np.diag(self.to_user_units()) if self.in_user_units else sd}
-        if self.width > 1:
+        if self.correlation_prior:
             cholesky = draws[f"{self.name}_chol"]
-            quantities[f"cor{self.label}"] = cholesky @ cholesky.transpose(0, 2, 1)
+            quantities[self.correlation_label] = cholesky @ cholesky.transpose(0, 2, 1)
         return quantities
 
     def scale_prior(self) -> Prior:
         return self.prior
+
+
+def correlated_across(
+    formulas: dict[str, tuple[Term, ...]], trainings: dict[str, Training]
+) -> dict[str, tuple[Term, ...]]:
+    """Each formula's terms, with those of one grouping correlated, unless written with `||`.
+
+    Two terms of one formula are independent, so the one with the intercept stands for both.
+    """
+    by_grouping: dict[frozenset[str], dict[str, Group]] = {}
+    for name, training in trainings.items():
+        independent = {spec.label for spec in training.predictor.special if spec.independent}
+        terms = [t for t in formulas[name] if isinstance(t, Group) and t.label not in independent]
+        for term in sorted(terms, key=lambda term: not term.intercept):
+            sources = frozenset(factor.source for factor in term.factors)
+            by_grouping.setdefault(sources, {}).setdefault(name, term)
+    shared = [joint for joint in by_grouping.values() if len(joint) > 1]
+    joined = {term.name: term for joint in shared for term in _joined(joint, trainings)}
+    return {name: tuple(joined.get(t.name, t) for t in terms) for name, terms in formulas.items()}
+
+
+def _joined(joint: dict[str, Group], trainings: dict[str, Training]) -> list[Group]:
+    """The terms with one correlation matrix, and with the groups in the order of the first."""
+    training, first = trainings[next(iter(joint))], next(iter(joint.values()))
+    groups: dict[str, Any] = {key: getattr(first, key) for key in ("factors", "levels", "groups")}
+    first, *later = (
+        replace(term, **groups, joint=joint, correlation_prior=None) for term in joint.values()
+    )
+    cure = f"To keep one formula's effects independent, write I({first.factors[0].source}) there."
+    subject = f"{first.grouping}, over all its formulas,"
+    arguments.GROUP_COLUMNS.check(first.joint_width, subject, cure)
+    for name, term in joint.items():
+        label = trainings[name].label(f"cor{term.label}")
+        if training.priors.chosen.pop(label, None) and training.priors.replaced(label):
+            raise InputError(
+                f"The effects of {first.grouping} are correlated across formulas, so the prior for "
+                f"{label!r} belongs under {training.label(first.correlation_label)!r}. {cure}"
+            )
+    prior = training.prior(first.correlation_label, "correlation")
+    return [replace(first, correlation_prior=prior), *later]
 
 
 def _prior_is_on(spec: Special, stated: bool) -> str:

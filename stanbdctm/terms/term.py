@@ -96,9 +96,13 @@ class Term(ABC):
     def value(self, inputs: Array, draws: Draws) -> Array:
         """The term's value: rows by draws, and by gaps for a term that changes them."""
 
-    def variance(self, inputs: Array, draws: Draws) -> Array | None:
-        """The variance of a normal effect to average over, if some rows ask for that."""
-        return None
+    def loadings(self, inputs: Array, draws: Draws) -> dict[str, Array]:
+        """A normal effect to average over, if some rows ask for that.
+
+        It is a weighted sum of a vector of standard normals, which other terms may share. These
+        are the weights, as rows by draws by normals, under the name of the vector.
+        """
+        return {}
 
     def unpenalized(self, inputs: Array) -> Array:
         """Its design columns whose coefficients have no penalty, and the default prior."""

@@ -234,13 +234,15 @@ def _term_prior(paper, term):
         return log_density(term.prior, theta[f"{name}_size"]) - normals @ normals / 2
     if kind(term) == "Group":
         effects, covariance = paper.group_effects(term)
-        sd = np.sqrt(np.diag(covariance))
-        log = stats.multivariate_normal(cov=covariance).logpdf(effects).sum()
-        if len(sd) > 1:
+        sd, log = np.sqrt(np.diag(covariance)), 0
+        counted = name != next(iter(term.joint.values()), term).name  # with an earlier formula's
+        if not counted:
+            log = stats.multivariate_normal(cov=covariance).logpdf(effects).sum()
+        if len(sd) > 1 and not counted:
             correlation = covariance / np.outer(sd, sd)
             log += (term.correlation_prior.arguments[0] - 1) * np.linalg.slogdet(correlation)[1]
         unit = np.append([1] * term.intercept, term.slopes.unit) if term.in_user_units else 1
-        return log + log_density(term.prior, sd / unit)
+        return log + log_density(term.prior, theta[f"{name}_sd"] / unit)
     if term.penalty is None:
         return _coefficients_prior(paper, term)
     log = special.logsumexp(log_joint_with_omega(paper, term))
