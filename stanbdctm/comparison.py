@@ -141,7 +141,8 @@ def without(model: Prepared, rows: Array, units: Array) -> Prepared:
     whole = model.design
     spec = replace(whole.spec, levels=whole.response.levels, weights=_WEIGHTS)
     frame = model.frame.assign(**{_WEIGHTS: training})[weights > 0]
-    return Prepared(learn_design(spec, frame, row_weights(spec, frame), fold=True), frame)
+    design = learn_design(spec, frame, row_weights(spec, frame), True, correlate=whole.correlates)
+    return Prepared(design, frame)
 
 
 def _run_fold(job: tuple[Prepared, Array, Array, dict[str, Any]]) -> tuple[Array, dict[str, Any]]:

@@ -56,6 +56,7 @@ CASES: dict[str, dict[str, Any]] = {
         "zero": "~ x + z + x:z",
         "heaps": [3, 5],
     },
+    "one-trait": {"formula": "y ~ x + (1 | c)", "family": "poisson", "zero": "~ (1 | c)"},
     "ranks-map": {
         "formula": "y ~ x + mrf(c)",
         "family": "ordinal",

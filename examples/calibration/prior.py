@@ -111,15 +111,26 @@ def _series(term: Any, random: np.random.Generator) -> Values:
 
 def _groups(term: Group, random: np.random.Generator) -> Values:
     name, groups = term.name, len(term.groups)
+    if term.joint:
+        return _across_formulas(term, random) if term.leads else {}
     if term.width == 1:
         sd = _real(term.prior, random, positive=True)
         return {f"{name}_sd": sd, f"{name}_coef": random.normal(0, sd, groups)}
-    # For two effects, LKJ(eta) is a beta(eta, eta) stretched over (-1, 1).
-    sd, (eta,) = _real(term.prior, random, 2, positive=True), term.correlation_prior.arguments
+    sd = _real(term.prior, random, 2, positive=True)
+    return {f"{name}_sd": sd} | _two_effects(term, sd, random)
+
+
+def _across_formulas(term: Group, random: np.random.Generator) -> Values:
+    sds = {f"{one.name}_sd": _real(one.prior, random, positive=True) for one in term.members}
+    return sds | _two_effects(term, np.array(list(sds.values())), random)
+
+
+def _two_effects(term: Group, sd: np.ndarray, random: np.random.Generator) -> Values:
+    """For two effects, LKJ(eta) is a beta(eta, eta) stretched over (-1, 1)."""
+    name, groups, (eta,) = term.name, len(term.groups), term.correlation_prior.arguments
     correlation = 2 * random.beta(eta, eta) - 1
     rest = np.sqrt(1 - correlation**2)
     return {
-        f"{name}_sd": sd,
         f"{name}_chol": np.array([[1, 0], [correlation, rest]]),
         f"{name}_coef1": random.normal(0, sd[0], groups),
         f"{name}_coef2": random.normal(0, sd[1] * rest, groups),

@@ -192,6 +192,14 @@ class Simulator:
         # The cases number each factor's levels from 0, so a label is its own code.
         labels = self.frame[[factor.source for factor in term.factors]].to_numpy()
         group = (labels[:, None, :] == term.groups).all(axis=2).argmax(axis=1)
+        if term.joint:  # An intercept in each of two formulas.
+            first, second = (one.name for one in term.joint.values())
+            effect = self.values[f"{first}_coef1"]
+            if term.name == second:
+                ratio = self.values[f"{second}_sd"] / self.values[f"{first}_sd"]
+                slope = self.values[f"{first}_chol"][:, 1, 0] * ratio
+                effect = slope[:, None] * effect + self.values[f"{first}_coef2"]
+            return effect[:, group]
         if term.width == 1:
             return self.values[f"{term.name}_coef"][:, group]
         sd, chol, level, rest = (

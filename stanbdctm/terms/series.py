@@ -328,9 +328,10 @@ class Series(Term):
         )
         return np.asarray(values)
 
-    def variance(self, inputs: Array, draws: Draws) -> Array | None:
+    def loadings(self, inputs: Array, draws: Draws) -> dict[str, Array]:
         averaged = inputs[:, :1] == AVERAGED
-        return averaged * draws[f"{self.name}_sd"] ** 2 if averaged.any() else None
+        sd = draws[f"{self.name}_sd"]
+        return {self.name: (averaged * sd)[..., None]} if averaged.any() else {}
 
     def parameters(self) -> list[Parameter]:
         def prior_sd(draws: Draws) -> Array:

@@ -26,7 +26,10 @@ pytestmark = [
 QUICK = ("ordinal logit", "poisson")
 WAVES = {
     "sites": ("y ~ x + (1 + x | g)", {"family": "poisson", "weights": "w"}),
-    "crossed": ("y ~ (1 | f:g) + (1 | pair)", {"family": "poisson", "zero": "~ (1 | g)"}),
+    "crossed": (
+        "y ~ (1 | f:g) + (1 | pair)",
+        {"family": "poisson", "zero": "~ (1 | g) + (1 | pair)"},
+    ),
     "series": ("grade ~ ar(rank) + ar(z, by=g)", {"family": "ordinal"}),
 }
 

@@ -183,6 +183,15 @@ FURTHER = {
         "interval(y, y_high) ~ x",
         {"family": "poisson", "exposure": "t", "inflation": "~ z + (1 | g)", "heaps": [2, 5]},
     ),
+    "one trait in two parts": ("y ~ x + (1 | g)", {"family": "poisson", "zero": "~ (1 | g)"}),
+    "one trait with slopes in three formulas": (
+        "y ~ (0 + z | g) + (1 + x | g) + (1 | f:arm)",
+        {
+            "family": "negbinomial",
+            "inflation": "~ (1 + z | g) + (1 || f:arm)",
+            "scale": "~ (0 + u | g) + (1 | arm:f)",
+        },
+    ),
     "truncated poisson, censored": (
         "censored(from_two, flag) ~ x",
         {"family": "poisson", "truncate": 2, "heaps": [3, 5], "weights": "w"},

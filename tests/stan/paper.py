@@ -116,8 +116,9 @@ class Terms:
         return term.transform @ np.concatenate(own)
 
     def group_effects(self, term):
-        """The effects, groups by coefficients, and their covariance."""
-        sd = np.atleast_1d(self.theta[f"{term.name}_sd"])
+        """The effects in all formulas, groups by coefficients, and their covariance."""
+        term, *later = term.joint.values() or [term]
+        sd = np.hstack([self.theta[f"{one.name}_sd"] for one in (term, *later)])
         if len(sd) == 1:
             return self.theta[f"{term.name}_coef"][:, None], np.diag(sd**2)
         root = np.diag(sd) @ self.theta[f"{term.name}_chol"]
@@ -148,6 +149,8 @@ class Terms:
                 codes = [levels.index(row[factor.source]) for factor, levels in pairs]
                 slopes = standardized(term.slopes, row) if term.slopes else []
                 effects = self.group_effects(term)[0][term.groups.tolist().index(codes)]
+                owners = [one.name for one in term.joint.values() for _ in range(one.width)]
+                effects = effects[np.array(owners) == term.name] if owners else effects
                 return effects @ np.concatenate([[1.0] * term.intercept, slopes])
         raise NotImplementedError(kind(term))
 

@@ -85,6 +85,11 @@ ARGUMENTS = {
         "neighbours": {"site": [(f"site {i}", f"site {i + 1}") for i in range(6)]},
         "missing_values": {"count": [999]},
     },
+    "one-trait": {
+        "formula": "count ~ x + (1 + x | site)",
+        "family": "poisson",
+        "zero": "~ (1 | site)",
+    },
     "series": {"formula": "count ~ x + ar(batch, by=site)", "family": "poisson"},
     "poisson": {"formula": "count ~ I(batch > 1) * I(batch < 1) + x", "family": "poisson"},
     "negbinomial": {"formula": "count ~ poly(x, 2)", "family": "negbinomial"},
