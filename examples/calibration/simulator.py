@@ -222,7 +222,8 @@ class Simulator:
         return np.hstack([self.values[name] for name in names if name in self.values])
 
     def _standardized(self, design: Any) -> np.ndarray:
-        columns = [self.frame[name.split(":")].prod(axis=1) for name in design.columns.names]
+        frame = self.frame.assign(**{"np.log(t)": np.log(self.frame["t"])})
+        columns = [frame[name.split(":")].prod(axis=1) for name in design.columns.names]
         centred = np.column_stack(columns) - design.centre
         return (centred if design.mixing is None else centred @ design.mixing) / design.unit
 
