@@ -8,6 +8,7 @@ import pandas as pd
 
 from stanbdctm import Fit, Model
 from stanbdctm.posterior.observations import log_mean_exp
+from stanbdctm.records import record_of
 
 
 def fitted(model: Model, random: np.random.Generator, engine: str, **options: int) -> Fit:
@@ -17,7 +18,7 @@ def fitted(model: Model, random: np.random.Generator, engine: str, **options: in
 
 def log_score(fit: Fit, new: pd.DataFrame, draws: int) -> float:
     """The mean log score of a row: `fit.score`'s, without the cost of the other scores."""
-    blocks = fit._record.observed(new).log_likelihood(fit._record.thinned(draws))
+    blocks = record_of(fit).observed(new).log_likelihood(record_of(fit).thinned(draws))
     return float(sum(log_mean_exp(log).sum() for _, log in blocks) / len(new))
 
 

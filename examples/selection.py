@@ -15,6 +15,7 @@ from examples.measures import fitted, health
 from examples.runner import Result, Task, main
 from stanbdctm import Model
 from stanbdctm.posterior.summary import r_hat
+from stanbdctm.records import record_of
 
 REPLICATIONS = 50
 ROWS, CHAINS, DRAWS = 1000, 2, 500
@@ -44,7 +45,7 @@ def replicate(random: np.random.Generator, engine: str) -> Result:
     """Each term's inclusion probability, and how well the chains agree on it."""
     model = Model("y ~ " + " + ".join(REAL + NULL), simulate(random), "ordinal", select=True)
     fit = fitted(model, random, engine, chains=CHAINS, draws=DRAWS)
-    draws, terms = fit._record.posterior.draws, model._record.design.shift
+    draws, terms = record_of(fit).posterior.draws, record_of(model).design.shift
     by_chain = np.array([term.inclusion(draws).reshape(CHAINS, -1).mean(axis=1) for term in terms])
     return health(fit) | {
         "inclusion": fit.inclusion()["shift"].to_dict(),
