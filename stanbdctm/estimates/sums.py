@@ -32,7 +32,7 @@ _ROWS_TOGETHER = 2000
 _DRAWS_FOR_MEANS = 100
 
 _ROWS_ALONE, _SPARE_CELLS = 1000, 10_000_000
-"""Threads share the rows in tasks. Each task needs its own grid of means and its own copy of the
+"""Threads share the rows in tasks. Each task needs its own copy of the
 totals, so four times the rows get only twice the tasks, and the copies have a limit."""
 
 

@@ -53,11 +53,16 @@ class ShiftTable:
 
     probabilities: Callable[[Values], Probabilities]
     draws: int
-    step: float
+    step: float = 0.15
 
     def __post_init__(self) -> None:
-        self._first, self._inaccurate = 0, np.empty(0, dtype=bool)
-        self._powers = np.empty((len(_NEAREST), 0, self.draws))
+        # The first interval, the coefficients, and which intervals err. Threads replace it whole.
+        self._grid = 0, np.empty((len(_NEAREST), 0, self.draws)), np.empty(0, dtype=bool)
+
+    @cached_property
+    def _finer(self) -> "ShiftTable | None":
+        """A second grid, for where this one errs. A learned link can bend the mean sharply."""
+        return replace(self, step=0.06) if self.step > 0.06 else None
 
     @staticmethod
     def suits(design: Design, rows: int) -> bool:
@@ -88,37 +93,42 @@ class ShiftTable:
         low, high = np.floor(position.min()), np.floor(position.max())
         if not abs(low) + abs(high) < 1e9:
             return None
-        if not self._extend(int(low), int(high), values, exact_mean):
+        if (grid := self._covering(int(low), int(high), values, exact_mean)) is None:
             return None
-        if self._inaccurate[int(low) - self._first : int(high) - self._first + 1].any():
-            return None
+        first, powers, inaccurate = grid
+        if inaccurate[int(low) - first : int(high) - first + 1].any():
+            return self._finer._log_means(values, exact_mean) if self._finer else None
         interval = np.floor(position)
         position -= interval
-        places = ((interval - self._first) * self.draws + np.arange(self.draws)).astype(np.intp)
-        log = self._powers[-1].take(places)
-        for coefficients in self._powers[-2::-1]:
+        places = ((interval - first) * self.draws + np.arange(self.draws)).astype(np.intp)
+        log = powers[-1].take(places)
+        for coefficients in powers[-2::-1]:
             log *= position
             log += coefficients.take(places)
         return np.asarray(log)
 
-    def _extend(self, low: int, high: int, like: Values, exact_mean: MeanOf) -> bool:
-        """Cover the intervals from `low` to `high`, unless that makes the grid too long."""
-        if not len(self._inaccurate):
-            self._first = low
-        end = self._first + len(self._inaccurate)
-        before, after = (
-            -(-max(n, 0) // _INTERVALS) * _INTERVALS for n in (self._first - low, high + 1 - end)
-        )
-        if len(self._inaccurate) + before + after > _LONGEST / self.step:
-            return False
-        if before or after:
-            quintics = partial(self._quintics, like=like, exact_mean=exact_mean)
-            lower = map(quintics, range(self._first - before, self._first, _INTERVALS))
-            upper = map(quintics, range(end, end + after, _INTERVALS))
-            powers, flags = zip(*lower, (self._powers, self._inaccurate), *upper, strict=True)
-            self._powers, self._inaccurate = np.concatenate(powers, axis=1), np.concatenate(flags)
-            self._first -= before
-        return True
+    def _covering(
+        self, low: int, high: int, like: Values, exact_mean: MeanOf
+    ) -> tuple[int, Array, Array] | None:
+        """The grid, extended over the intervals from `low` to `high`, unless it grows too long.
+
+        It grows in fixed stretches, so that no answer depends on those that came before it.
+        """
+        first, *known = self._grid
+        start, stop = (_INTERVALS * (i // _INTERVALS) for i in (low, high + _INTERVALS))
+        if (stop - start) * self.step > _LONGEST:
+            return None
+        end = first + len(known[1])
+        if first == end or (max(stop, end) - min(start, first)) * self.step > _LONGEST:
+            first, end, known = start, start, [known[0][:, :0], known[1][:0]]
+        if start >= first and stop <= end:
+            return first, known[0], known[1]
+        quintics = partial(self._quintics, like=like, exact_mean=exact_mean)
+        lower = map(quintics, range(start, first, _INTERVALS))
+        upper = map(quintics, range(end, stop, _INTERVALS))
+        powers, flags = zip(*lower, known, *upper, strict=True)
+        self._grid = grid = min(start, first), np.concatenate(powers, 1), np.concatenate(flags)
+        return grid
 
     def _quintics(self, first: int, like: Values, exact_mean: MeanOf) -> tuple[Array, Array]:
         """The next coefficients, as powers by intervals by draws, and which intervals err."""
@@ -355,11 +365,7 @@ class Posterior:
     def blocks(self, inputs: Inputs, rows: int) -> Iterator[tuple[slice, Distribution]]:
         """The rows a block at a time, so that memory does not grow with their number."""
         step = max(1, BLOCK_CELLS // (self.size * (1 + self.design.gaps_by_row // 50)))
-        table = None
-        if ShiftTable.suits(self.design, rows):
-            # A learned link can make the mean twice as steep, and bend sharply.
-            spacing = 0.06 if self.design.spec.link == "learned" else 0.15
-            table = ShiftTable(self._wrapped, self.size, spacing)
+        table = self._shift_table if ShiftTable.suits(self.design, rows) else None
         for start in range(0, rows, step):
             block = slice(start, min(start + step, rows))
             shape = (block.stop - start, self.size)
@@ -368,6 +374,10 @@ class Posterior:
                 quadrature = self._quadrature(values, cholesky)
                 probabilities = self._mixture(quadrature) if cholesky else self._wrapped(values)
             yield block, Block(self.design, shape, probabilities, table, quadrature)
+
+    @cached_property
+    def _shift_table(self) -> ShiftTable:
+        return ShiftTable(self._wrapped, self.size)
 
     @cached_property
     def _family(self) -> Callable[[Values], Probabilities]:

@@ -156,7 +156,7 @@ def test_one_huge_count_among_small_ones_fits_well(latent):
 
 def test_cost_follows_the_number_of_distinct_counts(latent, random):
     def size(y):
-        return sum(map(np.size, Model("y ~ x", latent.assign(y=y)).stan_data.values()))
+        return sum(map(np.size, Model("y ~ x", latent.assign(y=y), "count").stan_data.values()))
 
     small = random.integers(0, 20, ROWS)
     huge = np.append(small[1:], 1_000_000)

@@ -94,7 +94,7 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     full = curvature.Curvature.at(*at).inverse_metric()
     monkeypatch.setattr("stanbdctm.sampling.space.is_dense", lambda parameters: False)
     blocked = curvature.Curvature.at(*at)
-    assert len(blocked.wide) == 60
+    assert len(blocked.diagonal) == 60
     assert np.allclose(blocked.inverse_metric(), np.diag(full), rtol=1e-3)
     root = blocked.deviations(np.eye(len(full)))
     assert np.allclose(root.T @ root, full, atol=1e-3)
