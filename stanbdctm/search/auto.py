@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -18,7 +19,7 @@ import pandas as pd
 from stanbdctm.arguments import one_of, seed_of
 from stanbdctm.checks.scores import sum_error
 from stanbdctm.engines.choice import choose_engine
-from stanbdctm.errors import BdctmError, InputError, warn
+from stanbdctm.errors import BdctmError, InputError
 from stanbdctm.fit import Fit
 from stanbdctm.model import Model
 from stanbdctm.posterior.health import search_text
@@ -150,9 +151,12 @@ class Scoreboard:
             self.bar.update()
 
 
+Sampled = tuple[Candidate, Fitted]
+
+
 def _sample_winner(
     board: Scoreboard, options: dict[str, Any], deadline: float, progress: bool
-) -> tuple[Candidate, Fitted]:
+) -> Sampled:
     """The first winner that converges. If three do not, the first of those with the mildest faults.
 
     A candidate with added parts is given up as soon as it is seen to crawl, or to miss `deadline`.
@@ -256,25 +260,25 @@ def _account(board: Scoreboard, best: Candidate) -> list[str]:
     return [" ".join(choice), " ".join([*cautions, "Intervals take the chosen model as given."])]
 
 
-def _note_on_means(
-    board: Scoreboard, best: Candidate, fit: Fitted, repeat: Callable[[Candidate], str]
-) -> list[str]:
-    """A paragraph if the chosen model's means miss. `repeat` gives a candidate's call."""
-    checked = fit.checked
-    if (miss := checked.worst_of(["mean"])) is None:
-        return []
-    text = (
-        "The search ranks by prediction of whole distributions, and the chosen model's means miss."
-    )
-    if "formula" in (remedy := checked.remedies[miss]).change:
-        return [f"{text} The cause is in the terms, which the search keeps. {remedy.text}"]
-    if (other := board.best_for_means(best)) is None:
-        return [f"{text} It found no candidate whose means hold."]
-    elpd = board.scores[other].elpd
-    return [
-        f"{text} The best candidate whose means hold is '{other.name}', with an elpd of "
-        f"{elpd:.1f}. For means and their ratios, use {repeat(other)}"
-    ]
+def _with_means_that_hold(
+    board: Scoreboard, best: Candidate, fit: Fitted, sampler: Callable[[Scoreboard], Sampled]
+) -> Sampled:
+    """In place of a winner whose means miss, the best rival whose means hold, if it converges.
+
+    No rival can help where the cause is a missing term, since the search keeps the terms.
+    """
+    miss = fit.checked.worst_of(["mean"])
+    if miss is None or "formula" in fit.checked.remedies[miss].change:
+        return best, fit
+    if (rival := board.best_for_means(best)) is None:
+        return best, fit
+    alone = replace(board, scores={rival: board.scores[rival]}, failures={})
+    chosen, other = sampler(alone)
+    if chosen != rival or other.run.divergences or any(t.serious for t in other.troubles):
+        return best, fit
+    ahead = [c for c, score in board.scored.items() if score.elpd > board.scores[rival].elpd]
+    board.failures |= dict.fromkeys([best, *ahead], "Passed over: its means miss.")
+    return rival, other
 
 
 def _evidence(scores: Mapping[Candidate, Score], best: Candidate) -> list[str]:
@@ -392,28 +396,22 @@ def auto(
         board = Scoreboard(choices, rows, seed, start + seconds / 2, executor, bar, cost)
         board.explore()
         board.winner()
-    chosen, fit = _sample_winner(board, fitting, start + seconds, progress)
+    sampler = partial(_sample_winner, options=fitting, deadline=start + seconds, progress=progress)
+    chosen, fit = _with_means_that_hold(board, *sampler(board), sampler)
 
     given = {name: getattr(model.design.spec, name, options[name]) for name in stated}
     given = {name: value for name, value in given.items() if value != defaults[name]}
 
-    def repeat(candidate: Candidate) -> str:
-        """The Python that repeats its fit, given the table as `data`."""
-        arguments = {"formula": formula} | given | candidate.arguments
-        if "effects" in arguments:  # Alone, effects on the mean would give the negative binomial.
-            arguments.setdefault("family", model.design.spec.family)
-        named = [f"{name}={value!r}" for name, value in arguments.items() if name != "formula"]
-        sampler = ", ".join(f"{name}={value!r}" for name, value in fitting.items())
-        return f"Model({', '.join([repr(arguments['formula']), 'data', *named])}).fit({sampler})"
-
-    call, missed = repeat(chosen), _note_on_means(board, chosen, fit, repeat)
-    table = _candidates_table(board, chosen)
-    words = (*_account(board, chosen), *missed, call)
+    arguments = {"formula": formula} | given | chosen.arguments
+    if "effects" in arguments:  # Alone, effects on the mean would give the negative binomial.
+        arguments.setdefault("family", model.design.spec.family)
+    named = [f"{name}={value!r}" for name, value in arguments.items() if name != "formula"]
+    settings = ", ".join(f"{name}={value!r}" for name, value in fitting.items())
+    call = f"Model({', '.join([repr(arguments['formula']), 'data', *named])}).fit({settings})"
+    table, words = _candidates_table(board, chosen), (*_account(board, chosen), call)
     run = replace(fit.run, search_account=words, search_table=table.copy())
     best = Fit(holding(Model, fit.model), fit.posterior.draws, run)
     record_of(best).warn()
-    for paragraph in missed:
-        warn(paragraph)
     return Search(best, table, call)
 
 

@@ -186,14 +186,12 @@ def test_the_report_puts_a_miss_beside_its_numbers(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_search_whose_choice_misses_the_means_names_one_that_does_not():
+def test_a_search_passes_over_a_winner_that_misses_the_means():
     rows = study.with_fault("zeros in one arm", 1000, np.random.default_rng(1)).data
     options = {"exposure": "t", "scale": None, "zero": None, "inflation": None}
-    with pytest.warns(BdctmWarning, match="chosen model's means miss"):
-        search = auto("y ~ arm", rows, seed=1, progress=False, **options)
-    call = " ".join(repr(search).split()).partition("For means and their ratios, use ")[2]
-    other = eval(call.partition(" To repeat")[0], {"Model": Model, "data": rows})
-    assert not other.check().loc["mean", "flagged"].any()
+    search = auto("y ~ arm", rows, seed=1, progress=False, **options)
+    assert not search.best.check().loc["mean", "flagged"].any()
+    assert search.table["note"][search.table["elpd"].idxmax()] == "Passed over: its means miss."
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
