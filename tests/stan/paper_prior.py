@@ -195,11 +195,12 @@ def _coefficients_prior(paper, term):
     kept, log = np.ones(values.shape, bool), 0
     for k, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
         rows = _summary_rows(paper, term, name)
-        labels = [label if label in given or name in rows else name for label in rows]
+        shift = len(rows) == 1 or name in rows  # the first row is the column's plain effect
+        labels = [label if label in given or shift else name for label in rows]
         own = [j for j, label in enumerate(labels) if label in given and "[" in label]
         if not own:
             continue
-        root = 0 if name in rows else paper.baseline.anchor if owner in given else own[0]
+        root = 0 if shift else paper.baseline.anchor if owner in given else own[0]
         if kind(term) == "Linear":
             kept[0, k] = root not in own
             log += sum(log_density(priors[labels[j]], [*rows.values()][j]) for j in own)
