@@ -49,7 +49,10 @@ def test_smokers_heap_at_twenty():
     with pytest.warns(BdctmWarning, match="at 20, 101 observed .* heaps=True") as caught:
         fit = quick(model, chains=1)
     note = str(caught[-1].message)
-    assert numbers(note, "at 20")[1] == pytest.approx(fit.predict().pmf()[20].sum(), abs=1)
+    # The note rounds a mean of 24 draws.
+    sd = len(model.data) * fit.average(of="probability", at=20, correct=False)["sd"].item()
+    expected = pytest.approx(fit.predict().pmf()[20].sum(), abs=0.5 + 3 * sd / np.sqrt(24))
+    assert numbers(note, "at 20")[1] == expected
     assert " ".join(note.split()) in " ".join(repr(fit).split())
 
 
