@@ -232,7 +232,7 @@ def _values(text: str, column: pd.Series) -> list[Any]:
         truths = {"True": True, "False": False, "1": True, "0": False}
         labels = {spell(w): v for w, v in truths.items() for spell in (str, str.lower, str.upper)}
     elif table.is_text(column.array):
-        labels = {table.text(level): level for level in table.levels_of(column.array)}
+        labels = {table.text(level): level for level in table.levels_of(column.values)}
     words = any(isinstance(label, str) for label in labels.values())
     cells = [text] if text in labels else _cells(text)
     return [labels.get(cell, cell if words else _number(cell)) for cell in cells]

@@ -153,7 +153,7 @@ def levels_of(values: Any) -> list[Label]:
     """The values that occur: in declared order for a categorical, and otherwise sorted."""
     if isinstance(values, pd.Categorical):
         return [label(value) for value in values.remove_unused_categories().categories]
-    return sorted(label(value) for value in pd.Series(values).unique())
+    return sorted(label(value) for value in pd.unique(values))
 
 
 def codes_of(values: Any, levels: Sequence[Label]) -> Array:

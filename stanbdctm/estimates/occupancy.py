@@ -57,7 +57,7 @@ class MarkovChain:
                 f"No training row has {some(unseen)} in {previous}, so the model cannot say what "
                 "follows. If nobody leaves such a state, list it in absorbing=. Otherwise "
                 f"{previous} must spell the states as {name} does, and have rows for each. It has "
-                f"{some(table.levels_of(column.array), 12)}."
+                f"{some(table.levels_of(column.values), 12)}."
             )
         return cls(previous, _steps(model, times), sorted(set(ends)), transient)
 
