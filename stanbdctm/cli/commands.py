@@ -206,7 +206,7 @@ def estimate(options: Namespace) -> None:
     if options.command == "pairs" and "=" in options.column and options.column not in model.frame:
         arguments["column"] = read_settings([options.column], "--column", model)
     for name in ("before", "after") if "before" in options else ():
-        arguments[name] = read_setting(arguments[name], flag(name), model)
+        arguments[name] = read_setting(arguments[name], flag(name), model, new)
     write_table(method(new=new, **arguments), target, options.command, "summary" in options)
 
 

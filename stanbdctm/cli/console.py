@@ -153,7 +153,7 @@ def with_flags(message: str, flags: Collection[str]) -> str:
         if not match["name"] or (word := flag(match["name"])) not in flags:
             return match[0]
         try:
-            value = ast.literal_eval(match["value"])
+            value = ast.literal_eval(re.sub(r"data\[('[^']*')\]", r"\1", match["value"]))
         except (SyntaxError, ValueError):
             return word
         if value is False and (negated := f"--no-{word[2:]}") in flags:

@@ -193,15 +193,19 @@ def read_settings(words: list[str], flag: str, model: Prepared) -> dict[str, lis
     return settings
 
 
-def read_setting(words: list[str], flag: str, model: Prepared) -> dict[str, Any]:
-    """One value for each column."""
-    settings = read_settings(words, flag, model)
+def read_setting(
+    words: list[str], flag: str, model: Prepared, new: pd.DataFrame | None
+) -> dict[str, Any]:
+    """One value for each column. For a column of numbers, `x=x` keeps each row's own."""
+    settings, rows = read_settings(words, flag, model), model.frame if new is None else new
     for name, values in settings.items():
         if len(values) > 1:
             raise InputError(
                 f"{flag} takes one value for {name}, with a point as its decimal mark. "
                 "For several, use stanbdctm average."
             )
+        if values == [name] and name in rows and pd.api.types.is_numeric_dtype(rows[name]):
+            settings[name] = [rows[name]]
     return {name: values[0] for name, values in settings.items()}
 
 

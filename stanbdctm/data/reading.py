@@ -230,8 +230,10 @@ _JSON_ADVICE = (
     'JSON must hold a record for each row, as in [{"y": 1}, {"y": 2}]. '
     'In pandas, write it with to_json(orient="records").'
 )
-_JSON_START = r'\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\}\s*[,\n]\s*\{)|\s*\[\s*(\[\s*["\d]|\]\s*\Z)'
-"""How JSON starts, and a header such as `[mg],[ml]` does not."""
+_JSON_START = (
+    r'\s*((#|//).*\n\s*)*((\[\s*)?\{\s*("[^"\n]*"\s*:|\}\s*[,\n]\s*\{)|\[\s*(\[\s*["\d]|\]\s*\Z))'
+)
+"""How JSON starts, even behind a comment, and a header such as `[mg],[ml]` does not."""
 
 _SPACE = re.compile(r"\s*")
 _DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"

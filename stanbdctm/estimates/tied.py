@@ -59,9 +59,8 @@ def refuse_tied_settings(
                     raise InputError(
                         f"No training row has {dummy} = 1 together with a 1 in {some(others)}, as "
                         f"if they were the dummies of one factor. This sets {dummy} and leaves "
-                        "those as they are, which gives rows that cannot exist. Set them too, as "
-                        f"{ {dummy: 1} | dict.fromkeys(others[:5], 0) }, or fit the factor itself. "
-                        "If such rows are meant, set each of those to its own column of values."
+                        "those as they are, which gives rows that cannot exist. Set them to 0 too, "
+                        f"or fit the factor itself. {_holding(others)}"
                     )
 
 
@@ -70,14 +69,20 @@ def refuse_broken_relations(model: Prepared, moved: Collection[str]) -> None:
     for relation in broken_relations(model, set(moved)):
         tied = [relation.stored, *relation.sources]
         moving = " and ".join(name for name in tied if name in moved)
-        held = " and ".join(name for name in tied if name not in moved)
+        others = [name for name in tied if name not in moved]
+        held = " and ".join(others)
         raise InputError(
             f"In the training rows {relation.stored} is a function of "
             f"{' and '.join(relation.sources)}, but this moves {moving} and holds {held} still, "
             f"which gives rows that cannot exist. Write {relation.term} in the formula in place of "
-            f"{relation.stored}, and they will move together. Or use contrast() or average(), and "
-            f"set {held} too: to its own column of values, if holding it is meant."
+            f"{relation.stored}, and they will move together. Or use contrast or average, and "
+            f"set {held} too. {_holding(others)}"
         )
+
+
+def _holding(names: list[str]) -> str:
+    own = ", ".join(f"{name!r}: data[{name!r}]" for name in names[:5])
+    return f"If such rows are meant, give contrast before={{{own}}} as well, and after= likewise."
 
 
 def _exclusive_dummies(model: Prepared, moved: Collection[str]) -> dict[str, list[str]]:

@@ -74,7 +74,7 @@ def test_setting_one_of_a_factors_dummies_is_refused_where_it_makes_rows_with_tw
     rows = people(900).assign(b=lambda rows: 1 * (rows.dose == 1), c=lambda rows: rows.dose == 2)
     rows["y"] = np.random.default_rng(2).poisson(np.array([2, 4, 10])[rows.dose])
     fit = quick(Model("y ~ b + c + female", rows, "poisson"), method="laplace")
-    with pytest.raises(InputError, match=r"b = 1 together with a 1 in 'c'.*\{'b': 1, 'c': 0\}"):
+    with pytest.raises(InputError, match=r"b = 1 together with a 1 in 'c'.*Set them to 0"):
         fit.contrast({"b": 0}, {"b": 1})
     for after in (
         fit.contrast({"b": 0, "c": 0}, {"b": 1, "c": 0}).loc["after"],
