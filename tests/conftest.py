@@ -27,7 +27,8 @@ def pytest_runtest_call():
     try:
         return (yield)
     except (NameError, ImportError) as error:
-        if sys.platform == "win32" and error.name in ("PySeries", "PyDataFrame", "_pydantic_core"):
+        missing = ("PySeries", "PyDataFrame", "_POLARS_TYPE_TO_CONSTRUCTOR", "_pydantic_core")
+        if sys.platform == "win32" and error.name in missing:
             pytest.skip("polars and pydantic need bcryptprimitives.dll, which Wine 8 lacks")
         raise
 

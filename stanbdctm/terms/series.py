@@ -104,7 +104,8 @@ class Eigenbasis:
     def matrix(self) -> sparse.csr_array:
         """The rotation V: times by coefficients."""
         ends = zip(self.cuts, self.cuts[1:], strict=False)
-        blocks = sparse.csr_array(sparse.block_diag([self.basis[a:b, : b - a] for a, b in ends]))
+        squares = [sparse.coo_array(self.basis[a:b, : b - a]) for a, b in ends]
+        blocks = sparse.csr_array(sparse.block_diag(squares))
         cos, sin = sparse.diags_array(np.cos(self.angle)), sparse.diags_array(np.sin(self.angle))
         return cos @ blocks + sin @ blocks[self.mirror]
 
