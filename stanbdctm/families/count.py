@@ -141,9 +141,11 @@ class Count(Transformation):
         return bases.straight_steps(self.knots)
 
     def gaps(self, draws: Draws) -> Array:
-        bends = draws["baseline_coef"] @ self.walk.T
-        gaps = self.centre_gaps * np.exp(draws["log_rise"][:, None] + bends)
+        gaps = self.centre_gaps * self._relative_gaps(draws)
         return np.hstack([gaps, draws["heap"]]) if self.heaps else gaps
+
+    def _relative_gaps(self, draws: Draws) -> Array:
+        return np.exp(draws["log_rise"][:, None] + draws["baseline_coef"] @ self.walk.T)
 
     def cumulative_basis(self, outcomes: Array) -> Array:
         return self._from_start(outcomes) - self._at_anchor
@@ -215,14 +217,13 @@ class Count(Transformation):
     def baseline_parameters(self) -> list[Parameter]:
         bends_sd, bends = self.penalty.parameters()
         parameters = [
-            self.intercept,
             Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
             replace(bends_sd, labels=("baseline",)),
-            replace(bends, trades_with="log_rise"),
+            replace(bends, trades_with="log_rise", gaps=self._relative_gaps),
         ]
         if self.heaps:
             parameters.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
-        return parameters
+        return [*parameters, self.intercept]
 
     def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         return {

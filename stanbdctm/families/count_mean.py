@@ -303,9 +303,9 @@ class CountMean(OnTheMean, Count):
         return {"shape_is_free": 0} if self.near_poisson else {}
 
     def baseline_parameters(self) -> list[Parameter]:
-        intercept, rise, *rest = super().baseline_parameters()
+        rise, *rest = super().baseline_parameters()
         # That prior is meant to bind, so no conflict with it is reported.
-        return [intercept, replace(rise, prior=None) if self.near_poisson else rise, *rest]
+        return [replace(rise, prior=None) if self.near_poisson else rise, *rest]
 
 
 def _coefficients(training: Training) -> int:

@@ -6,7 +6,7 @@ its template gives the same in Stan. Parts, in `parts.py`, wrap it and are told 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -247,7 +247,7 @@ class Family(ABC):
     @property
     def intercept(self) -> Parameter:
         """The parameter that places the whole distribution."""
-        return Parameter.real("intercept", self.intercept_prior, "intercept")
+        return replace(Parameter.real("intercept", self.intercept_prior, "intercept"), adds=True)
 
     @abstractmethod
     def parameters(self, setting: Setting) -> list[Parameter]:
@@ -318,7 +318,7 @@ class OnTheMean(Family):
 
     @property
     def intercept(self) -> Parameter:
-        return Parameter("intercept") if self.prior_on_rate else super().intercept
+        return Parameter("intercept", adds=True) if self.prior_on_rate else super().intercept
 
     def log_means(self, draws: Draws, shift: Array | float) -> Array:
         """For each row and draw, given the sum of the main formula's terms."""

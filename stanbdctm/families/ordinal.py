@@ -5,7 +5,7 @@ reached one after another, with P(Y = r | Y >= r) = F(gamma_r - eta).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -86,11 +86,12 @@ class Ordinal(Transformation):
         return np.arange(self.last + 1)
 
     def baseline_parameters(self) -> list[Parameter]:
-        gaps = Parameter.real("log_gap", self.gap_prior, "baseline", self.last)
+        logs = Parameter("log_gap", (self.last,), gaps=lambda draws: np.exp(draws["log_gap"]))
         if self.common_prior:
             common = Parameter.real("log_rise", self.common_prior, "baseline rise")
-            return [self.intercept, common, Parameter("log_gap", (self.last,))]
-        return [self.intercept, gaps] if self.last else [self.intercept]
+            return [common, logs, self.intercept]
+        logs = replace(logs, prior=self.gap_prior, labels=("baseline",) * self.last)
+        return [logs, self.intercept] if self.last else [self.intercept]
 
     def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         gaps = {"anchor": self.anchor + 1, "spacing": self.spacing} if self.last else {}

@@ -284,11 +284,15 @@ class Transformation(Family):
                 "hurdle: intercept", "h(1) - h(0) at average covariates"
             )
         shifted = bool(training.predictor.linear or training.predictor.special)
-        if (specific or sample.spec.scale) and not training.replaced(BEND.labels[0]):
-            shifted = False  # Those let the spread follow the covariates, as a bend would.
+        # cs() and scale= let the spread follow the covariates, as a bend would. A series has a
+        # value for each row, whose bend cannot be told from the baseline's.
+        series = any(term.kind.known_as == "ar()" for term in training.predictor.special)
+        if (specific or sample.spec.scale or series) and not training.replaced(BEND.labels[0]):
+            shifted = False
+        roles = {"skew": "count skew"} if cls.continuous else {}
+        roles |= {"tails": "series tails"} if series else {}
         for parameter in cls._link_parameters(sample.spec.link, shifted):
-            for_counts = parameter.name == "skew" and cls.continuous
-            training.prior(parameter.labels[0], "count skew" if for_counts else parameter.name)
+            training.prior(parameter.labels[0], roles.get(parameter.name, parameter.name))
         return family
 
     @classmethod

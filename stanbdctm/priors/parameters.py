@@ -22,6 +22,23 @@ Hints = dict[str, Array]
 """For each shrunk vector, the two rows p and m of its partial non-centring."""
 
 
+Derived = Callable[[Draws], Array]
+"""A vector that is a function of earlier parameters: draws by entries."""
+
+
+@dataclass(frozen=True)
+class Path:
+    """What the sampler knows of a latent series' coefficients.
+
+    Their prior precisions are `loadings` times a few `precisions`. `owners` number each one's
+    series, as a term for the same grouping numbers its groups.
+    """
+
+    precisions: Derived
+    loadings: Array
+    owners: Array
+
+
 @dataclass(frozen=True)
 class Parameter:
     """One declaration in Stan's parameters block.
@@ -33,8 +50,16 @@ class Parameter:
         two_penalties: Whether its prior mixes two penalties by omega.
         joint_evidence: For one of several correlated effects, the precision and the
             precision-weighted mean that the data on all of them give it.
-        coupled_to: In a large model, the earlier parameters with which a shrunk vector moves.
-        trades_with: The name of one such parameter, for a vector that is not `by_group`.
+        adds: Whether a real vector's entries are added to a predictor, times a column each.
+        grouping: For the effects or the series of groups, the groups' factors.
+        path: For the coefficients of a series.
+        coupled_to: The earlier parameters with which a vector moves, in a large model or beside a
+            series.
+        nested_in: For a series in each group, those groups' effects, with which it moves too.
+        blurred_by: The precisions of some noise that lies between a vector and the rows.
+        trades_with: The name of a parameter to couple to, which no general rule would pick.
+        gaps: What a baseline's parameters stand for. Other vectors are coupled to these, and not to
+            this one and the one that it trades with.
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
         sharpens: Whether lowering it lets a row be fitted ever more exactly.
@@ -47,12 +72,18 @@ class Parameter:
     shape: tuple[int, ...] = ()
     kind: Literal["real", "positive", "correlation", "shrunk"] = "real"
     hyper: bool = False
-    prior_sd: Callable[[Draws], Array] | None = None
+    prior_sd: Derived | None = None
     by_group: bool = False
     two_penalties: bool = False
     joint_evidence: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
+    adds: bool = False
+    grouping: str | None = None
+    path: Path | None = field(default=None, compare=False)
     coupled_to: tuple["Parameter", ...] = ()
+    nested_in: "Parameter | None" = None
+    blurred_by: Derived | None = None
     trades_with: str | None = None
+    gaps: Derived | None = None
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0
@@ -81,6 +112,22 @@ class Parameter:
         if self.apart is None:
             return [np.arange(self.size)]
         return [np.flatnonzero(self.apart == colour) for colour in np.unique(self.apart)]
+
+    @property
+    def placed(self) -> bool:
+        """Whether Stan declares it with an offset and a multiplier."""
+        return self.kind == "shrunk" or self.coupled
+
+    @property
+    def coupled(self) -> bool:
+        """Whether it has a coupling, if only for the constant."""
+        return bool(self.coupled_to or self.blurred_by)
+
+    @property
+    def followed(self) -> list["Parameter"]:
+        """Those of `coupled_to` that give the coupling its columns."""
+        within_gaps = {other.trades_with for other in self.coupled_to if other.gaps}
+        return [other for other in self.coupled_to if other.name not in within_gaps]
 
     @property
     def size(self) -> int:

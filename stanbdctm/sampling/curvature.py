@@ -12,7 +12,7 @@ import numpy as np
 
 from stanbdctm.arrays import Array, cached_property
 from stanbdctm.sampling.space import Space
-from stanbdctm.stan.fast import MANY_GROUPS
+from stanbdctm.stan.fast import DENSE_SIZE, MANY_GROUPS
 
 LogDensity = Callable[[Array], tuple[float, Array]]
 """From a point to the log density and its gradient."""
@@ -31,7 +31,6 @@ class Curvature:
         regression: D^-1 C. As the dense coordinates move by x, the others' mean moves by -D^-1 C x.
         marginal_precision: A - C' D^-1 C, for the dense coordinates with the others integrated out.
         diagonal_precision: The diagonal of D.
-        dense_metric: Whether the model is small enough for a dense metric. Then D is empty.
     """
 
     dense: Array
@@ -39,7 +38,6 @@ class Curvature:
     regression: Array
     marginal_precision: Array
     diagonal_precision: Array
-    dense_metric: bool
 
     @classmethod
     def at(cls, density: LogDensity, point: Array, space: Space) -> "Curvature":
@@ -53,24 +51,17 @@ class Curvature:
         ]
         diagonal = np.concatenate([np.empty(0, dtype=int), *disjoint])
         dense = np.setdiff1d(np.arange(space.size), diagonal)
-        gradient = density(point)[1]
-
-        def times(coordinates: Array, vector: Array | float = 1.0) -> Array:
-            """The precision times a vector that is zero outside these coordinates."""
-            moved, step = point.copy(), 1e-5 / max(np.max(np.abs(vector)), 1e-100)
-            moved[coordinates] += step * vector
-            return np.asarray((gradient - density(moved)[1]) / step)
-
+        times = precision_times(density, point)
         columns = np.column_stack([times(i) for i in dense])
         a, c = (columns[dense] + columns[dense].T) / 2, columns[diagonal]
         d = np.concatenate([np.empty(0), *(times(effects)[effects] for effects in disjoint)])
         d = np.maximum(d, _LEAST_PRECISION)
         if len(disjoint) > 1:  # Sets of effects share rows, so D has entries off its diagonal.
-            regression = _conjugate_gradients(lambda v: times(diagonal, v)[diagonal], d, c)
+            regression = conjugate_gradients(lambda v: times(diagonal, v)[diagonal], d, c)
         else:
             regression = c / d[:, None]
         explained = c.T @ regression
-        return cls(dense, diagonal, regression, a - (explained + explained.T) / 2, d, space.dense)
+        return cls(dense, diagonal, regression, a - (explained + explained.T) / 2, d)
 
     @cached_property
     def root(self) -> Array:
@@ -91,10 +82,10 @@ class Curvature:
 
     def inverse_metric(self) -> Array:
         """The covariance, or for a large model its diagonal."""
-        if not self.dense_metric:
+        if (size := len(self.dense) + len(self.diagonal)) > DENSE_SIZE:
             return self.sd() ** 2
-        covariance = self.root @ self.root.T
-        return np.asarray((covariance + covariance.T) / 2)
+        root = self.deviations(np.eye(size))
+        return np.asarray(root.T @ root)
 
     def deviations(self, normal: Array) -> Array:
         """Draws less the mode, from standard normal ones: the dense, then the rest given them."""
@@ -123,7 +114,19 @@ class Curvature:
         return joined
 
 
-def _conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
+def precision_times(density: LogDensity, point: Array) -> Callable[..., Array]:
+    """The product of minus the Hessian with a vector that is zero outside some coordinates."""
+    gradient = density(point)[1]
+
+    def times(coordinates: Array, vector: Array | float = 1.0) -> Array:
+        moved, step = point.copy(), 1e-5 / max(np.max(np.abs(vector)), 1e-100)
+        moved[coordinates] += step * vector
+        return np.asarray((gradient - density(moved)[1]) / step)
+
+    return times
+
+
+def conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
     """D^-1 `right`, where D is known only by its diagonal and by its products with vectors."""
     from scipy.sparse import diags_array, linalg
 
@@ -191,17 +194,18 @@ def steepness(density: LogDensity, space: Space, mode: Array, curvature: Curvatu
     return float(np.nanmax(falls) / 4.5)
 
 
-def cheapest_metric(inv_metric: Array) -> Array:
+def cheapest_metric(inv_metric: Array, cost: int) -> Array:
     """The metric, or its diagonal where the correlations do not repay their algebra.
 
-    Beyond 100 dimensions a dense metric costs about as much as a gradient. It is dropped there if,
-    under a diagonal one, the posterior is at most 5 times as long as it is wide.
+    Under a diagonal metric the steps grow with the posterior's length over its width. A dense one
+    costs as much as a gradient once it has 60 entries for each row of the gradient's `cost`.
     """
-    if inv_metric.ndim == 1 or len(inv_metric) <= 100:
+    if inv_metric.ndim == 1:
         return inv_metric
     variances = np.diag(inv_metric).copy()
     values = np.linalg.eigvalsh(inv_metric / np.sqrt(np.outer(variances, variances)))
-    return variances if values[-1] < 5**2 * values[0] else inv_metric
+    repays = values[-1] > (1 + 3 * inv_metric.size / (60 * cost)) ** 2 * values[0]
+    return inv_metric if repays else variances
 
 
 def refitted_metric(inv_metric: Array, points: Array, gradients: Array) -> tuple[Array, float]:

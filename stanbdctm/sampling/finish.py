@@ -16,7 +16,7 @@ from stanbdctm.posterior.health import Run
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.priors.book import WIDE, PriorBook
 from stanbdctm.sampling import sandwich
-from stanbdctm.sampling.curvature import matrix_power
+from stanbdctm.sampling.curvature import Curvature, matrix_power
 from stanbdctm.sampling.pilot import Pilot
 from stanbdctm.sampling.problem import Problem
 
@@ -81,6 +81,11 @@ def _binding_priors(problem: Problem, draws: Draws) -> list[str]:
     if not parameters:
         return []
     pilot, places = problem.pilot, problem.pilot.space.coordinates(parameters)
+    if any(parameter.placed for parameter in parameters):
+        space = pilot.space.uncoupled
+        mode = space.point_from(pilot.space, pilot.mode)
+        curvature = Curvature.at(problem.pilot_density(**space.stan_data()), mode, space)
+        pilot = replace(pilot, space=space, mode=mode, curvature=curvature)
 
     def log_prior(point: Array) -> Array:
         at = pilot.space.slices
@@ -95,7 +100,7 @@ def _binding_priors(problem: Problem, draws: Draws) -> list[str]:
     distance = abs(pilot.mode[places] + step[places] - means) / error
     if not distance.max() > CLEAR:
         return []
-    density = problem.pilot_density()
+    density = problem.pilot_density(**pilot.space.stan_data())
     points = [pilot.mode + share * step for share in (0, 1, 0.5, 0.25, 0.1)]
     likelihood = [density(point)[0] - log_prior(point).sum() for point in points]
     if max(likelihood) - likelihood[0] < CLEAR**2 / 2:

@@ -19,6 +19,7 @@ from stanbdctm.posterior.draws import Posterior
 from stanbdctm.sampling.curvature import NEAR_NORMAL, refitted_metric
 from stanbdctm.sampling.pilot import Pilot
 from stanbdctm.sampling.rounds import Chains, continued
+from stanbdctm.sampling.space import Space
 
 TRIAL_WARMUP, TRIAL_RATE, TRIAL_DEPTH = 40, 0.6, 6
 MOST_TRIALS, MOST_REFITS, MOST_RESTARTS = 8, 3, 2
@@ -85,7 +86,7 @@ def adapt(start: Settings, pilot: Pilot, chains: Chains) -> Adapted:
         step_size=step * margin,
         adapt_delta=round(rate, 3),
         max_depth=MAX_TREEDEPTH,
-        thin=int(min(np.ceil(EFFICIENT / _efficiency(points)), 4)),
+        thin=int(min(np.ceil(EFFICIENT / _efficiency(points, pilot.space)), 4)),
     )
     return Adapted(settings, leapfrogs / margin, warmup)
 
@@ -153,7 +154,7 @@ def _run_in_segments(
     """
     costly = chains.costly(settings, leapfrogs)
     if costly and short:
-        depth = np.clip(np.ceil(np.log2(2 / settings.step_size)), 3, MAX_TREEDEPTH)
+        depth = np.clip(np.round(np.log2(2 / settings.step_size)), 3, MAX_TREEDEPTH)
         settings = replace(settings, max_depth=int(depth))
     ends = np.unique(np.linspace(0, settings.draws, 1 + (SEGMENTS if costly else 1), dtype=int))
     segments, done = list[Samples](), 0
@@ -166,13 +167,18 @@ def _run_in_segments(
             if end == settings.draws or (may_stop and last.statistics["divergent"].any()):
                 break
             settings, done = continued(settings, chains.space, last), end
-            if settings.max_depth < MAX_TREEDEPTH and _efficiency(chains.points(last)) < EFFICIENT:
+            cut_short = settings.max_depth < MAX_TREEDEPTH
+            if cut_short and _efficiency(chains.points(last), chains.space) < EFFICIENT:
                 settings = replace(settings, max_depth=settings.max_depth + 1)
     return Samples.joined(segments)
 
 
-def _efficiency(points: Array) -> float:
-    """The least bulk ESS for each iteration, among the ten most autocorrelated coordinates."""
+def _efficiency(points: Array, space: Space) -> float:
+    """The least bulk ESS for each iteration, among the ten most autocorrelated coordinates.
+
+    Groups are left out: among thousands, some would always seem slow by chance.
+    """
+    points = points[..., space.coordinates(p for p in space.parameters if not p.by_group)]
     squared_jumps = np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1))
     slowest = np.argsort(squared_jumps / np.maximum(points.var(axis=(0, 1)), 1e-300))[:10]
     sizes = np.nan_to_num([summary.ess_bulk(points[:, :, i]) for i in slowest], nan=1)

@@ -11,8 +11,9 @@ integrates the coefficients out approximately, so the mode cannot run to s = 0 a
 does. The pilot alternates between finding the mode and reading the hints off its curvature.
 """
 
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.engines.engine import IF_IT_STOPS
 from stanbdctm.errors import EngineError
 from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
+from stanbdctm.sampling.coupling import Coupler, rounded
 from stanbdctm.sampling.curvature import Curvature, positive_eigh, sd_ratios, steepness
-from stanbdctm.sampling.space import Space, coupled_values, prior_precision
+from stanbdctm.sampling.space import Space, prior_precision
 
 MANY_CELLS = 200_000
 """Rows times parameters. Beyond it a round of hints is costly, and one is enough for a baseline."""
@@ -71,10 +73,10 @@ def run_pilot(
     if space.hints and not data["prior_only"]:
         space, point = _hints_at_start(density_in(space, pinned=False), space, point)
         if pinning:
-            space, point = _hints_at_mode(density_in(space, pinned=False), space, point)
+            space, point = _hints_at_mode(partial(density_in, pinned=False), space, point)
         if space.hints.keys() != {"baseline_coef"} or data["N"] * space.size < MANY_CELLS:
-            space, point = _hints_at_mode(density_in(space), space, point)
-        space, point = _hints_at_mode(density_in(space), space, point, couple=True)
+            space, point = _hints_at_mode(density_in, space, point, any(p.path for p in parameters))
+        space, point = _hints_at_mode(density_in, space, point, couple=True)
     density = density_in(space)
     mode, curvature = _find_mode(density, space, point)
     gradient, ratios = density(mode)[1], sd_ratios(density, space, mode, curvature)
@@ -175,18 +177,18 @@ def _hints_at_start(density: Density, space: Space, start: Array) -> tuple[Space
 
 
 def _hints_at_mode(
-    density: Density, space: Space, start: Array, couple: bool = False
+    density_in: Callable[[Space], Density], space: Space, start: Array, couple: bool = False
 ) -> tuple[Space, Array]:
-    """Precisions and means from the mode, and with `couple` how groups move with the rest."""
-    point, curvature = _find_mode(density, space, start)
+    """Precisions and means from the mode, and with `couple` how vectors move with the rest."""
+    point, curvature = _find_mode(density := density_in(space), space, start)
     correlations = space.coordinates(p for p in space.parameters if p.kind == "correlation")
-    if len(correlations):
-        # A correlation would pass one effect's information off as another's.
-        point[correlations] = 0
-        curvature = _curvature(density, point, space)
+    if len(correlations) or space.placing:
+        point, space = space.uncoupled.point_from(space, point), space.uncoupled
+        point[correlations] = 0  # One would pass an effect's information off as another's.
+        curvature = _curvature(density := density_in(space), point, space)
     hinted = _partially_non_centred(space, point, curvature, with_means=True)
     if couple:
-        hinted = _with_couplings(hinted, space, point, curvature)
+        hinted = Coupler(density, space, point, curvature).placed(hinted)
     return hinted, hinted.point_from(space, point)
 
 
@@ -211,41 +213,17 @@ def _partially_non_centred(
         return precisions
 
     for parameter in (p for p in space.parameters if p.kind == "shrunk"):
-        if parameter.by_group:
-            # Groups are compared with each other, so the uncertainty of their common level,
-            # which the intercept shares, must not count against them.
-            of_z = curvature.conditional_precisions()
-        else:
-            of_z = precisions_given((*space.scales, *space.coordinates(parameter.coupled_to)))
+        # Groups are compared with each other, so the uncertainty of their common level, which the
+        # intercept shares, must not count against them.
+        of_z = curvature.conditional_precisions()
+        if not parameter.by_group:
+            # Correlated coefficients lie on a ridge, which too little centring would bend.
+            given = (*space.scales, *space.coordinates(parameter.coupled_to))
+            of_z = np.sqrt(abs(of_z) * precisions_given(given))
         posterior = of_z[space.slices[parameter.name]] / space.jacobian(parameter, draws) ** 2
         prior = prior_precision(parameter, draws)[0]
         t = np.maximum(posterior - prior, 0)
         most = 3 * np.sqrt(t * (1 + t / prior)) if with_means else np.zeros_like(t)
         t_m = np.clip(draws[parameter.name][0] * (t + prior), -most, most)
-        hints[parameter.name] = _rounded(np.array([t, t_m]))
+        hints[parameter.name] = rounded(np.array([t, t_m]))
     return Space(space.parameters, hints)
-
-
-def _with_couplings(hinted: Space, space: Space, point: Array, curvature: Curvature) -> Space:
-    """`hinted`, with a coupling for each vector that is coupled to other parameters.
-
-    The curvature at `point`, in `space`, gives the slopes of the vector's mean on those others,
-    with the scales held fixed. The program adds coupling * (1, others) to t m. So the coupling is
-    those slopes times the precision, after a constant that makes the sum vanish at `point`.
-    """
-    draws, couplings = space.constrain(point[None]), {}
-    for parameter in (p for p in space.parameters if p.coupled_to):
-        others = space.coordinates(parameter.coupled_to)
-        slopes = curvature.slopes(space.coordinates([parameter]), np.append(others, space.scales))
-        # The chain rule leads from the unconstrained scale to the parameters' own.
-        slopes = slopes[:, : len(others)] * space.jacobian(parameter, draws)[:, None]
-        slopes /= np.hstack([space.jacobian(other, draws) for other in parameter.coupled_to])
-        slopes = _rounded(slopes * hinted.jacobian(parameter, draws)[:, None] ** -2)
-        constant = _rounded(-slopes @ coupled_values(parameter, draws)[0, 1:])
-        couplings[parameter.name] = np.column_stack([constant, slopes])
-    return replace(hinted, couplings=couplings)
-
-
-def _rounded(values: Array) -> Array:
-    """Four digits, so that the data file is short and the same on most machines."""
-    return np.array([float(f"{value:.4g}") for value in values.ravel()]).reshape(values.shape)

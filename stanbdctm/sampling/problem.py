@@ -89,10 +89,10 @@ class Problem:
         threads = min(cores(), max(2, 16_000_000 // len(self.rows.low)))
         return LogDensities(self.code(), as_json(self.data()), threads)
 
-    def pilot_density(self) -> Density:
+    def pilot_density(self, **changed_data: Any) -> Density:
         """The same as the pilot has it, with omega at one half."""
         pinning = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
-        return averaged(self.density(**pinning), self.pilot.jitter)
+        return averaged(self.density(**pinning | changed_data), self.pilot.jitter)
 
     def _where_finite(self, points: Array) -> Array:
         """The points, each moved towards the mode until Stan can set out from it."""
@@ -122,6 +122,6 @@ class Problem:
             points = self._where_finite(pilot.mode + pilot.curvature.deviations(uniform))
             inv_metric = pilot.curvature.inverse_metric()
             inv_metric *= np.outer(ratios, ratios) if inv_metric.ndim == 2 else ratios**2
-            inv_metric = cheapest_metric(inv_metric)
+            inv_metric = cheapest_metric(inv_metric, self.cost)
         inits = initial_values(pilot.space, points)
         return Settings(seed, draws, warmup, inv_metric, inits, points, threads)

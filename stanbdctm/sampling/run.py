@@ -4,7 +4,7 @@ import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stanbdctm.arguments import one_of, probability, seed_of, whole_number
+from stanbdctm.arguments import DRAWN_NUMBERS, one_of, probability, seed_of, whole_number
 from stanbdctm.arrays import Array
 from stanbdctm.engines.choice import choose_engine
 from stanbdctm.engines.engine import Samples, Settings, cores, progress_bar
@@ -66,6 +66,7 @@ def checked_request(
     """`fit`'s arguments, checked and completed."""
     seed, chains = seed_of(seed), whole_number(chains, "chains", 1, 1000)
     draws = whole_number(draws, "draws", 1, 10**7)
+    DRAWN_NUMBERS.check(chains * draws * problem.size, "The fit", "Ask for fewer draws=.")
     warmup = None if warmup is None else whole_number(warmup, "warmup", 0, 10**7)
     adapt_delta = None if adapt_delta is None else probability(adapt_delta, "adapt_delta")
     if threads is None:

@@ -18,19 +18,24 @@ from stanbdctm.stan.fast import is_dense
 class Space:
     """The parameters in the program's order, with the hints of the shrunk ones.
 
-    A vector that is coupled to others also has a coupling: the matrix by which they add to its
-    precision-weighted mean.
+    `placing` has the matrices that `coupling.py` finds, by their names in Stan. One that is absent
+    has no effect.
     """
 
     parameters: list[Parameter]
     hints: Hints
-    couplings: dict[str, Array] = field(default_factory=dict)
+    placing: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each parameter lies in an unconstrained vector."""
         ends = np.cumsum([parameter.size for parameter in self.parameters]).tolist()
         return {p.name: slice(e - p.size, e) for p, e in zip(self.parameters, ends, strict=True)}
+
+    @property
+    def uncoupled(self) -> "Space":
+        """The same with hints alone. A real parameter is its own coordinate there."""
+        return Space(self.parameters, self.hints)
 
     @property
     def size(self) -> int:
@@ -53,33 +58,43 @@ class Space:
         return self.coordinates(parameter for parameter in self.parameters if parameter.hyper)
 
     def stan_data(self) -> dict[str, Array]:
-        """The hints and couplings, by their names in Stan."""
+        """The hints and the placing, by their names in Stan."""
         data = {f"{name}_hint": hint for name, hint in self.hints.items()}
-        for parameter in self.parameters:
-            if parameter.coupled_to:
-                count = 1 + sum(other.size for other in parameter.coupled_to)
-                none = np.zeros((parameter.size, count), dtype=int)
-                data[f"{parameter.name}_coupling"] = self.couplings.get(parameter.name, none)
-                data[f"{parameter.name}_L"] = np.array(count)
-        return data
+        anywhere = {p.name: np.ones((1, *p.shape)) for p in self.parameters}
+        for p in self.parameters:
+            if p.coupled:
+                data[f"{p.name}_L"] = np.array(count := coupled_values(p, anywhere).shape[1])
+                data[f"{p.name}_coupling"] = np.zeros((p.size, count), dtype=int)
+            if p.nested_in:
+                data[f"{p.name}_nesting"] = np.zeros(p.size, dtype=int)
+            if p.blurred_by:
+                data[f"{p.name}_blur"] = np.zeros((p.size, 1 + p.blurred_by(anywhere).shape[1]))
+                data[f"{p.name}_blur"][:, [0, -1]] = 1, 1e30
+        return data | self.placing
 
     def offset_and_multiplier(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
-        """A shrunk vector's approximate conditional mean and sd: `likely_mean` and `likely_sd`.
+        """A placed vector's approximate conditional mean and sd: `likely_mean` and `likely_sd`.
 
         From the data's precision t and precision-weighted mean t m, and the prior's sd s, they are
-        t m / (t + 1 / s^2) and (t + 1 / s^2)^(-1/2).
+        t m / (t + 1 / s^2) and (t + 1 / s^2)^(-1/2). A blur divides t. A real vector has t = 1.
         """
-        joint = parameter.joint_evidence
-        t, t_m = joint(self.hints, draws) if joint else self.hints[parameter.name]
-        if parameter.name in self.couplings:
-            t_m = t_m + coupled_values(parameter, draws) @ self.couplings[parameter.name].T
+        name, joint, placing = parameter.name, parameter.joint_evidence, self.placing.get
+        t, t_m = joint(self.hints, draws) if joint else self.hints.get(name, np.eye(2, 1))
+        if (coupling := placing(f"{name}_coupling")) is not None:
+            t_m = t_m + coupled_values(parameter, draws) @ coupling.T
+        if parameter.nested_in and parameter.path:
+            effects = draws[parameter.nested_in.name][:, parameter.path.owners]
+            t_m = t_m + placing(f"{name}_nesting", 0) * effects
+        if parameter.blurred_by and (blur := placing(f"{name}_blur")) is not None:
+            factor = blur[:, 0] + 1 / (parameter.blurred_by(draws) @ blur[:, 1:].T)
+            t, t_m = t / factor, t_m / factor
         precision = t + prior_precision(parameter, draws)
         return t_m / precision, precision**-0.5
 
     def jacobian(self, parameter: Parameter, draws: Draws) -> Array:
         """The derivative of each entry by its unconstrained value, at the first draw."""
-        if parameter.kind == "shrunk":
-            return np.asarray(self.offset_and_multiplier(parameter, draws)[1][0])
+        if parameter.placed:
+            return np.ones(parameter.size) * self.offset_and_multiplier(parameter, draws)[1][0]
         if parameter.kind == "positive":
             return draws[parameter.name][0].reshape(-1)
         return np.ones(parameter.size)
@@ -93,7 +108,7 @@ class Space:
                 values = np.exp(values)
             elif parameter.kind == "correlation":
                 values = _correlation_factor(values, parameter.shape[0])
-            elif parameter.kind == "shrunk":
+            elif parameter.placed:
                 offset, multiplier = self.offset_and_multiplier(parameter, draws)
                 values = offset + multiplier * values
             draws[parameter.name] = values.reshape(len(points), *parameter.shape)
@@ -107,7 +122,7 @@ class Space:
                 columns.append(_unconstrained_correlations(draws[parameter.name]))
                 continue
             values = draws[parameter.name].reshape(-1, parameter.size)
-            if parameter.kind == "shrunk":
+            if parameter.placed:
                 offset, multiplier = self.offset_and_multiplier(parameter, draws)
                 values = (values - offset) / multiplier
             columns.append(np.log(values) if parameter.kind == "positive" else values)
@@ -117,24 +132,25 @@ class Space:
         """The point here that has the same parameters as `point` in `source`."""
         draws, moved = source.constrain(point[None]), point.copy()
         for parameter in self.parameters:
-            if parameter.kind == "shrunk":
+            if parameter.placed:
                 offset, multiplier = self.offset_and_multiplier(parameter, draws)
-                values = draws[parameter.name]
+                values = draws[parameter.name].reshape(1, -1)
                 moved[self.slices[parameter.name]] = ((values - offset) / multiplier)[0]
         return moved
 
 
 def coupled_values(parameter: Parameter, draws: Draws) -> Array:
     """A column of ones, and the values of the parameters to which a vector is coupled."""
-    values = [draws[other.name].reshape(-1, other.size) for other in parameter.coupled_to]
-    return np.hstack([np.ones((len(values[0]), 1)), *values])
+    values = []
+    for other in parameter.followed:
+        value = other.gaps(draws) if other.gaps else draws[other.name].reshape(-1, other.size)
+        values.append(np.log(value) if other.hyper and other.kind == "positive" else value)
+    return np.hstack([np.ones((len(next(iter(draws.values()))), 1)), *values])
 
 
 def prior_precision(parameter: Parameter, draws: Draws) -> Array:
-    """A shrunk vector's prior precision at each draw."""
-    if parameter.prior_sd is None:
-        raise TypeError(f"{parameter.name} is not shrunk")
-    return parameter.prior_sd(draws) ** -2.0
+    """A shrunk vector's prior precision at each draw, and zero for any other."""
+    return parameter.prior_sd(draws) ** -2.0 if parameter.prior_sd else np.zeros((1, 1))
 
 
 def _correlation_factor(values: Array, size: int) -> Array:

@@ -50,8 +50,8 @@ def is_dense(parameters: list[Parameter]) -> bool:
     return size <= (DENSE_SIZE / 2 if others <= FEW_OTHERS else DENSE_SIZE)
 
 
-def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Parameter]:
-    """The parameters, with some coupled to earlier ones if the model is large.
+def with_couplings(parameters: list[Parameter], rows: int) -> list[Parameter]:
+    """The parameters, with some coupled to earlier ones if the model is large or has a series.
 
     Groups with many rows fix their effect plus the intercept, so all the effects must move when the
     intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
@@ -59,23 +59,56 @@ def with_coupled_groups(parameters: list[Parameter], rows: int) -> list[Paramete
     linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and
     to a learned link's shape: a gap that no row informs moves them together, along a ridge.
     """
-    if is_dense(parameters):
+    paths = [i for i, parameter in enumerate(parameters) if parameter.path]
+    if is_dense(parameters) and not paths:
         return parameters
+    if paths:
+        parameters = _around_series(parameters, paths[-1])
     return [
-        replace(parameter, coupled_to=_coupled_to(parameter, parameters[:i], rows))
-        for i, parameter in enumerate(parameters)
+        replace(p, coupled_to=p.coupled_to or _coupled_to(p, parameters[:i], rows))
+        for i, p in enumerate(parameters)
     ]
+
+
+def _around_series(parameters: list[Parameter], place: int) -> list[Parameter]:
+    """The parameters around the series at `place`, whose sd and memory move to the front.
+
+    A series has a value for nearly every row, so it can stand in for any other term. How well the
+    rows fix that term's coefficients then depends on the series' sd and memory, which blur them. In
+    the same way a dispersion blurs the series. The rows fix the size of the series' steps far
+    better than its sd, so the memory and a baseline's rise are coupled to that sd.
+    """
+    *before, sd, memory, series = parameters[: place + 1]
+    precisions = series.path.precisions if series.path else None
+    rises = [other.trades_with for other in before if other.gaps]
+    for i, other in enumerate(before):
+        shrunk = other.kind == "shrunk" and not (other.gaps or other.path)
+        single = shrunk and not (other.two_penalties or other.joint_evidence)
+        if other.adds or single:
+            before[i] = other = replace(other, blurred_by=precisions)
+        elif other.name in rises:
+            before[i] = replace(other, coupled_to=(sd, memory, *before[:i]))
+        elif other.name == "dispersion":
+            series = replace(series, blurred_by=lambda draws: draws["dispersion"][:, None] ** -2)
+        if single and other.grouping and other.grouping == series.grouping:
+            series = replace(series, nested_in=series.nested_in or other)
+    memory = replace(memory, coupled_to=(sd,) if memory.kind == "real" else ())
+    return [sd, memory, *before, series, *parameters[place + 1 :]]
 
 
 def _coupled_to(vector: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
     """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
-    if not vector.by_group:
+    if not (vector.by_group or vector.blurred_by):
         partners = (vector.trades_with, "skew", "tails") if vector.trades_with else ()
         return tuple(parameter for parameter in earlier if parameter.name in partners)
     groups = vector.size
     room, coupled = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
-    for parameter in earlier:
-        if not parameter.hyper and not parameter.joint_evidence and parameter.size <= room:
+    otherwise = []  # What its nesting and its blur follow
+    if vector.path:
+        room, otherwise = DENSE_SIZE, ["dispersion", vector.nested_in and vector.nested_in.name]
+    for parameter in (p for p in earlier if p.name not in otherwise):
+        plain = not (parameter.hyper or parameter.joint_evidence)
+        if (plain or parameter.name == vector.trades_with) and parameter.size <= room:
             room -= parameter.size
             coupled.append(parameter)
     # The program lists the scalars first.
@@ -161,12 +194,18 @@ class Outline:
     @cached_property
     def parameters(self) -> list[Parameter]:
         """The design's parameters, with any coupling."""
-        return with_coupled_groups(self.design.parameters(), self.rows)
+        return with_couplings(self.design.parameters(), self.rows)
 
     @property
-    def coupled_to(self) -> dict[str, tuple[Parameter, ...]]:
-        """What each parameter is coupled to, by its name."""
-        return {parameter.name: parameter.coupled_to for parameter in self.parameters}
+    def named(self) -> dict[str, Parameter]:
+        """Those, by their names."""
+        return {parameter.name: parameter for parameter in self.parameters}
+
+    @property
+    def series(self) -> Term | None:
+        """The series that blurs the other terms."""
+        with_paths = [t for t in self.design.declared if any(p.path for p in t.parameters())]
+        return with_paths[-1] if with_paths else None
 
     @property
     def setting(self) -> Setting:
@@ -243,14 +282,14 @@ class Outline:
 
     @property
     def coupled(self) -> bool:
-        """Whether group effects follow other parameters."""
+        """Whether some vector follows other parameters."""
         return any(parameter.coupled_to for parameter in self.parameters)
 
     @property
     def one_penalty(self) -> bool:
         """Whether some term has a single penalty, and independent coefficients."""
-        shrunk = [p for p in self.parameters if p.kind == "shrunk"]
-        return any(not (p.two_penalties or p.joint_evidence) for p in shrunk)
+        shrunk = [p for p in self.parameters if p.kind == "shrunk" and p.apart is None]
+        return any(not (p.two_penalties or p.joint_evidence or p.blurred_by) for p in shrunk)
 
 
 @dataclass(frozen=True)

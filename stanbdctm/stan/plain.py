@@ -24,6 +24,7 @@ from stanbdctm.stan.plain_data import Cell, Coefficients, Differences, covariate
 from stanbdctm.terms import bases
 from stanbdctm.terms.bases import Basis, SplineBasis
 from stanbdctm.terms.context import Factor, Numeric, Reading
+from stanbdctm.terms.field import SparseField
 from stanbdctm.terms.group import Group
 from stanbdctm.terms.linear import Linear
 from stanbdctm.terms.monotone import Monotone
@@ -132,6 +133,11 @@ def _smooth(term: Smooth | SpecificSmooth, inputs: Array) -> Supply:
         differences = replace(differences, unit=unit)
         data |= {f"{name}_unit": unit.squeeze(), f"{name}_lines": differences.rest}
     return Supply(of_basis.cells, data, differences)
+
+
+@supply.register
+def _sparse_field(term: SparseField, inputs: Array) -> Supply:
+    return _basis(term.name, term.basis, inputs)
 
 
 @supply.register
@@ -270,6 +276,11 @@ class PlainOutline(Outline):
     def of(cls, plain: Plain, **options: Any) -> Self:
         """The outline of a design's plain program."""
         return cls(plain.design, (), len(plain.frame), plain=plain, **options)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The design's parameters, with no coupling."""
+        return self.design.parameters()
 
     @property
     def supplies(self) -> dict[str, Supply]:

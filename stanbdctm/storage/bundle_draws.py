@@ -25,7 +25,7 @@ from stanbdctm.engines.embedded import Density, as_json
 from stanbdctm.engines.engine import STATISTICS
 from stanbdctm.errors import InputError, some, warn
 from stanbdctm.posterior.health import Run
-from stanbdctm.priors.parameters import Hints, Parameter
+from stanbdctm.priors.parameters import Parameter
 from stanbdctm.records import Fitted, Prepared
 from stanbdctm.sampling.finish import finished
 from stanbdctm.sampling.problem import Problem
@@ -151,13 +151,13 @@ def is_of_prior(
     problems = [posterior]
     if all(prior.family != "flat" for prior in design.priors.values()):
         problems.append(replace(posterior, prior_only=True))
-    hints = _stored_hints(folder, parameters)
+    stored = _stored_space(folder, parameters)
     for problem in problems:
         if plain:
             outline = PlainOutline.of(plain, prior_only=problem.prior_only)
             code, data = outline.code(), outline.data()
         else:
-            space = Space(parameters, hints) if hints else problem.pilot.space
+            space = stored if stored and stored.hints else problem.pilot.space
             code, data = problem.code(), problem.unhinted_data() | space.stan_data()
         declared = plain.parameters() if plain else parameters
         density = _LogDensity(Density(code, as_json(data)), declared)
@@ -171,13 +171,19 @@ def is_of_prior(
     )
 
 
-def _stored_hints(folder: Path, parameters: list[Parameter]) -> Hints:
+def _stored_space(folder: Path, parameters: list[Parameter]) -> Space | None:
     """The exported non-centring, on which the fast program's lp__ depends but not the posterior."""
     data, shrunk = stored_json(folder / "data.json"), [p for p in parameters if p.kind == "shrunk"]
     try:
-        return {p.name: np.array(data[f"{p.name}_hint"], float).reshape(2, p.size) for p in shrunk}
+        hints = {p.name: np.array(data[f"{p.name}_hint"], float).reshape(2, p.size) for p in shrunk}
+        blurs = {
+            name: np.array(data[name], float).reshape(neutral.shape)
+            for name, neutral in Space(parameters, hints).stan_data().items()
+            if name.endswith("_blur") and name in data
+        }
     except (ValueError, LookupError, TypeError):
-        return {}
+        return None
+    return Space(parameters, hints, blurs)
 
 
 def with_unit_rows(draws: Point, parameters: list[Parameter]) -> Point:

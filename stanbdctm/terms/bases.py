@@ -443,11 +443,14 @@ class RegionBasis(Basis):
         upper = np.triu(lapack.dpotri(lapack.dpotrf(laplacian + constant)[0])[0])
         return np.asarray(upper + np.triu(upper, 1).T - constant)
 
-    def gram(self, training: Training) -> tuple[Array, Array]:
+    def shares(self, training: Training) -> Array:
+        """Each region's share of the training rows."""
         regions = self.inputs(Reading(training.frame))[:, 0].astype(int)
         share = np.bincount(regions, training.weights, len(self.region.levels))
-        share = share / training.weights.sum()
-        return np.diag(share), share
+        return share / training.weights.sum()
+
+    def gram(self, training: Training) -> tuple[Array, Array]:
+        return np.diag(share := self.shares(training)), share
 
     def grid(self) -> tuple[pd.DataFrame, Array]:
         labels = np.array(self.region.levels, dtype=object)

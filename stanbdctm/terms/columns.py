@@ -45,6 +45,8 @@ class Columns:
         }
         most = sum(math.prod(sizes[source] for source in term) for term in terms)
         arguments.DESIGN_COLUMNS.check(most, "The linear terms")
+        advice = "Write a factor of many levels as (1 | g), or give alike rows once, with weights=."
+        arguments.DESIGN_CELLS.check(most * len(training.frame), "The linear terms", advice)
         info = _patsy_coding(terms, covariates, training, intercept)
         products = []
         for term, subterms in info.term_codings.items():

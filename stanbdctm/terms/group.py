@@ -319,6 +319,7 @@ class Group(Term):
                 "shrunk",
                 prior_sd=partial(self._innovation_sd, i),
                 by_group=True,
+                grouping=self.grouping,
                 joint_evidence=partial(self._joint_evidence, i) if width > 1 else None,
             )
             for i, innovation in enumerate(self._coefficients())

@@ -1,12 +1,13 @@
 """The kinds of term. `KINDS` lists them, by their tags in a saved fit."""
 
 from stanbdctm.formula.parse import Grammar
+from stanbdctm.terms.field import Field, SparseField
 from stanbdctm.terms.group import Group
 from stanbdctm.terms.linear import Linear
 from stanbdctm.terms.monotone import Monotone
 from stanbdctm.terms.offset import Exposure, Offset
 from stanbdctm.terms.series import Series
-from stanbdctm.terms.smooth import Cyclic, Field, Smooth
+from stanbdctm.terms.smooth import Cyclic, Smooth
 from stanbdctm.terms.specific import SpecificLinear, SpecificSmooth
 from stanbdctm.terms.term import Term
 from stanbdctm.terms.trials import Trials
@@ -22,6 +23,7 @@ KINDS: dict[str, type[Term]] = {
     "cyclic": Cyclic,
     "monotone": Monotone,
     "field": Field,
+    "sparse field": SparseField,
     "series": Series,
     "trials": Trials,
 }

@@ -288,7 +288,7 @@ class Linear(Term):
             return self.penalty.parameters()
         shape, labels = self.design.unit.shape, tuple(self.design.owners)
         prior = None if self.row_priors else self.prior
-        return [Parameter(f"{self.name}_coef", shape, prior=prior, labels=labels)]
+        return [Parameter(f"{self.name}_coef", shape, adds=True, prior=prior, labels=labels)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
         return self.named(X=self.design.matrix(inputs))

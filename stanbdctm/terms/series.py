@@ -18,7 +18,7 @@ from stanbdctm.errors import FormulaError, InputError, some
 from stanbdctm.formula.expression import Coded, Expression
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.book import Prior
-from stanbdctm.priors.parameters import Parameter, Reported
+from stanbdctm.priors.parameters import Parameter, Path, Reported
 from stanbdctm.terms.context import Covariate, Factor, Numeric, Reading, Training
 from stanbdctm.terms.group import AVERAGED, NO_EFFECT, Group
 from stanbdctm.terms.term import Term, View
@@ -110,18 +110,16 @@ class Eigenbasis:
         return cos @ blocks + sin @ blocks[self.mirror]
 
     def precisions(self, memory: Array, whole_steps: bool) -> Array:
-        """diag(V'QV) for the prior precision Q of a path with an sd of one: draws by coefficients.
+        """What `loadings` turn into diag(V'QV), for the precision Q of a path with an sd of one.
 
         Two successive values a and b with the correlation r, which between series is zero, add
         (a - b)^2 r / (1 - r^2) + (a^2 + b^2) (1 - r) / (2 (1 + r)) to x'Qx.
         """
         if whole_steps:
             rho = np.tanh(memory[:, None]) ** self.lags
-            parts = np.hstack([rho / (1 - rho**2), (1 - rho) / (1 + rho)])
-        else:
-            decay = self.lags / memory[:, None]
-            parts = np.hstack([np.exp(-decay) / -np.expm1(-2 * decay), np.tanh(decay / 2)])
-        return np.asarray(parts @ self.loadings.T)
+            return np.hstack([rho / (1 - rho**2), (1 - rho) / (1 + rho)])
+        decay = self.lags / memory[:, None]
+        return np.hstack([np.exp(-decay) / -np.expm1(-2 * decay), np.tanh(decay / 2)])
 
 
 def _loadings(vectors: sparse.csr_array, gaps: Array) -> dict[str, Array]:
@@ -335,19 +333,24 @@ class Series(Term):
         return {self.name: (averaged * sd)[..., None]} if averaged.any() else {}
 
     def parameters(self) -> list[Parameter]:
+        def precisions(draws: Draws) -> Array:
+            of_memory = self.waves.precisions(draws[f"{self.name}_memory"], bool(self.period))
+            return of_memory / draws[f"{self.name}_sd"][:, None] ** 2
+
         def prior_sd(draws: Draws) -> Array:
-            precisions = self.waves.precisions(draws[f"{self.name}_memory"], bool(self.period))
-            return draws[f"{self.name}_sd"][:, None] / np.sqrt(precisions)
+            return np.asarray((precisions(draws) @ self.waves.loadings.T) ** -0.5)
 
         # A basis vector overlaps those of its block, and across a cut those of the next.
         lengths, turns = np.diff(self.waves.cuts), 2 if self.waves.angle.any() else 1
         colours = np.concatenate([turns * np.arange(n) + b % turns for b, n in enumerate(lengths)])
         support: Any = "real" if self.period else "positive"
         coef = Parameter(f"{self.name}_coef", colours.shape, "shrunk", prior_sd=prior_sd)
+        path = Path(precisions, self.waves.loadings, self.owners.astype(int))
+        grouping = self.by.grouping if self.by else None
         return [
             Parameter.scale(f"{self.name}_sd"),
             Parameter(f"{self.name}_memory", (), support, hyper=True, start=0.5),
-            replace(coef, by_group=True, apart=colours),
+            replace(coef, by_group=True, apart=colours, grouping=grouping, path=path),
         ]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
@@ -377,6 +380,7 @@ class Series(Term):
         data |= self.named(B=len(waves.cuts) - 1, cuts=waves.cuts)
         data |= self.named(W=waves.basis.shape[1], basis=waves.basis)
         data |= self.named(G=len(waves.lags), lags=waves.lags, loadings=waves.loadings)
+        data |= self.named(owner=self.owners.astype(int) + 1) if self.by else {}
         if waves.angle.any():
             data |= self.named(mirror=waves.mirror + 1, angle=waves.angle)
         return data

@@ -21,7 +21,7 @@ from stanbdctm.formula.parse import Call, LinearTerm, Special
 from stanbdctm.priors.book import Prior
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
 from stanbdctm.terms import bases
-from stanbdctm.terms.bases import Basis, CyclicBasis, RegionBasis, SplineBasis
+from stanbdctm.terms.bases import Basis, CyclicBasis, SplineBasis
 from stanbdctm.terms.columns import Columns
 from stanbdctm.terms.context import Covariate, Factor, Numeric, Reading, Training, learn_covariate
 from stanbdctm.terms.linear import corrections_for, line_of
@@ -54,7 +54,7 @@ class Penalized(Term):
     def parameters(self) -> list[Parameter]:
         name, label = f"{self.name}_free", f"{self.label} linear"
         free = [Parameter.real(name, self.free_prior, label, self.free)] if self.free else []
-        return free + self.penalty.parameters()
+        return [replace(p, adds=self.acts == "adds") for p in free] + self.penalty.parameters()
 
     def stan_data(self) -> dict[str, Any]:
         return self.penalty.stan_data() | (self.named(F=self.free) if self.free else {})
@@ -261,24 +261,3 @@ class Cyclic(Smooth):
     @classmethod
     def learn(cls, spec: Special, training: Training) -> Self:
         return cls.on(CyclicBasis.learn(spec, training), spec.label, "s", training)
-
-
-@dataclass(frozen=True)
-class Field(Smooth):
-    """`mrf(region)`: a Markov random field, in which neighbouring regions have similar effects."""
-
-    words: ClassVar[tuple[str, ...]] = ("mrf",)
-    known_as: ClassVar[str] = "mrf()"
-
-    @classmethod
-    def read(cls, call: Call) -> list[Special]:
-        sources, options = call.arguments()
-        if len(sources) != 1 or options:
-            raise FormulaError(
-                f"Cannot read {call.text}. Write mrf(region), and give its map in neighbours=."
-            )
-        return [Special(cls, f"mrf({sources[0]})", (sources[0],))]
-
-    @classmethod
-    def learn(cls, spec: Special, training: Training) -> Self:
-        return cls.on(RegionBasis.learn(spec.expressions[0], training), spec.label, "mrf", training)

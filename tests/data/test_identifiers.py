@@ -147,5 +147,5 @@ def test_the_command_keeps_identifiers_that_would_be_one_number(use):
 
 
 def test_a_map_past_the_limit_is_refused():
-    with pytest.raises(InputError, match="3,001 is past the limit of 3,000 regions"):
-        Model("y ~ mrf(r)", rows_of([1, 2]), neighbours={"r": [(i, i + 1) for i in range(3000)]})
+    with pytest.raises(InputError, match="10,001 is past the limit of 10,000 regions"):
+        Model("y ~ mrf(r)", rows_of([1, 2]), neighbours={"r": [(i, i + 1) for i in range(10_000)]})

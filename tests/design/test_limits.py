@@ -91,3 +91,17 @@ def test_a_term_may_have_exactly_the_stated_operations():
     assert "x + x" in repr(Model(f"y ~ I(x{' + x' * 200})", rows))
     with pytest.raises(InputError, match="201 is past the limit of 200"):
         Model(f"y ~ I(x{' + x' * 201})", rows)
+
+
+def test_a_design_matrix_that_no_memory_holds_is_refused():
+    rows = {"y": np.random.default_rng(1).poisson(3, 200_000), "g": np.arange(200_000) % 1000}
+    with pytest.raises(InputError, match=r"rows times design columns.*1 \| g"):
+        Model("y ~ C(g)", rows)
+    assert "group_g_sd" in Model("y ~ (1 | g)", rows).stan_code
+
+
+def test_draws_that_no_memory_holds_are_refused():
+    rows = {"y": np.random.default_rng(1).poisson(3, 5000), "g": np.arange(5000) // 5}
+    model = Model("y ~ (1 | g)", rows)
+    with pytest.raises(InputError, match="chains times draws times parameters"):
+        model.fit(draws=10**7)

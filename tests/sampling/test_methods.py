@@ -95,9 +95,8 @@ def test_the_blocked_curvature_equals_the_full_one(monkeypatch):
     monkeypatch.setattr("stanbdctm.sampling.space.is_dense", lambda parameters: False)
     blocked = curvature.Curvature.at(*at)
     assert len(blocked.diagonal) == 60
-    assert np.allclose(blocked.inverse_metric(), np.diag(full), rtol=1e-3)
-    root = blocked.deviations(np.eye(len(full)))
-    assert np.allclose(root.T @ root, full, atol=1e-3)
+    assert np.allclose(blocked.sd() ** 2, np.diag(full), rtol=1e-3)
+    assert np.allclose(blocked.inverse_metric(), full, atol=1e-3)
     gradient = random.normal(size=len(full))
     assert np.allclose(blocked.newton_step(gradient), full @ gradient, atol=1e-3)
 

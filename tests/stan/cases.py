@@ -178,6 +178,10 @@ FURTHER = {
         "y ~ x + ar(rank) + ar(pair, by=g)",
         {"zero": "~ ar(grade, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
     ),
+    "a series in each group, beside its effect": (
+        "y ~ x + s(z, k=5) + (1 | f) + (1 | g) + ar(rank, by=g)",
+        {"family": "negbinomial"},
+    ),
     "a series in two blocks": ("y ~ x + ar(pair)", {"family": "negbinomial", "rows": 410}),
     "inflated poisson with heaps and brackets": (
         "interval(y, y_high) ~ x",

@@ -18,7 +18,7 @@ from tests.stan.cases import CASES, ON_THE_MEAN, case, some_quick
 from tests.stan.test_density import numpy_log_likelihoods, stan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a floor holds it open")
-SHRUNK = ("_coef", "_course", *(f"_coef{i}" for i in range(1, 9)))
+SHRUNK = ("_coef", "_course", "_free", "intercept", *(f"_coef{i}" for i in range(1, 9)))
 
 
 def sampled(outline, count=4):

@@ -85,6 +85,11 @@ ARGUMENTS = {
         "neighbours": {"site": [(f"site {i}", f"site {i + 1}") for i in range(6)]},
         "missing_values": {"count": [999]},
     },
+    "large-map": {
+        "formula": "count ~ x + mrf(batch)",
+        "family": "poisson",
+        "neighbours": {"batch": [(i // 3, i) for i in range(1, 1001)]},
+    },
     "one-trait": {
         "formula": "count ~ x + (1 + x | site)",
         "family": "poisson",

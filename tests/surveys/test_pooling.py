@@ -69,16 +69,17 @@ def test_the_summary_follows_rubins_rules(pooled, fits):
 
 
 NEW = pd.DataFrame({"x": [0, 1], "z": [0.5, -1], "g": ["a", "b"], "y": [2, 7]})
+DRAWS = {"summary": False, "correct": False}  # One contradicted table has all of a pool corrected.
 
 
 @pytest.mark.parametrize(
     "ask",
     [
         lambda fit: fit.draws()[["x", "g[T.b]"]],
-        lambda fit: fit.average(by="g", summary=False),
-        lambda fit: fit.average({"x": [0, 1]}, "exceedance", 2, new=NEW, summary=False),
-        lambda fit: fit.contrast({"g": "a"}, {"g": "b"}, "mean_ratio", summary=False),
-        lambda fit: fit.slope("z", "probability", at=0, summary=False),
+        lambda fit: fit.average(by="g", **DRAWS),
+        lambda fit: fit.average({"x": [0, 1]}, "exceedance", 2, new=NEW, **DRAWS),
+        lambda fit: fit.contrast({"g": "a"}, {"g": "b"}, "mean_ratio", **DRAWS),
+        lambda fit: fit.slope("z", "probability", at=0, **DRAWS),
         lambda fit: fit.predict().estimate("exceedance", 3, summary=False),
         lambda fit: fit.predict(NEW).estimate("quantile", 0.8, summary=False),
     ],

@@ -26,12 +26,12 @@ functions {
     vector[rows(z)] z_low = z - step[at];
     vector[rows(z)] high = link_log_odds(z, skew, tails);
     vector[rows(z)] low = link_log_odds(z_low, skew, tails);
-    vector[rows(z)] rise = high - low;
-    // (1 - exp(-rise)) inv_logit(high) inv_logit(-low), in a form that cannot overflow
+    vector[rows(z)] fall = low - high;
+    // (1 - exp(fall)) inv_logit(high) inv_logit(-low), in a form that cannot overflow
     vector[rows(z)] high_size = abs(high);
     vector[rows(z)] low_size = abs(low);
-    return log(-expm1(-rise) .* inv_logit(high_size) .* inv_logit(low_size))
-           + 0.5 * (rise - high_size - low_size);
+    return log((1 - exp(fall)) .* inv_logit(high_size) .* inv_logit(low_size))
+           - 0.5 * (fall + high_size + low_size);
   }
 
   // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
@@ -108,11 +108,11 @@ parameters {
   real skew;  // the link's shape: zeros give the logit link
   real tails;
   real bend;
-  real intercept;  // h at the middle count and average covariates
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
+  real intercept;  // h at the middle count and average covariates
   vector[linear_K] linear_coef;
 }
 transformed parameters {

@@ -121,11 +121,11 @@ transformed data {
   }
 }
 parameters {
-  real intercept;  // h at the middle count and average covariates
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
+  real intercept;  // h at the middle count and average covariates
   real<lower=0> hurdle_gap;  // h(1 | x) - h(0 | x) at average covariates
   vector[linear_K] linear_coef;
   vector[s_chronicdiseases_F] s_chronicdiseases_free;

@@ -71,8 +71,8 @@ transformed data {
   for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
 }
 parameters {
-  real intercept;  // the middle threshold, at average covariates
   vector[D - 1] log_gap;
+  real intercept;  // the middle threshold, at average covariates
   vector[linear_K] linear_coef;
 }
 transformed parameters {

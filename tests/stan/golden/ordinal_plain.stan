@@ -16,8 +16,8 @@ transformed data {
   matrix[N, 7] X_centred = X - rep_matrix(X_mean, N);
 }
 parameters {
-  real intercept;  // the middle threshold, at average covariates
   vector[D - 1] log_gap;
+  real intercept;  // the middle threshold, at average covariates
   vector<multiplier=inv(X_scale)>[7] beta;  // per unit of each column of X
 }
 transformed parameters {

@@ -134,8 +134,8 @@ transformed data {
   matrix[M, D - 1] step_basis = fmax(upper_basis - summed_basis[lower_at], 0);
 }
 parameters {
-  real intercept;  // the middle threshold, at average covariates
   vector[D - 1] log_gap;
+  real intercept;  // the middle threshold, at average covariates
   vector[s_incomebracket_F] s_incomebracket_free;
   real<lower=0> s_incomebracket_sd;
   vector<offset=likely_mean(s_incomebracket_coef_hint, s_incomebracket_sd),

@@ -72,8 +72,8 @@ transformed data {
       css_incomebracket_knots[4]), css_incomebracket_knots[11]), css_incomebracket_knots);
 }
 parameters {
-  real intercept;  // the middle threshold, at average covariates
   vector[D - 1] log_gap;
+  real intercept;  // the middle threshold, at average covariates
   vector[1] s_incomebracket_free;  // what the penalty leaves free
   real<lower=0> s_incomebracket_sd;
   vector<multiplier=s_incomebracket_sd>[8] s_incomebracket_coef;

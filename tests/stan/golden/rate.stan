@@ -129,11 +129,11 @@ transformed data {
   for (n in 1:N) step_at[n] = max(at[n] - 1, 1);
 }
 parameters {
-  real intercept;  // the log mean at average covariates, less log_mean
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
+  real intercept;  // the log mean at average covariates, less log_mean
   vector[linear_K] linear_coef;
 }
 transformed parameters {

@@ -109,12 +109,12 @@ transformed data {
   for (n in 1:N) zero_sign[n] = y[n] == 0 ? -1 : 1;
 }
 parameters {
-  real intercept;  // h at the middle count and average covariates
   real log_rise;  // the log of how far h would rise over the counts, were it straight
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
   vector<lower=0>[H] heap;  // one more gap just below each favoured count
+  real intercept;  // h at the middle count and average covariates
   real zero_intercept;  // the log odds of Y > 0 at average covariates
   vector[linear_K] linear_coef;
   vector[zero_linear_K] zero_linear_coef;
