@@ -15,7 +15,6 @@ from stanbdctm.arrays import Array
 from stanbdctm.engines.engine import Progress, Settings, one_blas_thread
 from stanbdctm.errors import InputError
 from stanbdctm.posterior.arviz_bridge import smoothed_log_weights
-from stanbdctm.sampling.curvature import NEAR_NORMAL
 from stanbdctm.sampling.problem import Problem
 
 METROPOLIS_WARMUP = 250
@@ -23,8 +22,6 @@ METROPOLIS_WARMUP = 250
 
 MOST_PARAMETERS = 100
 """Beyond this, even a normal posterior accepts few such proposals."""
-
-_MANY_ROWS, _FEW_PARAMETERS = 200_000, 30
 
 
 def laplace(problem: Problem, count: int, seed: int) -> tuple[dict[str, Array], float]:
@@ -40,16 +37,6 @@ def _pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
     """Pareto-smoothed log importance weights, and their k."""
     weights, k = smoothed_log_weights(np.maximum(log_ratios, log_ratios.max() - 1e4)[None])
     return weights[0], float(k[0])
-
-
-def suits_metropolis(problem: Problem) -> bool:
-    """Whether NUTS would take minutes where this method is likely to work."""
-    return len(problem.rows.low) >= _MANY_ROWS and problem.size <= _FEW_PARAMETERS
-
-
-def metropolis_may_work(problem: Problem) -> bool:
-    """Whether the posterior is small and near enough to normal for its proposals."""
-    return problem.size <= _FEW_PARAMETERS and problem.pilot.steepness < NEAR_NORMAL
 
 
 def check_metropolis_size(problem: Problem) -> None:

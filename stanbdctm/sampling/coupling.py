@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stanbdctm.arrays import Array, Draws, cached_property, summing
+from stanbdctm.arrays import Array, Draws, summing
 from stanbdctm.priors.parameters import Hints, Parameter, Path
 from stanbdctm.sampling.curvature import Curvature, LogDensity, conjugate_gradients, precision_times
 from stanbdctm.sampling.space import Space, coupled_values, prior_precision
@@ -17,18 +17,14 @@ from stanbdctm.sampling.space import Space, coupled_values, prior_precision
 
 @dataclass(frozen=True)
 class Coupler:
-    """The density and its curvature at a `point` of an uncoupled `space`, and what is found."""
+    """The density and its curvature at a `point` of an uncoupled `space`, with its one `draws`."""
 
     density: LogDensity
     space: Space
     point: Array
+    draws: Draws
     curvature: Curvature
     placing: dict[str, Array] = field(default_factory=dict)
-
-    @cached_property
-    def draws(self) -> Draws:
-        """The parameters at the point."""
-        return self.space.constrain(self.point[None])
 
     def placed(self, hinted: Space) -> Space:
         """`hinted`, with couplings and blurs."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import diags_array, linalg
 
 from stanbdctm.arrays import Array, cached_property
 from stanbdctm.sampling.space import Space
@@ -128,8 +129,6 @@ def precision_times(density: LogDensity, point: Array) -> Callable[..., Array]:
 
 def conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
     """D^-1 `right`, where D is known only by its diagonal and by its products with vectors."""
-    from scipy.sparse import diags_array, linalg
-
     matrix = linalg.LinearOperator((len(diagonal),) * 2, times, dtype=float)
     scaling = diags_array(1 / diagonal)
     columns = [linalg.cg(matrix, b, rtol=1e-3, maxiter=30, M=scaling)[0] for b in right.T]
@@ -150,25 +149,6 @@ def matrix_power(matrix: Array, exponent: float, floor: float | None = None) -> 
     """U diag(s^exponent) U', with s and U from `positive_eigh`."""
     values, vectors = positive_eigh(matrix, floor)
     return np.asarray(vectors * values**exponent @ vectors.T)
-
-
-def sd_ratios(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> Array:
-    """Each coordinate's sd over the approximation's: 1, but for scales and guides, and at most 3.
-
-    A log scale has a long left tail where the data allow a term to vanish. So its sd is found by
-    quadrature along its axis, from 7 sd below the mode to 3 above.
-    """
-    ratios, sd, steps = np.ones(space.size), curvature.sd(), np.linspace(-7, 3, 21)
-    for parameter in space.parameters:
-        if parameter.name.endswith("_guide"):
-            ratios[space.slices[parameter.name]] = 1.5
-        elif parameter.hyper and parameter.kind == "positive":
-            for i in space.coordinates([parameter]):
-                unit, axis = min(sd[i], 1.0), np.arange(space.size) == i
-                log = np.array([density(mode + step * unit * axis)[0] for step in steps])
-                true_sd = np.sqrt(np.cov(steps, aweights=np.exp(log - log.max()), ddof=0)) * unit
-                ratios[i] = np.clip(true_sd / sd[i], min(1, 1 / sd[i]), 3)
-    return ratios
 
 
 def steepness(density: LogDensity, space: Space, mode: Array, curvature: Curvature) -> float:

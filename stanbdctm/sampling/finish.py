@@ -81,7 +81,7 @@ def _binding_priors(problem: Problem, draws: Draws) -> list[str]:
     if not parameters:
         return []
     pilot, places = problem.pilot, problem.pilot.space.coordinates(parameters)
-    if any(parameter.placed for parameter in parameters):
+    if any(parameter.placed for parameter in parameters):  # They must be their own coordinates.
         space = pilot.space.uncoupled
         mode = space.point_from(pilot.space, pilot.mode)
         curvature = Curvature.at(problem.pilot_density(**space.stan_data()), mode, space)

@@ -189,9 +189,8 @@ def _mixes_slowly(design: Design, samples: Samples, chains: int) -> bool:
     """Whether an R-hat is over 1.01, or an ESS under 120 a chain. A fit warns only under 100."""
     posterior = Posterior(design, samples.merged(design.parameters()))
     # Where one draw hardly depends on the last, the costlier measures are sure to pass.
-    if suspects := {
-        name: v for name, v in summary.reported(posterior).items() if _may_mix_slowly(v)
-    }:
+    rows = summary.reported(posterior).items()
+    if suspects := {name: draws for name, draws in rows if _may_mix_slowly(draws)}:
         mixing = summary.mixing(suspects, chains)
         few = mixing[["ess_bulk", "ess_tail"]].min(axis=None) < 120 * chains
         if few or mixing["r_hat"].max() > 1.01:

@@ -13,7 +13,6 @@ does. The pilot alternates between finding the mode and reading the hints off it
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,25 +24,21 @@ from stanbdctm.engines.engine import IF_IT_STOPS
 from stanbdctm.errors import EngineError
 from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
 from stanbdctm.sampling.coupling import Coupler, rounded
-from stanbdctm.sampling.curvature import Curvature, positive_eigh, sd_ratios, steepness
+from stanbdctm.sampling.curvature import Curvature, positive_eigh, steepness
 from stanbdctm.sampling.space import Space, prior_precision
-
-MANY_CELLS = 200_000
-"""Rows times parameters. Beyond it a round of hints is costly, and one is enough for a baseline."""
 
 
 @dataclass(frozen=True)
 class Pilot:
     """The partially non-centred `space`, and the mode and the curvature in it.
 
-    `sd_ratios` and `steepness` say how far the posterior is from normal. `gradient` is what is
-    left of it at the mode. All are of the density averaged over any `jitter`.
+    `steepness` says how far the posterior is from normal, and `gradient` is what is left of it at
+    the mode. All are of the density averaged over any `jitter`.
     """
 
     space: Space
     mode: Array
     curvature: Curvature
-    sd_ratios: Array
     steepness: float
     gradient: Array
     jitter: Array | None = None
@@ -59,29 +54,29 @@ def run_pilot(
     data, jitter = data | even_penalties(parameters), None
     unchanging = as_json({name: values for name, values in data.items() if name not in pinning})
 
-    def density_in(space: Space, pinned: bool = True) -> Density:
-        changing = space.stan_data() | (pinning if pinned else {n: data[n] for n in pinning})
+    def density_in(space: Space) -> Density:
+        changing = space.stan_data() | {name: data[name] for name in pinning}
         text = f"{unchanging[:-1]}, {as_json(changing)[1:]}" if changing else unchanging
-        return averaged(Density(code, text), jitter)
+        return Density(code, text) if jitter is None else Averaged(Density(code, text), jitter)
 
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
     point = np.concatenate([np.full(p.size, p.start) for p in parameters])
     effects = space.coordinates(p for p in parameters if p.by_group)
-    if len(effects) and any(p.sharpens for p in parameters):  # Only a learned link needs this.
+    if len(effects) and any(p.sharpens for p in parameters):
         jitter = np.zeros(space.size)
         jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
     if space.hints and not data["prior_only"]:
-        space, point = _hints_at_start(density_in(space, pinned=False), space, point)
+        space, point = _hints_at_start(density_in(space), space, point)
         if pinning:
-            space, point = _hints_at_mode(partial(density_in, pinned=False), space, point)
-        if space.hints.keys() != {"baseline_coef"} or data["N"] * space.size < MANY_CELLS:
+            space, point = _hints_at_mode(density_in, space, point)
+            data |= pinning
+        if space.hints.keys() != {"baseline_coef"}:  # One round is enough for a baseline.
             space, point = _hints_at_mode(density_in, space, point, any(p.path for p in parameters))
         space, point = _hints_at_mode(density_in, space, point, couple=True)
     density = density_in(space)
     mode, curvature = _find_mode(density, space, point)
-    gradient, ratios = density(mode)[1], sd_ratios(density, space, mode, curvature)
     steep = steepness(density, space, mode, curvature)
-    return Pilot(space, mode, curvature, ratios, steep, gradient, jitter)
+    return Pilot(space, mode, curvature, steep, density(mode)[1], jitter)
 
 
 def even_penalties(parameters: list[Parameter]) -> dict[str, Array]:
@@ -126,11 +121,6 @@ class Averaged(Density):
         return np.asarray(mode.x)
 
 
-def averaged(density: Density, jitter: Array | None) -> Density:
-    """The density averaged over this jitter, if there is one."""
-    return density if jitter is None else Averaged(density, jitter)
-
-
 def _find_mode(density: Density, space: Space, start: Array) -> tuple[Array, Curvature]:
     """The mode and the curvature there: by L-BFGS, and by Newton's steps until within 0.1 sd.
 
@@ -140,16 +130,17 @@ def _find_mode(density: Density, space: Space, start: Array) -> tuple[Array, Cur
     point = density.maximize(start)
     curvature = _curvature(density, point, space)
     for _ in range(12):
-        value, gradient = density(point)
-        step = curvature.newton_step(gradient)
-        if gradient @ step < 0.1**2:
-            break
-        trials = (point + step / 2**halvings for halvings in range(10))
-        better = next((trial for trial in trials if density(trial)[0] > value), None)
-        if better is None:
+        step = curvature.newton_step(gradient := density(point)[1])
+        if gradient @ step < 0.1**2 or (better := _uphill(density, point, step)) is point:
             break
         point, curvature = better, Curvature.at(density, better, space)
     return point, curvature
+
+
+def _uphill(density: Density, point: Array, step: Array) -> Array:
+    """A higher point along the step, which is halved until it gives one. Otherwise the same."""
+    value, trials = density(point)[0], (point + step / 2**halvings for halvings in range(10))
+    return next((trial for trial in trials if density(trial)[0] > value), point)
 
 
 def _curvature(density: Density, point: Array, space: Space) -> Curvature:
@@ -164,14 +155,10 @@ def _curvature(density: Density, point: Array, space: Space) -> Curvature:
 
 def _hints_at_start(density: Density, space: Space, start: Array) -> tuple[Space, Array]:
     """Precisions alone, from the curvature at the start: the new space, and a point in it."""
-    curvature, point = _curvature(density, start, space), start.copy()
+    curvature, step = _curvature(density, start, space), np.zeros(space.size)
     # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
-    (value, gradient), groups = density(start), curvature.diagonal
-    step = gradient[groups] / curvature.diagonal_precision
-    for halvings in range(10):  # A Poisson's full step overshoots where counts are large.
-        point[groups] = start[groups] + step / 2**halvings
-        if density(point)[0] >= value:
-            break
+    step[curvature.diagonal] = density(start)[1][curvature.diagonal] / curvature.diagonal_precision
+    point = _uphill(density, start, step) if step.any() else start
     hinted = _partially_non_centred(space, point, curvature, with_means=False)
     return hinted, hinted.point_from(space, point)
 
@@ -187,8 +174,8 @@ def _hints_at_mode(
         point[correlations] = 0  # One would pass an effect's information off as another's.
         curvature = _curvature(density := density_in(space), point, space)
     hinted = _partially_non_centred(space, point, curvature, with_means=True)
-    if couple:
-        hinted = Coupler(density, space, point, curvature).placed(hinted)
+    coupler = Coupler(density, space, point, space.constrain(point[None]), curvature)
+    hinted = coupler.placed(hinted) if couple else hinted
     return hinted, hinted.point_from(space, point)
 
 
@@ -202,24 +189,17 @@ def _partially_non_centred(
     prior predictive distribution, whose variance is t (1 + t s^2).
     """
     draws, hints = space.constrain(point[None]), {}
-
-    @cache
-    def precisions_given(fixed: tuple[int, ...]) -> Array:
-        """Of each dense coordinate, with all but the `fixed` ones integrated out."""
-        free = ~np.isin(curvature.dense, fixed)
-        values, vectors = positive_eigh(curvature.marginal_precision[np.ix_(free, free)], 1e-3)
-        precisions = np.zeros(space.size)
-        precisions[curvature.dense[free]] = 1 / (vectors**2 @ (1 / values))
-        return precisions
-
     for parameter in (p for p in space.parameters if p.kind == "shrunk"):
         # Groups are compared with each other, so the uncertainty of their common level, which the
         # intercept shares, must not count against them.
         of_z = curvature.conditional_precisions()
         if not parameter.by_group:
-            # Correlated coefficients lie on a ridge, which too little centring would bend.
-            given = (*space.scales, *space.coordinates(parameter.coupled_to))
-            of_z = np.sqrt(abs(of_z) * precisions_given(given))
+            # The geometric mean with the marginal precision, which alone would bend a ridge.
+            held = np.append(space.scales, space.coordinates(parameter.coupled_to))
+            free = ~np.isin(curvature.dense, held)
+            values, vectors = positive_eigh(curvature.marginal_precision[np.ix_(free, free)], 1e-3)
+            places = curvature.dense[free]
+            of_z[places] = np.sqrt(abs(of_z[places]) / (vectors**2 @ (1 / values)))
         posterior = of_z[space.slices[parameter.name]] / space.jacobian(parameter, draws) ** 2
         prior = prior_precision(parameter, draws)[0]
         t = np.maximum(posterior - prior, 0)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from stanbdctm.arrays import Array, cached_property
+from stanbdctm.arrays import cached_property
 from stanbdctm.design.design import Design
 from stanbdctm.engines.embedded import Density, LogDensities, as_json
 from stanbdctm.engines.engine import Settings, cores, one_blas_thread
 from stanbdctm.errors import InputError, some
 from stanbdctm.sampling.curvature import STEEP, cheapest_metric
-from stanbdctm.sampling.pilot import Pilot, averaged, even_penalties, run_pilot
+from stanbdctm.sampling.pilot import Averaged, Pilot, even_penalties, run_pilot
 from stanbdctm.sampling.rounds import Chains, initial_values
 from stanbdctm.stan.fast import Collapsed, Outline, render, stan_data
 
@@ -91,21 +91,9 @@ class Problem:
 
     def pilot_density(self, **changed_data: Any) -> Density:
         """The same as the pilot has it, with omega at one half."""
-        pinning = even_penalties(self.outline.parameters) | self.design.family.pilot_data()
-        return averaged(self.density(**pinning | changed_data), self.pilot.jitter)
-
-    def _where_finite(self, points: Array) -> Array:
-        """The points, each moved towards the mode until Stan can set out from it."""
-        if self.pilot.steepness <= STEEP:
-            return points
-        density, mode = self.density(), self.pilot.mode
-        lowest = density(mode)[0] - 10 * (len(mode) + 10)
-        for _ in range(10):
-            lost = np.array([not density(point)[0] > lowest for point in points])
-            if not lost.any():
-                break
-            points = np.where(lost[:, None], (points + mode) / 2, points)
-        return points
+        changed_data |= even_penalties(self.outline.parameters) | self.design.family.pilot_data()
+        density, jitter = self.density(**changed_data), self.pilot.jitter
+        return density if jitter is None else Averaged(density, jitter)
 
     def chains(self, threads: int = 1, **how: Any) -> Chains:
         """What runs the program. `how` is the rest of its fields."""
@@ -116,12 +104,14 @@ class Problem:
         self, seed: int, chains: int = 4, draws: int = 1000, warmup: int = WARMUP, threads: int = 1
     ) -> Settings:
         """Start each chain within an sd of the mode, with the pilot's covariance as its metric."""
-        pilot, ratios = self.pilot, self.pilot.sd_ratios
+        pilot = self.pilot
         with one_blas_thread():
             uniform = np.random.default_rng(seed).uniform(-1, 1, (chains, pilot.space.size))
-            points = self._where_finite(pilot.mode + pilot.curvature.deviations(uniform))
-            inv_metric = pilot.curvature.inverse_metric()
-            inv_metric *= np.outer(ratios, ratios) if inv_metric.ndim == 2 else ratios**2
-            inv_metric = cheapest_metric(inv_metric, self.cost)
+            points = pilot.mode + pilot.curvature.deviations(uniform)
+            inv_metric = cheapest_metric(pilot.curvature.inverse_metric(), self.cost)
+        if pilot.steepness > STEEP:  # Stan cannot set out from far down a wall.
+            density = self.density()
+            lowest = density(pilot.mode)[0] - 10 * (pilot.space.size + 10)
+            points[[not density(point)[0] > lowest for point in points]] = pilot.mode
         inits = initial_values(pilot.space, points)
         return Settings(seed, draws, warmup, inv_metric, inits, points, threads)

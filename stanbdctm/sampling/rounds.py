@@ -46,12 +46,6 @@ class Pace:
     spent: float = 0.0
     announced: float = 15.0
 
-    def spend(self, leapfrogs: float, seconds: float | None) -> None:
-        """Count a round, and learn from its time."""
-        self.spent += leapfrogs
-        if seconds is not None:
-            self.seconds_each = seconds / leapfrogs
-
     def expect(self, leapfrogs: float) -> None:
         """Raise an error, or announce the wait, if this many more for each chain are too many."""
         seconds = leapfrogs * self.seconds_each
@@ -63,15 +57,8 @@ class Pace:
             from tqdm import tqdm
 
             self.announced = seconds
-            tqdm.write(f"This fit needs about {_in_words(seconds)} more. {self.advice}", sys.stderr)
-
-
-def _in_words(seconds: float) -> str:
-    if seconds < 90:
-        return f"{round(seconds, -1):.0f} seconds"
-    if seconds < 90 * 60:
-        return f"{seconds / 60:.0f} minutes"
-    return f"{seconds / 3600:.0f} hours"
+            n, unit = (round(seconds, -1), "seconds") if seconds < 90 else (seconds / 60, "minutes")
+            tqdm.write(f"This fit needs about {n:.0f} {unit} more. {self.advice}", sys.stderr)
 
 
 @dataclass
@@ -128,8 +115,9 @@ class Chains:
         samples = engine.sample(self.code, self.data, settings, progress)
         iterations = settings.warmup + settings.draws * settings.thin
         leapfrogs = iterations * samples.statistics["n_leapfrog"].mean()
-        # CmdStan's first round may include its compiler, so only the embedded engine is timed.
-        self.pace.spend(leapfrogs, time.monotonic() - start if engine is self._embedded else None)
+        self.pace.spent += leapfrogs
+        if engine is self._embedded:  # CmdStan's first round may include its compiler.
+            self.pace.seconds_each = (time.monotonic() - start) / leapfrogs
         return samples
 
 

@@ -1,6 +1,5 @@
 """From the arguments of `Model.fit` to draws, by NUTS or by one of the approximate methods."""
 
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,13 +95,11 @@ def sample(
     one_of(method, METHODS, "method")
     if method != "nuts" and engine == "cmdstan":
         raise InputError(f'method="{method}" always runs on the embedded engine.')
-    if method != "nuts" and engine == "auto":
-        engine = "embedded"
     if method == "metropolis":
         approximate.check_metropolis_size(problem)
-    elif method == "nuts" and progress and approximate.suits_metropolis(problem):
-        print('On this many rows, method="metropolis" is exact too, and sooner.', file=sys.stderr)
-    chosen = choose_engine(engine, progress)
+    chosen = choose_engine(
+        "embedded" if method != "nuts" and engine == "auto" else engine, progress
+    )
     request = checked_request(problem, **options, least_threads=chosen.least_threads)
     problem = request.problem
     run = Run(method, chosen.name, chosen.version, request.seed, request.chains, request.draws)
@@ -141,13 +138,11 @@ def _nuts(request: Request, chains: Chains) -> tuple[Samples, int, float]:
 
 def quicker(problem: Problem, chains: int) -> str:
     """What would make a slow fit quicker, for the causes that this model has."""
-    design, family, ways = problem.design, problem.design.transformation, []
-    if approximate.metropolis_may_work(problem):
+    design, ways = problem.design, []
+    if problem.size <= 30 and problem.pilot.steepness < NEAR_NORMAL:
         ways.append('method="metropolis", which is exact too')
     if design.shape:
         ways.append("plain terms in place of cs()")
-    elif family and not design.outcomes.bounded and problem.pilot.steepness > 10 * STEEP:
-        ways.append("trials=, if the counts stop at a ceiling")
     if any(term.label.startswith("te(") for term in design.terms):
         ways.append("a smaller k in te()")
     if chains > cores() >= 2:

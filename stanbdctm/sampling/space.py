@@ -73,11 +73,7 @@ class Space:
         return data | self.placing
 
     def offset_and_multiplier(self, parameter: Parameter, draws: Draws) -> tuple[Array, Array]:
-        """A placed vector's approximate conditional mean and sd: `likely_mean` and `likely_sd`.
-
-        From the data's precision t and precision-weighted mean t m, and the prior's sd s, they are
-        t m / (t + 1 / s^2) and (t + 1 / s^2)^(-1/2). A blur divides t. A real vector has t = 1.
-        """
+        """A placed vector's approximate conditional mean and sd. A real vector has t = 1."""
         name, joint, placing = parameter.name, parameter.joint_evidence, self.placing.get
         t, t_m = joint(self.hints, draws) if joint else self.hints.get(name, np.eye(2, 1))
         if (coupling := placing(f"{name}_coupling")) is not None:
@@ -130,13 +126,7 @@ class Space:
 
     def point_from(self, source: "Space", point: Array) -> Array:
         """The point here that has the same parameters as `point` in `source`."""
-        draws, moved = source.constrain(point[None]), point.copy()
-        for parameter in self.parameters:
-            if parameter.placed:
-                offset, multiplier = self.offset_and_multiplier(parameter, draws)
-                values = draws[parameter.name].reshape(1, -1)
-                moved[self.slices[parameter.name]] = ((values - offset) / multiplier)[0]
-        return moved
+        return np.asarray(self.unconstrain(source.constrain(point[None]))[0])
 
 
 def coupled_values(parameter: Parameter, draws: Draws) -> Array:

@@ -1,11 +1,13 @@
 """Predictions for the population of groups, against integrals of the plain model."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from stanbdctm import InputError
-from stanbdctm.records import record_of
+from stanbdctm import Fit, InputError
+from stanbdctm.records import Fitted, holding, record_of
 from tests.posterior.brute_force import papers, small_fit
 from tests.stan.cases import table
 from tests.stan.paper import Paper, kind, standardized
@@ -36,6 +38,16 @@ def survival(paper, row, absent, node):
     return own.survival(row, np.arange(4))[:3]
 
 
+def with_clear_groups(fit):
+    """A draw may have next to no variance between groups, and then shows nothing."""
+    own = record_of(fit)
+    draws = {
+        name: np.maximum(values, 0.3) if re.fullmatch(r".*group_.*_sd", name) else values
+        for name, values in own.posterior.draws.items()
+    }
+    return holding(Fit, Fitted.of(own.model, draws, own.run))
+
+
 @pytest.mark.parametrize(
     ("name", "absent"),
     [
@@ -48,7 +60,7 @@ def survival(paper, row, absent, node):
     ],
 )
 def test_average_integrates_over_the_groups_and_zero_does_not(name, absent):
-    fit, rows = small_fit(name), table()[:1]
+    fit, rows = with_clear_groups(small_fit(name)), table()[:1]
     row, at = (
         rows.to_dict("records")[0],
         (record_of(fit.model).design.response.levels or range(4))[:3],

@@ -8,7 +8,6 @@ from scipy import special, stats
 from stanbdctm import InputError, Model, SamplerWarning, load
 from stanbdctm.engines.embedded import LogDensities, as_json
 from stanbdctm.records import record_of
-from stanbdctm.sampling import approximate
 
 
 @pytest.fixture(scope="module")
@@ -67,14 +66,6 @@ def test_it_refuses_what_it_cannot_do(rare):
         small_groups(200).fit(method="metropolis")
     with pytest.raises(InputError, match="embedded engine"):
         rare.fit(method="metropolis", engine="cmdstan")
-
-
-def test_nuts_names_it_on_many_rows(rare, monkeypatch, capsys):
-    rare.fit(1)
-    assert "metropolis" not in capsys.readouterr().err
-    monkeypatch.setattr(approximate, "_MANY_ROWS", 2)
-    rare.fit(1)
-    assert 'method="metropolis"' in capsys.readouterr().err
 
 
 def test_values_on_several_threads_are_those_that_come_with_gradients():

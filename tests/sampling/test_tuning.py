@@ -182,7 +182,7 @@ def test_an_estimate_is_repeated_only_when_it_has_doubled(capsys):
     for leapfrogs in (20, 40, 70, 10_000):
         own.expect(leapfrogs)
         lines.append(capsys.readouterr().err.removeprefix("This fit needs about "))
-    assert lines == ["", "40 seconds more. Wait.\n", "", "3 hours more. Wait.\n"]
+    assert lines == ["", "40 seconds more. Wait.\n", "", "167 minutes more. Wait.\n"]
 
 
 def test_the_advice_names_only_what_applies(wine, biochemists):

@@ -135,7 +135,9 @@ def test_a_winner_that_would_crawl_is_passed_over_unless_there_is_no_budget(monk
 
 @pytest.mark.slow
 def test_a_winner_that_would_miss_the_budget_gives_way(monkeypatch):
-    monkeypatch.setattr(Chains, "time_a_leapfrog", lambda self, *_: self.pace.spend(1, 1e4))
+    monkeypatch.setattr(
+        Chains, "time_a_leapfrog", lambda self, *_: setattr(self.pace, "seconds_each", 1e4)
+    )
     options = SHORT | {"link": "logit", "scale": None, "baseline_k": 8, "baseline_scale": "log"}
     found = auto("y ~ z", table("zeros", 300), **options)
     assert "too long" in found.table.loc["zero part", "note"]

@@ -52,6 +52,8 @@ class CostLimit(Target):
 TARGETS = (
     Target("patent", ("plain",), "ess_per_second", 40),
     Target("patent", ("brms", "bambi"), "ess_per_second", 6),
+    Target("patent-default", ("brms", "bambi"), "ess_per_second", 4),
+    Target("patent-negbinomial", ("brms", "bambi"), "ess_per_second", 1),
     Target("wine", ("brms", "bambi"), "ess_per_second", 3),
     Target("ordinal", ("brms", "bambi"), "ess_per_second", 3),
     Target("wine", ("brms", "bambi"), "first_seconds", 15),

@@ -39,6 +39,14 @@ def _patent():
     )
 
 
+def _patent_as(same_model=(), **options):
+    """The same terms in another of the product's models."""
+    logit = _patent()
+    peers = {name: logit.peers[name] for name in ("brms", "bambi")}
+    model = {"formula": logit.product["formula"], **options}
+    return Work(tables.patent, model, peers, same_model=same_model)
+
+
 def _cumulative(table, formula):
     theirs = {"formula": formula, "family": "cumulative"}
     return Work(
@@ -75,6 +83,8 @@ def _hurdle(dummies):
 
 WORKS = {
     "patent": _patent(),
+    "patent-default": _patent_as(),
+    "patent-negbinomial": _patent_as(("brms", "bambi"), family="negbinomial"),
     "wine": _cumulative(tables.wine, "rating ~ warm + contact + (1 | judge)"),
     "ordinal": _cumulative(tables.simulated, "grade ~ " + " + ".join(tables.SIMULATED_COVARIATES)),
     "forest": _forest(),
