@@ -185,8 +185,8 @@ def _partially_non_centred(
     """The space whose hints match the curvature at `point`, with the scales held fixed.
 
     A coefficient b has the posterior precision t + 1 / s^2, which gives t. At the mode,
-    t m = b (t + 1 / s^2). The offset follows m as s grows, so t m is kept within three sds of its
-    prior predictive distribution, whose variance is t (1 + t s^2).
+    t m = b (t + 1 / s^2). The offset follows m as s grows, so t (m - b) is kept within three sds
+    of t m's prior predictive distribution, whose variance is t (1 + t s^2).
     """
     draws, hints = space.constrain(point[None]), {}
     for parameter in (p for p in space.parameters if p.kind == "shrunk"):
@@ -203,7 +203,7 @@ def _partially_non_centred(
         posterior = of_z[space.slices[parameter.name]] / space.jacobian(parameter, draws) ** 2
         prior = prior_precision(parameter, draws)[0]
         t = np.maximum(posterior - prior, 0)
-        most = 3 * np.sqrt(t * (1 + t / prior)) if with_means else np.zeros_like(t)
-        t_m = np.clip(draws[parameter.name][0] * (t + prior), -most, most)
+        b, most = draws[parameter.name][0], 3 * np.sqrt(t * (1 + t / prior))
+        t_m = b * t + np.clip(b * prior, -most, most) if with_means else np.zeros_like(t)
         hints[parameter.name] = rounded(np.array([t, t_m]))
     return Space(space.parameters, hints)

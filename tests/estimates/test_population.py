@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from stanbdctm import Fit, InputError
-from stanbdctm.records import Fitted, holding, record_of
+from stanbdctm.records import record_of
 from tests.posterior.brute_force import papers, small_fit
 from tests.stan.cases import table
 from tests.stan.paper import Paper, kind, standardized
@@ -45,7 +45,7 @@ def with_clear_groups(fit):
         name: np.maximum(values, 0.3) if re.fullmatch(r".*group_.*_sd", name) else values
         for name, values in own.posterior.draws.items()
     }
-    return holding(Fit, Fitted.of(own.model, draws, own.run))
+    return Fit(fit.model, draws, own.run)
 
 
 @pytest.mark.parametrize(
