@@ -43,8 +43,6 @@ class Remedy:
     change: Mapping[str, Any]
 
 
-_SEARCH = Remedy("Try an interaction of the covariates, or let stanbdctm.auto() search.", {})
-
 Advise = Callable[[list[Comparison]], Remedy | None]
 """Gives the remedy for all the misses that have one cause, if the model can take one."""
 
@@ -78,8 +76,15 @@ class Adviser:
             causes.setdefault(self._cause(miss), []).append(miss)
         remedies: dict[Comparison, Remedy] = {}
         for advise, misses in causes.items():
-            remedies |= dict.fromkeys(misses, advise(misses) or _SEARCH)
+            remedies |= dict.fromkeys(misses, advise(misses) or self._search)
         return remedies
+
+    @property
+    def _search(self) -> Remedy:
+        """What is left to say when no change is known to help."""
+        several = len(self._spec.covariate_columns()) > 1
+        term = "an interaction of the covariates" if several else "a further covariate"
+        return Remedy(f"Try {term}, or let stanbdctm.auto() search.", {})
 
     def _cause(self, miss: Comparison) -> Advise:
         """The likeliest cause of a miss, as the method that advises on it.

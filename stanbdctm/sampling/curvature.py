@@ -21,8 +21,6 @@ LogDensity = Callable[[Array], tuple[float, Array]]
 NEAR_NORMAL, STEEP = 1.25, 2.5
 """Thresholds of `steepness`, which is 1 for a normal posterior."""
 
-_LEAST_PRECISION = 0.05
-
 
 @dataclass(frozen=True)
 class Curvature:
@@ -56,7 +54,7 @@ class Curvature:
         columns = np.column_stack([times(i) for i in dense])
         a, c = (columns[dense] + columns[dense].T) / 2, columns[diagonal]
         d = np.concatenate([np.empty(0), *(times(effects)[effects] for effects in disjoint)])
-        d = np.maximum(d, _LEAST_PRECISION)
+        d = np.maximum(d, 0.5)  # Hints make it near one. Far less is a kink, and not a width.
         if len(disjoint) > 1:  # Sets of effects share rows, so D has entries off its diagonal.
             regression = conjugate_gradients(lambda v: times(diagonal, v)[diagonal], d, c)
         else:
@@ -67,7 +65,7 @@ class Curvature:
     @cached_property
     def root(self) -> Array:
         """The Cholesky factor of the dense coordinates' covariance."""
-        values, vectors = positive_eigh(self.marginal_precision, _LEAST_PRECISION)
+        values, vectors = positive_eigh(self.marginal_precision, floor=0.05)
         root = vectors / np.sqrt(values)
         return np.linalg.cholesky(root @ root.T)
 
@@ -177,14 +175,14 @@ def steepness(density: LogDensity, space: Space, mode: Array, curvature: Curvatu
 def cheapest_metric(inv_metric: Array, cost: int) -> Array:
     """The metric, or its diagonal where the correlations do not repay their algebra.
 
-    Under a diagonal metric the steps grow with the posterior's length over its width. A dense one
-    costs as much as a gradient once it has 60 entries for each row of the gradient's `cost`.
+    Under a diagonal metric the steps grow with the posterior's length over its width. Under a dense
+    one a step costs more, the more so the smaller the gradient's `cost`.
     """
     if inv_metric.ndim == 1:
         return inv_metric
     variances = np.diag(inv_metric).copy()
     values = np.linalg.eigvalsh(inv_metric / np.sqrt(np.outer(variances, variances)))
-    repays = values[-1] > (1 + 3 * inv_metric.size / (60 * cost)) ** 2 * values[0]
+    repays = values[-1] > (1 + len(values) / np.sqrt(4 * cost)) ** 2 * values[0]
     return inv_metric if repays else variances
 
 
