@@ -33,8 +33,8 @@ def bundle(request, tmp_path_factory):
     most = {} if record_of(model).design.response.levels else {"max_count": MOST}
     found = run_bundle(model, tmp_path_factory.mktemp("bundle"), new=new, draws=3, **most)
     found.papers, found.new = each_draw(model, found.posterior.draws), new.to_dict("records")
-    # In a probability. Stan finds the shift for a mean by a polynomial.
-    found.error = 0.005 if request.param in ON_THE_MEAN else 1e-9
+    # In the worst row's probability. Stan finds the shift for a mean by a polynomial.
+    found.error = 0.01 if request.param in ON_THE_MEAN else 1e-9
     return found
 
 
@@ -49,7 +49,7 @@ def test_every_row_of_the_summary_is_generated(bundle):
 
 def test_log_likelihood_of_each_row(bundle):
     expected = [[paper.log_likelihood(row) for row in paper.rows] for paper in bundle.papers]
-    assert np.sqrt(np.mean((bundle.run.draws("log_lik")[0] - expected) ** 2)) < 1.5 * bundle.error
+    assert np.sqrt(np.mean((bundle.run.draws("log_lik")[0] - expected) ** 2)) < 0.75 * bundle.error
 
 
 def outcomes(paper, most):

@@ -179,7 +179,7 @@ FURTHER = {
         {"zero": "~ ar(grade, by=f)", "priors": {"memory(ar(rank))": "gamma(2, 0.5)"}},
     ),
     "a series in each group, beside its effect": (
-        "y ~ x + s(z, k=5) + (1 | f) + (1 | g) + ar(rank, by=g)",
+        "y ~ x + u + (1 | f) + (1 | g) + ar(rank, by=g) + s(z, k=5)",
         {"family": "negbinomial"},
     ),
     "a series in two blocks": ("y ~ x + ar(pair)", {"family": "negbinomial", "rows": 410}),
