@@ -30,6 +30,7 @@ OTHERS = {
         2,
     ),
     "series": ("y ~ x + ar(z, by=g)", {"link": "logit"}, 2),
+    "series and groups": ("y ~ x + (1 | g) + ar(rank, by=g)", {"family": "negbinomial"}, 1),
     "learned link": ("censored(y, flag) ~ x", {"link": "learned"}, 2),
     "many categories": ("rank ~ x", {"family": "ordinal", "link": "loglog"}, 1),
     "truncated": ("from_two ~ x", {"truncate": 2, "link": "cloglog"}, 1),
