@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from stanbdctm.arrays import Array, Draws, cached_property
 from stanbdctm.families.family import (
@@ -19,7 +20,7 @@ from stanbdctm.families.family import (
     Values,
     learn_heaps,
 )
-from stanbdctm.families.links import LINKS
+from stanbdctm.families.links import LINKS, Learned
 from stanbdctm.families.response import Counts
 from stanbdctm.families.transformation import Transformation
 from stanbdctm.priors.book import Prior
@@ -77,6 +78,10 @@ class Count(Transformation):
     for each further count, so the tail is geometric or lighter and the mean is finite. Each of
     `heaps` has one more gap, just below it. `row_shares` are the shares of the rows that each
     gap affects. With `trials=`, that count takes all the probability from there on.
+
+    The rows fix P(Y <= y) well, so h must move when a learned link does. The sampler measures
+    the intercept and the rise from where the link puts `usual_odds`: the log odds of the rows up
+    to the anchor, up to a low count, and up to a high one.
     """
 
     name = "count"
@@ -98,6 +103,7 @@ class Count(Transformation):
     penalty: Penalty
     heaps: tuple[int, ...] = ()
     heap_prior: Prior | None = None
+    usual_odds: Array | None = None
 
     @classmethod
     def learn_baseline(cls, sample: Sample, anchor: int, training: Training) -> Self:
@@ -117,6 +123,7 @@ class Count(Transformation):
         steps = np.ones(size - 2)
         if not paper and size >= min(6, saturated):
             steps[[0, -1]] = _end_steps(sample, first, last)
+        follows_link = sample.spec.link == "learned" and not cls.on_mean
         return cls(
             first,
             last,
@@ -129,6 +136,7 @@ class Count(Transformation):
             training.prior("baseline rise", "log rise"),
             Penalty("baseline", size - 2, training.prior("baseline", "baseline sd")),
             *learn_heaps(sample, first, training, "heap"),
+            _usual_odds(sample, anchor) if follows_link else None,
         )
 
     @property
@@ -216,14 +224,26 @@ class Count(Transformation):
 
     def baseline_parameters(self) -> list[Parameter]:
         bends_sd, bends = self.penalty.parameters()
+        rise = Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5)
+        intercept = self.intercept
+        if (odds := self.usual_odds) is not None:
+
+            def z(draws: Draws, k: int) -> Array:
+                return Learned(draws["skew"], draws["tails"]).quantile(odds[k])[:, None]
+
+            start = rise.start - np.log(odds[2] - odds[1])
+            rise = replace(
+                rise, centre=lambda draws: np.log(z(draws, 2) - z(draws, 1)), start=start
+            )
+            intercept = replace(intercept, centre=lambda draws: z(draws, 0))
         parameters = [
-            Parameter.real("log_rise", self.rise_prior, "baseline rise", start=1.5),
+            rise,
             replace(bends_sd, labels=("baseline",)),
             replace(bends, trades_with="log_rise", gaps=self._relative_gaps),
         ]
         if self.heaps:
             parameters.append(Parameter.positive("heap", "heaps", len(self.heaps), start=-1.5))
-        return [*parameters, self.intercept]
+        return [*parameters, intercept]
 
     def baseline_data(self, outcomes: Array, start: int) -> dict[str, Any]:
         return {
@@ -236,6 +256,7 @@ class Count(Transformation):
             "walk": self.walk,
             **({} if self.on_mean else {"threshold_basis": self.basis(self.reported_outcomes)}),
             **({"H": len(self.heaps)} if self.heaps else {}),
+            **({} if self.usual_odds is None else {"usual_odds": self.usual_odds}),
             **self.penalty.stan_data(),
         }
 
@@ -273,6 +294,17 @@ def _evaluated_counts(sample: Sample) -> tuple[Array, Array]:
     smallest = sample.response.smallest
     edge = [max(smallest - 1, start)] if smallest or start else []
     return np.append(counts[used], edge), np.append(weights[used], np.ones(len(edge)))
+
+
+def _usual_odds(sample: Sample, anchor: int) -> Array:
+    """At the anchor, and at the counts where P(Y <= y) passes 0.1 and 0.9, or else the next."""
+    kept = (sample.low >= sample.spec.lowest) & (sample.weights > 0)
+    counts, number = np.unique(sample.low[kept], return_inverse=True)
+    up_to = np.bincount(number, sample.weights[kept]).cumsum()
+    below = (np.append(up_to, up_to[-1] + 1) + 0.5) / (up_to[-1] + 2)
+    low, high = np.searchsorted(below[:-2], [0.1, 0.9])
+    places = [np.searchsorted(counts, anchor), low, max(high, low + 1)]
+    return np.asarray(special.logit(below[places]))
 
 
 def _knots(counts: Array, size: int, log: bool, apart: bool) -> Array:

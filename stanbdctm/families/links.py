@@ -245,6 +245,11 @@ class Learned(Link):
         rise = np.where(half < 1e-5, 2 * half * slope, upper - lower)
         return np.log(-np.expm1(-rise)) - softplus(-upper) - softplus(lower)
 
+    def quantile(self, log_odds: float) -> Array:
+        """The z at which g(z) has this value."""
+        stretched = log_odds * np.cosh(self.skew) / (2 * np.exp(self.tails)) + np.sinh(self.skew)
+        return 2 * np.sinh(np.exp(self.tails) * (np.arcsinh(stretched) - self.skew))
+
     def _angle(self, z: Array) -> Array:
         return np.exp(-self.tails) * np.arcsinh(z / 2) + self.skew
 

@@ -51,6 +51,7 @@ class Parameter:
         joint_evidence: For one of several correlated effects, the precision and the
             precision-weighted mean that the data on all of them give it.
         adds: Whether a real vector's entries are added to a predictor, times a column each.
+        centre: What a real scalar is measured from.
         grouping: For the effects or the series of groups, the groups' factors.
         path: For the coefficients of a series.
         coupled_to: The earlier parameters with which a vector moves, in a large model or beside a
@@ -77,6 +78,7 @@ class Parameter:
     two_penalties: bool = False
     joint_evidence: Callable[[Hints, Draws], tuple[Array, Array]] | None = None
     adds: bool = False
+    centre: Derived | None = None
     grouping: str | None = None
     path: Path | None = field(default=None, compare=False)
     coupled_to: tuple["Parameter", ...] = ()
@@ -116,7 +118,7 @@ class Parameter:
     @property
     def placed(self) -> bool:
         """Whether Stan declares it with an offset and a multiplier."""
-        return self.kind == "shrunk" or self.coupled
+        return self.kind == "shrunk" or self.coupled or self.centre is not None
 
     @property
     def coupled(self) -> bool:

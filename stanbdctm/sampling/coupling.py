@@ -45,9 +45,10 @@ class Coupler:
         space, draws, values = self.space, self.draws, coupled_values(vector, self.draws)[0, 1:]
         steps = 1e-6 * (space.coordinates(vector.coupled_to)[:, None] == np.arange(space.size))
         changes = coupled_values(vector, space.constrain(self.point + steps))[:, 1:] - values
+        own = self.point[space.slices[vector.name]]
         factor = space.jacobian(vector, draws) / hinted.jacobian(vector, draws) ** 2
         slopes = rounded(factor[:, None] * slopes @ np.linalg.pinv(changes / 1e-6).T)
-        constant = -slopes @ values + (0 if vector.prior_sd else draws[vector.name].ravel())
+        constant = (0 if vector.prior_sd else own) - slopes @ values
         if vector.nested_in and vector.path:
             name = f"{vector.name}_nesting"
             nesting = self.placing[name] = rounded(factor * self.placing[name])

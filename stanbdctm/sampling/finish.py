@@ -81,23 +81,25 @@ def _binding_priors(problem: Problem, draws: Draws) -> list[str]:
     if not parameters:
         return []
     pilot, places = problem.pilot, problem.pilot.space.coordinates(parameters)
-    if any(parameter.placed for parameter in parameters):  # They must be their own coordinates.
+    if any(parameter.coupled for parameter in parameters):  # The step needs them on their own.
         space = pilot.space.uncoupled
         mode = space.point_from(pilot.space, pilot.mode)
         curvature = Curvature.at(problem.pilot_density(**space.stan_data()), mode, space)
         pilot = replace(pilot, space=space, mode=mode, curvature=curvature)
 
-    def log_prior(point: Array) -> Array:
-        at = pilot.space.slices
-        return np.hstack(
-            [prior_log_density(p.prior, point[at[p.name]]) for p in parameters if p.prior]
-        )
+    def values(point: Array) -> list[Array]:
+        at_point = pilot.space.constrain(point[None])
+        return [at_point[parameter.name].ravel() for parameter in parameters]
 
-    ahead, here, behind = (log_prior(pilot.mode + h) for h in (1e-3, 0, -1e-3))
+    def log_prior(point: Array, h: float = 0) -> Array:
+        each = zip(parameters, values(point), strict=True)
+        return np.hstack([prior_log_density(p.prior, v + h) for p, v in each if p.prior])
+
+    ahead, here, behind = (log_prior(pilot.mode, h) for h in (1e-3, 0, -1e-3))
     slope, precision = (ahead - behind) / 2e-3, (2 * here - ahead - behind) / 1e-6
     step, error = _flat_prior_step(pilot, places, slope, precision)
     means = np.hstack([draws[parameter.name].mean(axis=0) for parameter in parameters])
-    distance = abs(pilot.mode[places] + step[places] - means) / error
+    distance = abs(np.hstack(values(pilot.mode)) + step[places] - means) / error
     if not distance.max() > CLEAR:
         return []
     density = problem.pilot_density(**pilot.space.stan_data())

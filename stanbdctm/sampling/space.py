@@ -34,7 +34,7 @@ class Space:
 
     @property
     def uncoupled(self) -> "Space":
-        """The same with hints alone. A real parameter is its own coordinate there."""
+        """The same with hints alone."""
         return Space(self.parameters, self.hints)
 
     @property
@@ -84,8 +84,8 @@ class Space:
         if parameter.blurred_by and (blur := placing(f"{name}_blur")) is not None:
             factor = blur[:, 0] + 1 / (parameter.blurred_by(draws) @ blur[:, 1:].T)
             t, t_m = t / factor, t_m / factor
-        precision = t + prior_precision(parameter, draws)
-        return t_m / precision, precision**-0.5
+        precision, centre = t + prior_precision(parameter, draws), parameter.centre
+        return t_m / precision + (centre(draws) if centre else 0), precision**-0.5
 
     def jacobian(self, parameter: Parameter, draws: Draws) -> Array:
         """The derivative of each entry by its unconstrained value, at the first draw."""

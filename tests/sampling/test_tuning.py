@@ -154,7 +154,7 @@ def test_a_costly_run_stops_at_its_first_divergence(model, rounds, monkeypatch):
 
 @pytest.mark.parametrize(
     ("rows", "correlation", "kind"),
-    [(150, 0, "diag_e"), (150, 0.99, "dense_e"), (50, 0, "dense_e")],
+    [(150, 0, "diag_e"), (150, 0.99, "dense_e"), (50, 0.9, "dense_e")],
 )
 def test_a_large_metric_is_dense_only_for_strong_correlations(rows, correlation, kind):
     a, b, y = np.random.default_rng(1).normal(size=(3, rows))

@@ -12,6 +12,11 @@ functions {
     vector[rows(z)] w = exp(exp(-tails) * angle + (skew - exp(-tails) * log(2)));
     return exp(tails) / cosh(skew) * (w - inv(w) - 2 * sinh(skew));
   }
+  // For speed alone: the z at which F has these log odds. The baseline is measured from there.
+  real link_z(real log_odds, real skew, real tails) {
+    return 2 * sinh(exp(tails)
+        * (asinh(exp(-tails) * cosh(skew) / 2 * log_odds + sinh(skew)) - skew));
+  }
   // A hyperbola through zero, whose slope runs from 1 - tanh(bend) to 1 + tanh(bend)
   vector bent(vector eta, real bend) {
     return eta + tanh(bend) * (sqrt(9 + square(eta)) - 3);
@@ -66,6 +71,8 @@ data {
   vector<lower=0>[D - 1] spacing;  // the gaps of a straight line that rises by one
   int<lower=1> baseline_K;
   matrix[D - 1, baseline_K] walk;  // turns independent normals into a first-order random walk
+  // for speed alone: logit P(Y <= y) at the middle count, a low and a high one
+  vector[3] usual_odds;
 
   // health + deductible: standardized columns
   int<lower=1> linear_K;
@@ -108,11 +115,14 @@ parameters {
   real skew;  // the link's shape: zeros give the logit link
   real tails;
   real bend;
-  real log_rise;  // the log of how far h would rise over the counts, were it straight
+  // the log of how far h would rise over the counts, were it straight
+  real<offset=log(link_z(usual_odds[3], skew, tails)
+      - link_z(usual_odds[2], skew, tails))> log_rise;
   real<lower=0> baseline_sd;
   vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
-  real intercept;  // h at the middle count and average covariates
+  // h at the middle count and average covariates
+  real<offset=link_z(usual_odds[1], skew, tails)> intercept;
   vector[linear_K] linear_coef;
 }
 transformed parameters {
