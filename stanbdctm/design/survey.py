@@ -131,7 +131,8 @@ class Survey:
         the parameter (n - 2) / n gives each factor a variance of one, which is what that takes.
         """
         sizes, copies = self.sizes[:, None], self.copies[:, None]
-        shape = np.maximum((sizes - 2) / sizes, 0.02)
+        # A shape of exactly one is drawn ten times as fast, and from 400 on is within 0.5%.
+        shape = np.where(sizes < 400, np.maximum((sizes - 2) / sizes, 0.02), 1)
         shares = random.standard_gamma(copies * shape[self.stratum], (len(copies), count))
         # No factor is quite zero, so a domain within one cluster always has an average.
         shares = np.maximum(shares, 1e-100)
