@@ -24,7 +24,6 @@ from scipy import special
 from stanbdctm.arrays import Array, cached_property, summing
 from stanbdctm.design.design import Design, Inputs
 from stanbdctm.design.survey import Survey
-from stanbdctm.engines.engine import in_threads
 from stanbdctm.errors import InputError, some
 from stanbdctm.estimates.population import Population, Quantity, replicate_factors
 from stanbdctm.posterior.draws import Distribution, Posterior, as_grid
@@ -215,20 +214,12 @@ class Correction:
         columns = self.columns(distinct.inputs, len(distinct))
         observed = Observed(posterior.design, distinct.low, distinct.high).values(self.measure)
         weighted = (distinct.weights[:, None] * columns).T
-        tasks = np.array_split(np.arange(len(distinct)), 1 if len(distinct) < 4000 else 2)
-        means = np.empty(observed.shape)
-        totals = np.zeros((len(tasks), size, self.width, posterior.size))
-
-        def fill(task: int) -> None:
-            some = distinct.only(tasks[task])
-            for place, block in posterior.blocks(some.inputs, len(some)):
-                at = tasks[task][place]
-                for k, values in enumerate(self.measure.values(block)):
-                    means[at, k] = values.mean(axis=1)
-                    totals[task, k] += weighted[:, at] @ (observed[at, k, None] - values)
-
-        in_threads(fill, range(len(tasks)))
-        return columns[number], observed[number], means[number], totals.sum(axis=0)
+        means, totals = np.empty(observed.shape), np.zeros((size, self.width, posterior.size))
+        for at, block in posterior.blocks(distinct.inputs, len(distinct)):
+            for k, values in enumerate(self.measure.values(block)):
+                means[at, k] = values.mean(axis=1)
+                totals[k] += weighted[:, at] @ (observed[at, k, None] - values)
+        return columns[number], observed[number], means[number], totals
 
     def is_contradicted(self, answers: Array, directions: Array) -> bool:
         """Whether the rows miss one of these answers by a margin that is both clear and large.
