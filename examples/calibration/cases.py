@@ -71,6 +71,8 @@ CASES: dict[str, dict[str, Any]] = {
         "link": "learned",
     },
     "series": {"formula": "y ~ x + ar(z, by=b)"},
+    "learned-series": {"formula": "y ~ x + ar(z, by=b)", "link": "learned"},
+    "panel": {"formula": "y ~ x + (1 | b) + ar(z, by=b)", "family": "negbinomial"},
     "poisson": {"formula": "y ~ x", "family": "poisson", "exposure": "t"},
     "negbinomial": {"formula": "y ~ x + (1 | a)", "family": "negbinomial"},
     "poisson-inflated": {
