@@ -290,7 +290,7 @@ class Transformation(Family):
         if (specific or sample.spec.scale or series) and not training.replaced(BEND.labels[0]):
             shifted = False
         roles = {"skew": "count skew"} if cls.continuous else {}
-        roles |= {"tails": "series tails"} if series else {}
+        roles |= {"tails": "held tails"} if series or sample.spec.truncate else {}
         for parameter in cls._link_parameters(sample.spec.link, shifted):
             training.prior(parameter.labels[0], roles.get(parameter.name, parameter.name))
         return family

@@ -89,8 +89,9 @@ _ROLES = {
     "skew": ("real", Prior("normal", (0, 0.5))),
     "count skew": ("real", Prior("normal", (0.3, 0.4))),
     "tails": ("real", Prior("normal", (-0.2, 0.25))),
-    # Beside a series, the tails would only rescale the noise, which the baseline's rise does.
-    "series tails": ("real", Prior("normal", (0, 0.05))),
+    # Beside a series the tails would only rescale the noise, and under truncation the share of
+    # counts that is cut off. The rows cannot tell that from the baseline.
+    "held tails": ("real", Prior("normal", (0, 0.05))),
     "bend": ("real", Prior("normal", (0, 0.5))),
     "lambda": ("positive", Prior("gamma", (2, 2))),
 }
@@ -120,7 +121,7 @@ _USUALLY_ON = {
     "correlation": "the correlations of the standardized effects",
     **dict.fromkeys(["skew", "count skew"], "the link's skew: 0 is symmetric, 0.5 like cloglog"),
     "tails": "the weight of the link's tails: 0 is logit, -0.3 like probit",
-    "series tails": "the weight of the link's tails, held near logit's beside a series",
+    "held tails": "the weight of the link's tails, held near logit's",
     "bend": "how the effects grow with their sum: at 0 they add up",
     "lambda": "the link's shape: 1 is logit, and 0 cloglog",
 }

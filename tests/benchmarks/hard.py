@@ -54,7 +54,7 @@ def hard_models():
             data("MASS", "quine"),
         ),
         "a ceiling with groups": (
-            model("aritPOST ~ langPRET + sex + (1 | schoolNR)"),
+            model("aritPOST ~ langPRET + sex + (1 | schoolNR)", trials=30),
             data("mlmRev", "bdf"),
         ),
         "nested groups": (

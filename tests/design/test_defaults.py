@@ -85,3 +85,18 @@ def test_a_win_probability_far_beyond_the_training_counts(followed):
         wins = fit.contrast({"arm": 0}, {"arm": 1}, "win_probability", **far)
     exact = stats.skellam.sf(0, after, before) + stats.skellam.pmf(0, after, before) / 2
     np.testing.assert_allclose(wins.to_numpy().ravel(), exact, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "tails", "bends"),
+    [
+        ("y ~ t", {}, "normal(-0.2, 0.25)", True),
+        ("y ~ t", {"truncate": 1}, "normal(0, 0.05)", True),
+        ("y ~ ar(t)", {}, "normal(0, 0.05)", False),
+        ("y ~ ar(t)", {"priors": {"link: bend": "normal(0, 1)"}}, "normal(0, 0.05)", True),
+    ],
+)
+def test_the_link_keeps_only_what_the_rows_can_tell(formula, options, tails, bends):
+    rows = {"t": np.arange(60), "y": 1 + np.random.default_rng(1).poisson(4, 60)}
+    priors = Model(formula, rows, **options).priors
+    assert (priors["link: tails"], "link: bend" in priors) == (tails, bends)
