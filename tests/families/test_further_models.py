@@ -43,7 +43,9 @@ def test_equal_rates_give_no_effect_and_the_mean_is_proportional(followed):
         pmf = fit.predict({"arm": [0] * 4, "t": times}, draws=20).pmf(1500)
     rate = pmf @ pmf.columns.to_numpy() / times
     np.testing.assert_allclose(rate, rate.iloc[1], rtol=1e-3)
-    ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", summary=False)["ratio"]
+    ratio = fit.contrast({"arm": 0}, {"arm": 1}, "mean_ratio", summary=False, correct=False)[
+        "ratio"
+    ]
     np.testing.assert_allclose(ratio, np.exp(fit.draws()["arm"]))
 
 
