@@ -201,7 +201,7 @@ class Outline:
         """Those, by their names."""
         return {parameter.name: parameter for parameter in self.parameters}
 
-    @property
+    @cached_property
     def series(self) -> Term | None:
         """The series that blurs the other terms."""
         with_paths = [t for t in self.design.declared if any(p.path for p in t.parameters())]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stanbdctm.arrays import Array, Draws, summing
+from stanbdctm.arrays import Array, Draws, cached_property, summing
 from stanbdctm.errors import FormulaError
 from stanbdctm.formula.parse import Call, Special
 from stanbdctm.priors.parameters import Parameter, Penalty, Reported
@@ -110,14 +110,17 @@ class SparseField(Term):
         of_ties = np.bincount(self.pairs.ravel(), self.ties.repeat(2), len(self.share))
         return of_ties + self.level / np.bincount(self.component)[self.component] ** 2
 
+    @cached_property
+    def _apart(self) -> Array:
+        return _colours(_touching(self.pairs, len(self.share)))
+
     def parameters(self) -> list[Parameter]:
         (sd, coef), unit = self.penalty.parameters(), self._precisions**-0.5
 
         def prior_sd(draws: Draws) -> Array:
             return np.asarray(draws[sd.name][:, None] * unit)
 
-        colours = _colours(_touching(self.pairs, len(unit)))
-        coef = replace(coef, prior_sd=prior_sd, by_group=True, apart=colours)
+        coef = replace(coef, prior_sd=prior_sd, by_group=True, apart=self._apart)
         return [sd, replace(coef, trades_with=sd.name)]
 
     def row_data(self, inputs: Array) -> dict[str, Any]:
