@@ -24,7 +24,8 @@ OLD_BUNDLE_ADVICE = {
     ),
     "0.3.0": "The bundle is from stanbdctm 0.3.0. Pass its draws to read_draws of the model as it "
     'was then, where counts had link="logit", and an exposure family="count", link="cloglog". '
-    "A grouping in several formulas was independent, as (1 || g) or (1 + x | I(g)) makes it.",
+    "A grouping in several formulas was independent, as (1 || g) or (1 + x | I(g)) makes it. "
+    'A term ar(t) had priors={"memory(ar(t))": "lognormal(1, 1.5)"}.',
 }
 """By release, what to do with a bundle that holds no design."""
 
