@@ -26,9 +26,8 @@ Reader = Callable[["Call"], list["Special"]]
 Grammar = Mapping[str, Sequence[Reader]]
 """For each name that may stand before a special term's brackets, the readers to ask in turn."""
 
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
 _BRACKET_OR_KEYWORD = re.compile(r"[()]|(\w+)\s*=(?!=)")
-_TOKEN = re.compile(rf"({_QUOTED.pattern})|\|\||.", re.DOTALL)
+_TOKEN = re.compile(rf"({syntax.QUOTED.pattern})|\|\||.", re.DOTALL)
 
 
 def _signed_sum(pieces: Iterable[tuple[str, str]]) -> tuple[list[LinearTerm], bool]:
@@ -232,7 +231,7 @@ def label_key(label: str) -> str:
 def repeated_arguments(formula: str) -> Iterator[str]:
     """A message for each argument that one call has twice."""
     open_calls: list[set[str]] = [set()]
-    for match in _BRACKET_OR_KEYWORD.finditer(_QUOTED.sub('""', formula)):
+    for match in _BRACKET_OR_KEYWORD.finditer(syntax.QUOTED.sub('""', formula)):
         if match[0] == "(":
             open_calls.append(set())
         elif match[0] == ")":

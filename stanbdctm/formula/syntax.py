@@ -2,10 +2,11 @@
 
 import ast
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from keyword import iskeyword
+from keyword import iskeyword, kwlist
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,12 @@ IN_R = {
 
 QUOTING_ADVICE = 'Write a name with spaces or symbols as Q("the name").'
 
+QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+"""Text between quotes."""
+
+_NAMES_HERE = set(kwlist) - {"True", "False", "None", "and", "or", "not", "in", "is", "if", "else"}
+_RESERVED_NAME = re.compile(rf"{QUOTED.pattern}|\b({'|'.join(sorted(_NAMES_HERE))})\b", re.DOTALL)
+
 _SWITCHES = ("raw", "center", "rescale", "include_intercept")
 _R_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
@@ -91,19 +98,20 @@ def tree(source: str) -> ast.expr:
     """The syntax tree of one expression, not yet checked."""
     # A narrow filter for good: catch_warnings would swap the filters of every thread.
     warnings.filterwarnings("ignore", module="<formula>")
+    # Python reserves words such as class and yield, so it is shown them in capitals.
+    shown = _RESERVED_NAME.sub(lambda match: match[0].upper() if match[1] else match[0], source)
     try:
-        root = ast.parse(source, "<formula>", mode="eval").body
+        root = ast.parse(shown, "<formula>", mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if isinstance(error, RecursionError | MemoryError):
             arguments.OPERATORS.check(sum(map(source.count, "+-*/%&|~")), "The formula")
         advice = IN_R["factor"] if "as.factor(" in source else QUOTING_ADVICE
         raise FormulaError(f"Cannot read {source!r} in the formula. {advice}") from None
-    if not source.isascii():
-        # Python folds some letters together, and would read the column Nº as the column No.
-        lines = source.encode().splitlines()
-        for node in ast.walk(root):
-            if isinstance(node, ast.Name):
-                node.id = lines[node.lineno - 1][node.col_offset : node.end_col_offset].decode()
+    # Names are taken as written. Python also folds letters, and would read the column Nº as No.
+    lines = source.encode().splitlines()
+    for node in ast.walk(root):
+        if isinstance(node, ast.Name):
+            node.id = lines[node.lineno - 1][node.col_offset : node.end_col_offset].decode()
     return root
 
 

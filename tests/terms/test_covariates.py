@@ -194,6 +194,13 @@ def test_names_that_python_would_fold_together_stay_apart(data):
     assert Model("y ~ Nº", renamed).stan_data == Model("y ~ x", data).stan_data
 
 
+def test_words_that_python_reserves_are_names(data):
+    renamed = data.rename(columns={"y": "yield", "x": "import", "n": "class"})
+    renamed["lambda"] = np.where(data["flag"], "class", "from")
+    model = Model("yield ~ I(import**2) + np.log1p(class) + I(lambda == 'class')", renamed)
+    assert model.stan_data == Model("y ~ I(x**2) + np.log1p(n) + flag", data).stan_data
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "nearest"),
     [
