@@ -220,8 +220,8 @@ class Learned(Link):
     """
 
     parameters = (
-        Parameter("skew", labels=("link: skew",)),
-        Parameter("tails", labels=("link: tails",), sharpens=True),
+        Parameter("skew", labels=("link: skew",), of_link=True),
+        Parameter("tails", labels=("link: tails",), of_link=True),
     )
     bends = True
     skew: Array
@@ -270,7 +270,7 @@ LINKS: dict[str, type[Link]] = {
 """By the name that `link=` takes, which is also that of its template."""
 
 
-BEND = Parameter.real("bend", None, "link: bend")
+BEND = Parameter("bend", labels=("link: bend",), of_link=True)
 """The parameter of `bent`."""
 
 

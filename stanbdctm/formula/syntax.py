@@ -56,8 +56,9 @@ QUOTING_ADVICE = 'Write a name with spaces or symbols as Q("the name").'
 QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
 """Text between quotes."""
 
-_NAMES_HERE = set(kwlist) - {"True", "False", "None", "and", "or", "not", "in", "is", "if", "else"}
-_RESERVED_NAME = re.compile(rf"{QUOTED.pattern}|\b({'|'.join(sorted(_NAMES_HERE))})\b", re.DOTALL)
+_SYNTAX = "True False None and as else for if in is lambda not or"
+_NAMES_HERE = "|".join(word for word in kwlist if word not in _SYNTAX.split())
+_RESERVED_NAME = re.compile(rf"{QUOTED.pattern}|\b({_NAMES_HERE})\b", re.DOTALL)
 
 _SWITCHES = ("raw", "center", "rescale", "include_intercept")
 _R_TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}

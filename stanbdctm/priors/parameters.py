@@ -54,8 +54,8 @@ class Parameter:
         centre: What a real scalar is measured from.
         grouping: For the effects or the series of groups, the groups' factors.
         path: For the coefficients of a series.
-        coupled_to: The earlier parameters with which a vector moves, in a large model or beside a
-            series.
+        coupled_to: The earlier parameters with which a vector moves: a learned link's, and others
+            in a large model or beside a series.
         nested_in: For a series in each group, those groups' effects, with which it moves too.
         blurred_by: The precisions of some noise that lies between a vector and the rows.
         trades_with: The name of a parameter to couple to, which no general rule would pick.
@@ -63,7 +63,7 @@ class Parameter:
             this one and the one that it trades with.
         prior: That of a real parameter. `labels` name each entry for `priors=`.
         start: Where the pilot sets out from, on the unconstrained scale.
-        sharpens: Whether lowering it lets a row be fitted ever more exactly.
+        of_link: Whether it is one of the learned link's.
         apart: A colour for each entry of a `by_group` vector in which some do overlap. Entries of
             one colour touch disjoint rows, so one gradient difference gives all their second
             derivatives.
@@ -89,7 +89,7 @@ class Parameter:
     prior: Prior | None = None
     labels: tuple[str, ...] = ()
     start: float = 0.0
-    sharpens: bool = False
+    of_link: bool = False
     apart: Array | None = field(default=None, compare=False)
 
     @classmethod
@@ -126,10 +126,15 @@ class Parameter:
         return bool(self.coupled_to or self.blurred_by)
 
     @property
+    def link(self) -> list["Parameter"]:
+        """Those of `coupled_to` that are the link's. They and their products lead the coupling."""
+        return [other for other in self.coupled_to if other.of_link]
+
+    @property
     def followed(self) -> list["Parameter"]:
-        """Those of `coupled_to` that give the coupling its columns."""
+        """Those of `coupled_to` that give the coupling its further columns."""
         within_gaps = {other.trades_with for other in self.coupled_to if other.gaps}
-        return [other for other in self.coupled_to if other.name not in within_gaps]
+        return [p for p in self.coupled_to if not p.of_link and p.name not in within_gaps]
 
     @property
     def size(self) -> int:

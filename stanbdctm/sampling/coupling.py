@@ -1,18 +1,26 @@
 """Finds how vectors move with earlier parameters, and how a series widens the others.
 
-A vector's **coupling** times (1, the earlier values) is added to the t m of its hint. Its **blur**
-(keep, loadings) divides both by keep + 1 / (loadings' precisions), which is one at the pilot's
-point. `stan/fast.py` says which vectors have them. Like a hint, neither changes the posterior.
+A vector's **coupling** times (1, the earlier values) is added to the t m of its hint. The products
+of a learned link's parameters are among those values. A vector's **blur** (keep, loadings) divides
+t and t m by keep + 1 / (loadings' precisions), which is one at the pilot's point. `stan/fast.py`
+says which vectors have them. Like a hint, neither changes the posterior.
 """
 
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
 from stanbdctm.arrays import Array, Draws, summing
 from stanbdctm.priors.parameters import Hints, Parameter, Path
-from stanbdctm.sampling.curvature import Curvature, LogDensity, conjugate_gradients, precision_times
-from stanbdctm.sampling.space import Space, coupled_values, prior_precision
+from stanbdctm.sampling.curvature import (
+    Curvature,
+    LogDensity,
+    climbed,
+    conjugate_gradients,
+    precision_times,
+)
+from stanbdctm.sampling.space import Space, coupled_values, link_terms, prior_precision
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,37 @@ class Coupler:
             if not vector.path:
                 slopes[vector.name] = self.curvature.slopes(space.coordinates([vector]), given)
             self._couple(vector, slopes[vector.name][:, : len(others)], hinted)
+        if any(p.link for p in space.parameters):
+            self._along_the_link(Space(space.parameters, hints, self.placing))
         return Space(space.parameters, hints, {n: rounded(v) for n, v in self.placing.items()})
+
+    def _along_the_link(self, placed: Space) -> None:
+        """Add to each coupling the regression, along the link's ridge, of what it leaves."""
+        draws = self.space.constrain(self._ridge())
+        points = placed.unconstrain(draws)
+        for vector in (p for p in placed.parameters if p.link):
+            terms, left = link_terms(vector, draws), points[:, placed.slices[vector.name]]
+            slopes = np.linalg.lstsq((terms - terms[0])[:, 1:], left - left[0], None)[0].T
+            added = np.column_stack([-slopes @ terms[0, 1:], slopes])
+            added /= placed.jacobian(vector, draws)[:, None]
+            self.placing[f"{vector.name}_coupling"][:, : terms.shape[1]] += added
+
+    def _ridge(self) -> Array:
+        """The modes given the scales and the link: as it is, and then two sds to all sides."""
+        space, curvature = self.space, self.curvature
+        link = space.coordinates(p for p in space.parameters if p.of_link)
+        held = np.append(link, space.scales)
+        slopes = curvature.slopes(np.arange(space.size), held).T
+        root = curvature.root[np.searchsorted(curvature.dense, link)]
+        one_sd = np.linalg.cholesky(root @ root.T).T @ slopes[: len(link)]
+
+        def newton_step(gradient: Array) -> Array:
+            step = curvature.newton_step(gradient)
+            return np.asarray(step - step[held] @ slopes)
+
+        ways = [way for way in product([0, -1, 1], repeat=len(link)) if np.count_nonzero(way) < 3]
+        starts = [self.point + 2 * (way @ one_sd) / max(np.linalg.norm(way), 1) for way in ways]
+        return np.array([climbed(self.density, start, newton_step) for start in starts])
 
     def _couple(self, vector: Parameter, slopes: Array, hinted: Space) -> None:
         """The slopes by the chain rule, times the precision, after a constant that cancels them."""

@@ -113,6 +113,19 @@ class Curvature:
         return joined
 
 
+def climbed(density: LogDensity, point: Array, newton_step: Callable[[Array], Array]) -> Array:
+    """Newton's steps, which are halved whenever one fails, until the top is within 0.1 sd."""
+    (value, gradient), length = density(point), 1.0
+    for _ in range(20):
+        if gradient @ (step := newton_step(gradient)) < 0.1**2:
+            break
+        if (there := density(point + length * step))[0] > value:
+            point, (value, gradient) = point + length * step, there
+        else:
+            length /= 2
+    return point
+
+
 def precision_times(density: LogDensity, point: Array) -> Callable[..., Array]:
     """The product of minus the Hessian with a vector that is zero outside some coordinates."""
     gradient = density(point)[1]

@@ -24,7 +24,7 @@ from stanbdctm.engines.engine import IF_IT_STOPS
 from stanbdctm.errors import EngineError
 from stanbdctm.priors.parameters import OMEGA_GRID, Parameter
 from stanbdctm.sampling.coupling import Coupler, rounded
-from stanbdctm.sampling.curvature import Curvature, positive_eigh, steepness
+from stanbdctm.sampling.curvature import Curvature, climbed, positive_eigh, steepness
 from stanbdctm.sampling.space import Space, prior_precision
 
 
@@ -62,7 +62,7 @@ def run_pilot(
     space = Space(parameters, {p.name: np.zeros((2, p.size)) for p in parameters if p.prior_sd})
     point = np.concatenate([np.full(p.size, p.start) for p in parameters])
     effects = space.coordinates(p for p in parameters if p.by_group)
-    if len(effects) and any(p.sharpens for p in parameters):
+    if len(effects) and any(p.of_link for p in parameters):
         jitter = np.zeros(space.size)
         jitter[effects] = np.random.default_rng(0).choice([-1.0, 1.0], len(effects))
     if space.hints and not data["prior_only"]:
@@ -130,17 +130,10 @@ def _find_mode(density: Density, space: Space, start: Array) -> tuple[Array, Cur
     point = density.maximize(start)
     curvature = _curvature(density, point, space)
     for _ in range(12):
-        step = curvature.newton_step(gradient := density(point)[1])
-        if gradient @ step < 0.1**2 or (better := _uphill(density, point, step)) is point:
+        if (better := climbed(density, point, curvature.newton_step)) is point:
             break
         point, curvature = better, Curvature.at(density, better, space)
     return point, curvature
-
-
-def _uphill(density: Density, point: Array, step: Array) -> Array:
-    """A higher point along the step, which is halved until it gives one. Otherwise the same."""
-    value, trials = density(point)[0], (point + step / 2**halvings for halvings in range(10))
-    return next((trial for trial in trials if density(trial)[0] > value), point)
 
 
 def _curvature(density: Density, point: Array, space: Space) -> Curvature:
@@ -158,7 +151,8 @@ def _hints_at_start(density: Density, space: Space, start: Array) -> tuple[Space
     curvature, step = _curvature(density, start, space), np.zeros(space.size)
     # One Newton step for the groups: from effects of zero, thousands would drag their scale down.
     step[curvature.diagonal] = density(start)[1][curvature.diagonal] / curvature.diagonal_precision
-    point = _uphill(density, start, step) if step.any() else start
+    value, trials = density(start)[0], (start + step / 2**halvings for halvings in range(10))
+    point = next((trial for trial in trials if density(trial)[0] >= value), start)
     hinted = _partially_non_centred(space, point, curvature, with_means=False)
     return hinted, hinted.point_from(space, point)
 

@@ -6,6 +6,7 @@ non-centring that `pilot.py` explains and tunes.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -129,13 +130,19 @@ class Space:
         return np.asarray(self.unconstrain(source.constrain(point[None]))[0])
 
 
+def link_terms(parameter: Parameter, draws: Draws) -> Array:
+    """A column of ones, the link's parameters to which a vector is coupled, and their products."""
+    link = [np.ones(len(next(iter(draws.values())))), *(draws[p.name] for p in parameter.link)]
+    return np.column_stack([a * b for a, b in combinations_with_replacement(link, 2)])
+
+
 def coupled_values(parameter: Parameter, draws: Draws) -> Array:
-    """A column of ones, and the values of the parameters to which a vector is coupled."""
-    values = []
+    """Those, and the values of the other parameters to which it is coupled."""
+    values = [link_terms(parameter, draws)]
     for other in parameter.followed:
         value = other.gaps(draws) if other.gaps else draws[other.name].reshape(-1, other.size)
         values.append(np.log(value) if other.hyper and other.kind == "positive" else value)
-    return np.hstack([np.ones((len(next(iter(draws.values()))), 1)), *values])
+    return np.hstack(values)
 
 
 def prior_precision(parameter: Parameter, draws: Draws) -> Array:

@@ -51,23 +51,32 @@ def is_dense(parameters: list[Parameter]) -> bool:
 
 
 def with_couplings(parameters: list[Parameter], rows: int) -> list[Parameter]:
-    """The parameters, with some coupled to earlier ones if the model is large or has a series.
+    """The parameters, with some coupled to earlier ones.
+
+    The rows fix probabilities, so the baseline and the effects must move when a learned link does.
+    That ridge is curved, which no metric can follow. So the program does it: their offsets are
+    quadratic in the link's parameters, to which they are coupled.
 
     Groups with many rows fix their effect plus the intercept, so all the effects must move when the
     intercept does, and likewise with a covariate or a coarser grouping. A dense metric moves them
-    together. A large model has a diagonal one, so there the program does it: each group's offset is
-    linear in earlier parameters, to which it is coupled. So are a baseline's bends to its rise and
-    to a learned link's shape: a gap that no row informs moves them together, along a ridge.
+    together. A large model has a diagonal one, so there each group's offset is linear in earlier
+    parameters, as it is beside a series. So are a baseline's bends in its rise: a gap that no row
+    informs moves them together.
     """
     paths = [i for i, parameter in enumerate(parameters) if parameter.path]
-    if is_dense(parameters) and not paths:
-        return parameters
-    if paths:
-        parameters = _around_series(parameters, paths[-1])
-    return [
-        replace(p, coupled_to=p.coupled_to or _coupled_to(p, parameters[:i], rows))
-        for i, p in enumerate(parameters)
-    ]
+    if paths or not is_dense(parameters):
+        parameters = _around_series(parameters, paths[-1]) if paths else parameters
+        parameters = [
+            replace(p, coupled_to=p.coupled_to or _coupled_to(p, parameters[:i], rows))
+            for i, p in enumerate(parameters)
+        ]
+    coupled = list[Parameter]()
+    for p in parameters:
+        if p.adds or p.centre or (p.kind == "shrunk" and not p.two_penalties):
+            link = [other for other in coupled if other.of_link and other not in p.coupled_to]
+            p = replace(p, coupled_to=(*link, *p.coupled_to))
+        coupled.append(p)
+    return coupled
 
 
 def _around_series(parameters: list[Parameter], place: int) -> list[Parameter]:
@@ -99,8 +108,7 @@ def _around_series(parameters: list[Parameter], place: int) -> list[Parameter]:
 def _coupled_to(vector: Parameter, earlier: list[Parameter], rows: int) -> tuple[Parameter, ...]:
     """For groups, as many as cost a fraction of a gradient. Small groups have little need."""
     if not (vector.by_group or vector.blurred_by):
-        partners = (vector.trades_with, "skew", "tails") if vector.trades_with else ()
-        return tuple(parameter for parameter in earlier if parameter.name in partners)
+        return tuple(parameter for parameter in earlier if parameter.name == vector.trades_with)
     groups = vector.size
     room, coupled = min(DENSE_SIZE, max(20 + 10 * rows / groups, FREE_CELLS / groups)), []
     otherwise = []  # What its nesting and its blur follow
@@ -286,10 +294,15 @@ class Outline:
         return any(parameter.coupled_to for parameter in self.parameters)
 
     @property
-    def one_penalty(self) -> bool:
-        """Whether some term has a single penalty, and independent coefficients."""
+    def followed_link(self) -> list[str]:
+        """The names of the link's parameters, if anything is coupled to them."""
+        return [p.name for p in max((p.link for p in self.parameters), key=len)]
+
+    @property
+    def one_penalty(self) -> list[Parameter]:
+        """The vectors with a single penalty, and independent coefficients."""
         shrunk = [p for p in self.parameters if p.kind == "shrunk" and p.apart is None]
-        return any(not (p.two_penalties or p.joint_evidence or p.blurred_by) for p in shrunk)
+        return [p for p in shrunk if not (p.two_penalties or p.joint_evidence or p.blurred_by)]
 
 
 @dataclass(frozen=True)

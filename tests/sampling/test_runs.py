@@ -71,9 +71,9 @@ def test_weights_give_the_posterior_of_the_expanded_table(data, formula, options
     weighted = Model(formula, data, weights="w", **options)
     expanded = Model(formula, data.loc[data.index.repeat(data["w"])], **options)
     assert weighted.stan_code == expanded.stan_code
-    # Hints come from an optimizer, and steer the sampler without changing the posterior.
+    # These come from an optimizer, and steer the sampler without changing the posterior.
     for name, value in expanded.stan_data.items():
-        if name.endswith("_hint"):
+        if name.endswith(("_hint", "_coupling")):
             continue
         np.testing.assert_allclose(weighted.stan_data[name], value, atol=1e-8, err_msg=name)
 

@@ -196,8 +196,8 @@ def test_names_that_python_would_fold_together_stay_apart(data):
 
 def test_words_that_python_reserves_are_names(data):
     renamed = data.rename(columns={"y": "yield", "x": "import", "n": "class"})
-    renamed["lambda"] = np.where(data["flag"], "class", "from")
-    model = Model("yield ~ I(import**2) + np.log1p(class) + I(lambda == 'class')", renamed)
+    renamed["from"] = np.where(data["flag"], "class", "from")
+    model = Model("yield ~ I(import**2) + np.log1p(class) + I(from == 'class')", renamed)
     assert model.stan_data == Model("y ~ I(x**2) + np.log1p(n) + flag", data).stan_data
 
 

@@ -42,11 +42,16 @@ functions {
   // For speed alone. A vector with a learned prior sd is sampled relative to its likely mean and
   // sd. They follow from that prior and a hint: the precision, and the precision-weighted mean,
   // that the data supply. No hint changes the posterior; zeros give the non-centred form.
-  vector likely_mean(array[] vector hint, real scale) {
-    return hint[2] ./ (hint[1] + inv_square(scale));
+  vector coupled_mean(array[] vector hint, real scale, vector coupled) {
+    return (hint[2] + coupled) ./ (hint[1] + inv_square(scale));
   }
   vector likely_sd(array[] vector hint, real scale) {
     return inv_sqrt(hint[1] + inv_square(scale));
+  }
+  // For speed alone. What must move with the link is measured from a weighted sum of these terms.
+  vector link_terms(real skew, real tails, real bend) {
+    return [1, skew, tails, bend, skew * skew, skew * tails, skew * bend, tails * tails, tails
+        * bend, bend * bend]';
   }
 }
 data {
@@ -82,6 +87,15 @@ data {
 
   // For speed alone
   array[2] vector[baseline_K] baseline_coef_hint;
+  // How some vectors move with earlier parameters, which a metric cannot tell
+  int<lower=1> log_rise_L;
+  matrix[1, log_rise_L] log_rise_coupling;
+  int<lower=1> baseline_coef_L;
+  matrix[baseline_K, baseline_coef_L] baseline_coef_coupling;
+  int<lower=1> intercept_L;
+  matrix[1, intercept_L] intercept_coupling;
+  int<lower=1> linear_coef_L;
+  matrix[linear_K, linear_coef_L] linear_coef_coupling;
 }
 transformed data {
   {
@@ -116,14 +130,16 @@ parameters {
   real tails;
   real bend;
   // the log of how far h would rise over the counts, were it straight
-  real<offset=log(link_z(usual_odds[3], skew, tails)
-      - link_z(usual_odds[2], skew, tails))> log_rise;
+  real<offset=log(link_z(usual_odds[3], skew, tails) - link_z(usual_odds[2], skew, tails))
+      + (log_rise_coupling * link_terms(skew, tails, bend))[1]> log_rise;
   real<lower=0> baseline_sd;
-  vector<offset=likely_mean(baseline_coef_hint, baseline_sd),
+  vector<offset=coupled_mean(baseline_coef_hint, baseline_sd,
+             baseline_coef_coupling * link_terms(skew, tails, bend)),
          multiplier=likely_sd(baseline_coef_hint, baseline_sd)>[baseline_K] baseline_coef;
   // h at the middle count and average covariates
-  real<offset=link_z(usual_odds[1], skew, tails)> intercept;
-  vector[linear_K] linear_coef;
+  real<offset=link_z(usual_odds[1], skew, tails)
+      + (intercept_coupling * link_terms(skew, tails, bend))[1]> intercept;
+  vector<offset=linear_coef_coupling * link_terms(skew, tails, bend)>[linear_K] linear_coef;
 }
 transformed parameters {
   // The monotone reparameterization: gamma sums exponentiated increments, the gaps
