@@ -129,7 +129,10 @@ class Adviser:
             return self._zeros
         if "spread" in missed and miss.check != "frequencies":
             return self._spread
-        return self._means if miss.check == "mean" else self._frequencies
+        if miss.check != "mean":
+            return self._frequencies
+        has_term_to_add = miss.along_a_column and self._missing_term(miss.column)
+        return self._missing_terms if has_term_to_add and not self._means([miss]) else self._means
 
     def _lacks_term(self, miss: Comparison) -> bool:
         """Whether whole distributions are shifted along the column, for want of a term."""
@@ -143,7 +146,7 @@ class Adviser:
     # The remedy for each cause
 
     def _missing_terms(self, misses: list[Comparison]) -> Remedy | None:
-        columns = dict.fromkeys(miss.column for miss in misses if self._lacks_term(miss))
+        columns = dict.fromkeys(miss.column for miss in misses if miss.along_a_column)
         return self._adding(" + ".join(filter(None, map(self._missing_term, columns))))
 
     def _exposure(self, misses: list[Comparison]) -> Remedy | None:

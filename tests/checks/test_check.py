@@ -252,8 +252,7 @@ def test_a_curve_is_found_where_large_counts_hide_it_from_the_means():
     means = fit.check().loc["mean", "age"]
     assert (means["flagged"] & (means["z"].abs() < 3.5)).any()
     assert means["advice"].str.contains("s(age) to the formula", regex=False).any()
-    # The few with six years of school smoke less than a line in educ says, with or without s(age).
-    assert not followed(fit).check().loc["mean", "age"]["flagged"].any()
+    assert not followed(fit).check().loc["mean", "flagged"].any()
 
 
 def test_without_a_curve_its_z_is_that_of_a_standard_normal(frame):
