@@ -16,7 +16,7 @@ from stanbdctm.posterior.health import Run
 from stanbdctm.posterior.observations import Observations
 from stanbdctm.priors.book import WIDE, PriorBook
 from stanbdctm.sampling import sandwich
-from stanbdctm.sampling.curvature import Curvature, matrix_power
+from stanbdctm.sampling.curvature import matrix_power
 from stanbdctm.sampling.pilot import Pilot
 from stanbdctm.sampling.problem import Problem
 
@@ -80,12 +80,8 @@ def _binding_priors(problem: Problem, draws: Draws) -> list[str]:
     ]
     if not parameters:
         return []
-    pilot, places = problem.pilot, problem.pilot.space.coordinates(parameters)
-    if any(parameter.coupled for parameter in parameters):  # The step needs them on their own.
-        space = pilot.space.uncoupled
-        mode = space.point_from(pilot.space, pilot.mode)
-        curvature = Curvature.at(problem.pilot_density(**space.stan_data()), mode, space)
-        pilot = replace(pilot, space=space, mode=mode, curvature=curvature)
+    pilot = problem.uncoupled_pilot if any(p.coupled for p in parameters) else problem.pilot
+    places = pilot.space.coordinates(parameters)
 
     def values(point: Array) -> list[Array]:
         at_point = pilot.space.constrain(point[None])

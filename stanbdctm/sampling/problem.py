@@ -10,7 +10,7 @@ from stanbdctm.design.design import Design
 from stanbdctm.engines.embedded import Density, LogDensities, as_json
 from stanbdctm.engines.engine import Settings, cores, one_blas_thread
 from stanbdctm.errors import InputError, some
-from stanbdctm.sampling.curvature import STEEP, cheapest_metric
+from stanbdctm.sampling.curvature import STEEP, Curvature, cheapest_metric
 from stanbdctm.sampling.pilot import Averaged, Pilot, even_penalties, run_pilot
 from stanbdctm.sampling.rounds import Chains, initial_values
 from stanbdctm.stan.fast import Collapsed, Outline, render, stan_data
@@ -94,6 +94,14 @@ class Problem:
         changed_data |= even_penalties(self.outline.parameters) | self.design.family.pilot_data()
         density, jitter = self.density(**changed_data), self.pilot.jitter
         return density if jitter is None else Averaged(density, jitter)
+
+    @cached_property
+    def uncoupled_pilot(self) -> Pilot:
+        """The pilot in the space where no parameter follows another."""
+        pilot, space = self.pilot, self.pilot.space.uncoupled
+        mode = space.point_from(pilot.space, pilot.mode)
+        curvature = Curvature.at(self.pilot_density(**space.stan_data()), mode, space)
+        return replace(pilot, space=space, mode=mode, curvature=curvature)
 
     def chains(self, threads: int = 1, **how: Any) -> Chains:
         """What runs the program. `how` is the rest of its fields."""

@@ -101,9 +101,8 @@ class Chains:
 
     def run(self, settings: Settings, advance: Progress | None, before: int = 0) -> Samples:
         """A round whose draws may be kept. The progress bar has had `before` iterations a chain."""
-        if advance is None:
-            return self._round(self.engine, settings, None)
-        return self._round(self.engine, settings, lambda chain, done: advance(chain, before + done))
+        progress = advance and (lambda chain, done: advance(chain, before + done))
+        return self._round(self.engine, settings, progress)
 
     def points(self, samples: Samples) -> Array:
         """The draws on the unconstrained scale: chains by draws by coordinates."""
