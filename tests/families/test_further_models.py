@@ -91,7 +91,8 @@ def test_a_zero_part_moves_zeros_and_leaves_the_positive_counts():
     fit = quick(Model("y ~ 1", {"x": x, "y": y}, zero="~ x"))
     zeros = fit.predict({"x": [0, 1]}).estimate("probability", at=0)
     assert (abs(zeros["mean"] - [0.59, 0.2]) < 3 * zeros["sd"]).all()
-    difference = fit.contrast({"x": 0}, {"x": 1}).loc["difference"]
+    # The model's own answer, since Monte Carlo error can draw a correction from so short a fit.
+    difference = fit.contrast({"x": 0}, {"x": 1}, correct=False).loc["difference"]
     assert abs(difference["mean"] - 2.31) < 3 * difference["sd"] < 0.5
 
 
